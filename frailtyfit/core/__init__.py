@@ -1,0 +1,1 @@
+"""What every other folder needs: errors, descriptions, array namespaces and derivatives."""

@@ -1,0 +1,106 @@
+"""The small array namespace that every formula is written against.
+
+`NUMPY` gives values, `frailtyfit.core.jets.JETS` gives exact first and second derivatives, and
+`frailtyfit.inference.symbolic.PYTENSOR` gives a graph for PyMC. Arithmetic uses the operators.
+Rows always run along the last axis, and any axis to be summed over comes first.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Array: TypeAlias = NDArray[Any]
+Value: TypeAlias = Any  # a number, a NumPy array, a Jet or a PyTensor variable
+
+SERIES_BELOW = 0.05  # where log_exprel changes from its series to its closed form
+
+
+class Namespace:
+    """The operations, as NumPy does them. Other namespaces override the primitive ones."""
+
+    def exp(self, x: Value) -> Value:
+        return np.exp(x)
+
+    def log(self, x: Value) -> Value:
+        return np.log(x)
+
+    def log1p(self, x: Value) -> Value:
+        return np.log1p(x)
+
+    def softplus(self, x: Value) -> Value:
+        """log(1 + exp(x))."""
+        return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+    def log1mexp(self, x: Value) -> Value:
+        """log(1 - exp(x)), for x < 0."""
+        return np.log(-np.expm1(x))
+
+    def log_exprel(self, x: Value) -> Value:
+        """log((exp(x) - 1) / x), smooth through 0 and finite for any finite x."""
+        size = np.maximum(np.abs(x), 1e-300)
+        return np.maximum(x, 0) + np.log(-np.expm1(-size) / size)
+
+    def log_ndtr(self, x: Value) -> Value:
+        """The log of the standard normal distribution function."""
+        return special.log_ndtr(x)
+
+    def maximum(self, x: Value, y: Value) -> Value:
+        """The larger of two `constant` values."""
+        return np.maximum(x, y)
+
+    def constant(self, x: Value) -> Value:
+        """The value alone, through which no derivative passes."""
+        return x
+
+    def where(self, condition: Value, x: Value, y: Value) -> Value:
+        return np.where(condition, x, y)
+
+    def sum(self, x: Value) -> Value:
+        """Sum over the first axis, which is not the row axis."""
+        return x.sum(axis=0)
+
+    def largest(self, x: Value) -> Value:
+        """The maximum of a `constant` value over the first axis."""
+        return x.max(axis=0)
+
+    def take(self, x: Value, index: Array) -> Value:
+        """Pick rows."""
+        return x[..., index]
+
+    def segment_sum(self, x: Value, starts: Array) -> Value:
+        """Sum runs of consecutive rows, each beginning at one of `starts`."""
+        return np.add.reduceat(x, starts, axis=-1)
+
+    def dot(self, coefficients: Sequence[Value], columns: Array) -> Value:
+        """The linear predictor of scalar `coefficients` and a matrix with one row for each."""
+        return np.asarray(coefficients, dtype=float) @ columns
+
+    def collapse(self, x: Value) -> Value:
+        """Mark a vector of rows that much will be built on. This only saves work."""
+        return x
+
+    def add(self, terms: Sequence[Value]) -> Value:
+        return functools.reduce(operator.add, terms)
+
+    def logaddexp(self, terms: Sequence[Value]) -> Value:
+        """log(sum(exp(term))) over a list."""
+        if len(terms) == 1:
+            return terms[0]
+        top = self._finite(functools.reduce(self.maximum, map(self.constant, terms)))
+        return self.log(self.add([self.exp(term - top) for term in terms])) + top
+
+    def logsumexp(self, x: Value) -> Value:
+        """log(sum(exp(x))) over the first axis."""
+        top = self._finite(self.largest(self.constant(x)))
+        return self.log(self.sum(self.exp(x - top))) + top
+
+    def _finite(self, x: Value) -> Value:
+        return -self.maximum(-self.maximum(x, -1e308), -1e308)
+
+
+NUMPY = Namespace()

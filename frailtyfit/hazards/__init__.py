@@ -1,0 +1,1 @@
+"""Baseline hazards and frailty laws: formulas only."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood, sampling, intervals and tests; Fit and Posterior."""

@@ -1,0 +1,90 @@
+"""Arrays of parameter draws: the one form in which a model, Fit or Posterior is projected."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, listing, number, whole
+from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.populations.model import Model
+
+DEFAULT_DRAWS = 2000
+MAX_DRAWS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A model with values for what it leaves free.
+
+    Every array has `size` rows. Row 0 is the centre (the estimate, or the posterior median) and
+    the others are draws. A fixed model has row 0 alone, and no values.
+
+    Attributes:
+        likelihood: What was fitted, with its data and formula state; None for a fixed model.
+        posterior: Whether to report the median of the draws rather than row 0.
+        cautions: Warnings about the source that anything projected from it must repeat.
+    """
+
+    model: Any
+    values: dict[str, Array] = field(default_factory=dict)
+    size: int = 1
+    likelihood: Likelihood | None = None
+    posterior: bool = False
+    cautions: tuple[Warning, ...] = ()
+
+    def rows(self, index: Any) -> "Draws":
+        """Some of the rows, chosen by a slice or an array of positions."""
+        values = {name: value[index] for name, value in self.values.items()}
+        return replace(self, values=values, size=len(np.arange(self.size)[index]))
+
+    def summarise(self, name: str, rows: Array, level: float) -> dict[str, Array]:
+        """Columns `name`, and with draws `name_lower` and `name_upper`, from a result per row."""
+        rows = np.asarray(rows, dtype=float)
+        if self.size == 1:
+            return {name: rows[0]}
+        rows = np.broadcast_to(rows, (self.size, *rows.shape[1:]))
+        tail = (1 - number("level", level, 0, 1, strict=True)) / 2
+        lower, median, upper = quantiles(rows[1:], [tail, 0.5, 1 - tail])
+        centre = median if self.posterior else rows[0]
+        return {name: centre, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def quantiles(rows: Array, probabilities: list[float]) -> list[Array]:
+    """Quantiles over the first axis that keep infinities and pass over undefined draws."""
+    ordered = np.sort(np.ascontiguousarray(np.moveaxis(rows, 0, -1)), axis=-1)
+    last = np.maximum((~np.isnan(ordered)).sum(axis=-1, keepdims=True) - 1, 0)
+    result = []
+    for probability in probabilities:
+        position = last * probability
+        below = np.take_along_axis(ordered, np.floor(position).astype(int), axis=-1)
+        above = np.take_along_axis(ordered, np.ceil(position).astype(int), axis=-1)
+        with np.errstate(invalid="ignore"):
+            between = below + (position % 1) * (above - below)
+        result.append(
+            np.where(np.isinf(below), below, np.where(np.isinf(above), above, between))[..., 0]
+        )
+    return result
+
+
+def draws_of(source: Any, count: int | None, rng: np.random.Generator) -> Draws:
+    """Draws from a fixed model, a Fit, a Posterior, or anything else with a `_draws` method.
+
+    A `count` of None means the source's default, and 0 means the centre alone.
+    """
+    if count is not None:
+        count = whole("draws", count, 0, MAX_DRAWS)
+    if hasattr(source, "_draws"):
+        return source._draws(count, rng)
+    if not isinstance(source, Model):
+        raise InputError(
+            "Expected a model with every parameter fixed, a Fit or a Posterior, "
+            f"not {type(source).__name__}."
+        )
+    if free := source._free():
+        raise InputError(
+            f"The model leaves {listing(free)} to be estimated. Give each a number, or pass the "
+            "result of fit() or sample()."
+        )
+    return Draws(source)

@@ -1,0 +1,1 @@
+"""A model and data in; a log-likelihood and its derivatives out."""

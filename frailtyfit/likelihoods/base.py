@@ -1,0 +1,183 @@
+"""The interface between a model with its data and the two kinds of inference."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
+from frailtyfit.core.jets import JETS, Jet, accumulate, jacobian, seeds
+from frailtyfit.core.links import IDENTITY, Link
+from frailtyfit.core.prior import Prior
+from frailtyfit.populations.model import Model, family_module
+
+EDGE = 46.0  # a coordinate at -EDGE or +EDGE stands for the end of its range: exp(-46) = 1e-20
+
+
+class Data(Protocol):
+    """What fits, saved files and bootstraps need of a data set."""
+
+    @property
+    def n(self) -> float:
+        """The number of rows, with counts applied."""
+
+    @property
+    def events(self) -> float:
+        """The number of events, with counts applied."""
+
+    def _stored(self, columns: Sequence[str] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """A tidy table with the data's own columns and `columns`, and JSON-ready settings."""
+
+    @classmethod
+    def _restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
+        """The inverse of `_stored`."""
+
+    def _resample(self, rng: np.random.Generator) -> Self:
+        """A bootstrap sample of the independent units (clusters, or people)."""
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """One axis of the space that is searched and sampled.
+
+    Coordinates are unbounded, free of units, and of order 1 at a plausible estimate.
+
+    Attributes:
+        name: The reported parameter that this coordinate chiefly governs.
+        meaning: The coordinate in words, for the table of priors.
+        prior: The default prior: a Normal on the coordinate, or a Beta on its inverse logit.
+        edges: The directions (-1, +1) in which running off to infinity is a valid estimate, such
+            as -1 for the log of a variance. With +1 the coordinate must be a logit.
+        limit: A search that takes the coordinate's size past this has gone astray.
+    """
+
+    name: str
+    meaning: str
+    prior: Prior = field(default_factory=lambda: Prior("Normal", 0, 2.5))
+    edges: tuple[int, ...] = ()
+    limit: float = math.inf
+
+
+class Evaluation(NamedTuple):
+    """A log-likelihood with its derivatives. Those not asked for are zero."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+
+
+class Likelihood(ABC):
+    """A model bound to data, as a function of a vector `theta` of coordinates.
+
+    A subclass either writes `terms` against the array namespace, and gets exact derivatives and
+    a PyMC graph from it, or overrides `evaluate` and `pointwise` and sets `symbolic` to False.
+    It must be picklable, and building it twice from the same model and data must give the same
+    coordinates, because saved fits store `theta`.
+
+    Attributes:
+        model: The model, with any choices that depend on the data (such as knots) filled in.
+        data: The data used, after any rows were dropped on request.
+        columns: Columns of the data's table that the model reads, beyond the data's own.
+        coordinates: The axes of `theta`.
+        links: For each reported parameter, the scale on which its Wald interval is symmetric.
+        profiled: Reported parameters whose default interval comes from the profile likelihood.
+        symbolic: Whether `terms` can be traced by PyTensor. If not, PyMC calls `evaluate`.
+        sandwich: Whether sampling weights call for sandwich errors.
+        repeats: How many times each entry of `pointwise` counts, if not once.
+    """
+
+    model: Model
+    data: Any
+    columns: Sequence[str] = ()
+    coordinates: Sequence[Coordinate]
+    links: dict[str, Link]
+    profiled: Sequence[str] = ()
+    symbolic: bool = True
+    sandwich: bool = False
+    repeats: Array | None = None
+
+    @abstractmethod
+    def starts(self) -> list[Array]:
+        """Points to search from. All are tried."""
+
+    def spare_starts(self) -> list[Array]:
+        """More points, tried only if no search from `starts` ends at an interior maximum."""
+        return []
+
+    @abstractmethod
+    def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
+        """The estimated parameters by name, in the user's units.
+
+        ``theta[i]`` is a number, an array of draws or a PyTensor scalar.
+        """
+
+    def terms(self, xp: Namespace, theta: Sequence[Value]) -> Any:
+        """Yield, a block at a time, independent units' log-likelihoods and their weights.
+
+        A weight is an array or 1.0. Joined up, the blocks are `pointwise`.
+        """
+        raise NotImplementedError
+
+    def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
+        """The log-likelihood and its first `order` derivatives. Where undefined, not finite."""
+        size = len(theta)
+        value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        xp, point = (JETS, seeds(theta, order)) if order else (NUMPY, list(theta))
+        with np.errstate(all="ignore"):
+            for term, weights in self.terms(xp, point):
+                value += float(np.sum(xp.constant(term) * weights))
+                if isinstance(term, Jet):
+                    accumulate(term, weights, gradient, hessian if order > 1 else None)
+        return Evaluation(value, gradient, hessian)
+
+    def pointwise(self, theta: Array) -> Array:
+        """Each independent unit's log-likelihood, before `repeats`."""
+        with np.errstate(all="ignore"):
+            return np.concatenate([term for term, _ in self.terms(NUMPY, list(theta))])
+
+    def scores(self, theta: Array) -> Array:
+        """The gradient of `pointwise`: units x coordinates."""
+        blocks = []
+        with np.errstate(all="ignore"):
+            for term, _ in self.terms(JETS, seeds(theta, 1)):
+                blocks.append(np.zeros((len(JETS.constant(term)), len(theta))))
+                if isinstance(term, Jet):
+                    index, rows = jacobian(term)
+                    blocks[-1][:, index] = rows.T
+        return np.concatenate(blocks)
+
+    def score_variance(self, theta: Array) -> Array:
+        """The sampling variance of the gradient: the middle of the sandwich."""
+        scores = self.scores(theta)
+        return scores.T @ scores
+
+    def relabel(self, theta: Array) -> Array:
+        """Put interchangeable parts of the model in their standard order, in each row of `theta`."""
+        return theta
+
+    def flaw(self, theta: Array) -> str | None:
+        """Why a local maximum at `theta` is spurious, if it is."""
+        return None
+
+    def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
+        """What projections need for each row of `theta`: the `natural` parameters.
+
+        A likelihood that profiles out nuisance parameters adds them here, drawn with `rng` (if
+        given) in every row but the first.
+        """
+        columns = np.where(np.abs(theta) == EDGE, theta * 1e3, theta).T  # exactly 0 or 1 at an edge
+        with np.errstate(all="ignore"):
+            natural = self.natural(NUMPY, list(columns))
+        return {name: np.broadcast_to(value, len(theta)) for name, value in natural.items()}
+
+    def link(self, name: str) -> Link:
+        return self.links.get(name, IDENTITY)
+
+
+def bind(model: Model, data: Any) -> Likelihood:
+    """The likelihood of any model on its kind of data."""
+    return family_module("likelihoods", model).build(model, data)

@@ -1,0 +1,1 @@
+"""The models: survival, hazard and the survivors' mix for given parameters."""

@@ -1,0 +1,1 @@
+"""Interventions, assessments, targeting, costs and health measures."""

@@ -1,0 +1,260 @@
+"""Interventions, and how they compose.
+
+Each acts on individuals. `arms` flattens any composition into groups of people who get the same
+list of simple effects, which is all that a family of models has to understand.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.description import Description, FrozenMap
+from frailtyfit.core.errors import InputError, number
+
+MAX_ARMS = 64
+
+
+class Intervention(Description):
+    """Something done to people. Add two with ``+``, or list them, to do both."""
+
+    def __add__(self, other: "Intervention") -> "Intervention":
+        return Combined([self, other])
+
+    def window(self, start: float = 0.0, stop: float = math.inf) -> "Intervention":
+        """Act only from age `start` until just before `stop`."""
+        return Window(self, start, stop)
+
+    def waning(self, half_life: float, after: float = 0.0) -> "Intervention":
+        """Act in full for a time `after` it begins; then each person's effect halves repeatedly."""
+        return Waning(self, half_life, after)
+
+    def coverage(self, share: float) -> "Intervention":
+        """Reach only this share of people, chosen at random when the forecast starts."""
+        return Coverage(self, share)
+
+    def _uncertain(self) -> bool:
+        """Whether its size is drawn afresh for each parameter draw."""
+        return False
+
+
+def _amounts(name: str, value: Any, low: float) -> Any:
+    if isinstance(value, Mapping):
+        return FrozenMap({key: number(name, item, low) for key, item in value.items()})
+    if isinstance(value, str) or not np.iterable(value):
+        return number(name, value, low)
+    return tuple(number(name, item, low) for item in value)
+
+
+@dataclass(frozen=True, repr=False)
+class HazardRatio(Intervention):
+    """Multiply each person's hazard.
+
+    Args:
+        ratio: One number, or a list with one per mixture component or living state. It is the
+            individual ratio, which is further from 1 than the ratio a trial observes.
+        interval: A published (lower, upper) interval for a single ratio. The ratio is then drawn
+            from a distribution with that median and those limits, normal in logs on each side.
+        level: The coverage of `interval`.
+        cause: Act on this cause alone. A ratio of 0 eliminates it.
+    """
+
+    ratio: Any
+    _: KW_ONLY
+    interval: tuple[float, float] | None = None
+    level: float = 0.95
+    cause: str | None = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            ratio=_amounts("A hazard ratio", self.ratio, 0),
+            level=number("level", self.level, 0, 1, strict=True),
+            cause=None if self.cause is None else str(self.cause),
+        )
+        if self.interval is None:
+            return
+        limits = _amounts("A hazard ratio's limit", self.interval, 0)
+        pair = isinstance(limits, tuple) and len(limits) == 2 and isinstance(self.ratio, float)
+        if not (pair and 0 < limits[0] <= self.ratio <= limits[1]):
+            raise InputError(
+                f"interval must be (lower, upper), above 0 and around a single ratio; "
+                f"got {self.interval!r} around {self.ratio!r}."
+            )
+        self._set(interval=limits)
+
+    def _uncertain(self) -> bool:
+        return self.interval is not None
+
+    def _factors(self, size: int, rng: np.random.Generator) -> Array:
+        """What to multiply `ratio` by in each row of the draws; 1 in the first."""
+        if self.interval is None or size == 1:
+            return np.ones(size)
+        strata = (rng.permutation(size - 1) + 0.5) / (size - 1)
+        z = special.ndtri(strata) / special.ndtri((1 + self.level) / 2)
+        below, above = np.abs(np.log(np.divide(self.interval, self.ratio)))
+        return np.exp(np.append(0.0, z * np.where(z < 0, below, above)))
+
+
+@dataclass(frozen=True, repr=False)
+class AbsoluteReduction(Intervention):
+    """Subtract `amount` from each person's hazard: one number, or one per mixture component."""
+
+    amount: Any
+    _: KW_ONLY
+    cause: str | None = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            amount=_amounts("An absolute reduction", self.amount, -math.inf),
+            cause=None if self.cause is None else str(self.cause),
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class SetCovariate(Intervention):
+    """Give everyone one `value` of a `column` of the model's formula.
+
+    The forecast takes the fitted coefficient as the causal effect.
+    """
+
+    column: str
+    value: Any
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.column, str) or not np.isscalar(self.value):
+            raise InputError("SetCovariate takes a column's name and one value, as in ('arm', 1).")
+
+
+@dataclass(frozen=True, repr=False)
+class Combined(Intervention):
+    """Several interventions at once. Ratios multiply, and reductions are subtracted after."""
+
+    parts: Sequence[Intervention]
+
+    def __post_init__(self) -> None:
+        self._set(parts=tuple(as_intervention(part) for part in self.parts))
+
+    def __repr__(self) -> str:
+        return "(" + " + ".join(map(repr, self.parts)) + ")" if self.parts else "no intervention"
+
+
+@dataclass(frozen=True, repr=False)
+class Window(Intervention):
+    """What `Intervention.window` returns."""
+
+    of: Intervention
+    start: float = 0.0
+    stop: float = math.inf
+
+    def __post_init__(self) -> None:
+        start = number("start", self.start, 0)
+        stop = number("stop", self.stop, start, strict=True, infinite=True)
+        self._set(of=as_intervention(self.of), start=start, stop=stop)
+
+    def __repr__(self) -> str:
+        return f"{self.of!r}.window({self.start:g}, {self.stop:g})"
+
+
+@dataclass(frozen=True, repr=False)
+class Waning(Intervention):
+    """What `Intervention.waning` returns."""
+
+    of: Intervention
+    half_life: float
+    after: float = 0.0
+
+    def __post_init__(self) -> None:
+        half_life = number("half_life", self.half_life, 0, strict=True)
+        after = number("after", self.after, 0)
+        self._set(of=as_intervention(self.of), half_life=half_life, after=after)
+
+    def __repr__(self) -> str:
+        return f"{self.of!r}.waning({self.half_life:g}, after={self.after:g})"
+
+
+@dataclass(frozen=True, repr=False)
+class Coverage(Intervention):
+    """What `Intervention.coverage` returns."""
+
+    of: Intervention
+    share: float
+
+    def __post_init__(self) -> None:
+        self._set(of=as_intervention(self.of), share=number("Coverage", self.share, 0, 1))
+
+    def __repr__(self) -> str:
+        return f"{self.of!r}.coverage({self.share:g})"
+
+
+def as_intervention(value: Any) -> Intervention:
+    """Accept an intervention, a list of them, or None for doing nothing."""
+    if isinstance(value, Intervention):
+        return value
+    if value is None or isinstance(value, list | tuple):
+        return Combined(value or ())
+    raise InputError(f"Expected an intervention such as HazardRatio(0.5), not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A simple intervention with its timing. `key` is the same in every arm that has it."""
+
+    action: Intervention
+    key: int
+    start: float
+    stop: float = math.inf
+    wanes: tuple[tuple[float, float], ...] = ()  # (half-life, time at full strength)
+
+    def strength(self, t: Array) -> Array:
+        """The share of the full effect that acts at `t`: a ratio c becomes 1 - (1 - c) strength."""
+        halvings = sum(np.maximum(t - self.start - after, 0) / half for half, after in self.wanes)
+        return ((t >= self.start) & (t < self.stop)) * np.exp2(-np.asarray(halvings, dtype=float))
+
+    @property
+    def breakpoints(self) -> list[float]:
+        """Times at which `strength` is not smooth."""
+        return [self.start, self.stop, *(self.start + after for _, after in self.wanes)]
+
+
+@dataclass(frozen=True)
+class Arm:
+    """A `share` of the people, who all get the same effects."""
+
+    share: float
+    effects: tuple[Effect, ...]
+
+
+def arms(intervention: Intervention, start: float) -> list[Arm]:
+    """Split the people alive at `start` by what they get. Separate coverages are independent."""
+    keys = itertools.count()
+
+    def retimed(inner: Intervention, change: Any) -> list[Arm]:
+        return [Arm(arm.share, tuple(map(change, arm.effects))) for arm in split(inner)]
+
+    def split(node: Intervention) -> list[Arm]:
+        if isinstance(node, Window):
+            return retimed(
+                node.of,
+                lambda e: replace(e, start=max(e.start, node.start), stop=min(e.stop, node.stop)),
+            )
+        if isinstance(node, Waning):
+            wane = (node.half_life, node.after)
+            return retimed(node.of, lambda e: replace(e, wanes=(*e.wanes, wane)))
+        if isinstance(node, Coverage):
+            reached = [Arm(arm.share * node.share, arm.effects) for arm in split(node.of)]
+            return [*reached, Arm(1 - node.share, ())]
+        if not isinstance(node, Combined):
+            return [Arm(1.0, (Effect(node, next(keys), start),))]
+        result = [Arm(1.0, ())]
+        for part in map(split, node.parts):
+            result = [Arm(a.share * b.share, a.effects + b.effects) for a in result for b in part]
+            if len(result) > MAX_ARMS:
+                raise InputError(f"Partial coverages split people into over {MAX_ARMS} groups.")
+        return result
+
+    return [arm for arm in split(intervention) if arm.share > 0]

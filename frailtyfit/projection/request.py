@@ -1,0 +1,74 @@
+"""What `assess` asks of a family of models, and what it gets back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import unknown
+from frailtyfit.projection.valuation import Outcome
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `assess`.
+
+    Attributes:
+        times: Increasing times on the model's own clock at which to report curves; None to let
+            the family choose.
+        horizon: The time, on the same clock, at which life-years and outcomes stop; may be inf.
+        from_age: Where the forecast starts, among those who survived to it untreated; None for
+            the model's own start.
+        target: The people to average over, as the user gave them; None for those fitted.
+        outcomes: Costs and quality measures to total beside life-years.
+        rng: The source of any further randomness, such as an uncertain hazard ratio.
+        options: Keyword arguments that only this family understands.
+    """
+
+    times: Array | None
+    horizon: float
+    from_age: float | None
+    target: Any
+    outcomes: Sequence[Outcome]
+    rng: np.random.Generator
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def accept(self, *names: str) -> None:
+        """Refuse any option that is not among `names`."""
+        for name in self.options.keys() - set(names):
+            raise unknown("option of assess, for this model, called", name, names)
+
+
+@dataclass
+class Projection:
+    """Results for every row of the draws. Each array's first axis has one entry per row (or 1).
+
+    Scenarios are ``baseline``, ``standardized`` and, where they have a meaning, ``traditional``
+    and ``simple``.
+
+    Attributes:
+        start: The time at which everyone is alive.
+        times: The times of the curves.
+        curves: scenario -> column -> rows x times. At least ``survival`` and ``hazard``.
+        totals: scenario -> ``life_years`` and each outcome's name -> rows.
+        tables: table -> (scenario, label) -> column -> rows x times, for results that are split
+            further. `Forecast.table` shows them. The usual ones are ``risk_mix`` (column
+            ``share``, labelled by group or state) and ``causes`` (columns ``hazard`` and
+            cumulative ``deaths``).
+        labels: table -> the name of its label column.
+        own_baselines: Totals to measure a scenario's gain from, if not the baseline's.
+        notes: Assumptions worth printing beside the results.
+        cautions: Warnings to give, and keep.
+    """
+
+    start: float
+    times: Array
+    curves: dict[str, dict[str, Array]]
+    totals: dict[str, dict[str, Array]]
+    tables: dict[str, dict[tuple[str, str], dict[str, Array]]] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    own_baselines: dict[str, dict[str, Array]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    cautions: list[Warning] = field(default_factory=list)
