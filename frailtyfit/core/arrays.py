@@ -68,6 +68,10 @@ class Namespace:
         """The maximum of a `constant` value over the first axis."""
         return x.max(axis=0)
 
+    def shifted(self, x: Value, fill: float) -> Value:
+        """Move every entry one place along the first axis, and put `fill` in the first."""
+        return np.concatenate([np.full_like(x[:1], fill), x[:-1]])
+
     def take(self, x: Value, index: Array) -> Value:
         """Pick rows."""
         return x[..., index]

@@ -283,6 +283,12 @@ class JetNamespace(Namespace):
             return x.sum(axis=0)
         return x.map(x.value.sum(axis=0), lambda term: _full(term, x.value.shape).sum(axis=0))
 
+    def shifted(self, x: Value, fill: float) -> Value:
+        if type(x) is not Jet:
+            return NUMPY.shifted(x, fill)
+        moved = NUMPY.shifted(x.value, fill)
+        return x.map(moved, lambda term: NUMPY.shifted(_full(term, moved.shape), 0.0))
+
     def _rowwise(self, x: Value, forward: Any, backward: Any) -> Value:
         if type(x) is not Jet:
             return forward(x)

@@ -1,0 +1,183 @@
+"""What a baseline hazard or a frailty law has to supply."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.description import Description
+from frailtyfit.core.errors import InputError, number
+from frailtyfit.core.links import LOG, Link
+
+Values = Mapping[str, Value]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a baseline or law, and how to search for it.
+
+    The search runs on ``link.free(value)`` after taking out the data's scale of time.
+
+    Attributes:
+        value: The number it is fixed at, or None if it is estimated.
+        unit: ``time`` and ``rate`` shift the linked value by the log of a typical time or of the
+            crude event rate. ``slope`` divides it by the spread of the times.
+        level: Whether the hazard is proportional to it, so that it can absorb a covariate's mean.
+        start: Where the search starts, and the centre of the default prior.
+        spread: The standard deviation of the default prior.
+        edges: The ends of its range (-1, +1) that are valid values.
+        limit: A search that goes further than this from 0 has gone astray.
+    """
+
+    name: str
+    value: float | None
+    link: Link = LOG
+    unit: Literal["", "time", "rate", "slope"] = ""
+    level: bool = False
+    start: float = 0.0
+    spread: float = 1.0
+    edges: tuple[int, ...] = ()
+    limit: float = 12.0
+
+    def check(self, owner: str) -> None:
+        if self.value is None:
+            return
+        name = f"{owner}'s {self.name}"
+        value = number(name, self.value, self.link.low, self.link.high)
+        for edge, end in ((-1, self.link.low), (1, self.link.high)):
+            if value == end and edge not in self.edges:
+                raise InputError(f"{name} must be {'above' if edge < 0 else 'below'} {end:g}.")
+
+
+def rate(value: float | None, name: str = "rate") -> Parameter:
+    """A parameter that multiplies the hazard, and may be 0."""
+    return Parameter(name, value, unit="rate", level=True, spread=3, edges=(-1,), limit=math.inf)
+
+
+def variance(value: float | None) -> Parameter:
+    """A frailty variance. Its default prior has 95% of its mass between 0.012 and 82."""
+    return Parameter("variance", value, spread=2.25, edges=(-1,))
+
+
+def as_tuple(name: str, values: Any) -> tuple[Any, ...]:
+    """An argument that must be a list, with NumPy's numbers turned into Python's."""
+    if isinstance(values, str) or not np.iterable(values):
+        raise InputError(f"{name} must be a list, not {values!r}.")
+    return tuple(item.item() if isinstance(item, np.generic) else item for item in values)
+
+
+class Formula(Description):
+    """A formula with parameters. Its methods receive their values, by name, as `p`."""
+
+    def parameters(self) -> Sequence[Parameter]:
+        raise NotImplementedError
+
+    def __post_init__(self) -> None:
+        for parameter in self.parameters():
+            parameter.check(type(self).__name__)
+
+    def _report(self, xp: Namespace, searched: Values) -> dict[str, Value]:
+        """The parameters that formulas use and users see, if not those that are searched."""
+        return dict(searched)
+
+    def _fixed(self) -> dict[str, float]:
+        """The reported parameters that were given a number."""
+        return {p.name: float(p.value) for p in self.parameters() if p.value is not None}
+
+
+class Baseline(Formula):
+    """A hazard as a function of time.
+
+    A subclass lists its `parameters` and writes the two formulas against the namespace `xp`.
+    Times `t` are positive NumPy arrays, which broadcast against the parameters.
+    """
+
+    frail: ClassVar[bool] = True  # whether frailty and covariates multiply it
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        raise NotImplementedError
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        raise NotImplementedError
+
+    def _terms(self) -> tuple["Baseline", ...]:
+        """The baselines that add up to this one."""
+        return (self,)
+
+    def _breakpoints(self) -> Sequence[float]:
+        """Times at which the hazard is not smooth."""
+        return ()
+
+    def _adapted(self, event_times: Array) -> "Baseline":
+        """This baseline with any knots that were left open placed among the event times."""
+        return self
+
+    def _with(self, **values: Any) -> "Baseline":
+        return replace(self, **values)  # type: ignore[type-var]
+
+
+class Law(Formula):
+    """The distribution of frailty Z, which multiplies a hazard.
+
+    Formulas take the log of the cumulative hazard s, which stays finite at any age. The number
+    of events `k` is an integer, or a NumPy array of them with one per row.
+    """
+
+    continuous: ClassVar[bool] = True  # whether some people's frailty is arbitrarily close to 0
+
+    def log_laplace(self, xp: Namespace, log_s: Value, p: Values) -> Value:
+        """log E[exp(-s Z)]: the population's log survival."""
+        raise NotImplementedError
+
+    def log_moment(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
+        """log E[Z^k] among those who survived s."""
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
+        """Draw frailties, for scalar parameters."""
+        raise NotImplementedError
+
+    def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
+        """log E[Z^k exp(-s Z)]: a cluster's part of the likelihood."""
+        survival = self.log_laplace(xp, log_s, p)
+        return survival + self.log_moment(xp, k, log_s, p) if np.any(k) else survival
+
+    def _log_kernel(self, xp: Namespace, u: Array, p: Values) -> Value | None:
+        """The log density of log Z at `u`, up to a constant; None if it has no closed form."""
+        return None
+
+    def _individual(self, xp: Namespace, log_population: Value, p: Values) -> Value:
+        """The log s behind a population's log cumulative hazard.
+
+        It only shapes the search, so any increasing function is valid.
+        """
+        return log_population
+
+    def _traceable(self, events: int) -> bool:
+        """Whether a cluster with this many events makes a PyTensor graph of sensible size."""
+        return True
+
+
+@dataclass(frozen=True, repr=False)
+class _NoFrailty(Law):
+    """Everyone has frailty 1: what a law of None stands for."""
+
+    continuous = False
+
+    def parameters(self) -> Sequence[Parameter]:
+        return ()
+
+    def log_laplace(self, xp: Namespace, log_s: Value, p: Values) -> Value:
+        return -xp.exp(log_s)
+
+    def log_moment(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
+        return 0.0
+
+    def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
+        return np.ones(size)
+
+
+NO_FRAILTY = _NoFrailty()

@@ -1,0 +1,163 @@
+"""The parametric baselines. Time is on the user's clock, and nothing is shifted."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.links import IDENTITY
+from frailtyfit.hazards.base import Baseline, Parameter, Values, rate
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Baseline):
+    """A constant hazard, h = rate. A rate of 0 describes people who never have the event."""
+
+    rate: float | None = None
+
+    def parameters(self) -> Sequence[Parameter]:
+        return (rate(self.rate),)
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["rate"]) + np.zeros_like(t)
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["rate"]) + np.log(t)
+
+
+@dataclass(frozen=True, repr=False)
+class Weibull(Baseline):
+    """H = rate t^shape. The hazard rises if shape > 1 and falls if shape < 1."""
+
+    rate: float | None = None
+    shape: float | None = None
+
+    def parameters(self) -> Sequence[Parameter]:
+        return (rate(self.rate), Parameter("shape", self.shape, spread=1.25, limit=6))
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["rate"]) + xp.log(p["shape"]) + (p["shape"] - 1) * np.log(t)
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["rate"]) + p["shape"] * np.log(t)
+
+
+@dataclass(frozen=True, repr=False)
+class Gompertz(Baseline):
+    """h = rate exp(slope t). With a negative slope, some people never have the event."""
+
+    rate: float | None = None
+    slope: float | None = None
+
+    def parameters(self) -> Sequence[Parameter]:
+        slope = Parameter("slope", self.slope, IDENTITY, unit="slope", spread=4, limit=500)
+        return (rate(self.rate), slope)
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["rate"]) + p["slope"] * t
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["rate"]) + np.log(t) + xp.log_exprel(p["slope"] * t)
+
+
+@dataclass(frozen=True, repr=False)
+class _Background(Baseline):
+    """Makeham's constant, which neither frailty nor covariates multiply."""
+
+    background: float | None = None
+    frail = False
+
+    def parameters(self) -> Sequence[Parameter]:
+        return (
+            Parameter(
+                "background",
+                self.background,
+                unit="rate",
+                start=-3,
+                spread=2,
+                edges=(-1,),
+                limit=math.inf,
+            ),
+        )
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["background"]) + np.zeros_like(t)
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["background"]) + np.log(t)
+
+
+@dataclass(frozen=True, repr=False)
+class GompertzMakeham(Baseline):
+    """h = rate exp(slope t) + background. The background is outside frailty and covariates."""
+
+    rate: float | None = None
+    slope: float | None = None
+    background: float | None = None
+
+    def _terms(self) -> tuple[Baseline, ...]:
+        return (Gompertz(self.rate, self.slope), _Background(self.background))
+
+    def parameters(self) -> Sequence[Parameter]:
+        return [parameter for term in self._terms() for parameter in term.parameters()]
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.logaddexp([term.log_hazard(xp, t, p) for term in self._terms()])
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.logaddexp([term.log_cumulative(xp, t, p) for term in self._terms()])
+
+
+def _log_softplus(xp: Namespace, x: Value) -> Value:
+    """log(log(1 + exp(x))), which is x itself where exp(x) is lost beside 1."""
+    tiny = xp.constant(x) < -40
+    return xp.where(tiny, x, xp.log(xp.softplus(xp.where(tiny, 0.0, x))))
+
+
+@dataclass(frozen=True, repr=False)
+class LogLogistic(Baseline):
+    """H = log(1 + (t / scale)^shape), with median `scale`. Covariates multiply the hazard."""
+
+    scale: float | None = None
+    shape: float | None = None
+
+    def parameters(self) -> Sequence[Parameter]:
+        return (
+            Parameter("scale", self.scale, unit="time", spread=3, limit=200),
+            Parameter("shape", self.shape, spread=1.25, limit=6),
+        )
+
+    def _log_odds(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return p["shape"] * (np.log(t) - xp.log(p["scale"]))
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["shape"]) - np.log(t) - xp.softplus(-self._log_odds(xp, t, p))
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return _log_softplus(xp, self._log_odds(xp, t, p))
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormal(Baseline):
+    """log T is normal with mean `mu` and SD `sigma`. Covariates multiply the hazard."""
+
+    mu: float | None = None
+    sigma: float | None = None
+
+    def parameters(self) -> Sequence[Parameter]:
+        return (
+            Parameter("mu", self.mu, IDENTITY, unit="time", spread=3, limit=200),
+            Parameter("sigma", self.sigma, spread=1.25, limit=6),
+        )
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        z = (np.log(t) - p["mu"]) / p["sigma"]
+        log_density = -0.5 * z * z - xp.log(p["sigma"]) - np.log(t * math.sqrt(2 * math.pi))
+        return log_density - xp.log_ndtr(-z)
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        z = (np.log(t) - p["mu"]) / p["sigma"]
+        early = xp.constant(z) < -9  # here H equals the distribution function, and may underflow
+        return xp.where(early, xp.log_ndtr(z), xp.log(-xp.log_ndtr(-xp.where(early, 0.0, z))))

@@ -1,0 +1,179 @@
+"""Baselines whose shape the data decide."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.errors import InputError, number, whole
+from frailtyfit.hazards.base import Baseline, Parameter, Values, as_tuple, rate
+
+MAX_ESTIMATED = 100
+
+
+def _increasing(name: str, times: Sequence[float]) -> tuple[float, ...]:
+    checked = tuple(number(name, time, 0, strict=True) for time in times)
+    if (np.diff(checked) <= 0).any():
+        raise InputError(f"{name} must increase, and {list(checked)} does not.")
+    return checked
+
+
+def _one_each(name: str, given: object, count: int, of: str) -> tuple[float | None, ...]:
+    values = (None,) * count if given is None else as_tuple(name, given)
+    if len(values) != count:
+        raise InputError(f"{name} needs {count} entries, one for each {of}; it has {len(values)}.")
+    if values.count(None) > MAX_ESTIMATED:
+        raise InputError(f"At most {MAX_ESTIMATED} {name} can be estimated. Use fewer, or Cox().")
+    return values
+
+
+@dataclass(frozen=True, repr=False)
+class Piecewise(Baseline):
+    """A hazard that is constant between `breaks`: ``rate[0]`` up to and including the first.
+
+    Args:
+        breaks: The times at which the hazard changes. Left out, they are put at quantiles of the
+            event times so as to make `pieces` bands.
+        rates: One more than there are breaks. None, or an entry of None, is estimated.
+    """
+
+    breaks: Sequence[float] | None = None
+    rates: Sequence[float | None] | None = None
+    _: KW_ONLY
+    pieces: int = 4
+
+    def __post_init__(self) -> None:
+        self._set(pieces=whole("pieces", self.pieces, 1, MAX_ESTIMATED))
+        if self.breaks is not None:
+            breaks = as_tuple("breaks", self.breaks)
+            self._set(breaks=_increasing("breaks", breaks[1:] if breaks[:1] == (0,) else breaks))
+        if self.rates is not None:
+            if self.breaks is None:
+                raise InputError("Piecewise needs breaks to go with its rates.")
+            self._set(rates=as_tuple("rates", self.rates))
+        super().__post_init__()
+
+    def parameters(self) -> Sequence[Parameter]:
+        count = self.pieces if self.breaks is None else len(self.breaks) + 1
+        rates = _one_each("rates", self.rates, count, "band")
+        return [rate(value, f"rate[{k}]") for k, value in enumerate(rates)]
+
+    def _adapted(self, event_times: Array) -> Baseline:
+        if self.breaks is not None:
+            return self
+        quantiles = np.unique(np.quantile(event_times, np.arange(1, self.pieces) / self.pieces))
+        return Piecewise(quantiles[quantiles < event_times.max()].tolist())
+
+    def _breakpoints(self) -> Sequence[float]:
+        return self.breaks or ()
+
+    def _rates(self, p: Values) -> list[Value]:
+        return [p[f"rate[{k}]"] for k in range(len(self._breakpoints()) + 1)]
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        band, rates = np.searchsorted(self._breakpoints(), t), self._rates(p)
+        if all(isinstance(value, float) for value in rates):
+            return np.log(np.take(rates, band))
+        return xp.log(xp.collapse(xp.add([x * (band == k) for k, x in enumerate(rates)])))
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        edges, rates = np.array([0, *self._breakpoints(), np.inf]), self._rates(p)
+        widths = np.diff(edges)
+        if all(isinstance(value, float) for value in rates):  # a life table has over 100 bands
+            band = np.searchsorted(edges[1:-1], t)
+            before = np.append(0, np.cumsum(widths[:-1] * rates[:-1]))
+            return np.log(before[band] + np.take(rates, band) * (t - edges[band]))
+        spent = [x * np.clip(t - edges[k], 0, widths[k]) for k, x in enumerate(rates)]
+        return xp.log(xp.collapse(xp.add(spent)))
+
+
+@functools.lru_cache(maxsize=32)
+def _slope_basis(knots: tuple[float, ...]) -> tuple[BSpline, BSpline]:
+    """Quadratic B-splines in log time that level off at both ends, and their integrals."""
+    x, count = np.log(knots), len(knots) - 1
+    tied = np.eye(count)[np.clip(np.arange(count + 2) - 1, 0, count - 1)]
+    basis = BSpline(np.r_[x[0], x[0], x, x[-1], x[-1]], tied, 2)
+    return basis, basis.antiderivative()
+
+
+@dataclass(frozen=True, repr=False)
+class Spline(Baseline):
+    """log H is a natural cubic spline in log t (Royston and Parmar, 2002).
+
+    Its slope is a weighted mean of local Weibull shapes ``shape[k]``. None can be negative, so no
+    draw has a negative hazard. Up to the first knot H = rate t^shape[0], and after the last it is
+    Weibull with the last shape.
+
+    Args:
+        knots: Times, including the two outer knots, or the number of inner knots to put at
+            quantiles of the log event times.
+        shapes: One fewer than there are knots. None, or an entry of None, is estimated.
+    """
+
+    knots: int | Sequence[float] = 2
+    rate: float | None = None
+    shapes: Sequence[float | None] | None = None
+
+    def __post_init__(self) -> None:
+        if np.iterable(self.knots):
+            self._set(knots=_increasing("knots", as_tuple("knots", self.knots)))
+            if len(self._breakpoints()) < 2:
+                raise InputError("A list of knots needs at least the two outer ones.")
+        else:
+            self._set(knots=whole("knots", self.knots, 0, MAX_ESTIMATED - 1))
+            if self.rate is not None or self.shapes is not None:
+                raise InputError("List the spline's knots before fixing its rate or shapes.")
+        if self.shapes is not None:
+            self._set(shapes=as_tuple("shapes", self.shapes))
+        super().__post_init__()
+
+    def parameters(self) -> Sequence[Parameter]:
+        count = self.knots + 1 if isinstance(self.knots, int) else len(self.knots) - 1
+        shapes = _one_each("shapes", self.shapes, count, "gap between knots")
+        return [rate(self.rate)] + [
+            Parameter(f"shape[{k}]", value, spread=1.25, edges=(-1,) if k else (), limit=6)
+            for k, value in enumerate(shapes)
+        ]
+
+    def _adapted(self, event_times: Array) -> Baseline:
+        if not isinstance(self.knots, int):
+            return self
+        knots = np.exp(np.quantile(np.log(event_times), np.linspace(0, 1, self.knots + 2)))
+        if (np.diff(knots) <= 0).any():
+            raise InputError(
+                f"The event times have too many ties for a spline with {self.knots} inner knots. "
+                "Ask for fewer, list the knots, or use a parametric baseline."
+            )
+        return Spline(knots.tolist())
+
+    def _breakpoints(self) -> Sequence[float]:
+        return () if isinstance(self.knots, int) else self.knots
+
+    def _weighted(self, xp: Namespace, basis: Array, p: Values) -> Value:
+        terms = [p[f"shape[{k}]"] * basis[..., k] for k in range(basis.shape[-1])]
+        return xp.collapse(xp.add(terms))
+
+    def _within(self, t: Array) -> Array:
+        return np.log(np.clip(t, self._breakpoints()[0], self._breakpoints()[-1]))
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        slope = self._weighted(xp, _slope_basis(tuple(self._breakpoints()))[0](self._within(t)), p)
+        return self.log_cumulative(xp, t, p) + xp.log(slope) - np.log(t)
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        x, first, last = np.log(t), self._breakpoints()[0], self._breakpoints()[-1]
+        basis = _slope_basis(tuple(self._breakpoints()))[1](self._within(t))
+        basis[..., 0] += np.minimum(x, np.log(first))
+        basis[..., -1] += np.maximum(x - np.log(last), 0)
+        return xp.log(p["rate"]) + self._weighted(xp, basis, p)
+
+
+@dataclass(frozen=True, repr=False)
+class Cox(Baseline):
+    """An unspecified baseline, with a jump at each event time and Breslow's rule for ties."""
+
+    def parameters(self) -> Sequence[Parameter]:
+        return ()

@@ -1,0 +1,100 @@
+"""Log-normal frailty, integrated by adaptive quadrature."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
+from frailtyfit.core.errors import unknown
+from frailtyfit.hazards.base import Law, Parameter, Values, variance
+
+NODES = 64
+DROP = 26.0  # the integrand is cut off where its log has fallen this far
+
+
+def _lambert(xp: Namespace, y: Value) -> Value:
+    """log W(exp(y)), by Newton's method on w + exp(w) = y."""
+    w = xp.where(y < 1, y, xp.log(xp.maximum(y, 1.0)))
+    for _ in range(5):
+        w = w - (w + xp.exp(w) - y) / (1 + xp.exp(w))
+    return w
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormalFrailty(Law):
+    """log Z is normal with variance log(1 + `variance`), so that Z has mean 1 and that variance.
+
+    Args:
+        centre: ``"median"`` gives log Z mean 0 instead, as parfm and mixed models do. That only
+            rescales the rate of a baseline that has one, but changes a log-logistic or log-normal
+            model.
+    """
+
+    variance: float | None = None
+    _: KW_ONLY
+    centre: str = "mean"
+
+    def __post_init__(self) -> None:
+        if self.centre not in ("mean", "median"):
+            raise unknown("centre", self.centre, ["mean", "median"])
+        super().__post_init__()
+
+    def parameters(self) -> Sequence[Parameter]:
+        return (variance(self.variance),)
+
+    def _normal(self, xp: Namespace, p: Values) -> tuple[Value, Value]:
+        spread = xp.log1p(p["variance"])
+        return (-0.5 * spread if self.centre == "mean" else 0.0), spread
+
+    def _log_transform(self, xp: Namespace, log_s: Value, spread: Value) -> Value:
+        """log E[exp(-s exp(U))] for U ~ N(0, spread).
+
+        The trapezoid rule converges geometrically here. Its range follows the integrand, whose
+        log at distance x from the mode -W is down by (x^2 / 2 + W (e^x - 1 - x)) / spread. Nodes
+        are fixed multiples of the SD, so that derivatives stay exact as the spread goes to 0.
+        """
+        fixed = xp.constant(spread)
+        w = xp.exp(_lambert(xp, xp.maximum(xp.constant(log_s) + xp.log(fixed), -600.0)))
+        sd, room = fixed**0.5, DROP * fixed
+        width = (2 * room / (1 + w)) ** 0.5
+        right = -xp.maximum(-width, -xp.log1p(width + room / w))
+        left = -xp.maximum(-((2 * room) ** 0.5), -(width + room / w))
+        grid = np.linspace(0, 1, NODES).reshape(-1, *[1] * getattr(w, "ndim", 0))
+        z = (grid * (left + right) - left - w) / sd
+        u = z * xp.exp(0.5 * xp.log(spread))
+        log_weights = xp.log((left + right) / (sd * (NODES - 1) * (2 * np.pi) ** 0.5)) - z * z / 2
+        general = xp.logsumexp(log_weights - xp.exp(log_s + u))
+        # The rule's small absolute error would swamp a tiny s, where two cumulants are enough.
+        tiny = xp.constant(log_s) + 1.5 * fixed < -12
+        mean = xp.exp(xp.where(tiny, log_s, -20.0) + 0.5 * spread)
+        return xp.where(tiny, mean * mean * (xp.exp(spread) - 1) / 2 - mean, general)
+
+    def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
+        # Weighting a normal density by exp(k U) moves its mean by k variances.
+        mean, spread = self._normal(xp, p)
+        shifted = xp.collapse(log_s + mean + k * spread)
+        return k * mean + k * k * spread / 2 + self._log_transform(xp, shifted, spread)
+
+    def log_laplace(self, xp: Namespace, log_s: Value, p: Values) -> Value:
+        return self._log_integral(xp, 0, log_s, p)
+
+    def log_moment(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
+        # Once survival is astronomically small the difference is all rounding, but by then the
+        # survivors' log frailty is close to normal about its mode.
+        mean, spread = self._normal(xp, p)
+        log_w = _lambert(xp, xp.maximum(xp.constant(log_s + mean + xp.log(spread)), -600.0))
+        w, fixed = xp.exp(log_w), xp.constant(spread)
+        narrow = fixed / (1 + w)
+        limit = k * (xp.constant(mean) - w) + narrow * (k * k - k * w / (1 + w)) / 2
+        ratio = self._log_integral(xp, k, log_s, p) - self._log_integral(xp, 0, log_s, p)
+        return xp.where(w > 1e4 * fixed, limit, ratio)
+
+    def _log_kernel(self, xp: Namespace, u: Array, p: Values) -> Value:
+        mean, spread = self._normal(xp, p)
+        return -(u - mean) * (u - mean) / (2 * spread)
+
+    def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
+        mean, spread = self._normal(NUMPY, p)
+        return rng.lognormal(mean, np.sqrt(spread), size)
