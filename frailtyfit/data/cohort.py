@@ -1,0 +1,362 @@
+"""People followed until an event or censoring, checked once."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.dates import unit_name
+from frailtyfit.data.outcomes import GROUPS, Outcomes
+from frailtyfit.data.spelling import label
+from frailtyfit.data.storing import from_storable, storable
+
+ARRAYS = ("lower", "upper", "event", "entry", "start", "counts", "weights", "deaths", "exposure")
+ARRAYS += GROUPS  # type: ignore[assignment]
+SETTINGS = ("kind", "columns", "within", "time_unit", "_missing")
+COPIED_CELLS = 1_000_000  # a larger table's columns are copied only once a model uses them
+STORED = "frailtyfit:"  # the prefix of the checked arrays in a saved table
+
+
+class Cohort:
+    """Times to an event, some of them censored.
+
+    Args:
+        table: A DataFrame (pandas or Polars), or the path of a file that `read_table` reads.
+        time: The column with the time or date of the event or censoring.
+        event: The column that says which: 1/0, yes/no, true/false or dead/alive. Without it,
+            every row is an event.
+        entry: Late entry: the person had to survive until then to be seen. If the times are
+            dates and there is no `origin`, the clock starts here instead.
+        start: The opening of an at-risk interval of someone already followed.
+        cluster: Rows with one value here share a frailty.
+        strata: Each value has its own baseline hazard.
+        counts: How many times each row is repeated.
+        weights: Sampling weights, which call for sandwich errors.
+        cause: The cause of each event. Without `event`, empty, 0 and "censored" are censored.
+        missing: "error", or "drop" to leave out rows with missing values and count them.
+        zero_times: For rows with no time at risk: "error", "drop", or the follow-up to give them.
+        event_value: The value, or list of values, of `event` that means an event.
+        origin: The column, date or number at which the clock reads zero, such as date of birth.
+        time_unit: "days", "weeks", "months" or "years". Dates need one.
+        day_first: Whether 01/02/2020 is in February, where the dates do not settle it.
+        **reading: Options of `read_table`.
+
+    Attributes:
+        kind: "times", "intervals" or "exposures".
+        table: The rows kept, in their order, with every column and an index from 0.
+        columns: The column that plays each role.
+        lower, upper: The event lies in (lower, upper], or at lower if they are equal. `upper` is
+            infinite on a right-censored row. For exposures they are the ends of the age band.
+        event: Whether the row has an event.
+        cluster, strata, cause: Positions in `cluster_labels`, `strata_labels` and
+            `cause_labels`. `cause` is -1 on a censored row.
+    """
+
+    kind: str
+    table: pd.DataFrame
+    columns: dict[str, Any]
+    within: str | None
+    time_unit: str | None
+    lower: Array
+    upper: Array
+    event: Array
+    entry: Array | None
+    start: Array | None
+    counts: Array | None
+    weights: Array | None
+    deaths: Array | None
+    exposure: Array | None
+    cluster: Array | None
+    strata: Array | None
+    cause: Array | None
+    _missing: str
+    _levels: dict[str, Array]
+    _row_names: tuple[pd.Index, bool]  # the source's index, and whether it was a file
+    _borrowed: frozenset[Any]  # columns whose memory the caller's frame may still share
+
+    def __init__(
+        self,
+        table: Any,
+        *,
+        time: str,
+        event: str | None = None,
+        entry: str | None = None,
+        start: str | None = None,
+        cluster: str | None = None,
+        strata: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cause: str | None = None,
+        missing: str = "error",
+        zero_times: str | float = "error",
+        event_value: Any = None,
+        origin: Any = None,
+        time_unit: str | None = None,
+        day_first: bool | None = None,
+        **reading: Any,
+    ) -> None:
+        roles = {"time": time, "event": event, "entry": entry, "start": start, "cause": cause}
+        roles |= {"cluster": cluster, "strata": strata, "counts": counts, "weights": weights}
+        found = Outcomes(Columns(table, **reading), missing, ["time"], roles)
+        found.times(
+            event_value, zero_times, origin=origin, time_unit=time_unit, day_first=day_first
+        )
+        self._adopt("times", found, time_unit)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        table: Any,
+        *,
+        lower: str,
+        upper: str,
+        entry: str | None = None,
+        start: str | None = None,
+        cluster: str | None = None,
+        strata: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cause: str | None = None,
+        missing: str = "error",
+        origin: Any = None,
+        time_unit: str | None = None,
+        day_first: bool | None = None,
+        **reading: Any,
+    ) -> Self:
+        """Events known only to lie in (lower, upper]. The other arguments are those of `Cohort`.
+
+        An empty or infinite `upper` is right-censored, an empty or zero `lower` is left-censored,
+        and equal ends give an exact time.
+        """
+        roles = {"lower": lower, "upper": upper, "entry": entry, "start": start, "cause": cause}
+        roles |= {"cluster": cluster, "strata": strata, "counts": counts, "weights": weights}
+        found = Outcomes(Columns(table, **reading), missing, ["lower", "upper"], roles)
+        found.intervals(origin=origin, time_unit=time_unit, day_first=day_first)
+        return cls.__new__(cls)._adopt("intervals", found, time_unit)
+
+    @classmethod
+    def from_exposures(
+        cls,
+        table: Any,
+        *,
+        age: str,
+        deaths: str,
+        exposure: str,
+        strata: str | None = None,
+        cause: str | None = None,
+        width: float | str | None = None,
+        open_last: bool | None = None,
+        within: str = "midpoint",
+        missing: str = "error",
+        time_unit: str | None = None,
+        **reading: Any,
+    ) -> Self:
+        """Deaths and person-time by age, for a Poisson likelihood.
+
+        Args:
+            age: The age at which each band starts, or a label such as "65-69" or "110+".
+            deaths: Deaths in the band, which may be zero or fractional.
+            exposure: Person-time lived in the band.
+            cause: The cause that each row counts, with the exposure repeated for each cause.
+            width: The length of every band, or a column of lengths. By default it is taken from
+                the labels or from the spacing of the ages.
+            open_last: Whether the highest age has no upper end. By default it is open if
+                written like "110+" or marked in an OpenInterval column.
+            within: Whether a band's rate is the hazard at its "midpoint" or its "average".
+        """
+        if within not in ("midpoint", "average"):
+            raise unknown("choice of within=", within, ["midpoint", "average"])
+        roles = {"age": age, "deaths": deaths, "exposure": exposure, "strata": strata}
+        roles |= {"cause": cause, "width": width if isinstance(width, str) else None}
+        found = Outcomes(Columns(table, **reading), missing, ["age", "deaths", "exposure"], roles)
+        found.exposures(None if isinstance(width, str) else width, open_last)
+        return cls.__new__(cls)._adopt("exposures", found, time_unit, within)
+
+    def _adopt(
+        self, kind: str, found: Outcomes, time_unit: str | None, within: str | None = None
+    ) -> Self:
+        source = found.source
+        copied = source.from_file or source.table.size <= COPIED_CELLS
+        table = source.table.copy(deep=copied and not source.from_file)
+        table.index = pd.RangeIndex(len(table))
+        self.__setstate__(
+            dict.fromkeys(ARRAYS)
+            | found.arrays
+            | _compact(found.arrays, found.levels)
+            | {"kind": kind, "table": table, "columns": found.columns, "within": within}
+            | {"time_unit": unit_name(time_unit), "_missing": found.missing}
+            | {"_row_names": (source.table.index, source.from_file)}
+            | {"_borrowed": frozenset(() if copied else table.columns)}
+        )
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for name in ARRAYS:
+            if state[name] is not None:
+                state[name].flags.writeable = False
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Cohort cannot be changed. Build another from a changed table.")
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} rows"]
+        if self.counts is not None:
+            parts.append(f"{self.n:,.10g} with counts")
+        parts.append(f"{self.events:,.10g} {'events' if self.deaths is None else 'deaths'}")
+        plural = {"cluster": "clusters", "strata": "strata", "cause": "causes"}
+        parts += [f"{len(levels):,} {plural[role]}" for role, levels in self._levels.items()]
+        return f"<Cohort of {self.kind}: {', '.join(parts)}>"
+
+    @property
+    def n(self) -> float:
+        """The number of rows, with counts applied."""
+        return len(self) if self.counts is None else _tidy(self.counts.sum())
+
+    @property
+    def events(self) -> float:
+        """The number of events, with counts applied."""
+        if self.deaths is not None:
+            return _tidy(self.deaths.sum())
+        if self.counts is not None:
+            return _tidy(self.counts[self.event].sum())
+        return int(np.count_nonzero(self.event))
+
+    @functools.cached_property
+    def cluster_labels(self) -> tuple[str, ...]:
+        return self._labels("cluster")
+
+    @functools.cached_property
+    def strata_labels(self) -> tuple[str, ...]:
+        return self._labels("strata")
+
+    @functools.cached_property
+    def cause_labels(self) -> tuple[str, ...]:
+        return self._labels("cause")
+
+    def _labels(self, role: str) -> tuple[str, ...]:
+        return tuple(map(label, self._levels[role].tolist())) if role in self._levels else ()
+
+    def _changed(self, **changes: Any) -> Self:
+        cohort = type(self).__new__(type(self))
+        state = {name: value for name, value in vars(self).items() if "_labels" not in name}
+        cohort.__setstate__(state | changes)
+        return cohort
+
+    def _complete(self, columns: Sequence[str]) -> Self:
+        """The rows on which these covariates are known, safe from changes to the caller's frame."""
+        source = Columns(self.table)
+        names = [source.name(column) for column in columns]
+        used = self._borrowed.intersection([*names, *self.columns.values()])
+        if used:
+            parts = [column.copy(deep=name in used) for name, column in self.table.items()]
+            table = pd.DataFrame(dict(enumerate(parts)), copy=False)
+            table.columns = self.table.columns
+            vars(self).update(table=table, _borrowed=self._borrowed - used)
+        source.table.index, source.from_file = self._row_names
+        kept = source.complete({name: source.missing(name) for name in names}, self._missing)
+        if kept is None:
+            return self
+        cohort = self._subset(kept)
+        if not cohort.events:
+            raise InputError("No events are left after dropping the rows with missing values.")
+        return cohort
+
+    def _rows(self, rows: Array) -> dict[str, Any]:
+        state = {name: vars(self)[name][rows] for name in ARRAYS if vars(self)[name] is not None}
+        table = self.table.take(rows)
+        table.index = pd.RangeIndex(len(table))
+        names = (self._row_names[0][rows], self._row_names[1])
+        return state | {"table": table, "_row_names": names, "_borrowed": frozenset()}
+
+    def _subset(self, rows: Any) -> Self:
+        """The rows picked by a mask or by position. Labels that no longer occur are forgotten."""
+        state = self._rows(np.arange(len(self))[rows])
+        return self._changed(**state | _compact(state, self._levels))
+
+    def _resample(self, rng: np.random.Generator) -> Self:
+        """A bootstrap sample. Strata and causes keep their codes, so parameters keep theirs."""
+        if self.deaths is not None:
+            deaths = rng.poisson(self.deaths).astype(float)
+            return self._changed(
+                deaths=deaths, event=deaths > 0, table=self._with(self.table, "deaths", deaths)
+            )
+        if self.cluster is not None:
+            sizes = np.bincount(self.cluster)
+            drawn = rng.integers(len(sizes), size=len(sizes))
+            cluster = np.repeat(np.arange(len(sizes)), sizes[drawn])
+            shift = np.cumsum(sizes)[drawn] - np.cumsum(sizes[drawn])
+            order = np.argsort(self.cluster, kind="stable")
+            state = self._rows(order[np.arange(len(cluster)) + shift[cluster]])
+            state["table"] = self._with(state["table"], "cluster", cluster)
+            levels = self._levels | {"cluster": np.arange(len(sizes))}
+            return self._changed(**state | {"cluster": cluster, "_levels": levels})
+        if self.counts is not None:
+            people = max(round(self.n), 1)
+            counts = rng.multinomial(people, self.counts / self.counts.sum()) * (self.n / people)
+            return self._changed(counts=counts, table=self._with(self.table, "counts", counts))
+        return self._changed(**self._rows(rng.integers(len(self), size=len(self))))
+
+    def _with(self, table: pd.DataFrame, role: str, values: Array) -> pd.DataFrame:
+        table = table.copy(deep=False)
+        table[self.columns[role]] = values
+        return table
+
+    def _stored(self, columns: Sequence[str] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """The cohort's own columns and `columns`, beside the checked arrays."""
+        source = Columns(self.table)
+        names = dict.fromkeys([*self.columns.values(), *map(source.name, columns)])
+        table, types = storable(self.table[list(names)])
+        for name in ARRAYS:
+            if vars(self)[name] is not None:
+                table[STORED + name] = vars(self)[name]
+        settings = {name.lstrip("_"): vars(self)[name] for name in SETTINGS}
+        settings["columns"] = {role: str(name) for role, name in self.columns.items()}
+        labels = {role: list(self._labels(role)) for role in self._levels}
+        return table, settings | {"labels": labels, "types": types}
+
+    @classmethod
+    def _restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
+        """The inverse of `_stored`."""
+        own = [name for name in ARRAYS if STORED + name in table]
+        try:
+            state = {name: settings[name.lstrip("_")] for name in SETTINGS}
+            state |= dict.fromkeys(ARRAYS) | {n: table[STORED + n].to_numpy(copy=True) for n in own}
+            levels = {role: np.array(v, dtype=object) for role, v in settings["labels"].items()}
+            rest = from_storable(table.drop(columns=[STORED + n for n in own]), settings["types"])
+            sound = (state["lower"] <= state["upper"]).all() and state["event"].dtype == bool
+            sound &= all(state[role].max() < len(levels[role]) for role in GROUPS if role in own)
+        except (KeyError, TypeError, ValueError, AttributeError):
+            sound = False
+        if not sound:
+            raise InputError("The saved cohort is damaged. Fit the model again from the data.")
+        state |= {"table": rest, "_levels": levels, "_row_names": (rest.index, False)}
+        cohort = cls.__new__(cls)
+        cohort.__setstate__(state | {"_borrowed": frozenset()})
+        return cohort
+
+
+def _compact(arrays: dict[str, Any], levels: dict[str, Array]) -> dict[str, Any]:
+    """Renumber each grouping so that every label occurs."""
+    state: dict[str, Any] = {"_levels": {}}
+    for role, known in levels.items():
+        used = np.zeros(len(known) + 1, dtype=bool)
+        used[arrays[role]] = True
+        used = used[:-1]  # -1 marked the spare last place
+        state["_levels"][role] = known[used]
+        if not used.all():
+            state[role] = np.append(np.cumsum(used) - 1, -1)[arrays[role]]
+    return state
+
+
+def _tidy(total: float) -> float:
+    nearest = round(float(total))
+    return nearest if abs(total - nearest) <= 1e-12 * total else float(total)

@@ -1,0 +1,260 @@
+"""From a formula and a table to the columns that a model's coefficients multiply."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import DataWarning, InputError, listing, unknown, warn
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.formulas import MAX_COLUMNS, Factor, Term, parse_formula
+from frailtyfit.data.spelling import find_column, label
+from frailtyfit.data.transforms import Category, Evaluator
+
+COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave unexplained
+BLOCK = 16_384
+
+# A factor in an interaction, and whether it is coded by contrasts rather than by every level.
+Part = tuple[str, bool]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A categorical factor's levels, and its contrasts (None for treatment coding)."""
+
+    levels: list[Any]
+    names: list[str]
+    matrix: Array | None
+
+
+class Design:
+    """A formula bound to the levels and scales of the data it was built on.
+
+    Attributes:
+        names: The coefficients, named as formulaic names its columns.
+        columns: Coefficients x rows. The caller may change or delete it: nothing here reads it.
+        variables: The columns of the table that the formula uses.
+    """
+
+    def __init__(self, terms: tuple[Term, ...], source: Columns) -> None:
+        self._factors = {factor.text: factor for term in terms for factor in term}
+        self._sources = {name: source.name(name) for name in _variables(terms)}
+        self._state: dict[str, Any] = {}
+        self.variables = tuple(dict.fromkeys(self._sources.values()))
+        evaluator = Evaluator(source, self._sources, self._state)
+        # Plain numbers are read again when needed, so that a large table is not held twice.
+        values = {
+            text: evaluator.factor(factor)
+            for text, factor in self._factors.items()
+            if text not in self._sources or source.series(text).dtype.kind not in "fiub"
+        }
+        self._codings = {
+            text: _coding(self._factors[text], value)
+            for text, value in values.items()
+            if isinstance(value, Category)
+        }
+        self._products = list(_products(terms, set(self._codings)))
+        fields = [[self._fields(*part, values) for part in parts] for parts in self._products]
+        widths = [math.prod(map(len, names)) for names in fields]
+        if sum(widths) > MAX_COLUMNS:
+            widest = ":".join(text for text, _ in self._products[int(np.argmax(widths))])
+            raise InputError(
+                f"The formula gives {sum(widths):,} columns, past the limit of {MAX_COLUMNS}; "
+                f"{widest} alone gives {max(widths):,}. Merge categories or drop terms."
+            )
+        self.names = tuple(":".join(combined) for names in fields for combined in _crossed(names))
+        self.columns = self._fill(evaluator, values)
+
+    def apply(self, table: Any) -> Array:
+        """The same columns for new rows: coefficients x rows."""
+        source = Columns(table)
+        names = {variable: source.name(column) for variable, column in self._sources.items()}
+        return self._fill(Evaluator(source, names, self._state), {})
+
+    def _fields(self, text: str, reduced: bool, values: dict[str, Any]) -> list[str]:
+        if text in self._codings:
+            coding = self._codings[text]
+            return coding.names if reduced else [f"{text}[{level}]" for level in coding.levels]
+        value = values.get(text)
+        return [f"{text}[{field}]" for field in value] if isinstance(value, dict) else [text]
+
+    def _fill(self, evaluator: Evaluator, values: dict[str, Any]) -> Array:
+        source = evaluator.source
+        columns = np.empty((len(self.names), len(source.table)))
+        rows = zip(self.names, columns, strict=True)
+        for parts in self._products:
+            blocks = []
+            for text, reduced in parts:
+                value = values[text] if text in values else evaluator.factor(self._factors[text])
+                blocks.append(self._encode(text, reduced, value, evaluator))
+            for first, *others in _crossed(blocks):
+                name, row = next(rows)
+                row[:] = first
+                with np.errstate(all="ignore"):
+                    for other in others:
+                        row *= other
+                if name not in self._sources and not np.isfinite(row).all():
+                    variable = self._factors[parts[0][0]].variables[0]
+                    source.refuse(
+                        ~np.isfinite(row),
+                        evaluator.names[variable],
+                        f"makes {name} infinite or undefined",
+                        "Correct those values, or use a transform that is defined for them.",
+                    )
+        return columns
+
+    def _encode(self, text: str, reduced: bool, value: Any, evaluator: Evaluator) -> list[Array]:
+        if text not in self._codings:
+            return list(value.values()) if isinstance(value, dict) else [value]
+        coding = self._codings[text]
+        place: dict[Any, int] = {level: i for i, level in enumerate(coding.levels)}
+        place |= {label(level): i for level, i in place.items()}
+        found = [place.get(level, place.get(label(level), -1)) for level in value.levels]
+        codes = np.array(found, dtype=int)[value.codes]
+        evaluator.source.refuse(
+            codes < 0,
+            evaluator.names[self._factors[text].variables[0]],
+            f"has a level that {text} does not know",
+            f"Its levels are {listing(coding.levels)}.",
+        )
+        if reduced and coding.matrix is not None:
+            return [weights[codes] for weights in coding.matrix.T]
+        return [codes == i for i in range(reduced, len(coding.levels))]
+
+
+def formula_columns(formula: str | None, table: pd.DataFrame) -> list[str]:
+    """The table's own names for the columns that a formula uses."""
+    names = table.columns.tolist()
+    return list(dict.fromkeys(find_column(v, names) for v in _variables(parse_formula(formula))))
+
+
+def build_design(formula: str | None, table: Any, *, check: bool = True) -> Design:
+    """Evaluate a formula, coding categories as if there were an intercept but leaving it out.
+
+    With `check`, refuse columns whose coefficients the data could not determine.
+    """
+    design = Design(parse_formula(formula), Columns(table))
+    if check:
+        for text, coding in design._codings.items():
+            if len(coding.levels) < 2:
+                raise InputError(
+                    f"The covariate {text} is constant: its only level is "
+                    f"{listing(coding.levels)}. Remove it from the formula."
+                )
+        _refuse_redundant(design.names, design.columns)
+    return design
+
+
+def _variables(terms: tuple[Term, ...]) -> list[str]:
+    return list(dict.fromkeys(v for term in terms for factor in term for v in factor.variables))
+
+
+def _crossed(lists: list[list[Any]]) -> Iterator[tuple[Any, ...]]:
+    """Every combination, with the first list varying fastest."""
+    return (combined[::-1] for combined in itertools.product(*lists[::-1]))
+
+
+def _coding(factor: Factor, value: Category) -> Coding:
+    text, levels = factor.text, value.declared or value.levels
+    if len(levels) > MAX_COLUMNS:
+        raise InputError(
+            f"{text} has {len(levels):,} categories, past the limit of {MAX_COLUMNS} columns. "
+            "If it identifies people or groups, pass it as cluster= instead; if it is a "
+            "measurement, make it a column of numbers."
+        )
+    if len(set(levels)) < len(levels):
+        raise InputError(f"The levels of {text} repeat. List each once.")
+    spellings: dict[str, Any] = {}
+    for level in levels:
+        other = spellings.setdefault(str(level).casefold(), level)
+        if other != level:
+            warn(DataWarning(f"{text} has both {other!r} and {level!r}, as separate categories."))
+    if value.contrast is None or len(levels) < 2:
+        return Coding(levels, [f"{text}[T.{level}]" for level in levels[1:]], None)
+
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+    from formulaic.utils.sentinels import UNSET
+
+    contrast = value.contrast
+    if getattr(contrast, "base", UNSET) is not UNSET:
+        base = next((level for level in levels if label(level) == label(contrast.base)), None)
+        if base is None:
+            raise unknown(f"level of {text} called", contrast.base, levels)
+        contrast = dataclasses.replace(contrast, base=base)
+    try:
+        contrast = contrast if isinstance(contrast, Contrasts) else CustomContrasts(contrast)
+        matrix = contrast.get_coding_matrix(levels, reduced_rank=True)
+    except (ValueError, TypeError, LookupError) as error:
+        raise InputError(f"Cannot use the contrasts in {text}: {error}") from None
+    template = contrast.get_factor_format(levels, reduced_rank=True)
+    names = [template.format(name=text, field=field) for field in matrix.columns]
+    return Coding(levels, names, matrix.to_numpy(dtype=float))
+
+
+def _products(terms: tuple[Term, ...], categorical: set[str]) -> Iterator[tuple[Part, ...]]:
+    """Code each term so that it adds only what the intercept and earlier terms do not span.
+
+    A term spans one piece for each subset of its categorical factors, taken as contrasts. Two
+    new pieces that differ by one such factor merge into a piece with all that factor's levels.
+    """
+    spanned: set[frozenset[Part]] = {frozenset()}
+    for term in terms:
+        texts = [factor.text for factor in term]
+        choices = [[(t, True), None] if t in categorical else [(t, False)] for t in texts]
+        subsets = (frozenset(filter(None, chosen)) for chosen in itertools.product(*choices))
+        pieces = [piece for piece in subsets if piece not in spanned]
+        spanned.update(pieces)
+        for piece in _merged(pieces):
+            yield tuple(sorted(piece, key=lambda part: texts.index(part[0])))
+
+
+def _merged(pieces: list[frozenset[Part]]) -> list[frozenset[Part]]:
+    kept: list[frozenset[Part]] = []
+    for piece in sorted(pieces, key=len):
+        for smaller in kept:
+            extra = list(piece - smaller)
+            if smaller < piece and len(extra) == 1 and extra[0][1]:
+                kept.remove(smaller)
+                kept = _merged([*kept, smaller | {(extra[0][0], False)}])
+                break
+        else:
+            kept.append(piece)
+    return kept
+
+
+def _refuse_redundant(names: tuple[str, ...], columns: Array) -> None:
+    size, rows = columns.shape
+    if not size or not rows:
+        return
+    low, high = columns.min(axis=1), columns.max(axis=1)
+    constant = high - low <= 1e-14 * np.maximum(np.abs(low), np.abs(high))
+    if constant.any():
+        raise InputError(
+            f"The covariate {listing(np.array(names)[constant])} is constant, so its effect "
+            "cannot be told from the baseline. Remove it from the formula, or merge categories "
+            "if it is a combination that never occurs."
+        )
+    mean, span = columns.mean(axis=1, keepdims=True), (high - low)[:, None]
+    gram = np.zeros((size, size))
+    for first in range(0, rows, BLOCK):
+        block = columns[:, first : first + BLOCK] - mean
+        block /= span
+        gram += block @ block.T
+    scale = np.sqrt(np.diag(gram))
+    correlation = gram / np.outer(scale, scale)
+    left = correlation.copy()
+    for i, name in enumerate(names):
+        if left[i, i] < COLLINEAR:
+            weights = np.abs(np.linalg.solve(correlation[:i, :i], correlation[:i, i]))
+            partners = np.array(names[:i])[weights > 1e-4 * weights.max()]
+            raise InputError(
+                f"The covariate {name!r} is collinear with {listing(partners)}, so their effects "
+                "cannot be told apart. Remove one of them from the formula."
+            )
+        left[i + 1 :, i + 1 :] -= np.outer(left[i + 1 :, i], left[i, i + 1 :]) / left[i, i]

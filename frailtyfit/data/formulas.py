@@ -1,0 +1,215 @@
+"""Reading a formula into terms, and refusing anything that is not on the list.
+
+formulaic splits a formula into terms and factors. Its evaluator hands each factor to Python's
+`eval`, so it is never used: `frailtyfit.data.transforms` walks the checked syntax tree instead.
+"""
+
+import ast
+import functools
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from frailtyfit.core.errors import InputError, unknown
+
+MAX_CHARACTERS = 10_000
+MAX_COLUMNS = 500
+MAX_ORDER = 6  # factors in one interaction
+MAX_NESTING = 20
+MAX_POWER = 16
+
+ELEMENTWISE = (
+    *("abs", "ceil", "clip", "cos", "exp", "exp2", "expm1", "floor", "log", "log10", "log1p"),
+    *("log2", "maximum", "minimum", "round", "sign", "sin", "sqrt", "square", "tanh", "where"),
+)
+LEARNING = ("bs", "cc", "center", "cr", "poly", "scale", "standardize")
+CONTRASTS = {
+    "contr.treatment": "treatment",
+    "contr.SAS": "SAS",
+    "contr.sum": "sum",
+    "contr.helmert": "helmert",
+    "contr.diff": "diff",
+    "contr.poly": "poly",
+    "Treatment": "treatment",
+    "Sum": "sum",
+    "Helmert": "helmert",
+    "Diff": "diff",
+    "Poly": "poly",
+}
+CATEGORICAL = ("C", "factor")
+FUNCTIONS = (*CATEGORICAL, "I", *LEARNING, *ELEMENTWISE, *CONTRASTS)
+_SYNTAX = (
+    *(ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple),
+    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    *(ast.BitAnd, ast.BitOr, ast.UnaryOp, ast.USub, ast.UAdd, ast.Invert),
+    *(ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
+)
+_NAME = r"[^\W\d][\w.]*"
+_SUM = re.compile(rf"\s*{_NAME}(?:\s*\+\s*{_NAME})*\s*")
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable or expression of a formula. Names in `tree` are columns, or listed functions."""
+
+    text: str
+    tree: ast.expr
+    variables: tuple[str, ...]
+
+
+Term = tuple[Factor, ...]
+
+
+def parse_formula(formula: str | None) -> tuple[Term, ...]:
+    """The terms of a formula, without the intercept. Raises InputError unless it is safe."""
+    if formula is None:
+        return ()
+    if not isinstance(formula, str):
+        raise InputError(f'A formula is text, such as "age + C(sex)", not {formula!r}.')
+    if len(formula) > MAX_CHARACTERS:
+        raise InputError(f"The formula is longer than the limit of {MAX_CHARACTERS:,} characters.")
+    return _parse(formula.strip().removeprefix("~").strip())
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(formula: str) -> tuple[Term, ...]:
+    if formula in ("", "1"):
+        return ()
+    if _SUM.fullmatch(formula):
+        return tuple((_lookup(name),) for name in dict.fromkeys(re.findall(_NAME, formula)))
+
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    try:
+        tree = DefaultFormulaParser().get_ast(formula)
+        _count_terms(tree)
+        parsed: Any = Formula(formula)
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError) as error:
+        reason = str(getattr(error, "msg", error)).split("\n")[0].rstrip(".")
+        raise InputError(
+            f"Cannot read the formula {formula[:200]!r}: {reason}. Write it like "
+            '"age + C(sex)", with `backticks` round a name that has spaces or is a Python keyword.'
+        ) from None
+    except (RecursionError, MemoryError):
+        raise InputError("The formula is too long or too deeply nested.") from None
+    terms = []
+    for term in parsed:
+        if str(term) != "1":
+            if len(term.factors) > MAX_ORDER:
+                raise InputError(f"{term} is past the limit of {MAX_ORDER} factors in one term.")
+            terms.append(tuple(_factor(f.expr, f.eval_method.value) for f in term.factors))
+    return tuple(terms)
+
+
+def _count_terms(node: Any) -> int:
+    """An upper bound on the terms, found before formulaic multiplies them out."""
+    if not hasattr(node, "operator"):
+        return 1
+    symbol = node.operator.symbol
+    if symbol in ("~", "|", "."):
+        raise InputError(
+            f"A formula lists only the covariates, by name, so {symbol!r} has no place in it. "
+            'Write "age + C(sex)", and give the outcome, cluster= and strata= to the Cohort.'
+        )
+    sizes = [_count_terms(argument) for argument in node.args]
+    if symbol in ("**", "^"):
+        power = str(node.args[1])
+        if not power.isdigit() or not 0 < int(power) <= MAX_ORDER:
+            raise InputError(
+                f"In a formula, {symbol} makes interactions of order 1 to {MAX_ORDER}. "
+                "For a power, write I(x**2)."
+            )
+        if sizes[0] == 1:
+            raise InputError(
+                f"In a formula, {symbol} makes interactions, so on one variable it does nothing. "
+                f"For a power, write I(x**{power})."
+            )
+        size = sizes[0] ** int(power)
+    elif symbol in ("+", "-"):
+        size = sum(sizes)
+    else:
+        size = sizes[0] * sizes[-1] + (0 if symbol == ":" else sum(sizes))
+    if size > 10 * MAX_COLUMNS:
+        raise InputError(f"The formula expands past the limit of {MAX_COLUMNS} columns.")
+    return size
+
+
+def _lookup(name: str) -> Factor:
+    return Factor(name, ast.Name(name, ast.Load()), (name,))
+
+
+def _factor(text: str, method: str) -> Factor:
+    if method == "lookup":
+        return _lookup(text)
+    if method == "literal":
+        raise InputError(f"The number {text} cannot be a factor. To rescale, write I({text} * x).")
+    # `a name` becomes Q('a name'), which Python can parse.
+    code = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
+    variables: list[str] = []
+    try:
+        tree = _checked(ast.parse(code.strip(), mode="eval").body, text, variables, 0)
+    except SyntaxError:
+        raise InputError(f"Cannot read {text!r} in the formula.") from None
+    if not variables:
+        raise InputError(f"{text} in the formula uses no column.")
+    return Factor(text, tree, tuple(dict.fromkeys(variables)))
+
+
+def _dotted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Attribute):
+        stem = _dotted(node.value)
+        return stem and f"{stem}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def _checked(node: Any, text: str, variables: list[str], depth: int) -> Any:
+    """Check a tree against the lists, and turn every way of naming a column into a plain Name."""
+    if depth > MAX_NESTING:
+        raise InputError(f"{text[:60]} in the formula is nested more than {MAX_NESTING} deep.")
+    name = _dotted(node)
+    if name in CONTRASTS and depth:
+        return ast.Call(ast.Name(name, ast.Load()), [], [])
+    if isinstance(node, ast.Call) and _dotted(node.func) == "Q" and len(node.args) == 1:
+        name = str(getattr(node.args[0], "value", ""))
+    if name is not None:
+        variables.append(name)
+        return ast.Name(name, ast.Load())
+    if isinstance(node, ast.BitXor):
+        raise InputError(f"In {text}, write a power with ** rather than ^.")
+    plain = not isinstance(node, ast.Constant) or isinstance(node.value, str | int | float | None)
+    if not isinstance(node, _SYNTAX) or not plain or getattr(node, "arg", "") is None:
+        raise InputError(
+            f"{text} is not allowed in a formula, which may hold only columns, numbers, text, "
+            "arithmetic, comparisons and the listed functions. Compute it as a new column."
+        )
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+        power = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
+        value = getattr(power, "value", 0)
+        if isinstance(value, int | float) and value > MAX_POWER:
+            raise InputError(f"The power in {text} is past the limit of {MAX_POWER}.")
+    for field, value in ast.iter_fields(node):
+        if field == "func":
+            function = re.sub(r"^(np|numpy)\.", "", _dotted(value) or ast.unparse(value))
+            if function not in FUNCTIONS:
+                raise _not_listed(function)
+            node.func = ast.Name(function, ast.Load())
+        elif isinstance(value, list):
+            setattr(node, field, [_checked(item, text, variables, depth + 1) for item in value])
+        elif isinstance(value, ast.AST):
+            setattr(node, field, _checked(value, text, variables, depth + 1))
+    return node
+
+
+def _not_listed(function: str) -> InputError:
+    elsewhere = {"strata": "strata", "cluster": "cluster", "frailty": "cluster"}
+    if function in elsewhere:
+        return InputError(
+            f"{function}() does not go in the formula. Pass {elsewhere[function]}= to the Cohort."
+        )
+    error = unknown("formula function", function[:60], FUNCTIONS)
+    return InputError(f"{error} Other functions are not allowed: compute a new column instead.")

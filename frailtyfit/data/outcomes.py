@@ -1,0 +1,260 @@
+"""The checks that turn a table's columns into the arrays of a `Cohort`."""
+
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.data.ages import read_ages, regular_widths
+from frailtyfit.data.columns import CENSORED, NO, Columns
+from frailtyfit.data.dates import read_times
+from frailtyfit.data.spelling import is_blank, key, label
+
+GROUPS = ("cluster", "strata", "cause")
+CLOCKS = ("time", "lower", "upper", "entry", "start")
+
+
+class Outcomes:
+    """A cohort in the making: the rows kept so far, and the arrays read from them."""
+
+    def __init__(
+        self, source: Columns, missing: str, needed: list[str], roles: dict[str, Any]
+    ) -> None:
+        for role in needed:
+            if roles[role] is None:
+                raise InputError(f"Pass {role}= with the name of a column.")
+        if not len(source.table):
+            raise InputError("The table has no rows.")
+        self.source, self.missing = source, missing
+        self.columns = {
+            role: source.name(column) for role, column in roles.items() if column is not None
+        }
+        self.arrays: dict[str, Array] = {}
+        self.levels: dict[str, Array] = {}
+        for first, second in (("time", "event"), ("lower", "upper"), ("deaths", "exposure")):
+            if first in self.columns and self.columns[first] == self.columns.get(second):
+                raise InputError(f"{first}= and {second}= both name {self.columns[first]!r}.")
+        for role in GROUPS:
+            if role in self.columns:
+                self.arrays[role], self.levels[role] = source.levels(self.columns[role])
+        for role in ("counts", "weights", "deaths", "exposure", "width"):
+            if role in self.columns:
+                self.arrays[role] = source.numbers(self.columns[role], allow_missing=True)
+
+    def times(self, event_value: Any, zero_times: Any, **clock: Any) -> None:
+        """Read exact and right-censored times."""
+        if event_value is not None and "event" not in self.columns:
+            raise InputError("event_value= needs event=, the column in which to look for it.")
+        self._read_clock(**clock)
+        self._complete(["time", "event", "entry", "start", "counts", "weights"])
+        if "event" in self.columns:
+            self.arrays["event"] = self.source.events(self.columns["event"], event_value)
+        elif "cause" in self.columns:
+            words = [label(level) for level in self.levels["cause"].tolist()]
+            ended = [not is_blank(word) and key(word) not in CENSORED | NO for word in words]
+            self.arrays["event"] = np.array([*ended, False])[self.arrays["cause"]]
+        else:
+            self.arrays["event"] = np.ones(len(self.source.table), dtype=bool)
+        self._follow_up(zero_times)
+        time = self.arrays["lower"] = self.arrays.pop("time")
+        with np.errstate(divide="ignore"):
+            self.arrays["upper"] = time / self.arrays["event"]  # infinite where censored
+        self._finish()
+
+    def intervals(self, **clock: Any) -> None:
+        """Read times known only to lie in (lower, upper]."""
+        self._read_clock(**clock)
+        lower, upper = self.arrays["lower"], self.arrays["upper"]
+        unbounded = np.isnan(upper)
+        lower[np.isnan(lower) & np.isfinite(upper)] = 0.0
+        upper[unbounded] = np.inf
+        self._complete(["lower", "entry", "start", "counts", "weights"])
+        lower, upper = self.arrays["lower"], self.arrays["upper"]
+        self._refuse(lower < 0, "lower", "is negative", "Use 0 for an event before the first look.")
+        self._refuse(
+            upper < lower,
+            "upper",
+            f"is below {self.columns['lower']!r}",
+            "Correct those rows. Leave it empty where the event had not happened by the last look.",
+        )
+        self._refuse(
+            upper == 0, "upper", "is zero", "Leave it empty where the event had not happened."
+        )
+        for role in ("start", "entry"):
+            if role in self.arrays:
+                opened = self.arrays[role]
+                self._refuse(opened < 0, role, "is negative", "Measure it from the time origin.")
+                lower[lower == 0] = opened[lower == 0]
+                self._refuse(
+                    (opened > lower) | (opened >= upper),
+                    role,
+                    f"is after {self.columns['lower']!r} or not before {self.columns['upper']!r}",
+                    "A person is known to be free of the event on entry. Correct those rows.",
+                )
+        self.arrays["event"] = np.isfinite(upper)
+        self._finish()
+
+    def exposures(self, width: float | None, open_last: bool | None) -> None:
+        """Read deaths and person-time by age."""
+        if open_last not in (None, True, False):
+            raise InputError(f"open_last must be True or False, not {open_last!r}.")
+        age, end = read_ages(self.source, self.columns["age"])
+        if open_last is False:
+            end[np.isinf(end)] = np.nan
+        elif open_last:
+            end[age == np.fmax.reduce(age)] = np.inf
+        unstated = np.isnan(end) & ~np.isnan(age)
+        if "width" in self.arrays:
+            widths = self.arrays["width"]
+            self._refuse(widths <= 0, "width", "is not positive", "Give each band's length.")
+            widths[np.isinf(end)] = np.inf
+            end = age + widths
+        elif width is not None:
+            end = np.where(np.isinf(end), end, age + number("width", width, 0, strict=True))
+        elif unstated.any():
+            ages = np.unique(age[~np.isnan(age)])
+            ends = ages + regular_widths(ages)
+            self._refuse(
+                unstated & np.isin(age, ages[:-1][~np.isclose(ends[:-1], ages[1:])]),
+                "age",
+                "is followed by a gap or a wider band",
+                "Pass width= with the length of every band, or a column holding each one's.",
+            )
+            end[unstated] = ends[np.searchsorted(ages, age[unstated])]
+        self.arrays.update(age=age, upper=end)
+        self._complete(["age", "deaths", "exposure", "width", "weights"], groups=GROUPS)
+        self.arrays.pop("width", None)
+        self.arrays["lower"] = self.arrays.pop("age")
+        deaths, exposure = self.arrays["deaths"], self.arrays["exposure"]
+        self._refuse(deaths < 0, "deaths", "is negative", "Correct those rows.")
+        self._refuse(exposure < 0, "exposure", "is negative", "Correct those rows.")
+        self._refuse(
+            (deaths > 0) & (exposure == 0),
+            "exposure",
+            "is zero although there are deaths",
+            "Correct the exposure, merge those ages into a wider band, or leave them out.",
+        )
+        self.arrays["event"] = deaths > 0
+        self._finish()
+
+    def _read_clock(self, **clock: Any) -> None:
+        clocks = {role: self.columns[role] for role in CLOCKS if role in self.columns}
+        times, _ = read_times(self.source, clocks, **clock)
+        origin = clock["origin"]
+        if "entry" in clocks and "entry" not in times:
+            origin = self.columns.pop("entry")
+        if isinstance(origin, str):
+            try:
+                self.columns["origin"] = self.source.name(origin)
+            except InputError:
+                origin = None  # one date for everybody
+        self.arrays.update(times)
+
+    def _complete(self, roles: list[str], groups: tuple[str, ...] = GROUPS[:2]) -> None:
+        absent = {}
+        for role in ("origin", *roles, *groups):
+            if role in self.columns:
+                column = self.columns[role]
+                if role in GROUPS:
+                    absent[column] = self.arrays[role] < 0
+                elif role in self.arrays:
+                    absent[column] = np.isnan(self.arrays[role])
+                else:
+                    absent[column] = self.source.missing(column)
+        self._keep(self.source.complete(absent, self.missing))
+
+    def _keep(self, rows: Array | None) -> None:
+        if rows is not None:
+            self.source = self.source.keep(rows)
+            self.arrays = {role: values[rows] for role, values in self.arrays.items()}
+
+    def _refuse(self, mask: Array, role: str, problem: str, remedy: str) -> None:
+        self.source.refuse(mask, self.columns[role], problem, remedy)
+
+    def _follow_up(self, zero_times: Any) -> None:
+        """Check that every row is at risk for some time."""
+        if isinstance(zero_times, str) and zero_times not in ("error", "drop"):
+            raise unknown("choice of zero_times=", zero_times, ["error", "drop"])
+        time, opened, since = self.arrays["time"], np.zeros(1), "zero"
+        for role in ("origin", "entry", "start"):
+            if role in self.columns:
+                since = repr(self.columns[role])
+            if role in self.arrays:
+                opened = self.arrays[role]
+                self._refuse(opened < 0, role, "is negative", "Measure it from the time origin.")
+        if not isinstance(zero_times, str):
+            zero_times = number("zero_times", zero_times, 0, strict=True)
+        if (time > opened).all():
+            return
+        self._refuse(
+            time < opened,
+            "time",
+            "is negative" if since == "zero" else f"is before {since}",
+            "Correct or remove those rows: an exit cannot come before its entry. The time is "
+            "that of the exit, on the same clock as entry= and start=, not the length of a stay.",
+        )
+        empty = time == opened
+        if zero_times == "error":
+            self._refuse(
+                empty,
+                "time",
+                "is zero" if since == "zero" else f"equals {since}",
+                'Such rows are never at risk. Pass zero_times="drop" to leave them out, or a '
+                "number, such as zero_times=0.5, to give them that much follow-up.",
+            )
+        if zero_times == "drop":
+            self._keep(self.source.drop(empty, "no time at risk"))
+        else:
+            time[empty] += zero_times
+
+    def _finish(self) -> None:
+        """The checks that every kind of cohort shares."""
+        if "cause" in self.arrays and "deaths" not in self.arrays:
+            absent = self.arrays["event"] & (self.arrays["cause"] < 0)
+            self._keep(self.source.complete({self.columns["cause"]: absent}, self.missing))
+            self.arrays["cause"] = np.where(self.arrays["event"], self.arrays["cause"], -1)
+        arrays, event = self.arrays, self.arrays["event"]
+        if "counts" in arrays:
+            counts = arrays["counts"]
+            self._refuse(counts < 0, "counts", "is negative", "Give how many people each row is.")
+            if "cluster" in arrays:
+                remedy = "A cluster has a whole number of members. Sampling weights go in weights=."
+                self._refuse(counts % 1 != 0, "counts", "is not a whole number", remedy)
+            event = event & (counts > 0)
+        if "weights" in arrays:
+            remedy = "Sampling weights are above zero. Remove the rows that should not count."
+            self._refuse(arrays["weights"] <= 0, "weights", "is not positive", remedy)
+        if "entry" in arrays and "start" in arrays:
+            self._check_entry_with_start()
+        if not event.any():
+            role = next(
+                r for r in ("event", "deaths", "upper", "cause", "time") if r in self.columns
+            )
+            hint = " If some value marks an event, pass it as event_value=." * (role == "event")
+            raise InputError(
+                f"Column {self.columns[role]!r} shows no events, so no hazard can be "
+                f"estimated.{hint}"
+            )
+
+    def _check_entry_with_start(self) -> None:
+        if "cluster" not in self.arrays:
+            raise InputError(
+                "With both entry= and start=, pass cluster= to say which rows are one person's. "
+                "entry is when a person was first seen, and start opens each of their intervals."
+            )
+        entry, person = self.arrays["entry"], self.arrays["cluster"]
+        earliest = np.full(person.max() + 1, np.inf)
+        np.minimum.at(earliest, person, entry)
+        self._refuse(
+            entry != earliest[person],
+            "entry",
+            f"changes within one {self.columns['cluster']!r}",
+            "Repeat the time at which the person was first seen on each of their rows.",
+        )
+        self._refuse(
+            entry > self.arrays["start"],
+            "entry",
+            f"is after {self.columns['start']!r}",
+            "A person's first interval cannot open before they enter. Correct those rows.",
+        )

@@ -1,0 +1,84 @@
+"""How people spell names, labels and numbers."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.errors import InputError, listing, unknown
+
+# Empty in any column, and empty only among numbers, where they cannot be a category.
+EMPTY = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "NaT"})
+NOT_A_NUMBER = frozenset(
+    {"na", "n/a", "n.a.", "nan", "null", "none", "missing", "-", "--", "..", "...", "?", "\\n"}
+    | {"\N{EN DASH}", "\N{EM DASH}", "\N{HORIZONTAL ELLIPSIS}"}
+)
+
+_GAPS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_STYLES = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GAPS}]\d{{3}})+"
+        rf"|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:e[+-]?\d+)?|[+-]?inf(?:inity)?",
+        re.IGNORECASE | re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_PLAIN = {mark: str.maketrans(mark, ".", other + _GAPS) for mark, other in (".,", ",.")}
+
+
+def read_number(text: str, decimal: str) -> float | None:
+    """The number that `text` spells with this decimal mark and any thousands separator."""
+    text = text.strip().replace("\N{MINUS SIGN}", "-").replace("\N{INFINITY}", "inf")
+    return float(text.translate(_PLAIN[decimal])) if _STYLES[decimal].fullmatch(text) else None
+
+
+def is_blank(text: str) -> bool:
+    """Whether a cell in a column of numbers or dates stands for a missing value."""
+    text = text.strip()
+    return text in EMPTY or text.lower() in NOT_A_NUMBER
+
+
+def key(name: object) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\s_.\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def find_column(column: object, names: Iterable[Any]) -> Any:
+    """The name in a table that `column` means, allowing for another case or spacing."""
+    names = list(names)
+    if not isinstance(column, str | numbers.Integral):
+        raise InputError(
+            f"Give a column by its name, not as {type(column).__name__}. "
+            "Put the values in the table first."
+        )
+    found = [name for name in names if name == column]
+    found = found or [name for name in names if str(name).strip() == str(column).strip()]
+    found = found or [name for name in names if key(name) == key(column)]
+    if not found:
+        raise unknown("column", column, names)
+    if len(found) > 1:
+        raise InputError(
+            f"{column!r} could mean {len(found)} columns: {listing(found)}. "
+            "Spell it exactly, or rename one of them."
+        )
+    return found[0]
+
+
+def label(value: object) -> str:
+    """A value as text, with 2.0 written as 2."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def natural_order(text: str) -> tuple[Any, ...]:
+    """A sort key that puts numbers by value, then "ward 2" before "ward 10"."""
+    value = read_number(text, ".")
+    if value is not None:
+        return (0, value, text)
+    parts = re.split(r"([0-9]{1,30})", text.casefold())
+    return (1, [int(part) if i % 2 else part for i, part in enumerate(parts)], text)
