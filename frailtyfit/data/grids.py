@@ -1,0 +1,250 @@
+"""From the cells of a text file or a spreadsheet to a table: its header, its rows, its types."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import DataWarning, InputError, warn
+from frailtyfit.data.spelling import EMPTY, is_blank, label, read_number
+
+SAMPLE = 200  # rows in which to look for the header
+Row = Sequence[Any]  # stripped text, or a spreadsheet's own numbers and dates; "" if empty
+
+_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_EITHER = r"^[+-]?(?:\d+|[1-9]\d{0,2}\.\d{3})$"  # a point here could separate thousands
+
+
+def is_number(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return True
+    return read_number(cell, ".") is not None or read_number(cell, ",") is not None
+
+
+def _is_value(cell: Any) -> bool:
+    """Whether a cell is a number, a date or an age band, which a column's name seldom is."""
+    return is_number(cell) or bool(re.fullmatch(r"[\d<][\d\s.,:/+TZ-]*", cell))
+
+
+def find_header(rows: Sequence[Row], header: int | None) -> int:
+    """The position of the row of names: the one with most words above columns of numbers."""
+    if header is not None:
+        if header > len(rows) or not _filled(rows[header - 1]):
+            raise InputError(f"header={header} points at an empty line. Lines count from 1.")
+        return header - 1
+    sample = [(i, row) for i, row in enumerate(rows[:SAMPLE]) if _filled(row)]
+    if not sample:
+        raise InputError("It is empty.")
+    lower = [row for _, row in sample[len(sample) // 2 :]]
+    numeric = []
+    for j in range(max(map(len, lower))):
+        cells = [row[j] for row in lower if j < len(row) and not is_blank(str(row[j]))]
+        if sum(map(_is_value, cells)) > len(cells) / 2:
+            numeric.append(j)
+    usual = np.median([len(_filled(row)) for row in lower])
+    scores = {}
+    for i, row in sample:
+        cells = [row[j] for j in numeric if j < len(row) and not is_blank(str(row[j]))]
+        words = sum(not _is_value(cell) for cell in cells)
+        apart = not _filled(rows[i + 1] if i + 1 < len(rows) else "")
+        comment = str(_filled(row)[0]).startswith("#")
+        filled = min(len(_filled(row)), max(map(len, lower)))
+        scores[i] = (words, filled, not comment, not (apart and numeric))
+        if cells and not words and filled >= usual:
+            break  # the data have begun
+    if not numeric:
+        return next(i for i in scores if scores[i][1] >= usual)
+    place = max(scores, key=scores.__getitem__)
+    if all(map(_is_value, _filled(rows[place]))):
+        raise InputError(
+            "No line names the columns. Add one above the data, or point to it with header=."
+        )
+    return place
+
+
+def _filled(row: Row) -> list[Any]:
+    return [cell for cell in row if cell != ""]
+
+
+def from_rows(
+    rows: Sequence[Row],
+    header: int | None,
+    decimal: str | None,
+    usual: str | None = None,
+    separator: str | None = None,
+) -> pd.DataFrame:
+    """A table from rows of cells, which may be ragged."""
+    place = find_header(rows, header)
+    names = list(rows[place])
+    body = [(line, row) for line, row in enumerate(rows[place + 1 :], place + 2) if _filled(row)]
+    while body and _is_note(body[-1][1], names):
+        _leave_out(body.pop()[1])
+    long = [(line, row) for line, row in body if _filled(row[len(names) :])]
+    # R writes row names with no name above them.
+    row_names = separator != "," and all(len(row) == len(names) + 1 for _, row in body)
+    if long and row_names and len({row[0] for _, row in body}) == len(body):
+        names = ["", *names]
+    elif long:
+        raise InputError(
+            f"Line {long[0][0]} has {len(long[0][1])} cells, but the header on line {place + 1} "
+            f"has {len(names)}. Put quotes round a value that holds the separator, or pass "
+            "separator= or header= if either was misjudged."
+        )
+    for line, row in body if separator == " " else ():
+        if len(row) < len(names):
+            raise InputError(
+                f"Line {line} has {len(row)} cells, but the header has {len(names)}. With spaces "
+                "between columns, write NA for an empty cell and put no spaces in names."
+            )
+    columns = [[row[j] if j < len(row) else "" for _, row in body] for j in range(len(names))]
+    return from_columns(rows[:place], names, list(map(_array, columns)), decimal, usual)
+
+
+def _array(cells: list[Any]) -> Any:
+    if all(isinstance(cell, str) for cell in cells):
+        return pa.array(cells, pa.string())
+    return np.array(cells, dtype=object)
+
+
+def _is_note(row: Row, names: Row) -> bool:
+    """Whether a last row is prose, such as "Source: the registry"."""
+    cells = _filled(row)
+    first = str(cells[0]) if cells else ""
+    prose = " " in first and len(cells) == 1 and row[0] != "" and not _is_value(first)
+    marked = re.match(r"#(?![\dN])|\*|(sources?|notes?):", first, re.IGNORECASE)
+    return len(_filled(names)) > 1 and bool(prose or marked)
+
+
+def _leave_out(row: Row) -> None:
+    text = " ".join(map(label, _filled(row)))[:80]
+    warn(DataWarning(f"Left out a line below the table, as a note or a total: {text!r}."))
+
+
+def from_columns(
+    title: Sequence[Row], names: Row, columns: list[Any], decimal: str | None, usual: str | None
+) -> pd.DataFrame:
+    """A table from columns of cells: Arrow arrays of text, or NumPy arrays of a sheet's values."""
+    names = [" ".join(label(name).split()) for name in names]
+    names[0] = names[0].removeprefix("# ")
+    empty = np.array([_equal(column, "") for column in columns])
+    repeats = np.all([_equal(c, name) for c, name in zip(columns, names, strict=True)], axis=0)
+    kept = np.flatnonzero(~empty.all(axis=0) & ~repeats)
+    while len(kept):
+        last = [_values(column[kept[-1] : kept[-1] + 1])[0] for column in columns]
+        first = _filled(last)[0]
+        total = (
+            _TOTAL.fullmatch(str(first)) and _equal(columns[last.index(first)], first).sum() == 1
+        )
+        if not (total or _is_note(last, names)):
+            break
+        _leave_out(last)
+        kept = kept[:-1]
+    if not len(kept):
+        raise InputError("It has a header but no rows.")
+    cells = {}
+    for j, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if name or not empty[j, kept].all():
+            if name in cells:
+                raise InputError(f"Two columns are called {name!r}. Rename one of them.")
+            cells[name or f"column {j + 1}"] = column.take(kept)
+    table = pd.DataFrame(_typed(cells, decimal, usual), copy=False)
+    lines = [" ".join(map(label, _filled(row))) for row in title if _filled(row)]
+    if lines:
+        table.attrs["title"] = "\n".join(lines)
+    return table
+
+
+def _equal(column: Any, text: str) -> Array:
+    return column == text if isinstance(column, np.ndarray) else np.asarray(pc.equal(column, text))
+
+
+def _values(column: Any) -> list[Any]:
+    return column.tolist() if isinstance(column, np.ndarray) else column.to_pylist()
+
+
+def _typed(cells: dict[str, Any], decimal: str | None, usual: str | None) -> dict[str, Any]:
+    """Turn columns of numbers into numbers. A decimal mark shown anywhere settles the doubtful."""
+    table: dict[str, Any] = dict.fromkeys(cells)
+    shown, doubtful = set(), {}
+    for name, column in cells.items():
+        table[name], pointed = _plain_numbers(column, decimal)
+        if table[name] is not None:
+            shown.update("." * pointed)
+            continue
+        codes, found = pd.factorize(np.array(_values(column), dtype=object))
+        values = found.tolist()
+        readings = {mark: _numbers(values, mark) for mark in decimal or ".,"}
+        possible = {mark: read for mark, read in readings.items() if read is not None}
+        if not possible:
+            table[name] = _others(values).take(codes).reset_index(drop=True)
+        elif len(possible) == 2 and not np.array_equal(*possible.values(), equal_nan=True):
+            doubtful[name] = codes, values, possible
+        else:
+            shown.update(possible if len(possible) == 1 else "")
+            table[name] = _narrowed(next(iter(possible.values()))[codes])
+    mark = shown.pop() if len(shown) == 1 else usual
+    for name, (codes, values, possible) in doubtful.items():
+        if mark is None:
+            i = int(np.argmax(np.abs(possible["."] - possible[","]) > 0))
+            raise InputError(
+                f"In column {name!r}, {values[i]!r} (row {np.argmax(codes == i) + 1}) could be "
+                f'{possible["."][i]:g} or {possible[","][i]:g}. Pass decimal="." for the first '
+                'reading, or decimal="," for the second.'
+            )
+        table[name] = _narrowed(possible[mark][codes])
+    return table
+
+
+def _plain_numbers(column: Any, decimal: str | None) -> tuple[Array | None, bool]:
+    """The quick reading of a column that leaves no doubt, and whether it shows a decimal point."""
+    if isinstance(column, np.ndarray):
+        return None, False
+    if pc.any(pc.match_substring_regex(column, r"^0[\dx]|^[+-]?\d{16,}$")).as_py():
+        return None, False  # perhaps identifiers
+    known = pc.if_else(pc.is_in(column, pa.array(EMPTY)), None, column)
+    try:
+        values = np.array(pc.cast(known, pa.float64()))
+    except pa.ArrowInvalid:
+        return None, False
+    points = pc.filter(known, pc.match_substring(known, "."))
+    if len(points) and decimal != ".":
+        if decimal == "," or pc.all(pc.match_substring_regex(points, _EITHER)).as_py():
+            return None, False
+    return _narrowed(values), len(points) > 0
+
+
+def _numbers(values: list[Any], decimal: str) -> Array | None:
+    """Distinct cells as numbers, if all are and no two identifiers would become one."""
+    numbers = []
+    for value in values:
+        if isinstance(value, str):
+            value = np.nan if is_blank(value) else read_number(value, decimal)
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            return None
+        numbers.append(float(value))
+    digits = [value for value in values if isinstance(value, str) and value.isdecimal()]
+    if len(set(map(float, digits))) < len(digits) or any(len(text) > 15 for text in digits):
+        return None
+    return np.array(numbers)
+
+
+def _narrowed(values: Array) -> Array:
+    whole = np.abs(values).max() < 2**53 and (values == np.rint(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
+def _others(values: list[Any]) -> pd.Series:
+    """Distinct cells as truth values, a spreadsheet's dates, or text."""
+    known = [value for value in values if not is_blank(str(value))]
+    if known and all(str(value).lower() in ("true", "false") for value in known):
+        truths = [{"true": True, "false": False}.get(str(value).lower()) for value in values]
+        return pd.Series(truths, dtype=bool if len(known) == len(values) else "boolean")
+    if known and all(isinstance(value, datetime.date | datetime.timedelta) for value in known):
+        return pd.Series([None if isinstance(value, str) else value for value in values])
+    return pd.Series([np.nan if label(value) in EMPTY else label(value) for value in values])
