@@ -71,8 +71,7 @@ def regular_widths(ages: Array) -> Array:
     """The width of the band that each of some sorted, distinct ages starts, judged from the rest.
 
     Bands are all of one width, except that an abridged table may split the first five years.
-    An age whose successor comes later than its
-    width implies is followed by a gap.
+    An age whose successor comes later than its width implies is followed by a gap.
     """
     steps = np.diff(ages)
     if not len(steps):

@@ -15,8 +15,8 @@ from frailtyfit.data.outcomes import GROUPS, Outcomes
 from frailtyfit.data.spelling import label
 from frailtyfit.data.storing import from_storable, storable
 
-ARRAYS = ("lower", "upper", "event", "entry", "start", "counts", "weights", "deaths", "exposure")
-ARRAYS += GROUPS  # type: ignore[assignment]
+_OPTIONAL = ("entry", "start", "counts", "weights", "deaths", "exposure", *GROUPS)
+ARRAYS = ("lower", "upper", "event", *_OPTIONAL)
 SETTINGS = ("kind", "columns", "within", "time_unit", "_missing")
 COPIED_CELLS = 1_000_000  # a larger table's columns are copied only once a model uses them
 STORED = "frailtyfit:"  # the prefix of the checked arrays in a saved table

@@ -53,13 +53,15 @@ class Columns:
     def series(self, column: Any) -> pd.Series:
         return self.table[self.name(column)]
 
-    def missing(self, column: Any) -> Array:
-        """Which rows are empty."""
+    def missing(self, column: Any, *, spelt: bool = False) -> Array:
+        """Which rows are empty or, with `spelt`, hold a mark for that such as "NA"."""
         series = self.series(column)
         if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
             return np.isnan(series.to_numpy())
         codes, values = self.distinct(column)
-        return np.array([isinstance(v, str) and not v.strip() for v in values] + [True])[codes]
+        texts = [value.strip() if isinstance(value, str) else None for value in values]
+        marks = [t is not None and t.lower() != "none" and is_blank(t) for t in texts]
+        return np.array([*(marks if spelt else (text == "" for text in texts)), True])[codes]
 
     def distinct(self, column: Any) -> tuple[Array, list[Any]]:
         """Each row's place among the distinct values (-1 if it has none), and those values."""
@@ -160,11 +162,10 @@ class Columns:
         codes, levels = self.levels(column)
         shown = [label(level) for level in levels.tolist()]
         words = [_word(text) for text in shown]
-        blank = np.array([is_blank(text) and text.lower() != "none" for text in shown] + [True])
-        self.refuse(blank[codes], column, "has missing values", FILL_IN)
+        self.refuse(self.missing(column, spelt=True), column, "has missing values", FILL_IN)
         if event_value is not None:
             chosen = list(event_value) if types.is_list_like(event_value) else [event_value]
-            for value in chosen:
+            for value in chosen or [""]:
                 if _word(label(value)) not in words:
                     raise InputError(
                         f"No row has this event_value. {unknown(f'{name!r} value', value, shown)}"
@@ -216,7 +217,7 @@ class Columns:
         return kept
 
     def complete(self, absent: dict[Any, Array], missing: str) -> Array | None:
-        """Apply ``missing=`` to each column's mask of empty rows: which to keep, or None for all."""
+        """Apply ``missing=`` to each column's empty rows: which to keep, or None for all."""
         if missing not in ("error", "drop"):
             raise unknown("choice of missing=", missing, ["error", "drop"])
         absent = {column: mask for column, mask in absent.items() if mask.any()}

@@ -23,6 +23,7 @@ SECONDS = {
     "months": 365.25 / 12 * DAY,
     "years": 365.25 * DAY,
 }
+SERIALS = (25_569, 32_874, 55_000)  # a spreadsheet's numbers for 1970, 1990 and 2050
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FIGURES = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:(?:T|,? +)(\d.*))?")
@@ -52,8 +53,8 @@ def read_times(
     origin: Any = None,
     time_unit: str | None = None,
     day_first: bool | None = None,
-) -> tuple[dict[str, Array], bool]:
-    """Each role's column as time since `origin` (NaN where missing), and whether they were dates.
+) -> dict[str, Array]:
+    """Each role's column as time since `origin` (NaN where missing).
 
     `origin` is a column, one date or one number. Dates with no origin count from the "entry"
     column, which is then left out of the result.
@@ -86,7 +87,9 @@ def read_times(
         if "origin" in times:
             zero = times.pop("origin")
             times = {role: values - zero for role, values in times.items()}
-        return times, False
+        elif "entry" in times and len(times["entry"]) and times["entry"][0] > SERIALS[0]:
+            _refuse_serials(times["entry"], columns["entry"])
+        return times
     if origin is None and "entry" not in columns:
         raise InputError(
             f"Column {columns[dated[0]]!r} holds dates, so time needs a starting point. Pass "
@@ -95,7 +98,18 @@ def read_times(
         )
     seconds = read_dates(source, columns, day_first)
     zero = seconds.pop("entry" if origin is None else "origin")
-    return {role: (values - zero) / per_unit for role, values in seconds.items()}, True
+    return {role: (values - zero) / per_unit for role, values in seconds.items()}
+
+
+def _refuse_serials(entry: Array, column: Any) -> None:
+    """A spreadsheet's date numbers, taken as ages at entry, would put everyone past 90 years."""
+    low, typical, high = SERIALS
+    if low < np.nanmin(entry) and typical < np.nanmedian(entry) and np.nanmax(entry) < high:
+        raise InputError(
+            f"Column {column!r} looks like a spreadsheet's serial numbers for dates, such as "
+            f"{entry[0]:g}. Format the cells as dates and save again, or pass origin={column!r} "
+            "to count days from it. If these really are times since zero, pass origin=0."
+        )
 
 
 def read_dates(

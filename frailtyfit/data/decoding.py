@@ -15,6 +15,8 @@ _MARKS = {
 }
 # Windows, DOS and old Macs in western Europe, then Windows in central Europe.
 _LATIN_PAGES = ("cp1252", "cp850", "mac_roman", "cp1250")
+_OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "gbk", "big5"]
+_ESCAPED = r"[\udc80-\udcff]"
 _USUAL_SIGNS = "\xa0°µ£€±§\u2013\u2014\u2019\u201c\u201d"
 
 
@@ -35,7 +37,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         text = _legacy(content)
     text = text.rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError("It is not a text file. Save the table as CSV or Excel.")
+        raise InputError("It holds NUL bytes, so it is not plain text. Save it as CSV or Excel.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -55,13 +57,20 @@ def _legacy(content: bytes) -> str:
     """A code page cannot be known for certain. It never alters a digit, so warn and go on."""
     if b"\x00" in content:
         return content.decode("latin-1")  # refused by the caller
+    escaped = content.decode("utf-8", "surrogateescape")
+    stray = len(re.findall(_ESCAPED, escaped))
+    if len(re.findall("[^\x00-\x7f]", escaped)) > 4 * stray:
+        warn(DataWarning(f"The file is UTF-8 but for {stray} bytes, which were read as cp1252."))
+        return re.sub(
+            _ESCAPED, lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), escaped
+        )
     words = set(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content))
     sample = b" ".join(sorted(words)[:2000])
     encoding = min(_LATIN_PAGES, key=lambda page: _oddness(sample.decode(page, "replace")))
     if re.search(rb"[\x80-\xff]{4}", sample):  # whole words of another alphabet
         from charset_normalizer import from_bytes
 
-        best = from_bytes(sample).best()
+        best = from_bytes(sample, cp_isolation=[encoding, *_OTHER_PAGES]).best()
         encoding = best.encoding if best else encoding
     example = min(words).decode(encoding, "replace")
     warn(

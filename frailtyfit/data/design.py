@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import DataWarning, InputError, listing, unknown, warn
+from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.formulas import MAX_COLUMNS, Factor, Term, parse_formula
-from frailtyfit.data.spelling import find_column, label
+from frailtyfit.data.spelling import find_column, label, warn_of_twins
 from frailtyfit.data.transforms import Category, Evaluator
 
 COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave unexplained
+MAX_CELLS = 2**30
 BLOCK = 16_384
 
 # A factor in an interaction, and whether it is coded by contrasts rather than by every level.
@@ -49,11 +50,12 @@ class Design:
         self.variables = tuple(dict.fromkeys(self._sources.values()))
         evaluator = Evaluator(source, self._sources, self._state)
         # Plain numbers are read again when needed, so that a large table is not held twice.
-        values = {
-            text: evaluator.factor(factor)
-            for text, factor in self._factors.items()
-            if text not in self._sources or source.series(text).dtype.kind not in "fiub"
-        }
+        values: dict[str, Any] = {}
+        for text, factor in self._factors.items():
+            if text not in self._sources or source.series(text).dtype.kind not in "fiub":
+                values[text] = evaluator.factor(factor)
+                if sum(len(v) if isinstance(v, dict) else 1 for v in values.values()) > MAX_COLUMNS:
+                    raise InputError(f"The formula is past the limit of {MAX_COLUMNS} columns.")
         self._codings = {
             text: _coding(self._factors[text], value)
             for text, value in values.items()
@@ -67,6 +69,11 @@ class Design:
             raise InputError(
                 f"The formula gives {sum(widths):,} columns, past the limit of {MAX_COLUMNS}; "
                 f"{widest} alone gives {max(widths):,}. Merge categories or drop terms."
+            )
+        if sum(widths) * len(source.table) > MAX_CELLS:
+            raise InputError(
+                f"{sum(widths)} columns of {len(source.table):,} rows are past the limit of "
+                f"{MAX_CELLS:,} cells. Merge categories, or collapse equal rows and pass counts=."
             )
         self.names = tuple(":".join(combined) for names in fields for combined in _crossed(names))
         self.columns = self._fill(evaluator, values)
@@ -170,11 +177,7 @@ def _coding(factor: Factor, value: Category) -> Coding:
         )
     if len(set(levels)) < len(levels):
         raise InputError(f"The levels of {text} repeat. List each once.")
-    spellings: dict[str, Any] = {}
-    for level in levels:
-        other = spellings.setdefault(str(level).casefold(), level)
-        if other != level:
-            warn(DataWarning(f"{text} has both {other!r} and {level!r}, as separate categories."))
+    warn_of_twins(text, levels)
     if value.contrast is None or len(levels) < 2:
         return Coding(levels, [f"{text}[T.{level}]" for level in levels[1:]], None)
 

@@ -57,7 +57,7 @@ class Bands:
                 )
             raise InputError(
                 f"There is a gap at age {implied[i]:g}, between the bands at ages {starts[i]:g} "
-                f"and {starts[i + 1]:g}. Add the missing ages, or pass widths= if the band is wider."
+                f"and {starts[i + 1]:g}. Add the missing ages, or pass widths= for wider bands."
             )
         last = (ends - starts)[-1] if np.isfinite(ends[-1]) else steps[-1] if len(steps) else 1.0
         return cls(starts, np.append(steps, last), order, bool(np.isinf(ends[-1])))
@@ -195,7 +195,8 @@ def _person_years(hazards: Array, width: float) -> float:
 def _with_slope(rate: float, slope: float, width: float, pieces: int, central: bool) -> Array:
     from scipy.optimize import brentq
 
-    shape = _shape(slope * width / pieces, pieces)
+    # Steps are flat within, so they must climb a little faster to age people as the curve does.
+    shape = _shape(slope * width * pieces / (pieces**2 - 1), pieces)
     if not central or slope == 0:
         return rate * shape
 

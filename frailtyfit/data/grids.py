@@ -18,6 +18,9 @@ SAMPLE = 200  # rows in which to look for the header
 Row = Sequence[Any]  # stripped text, or a spreadsheet's own numbers and dates; "" if empty
 
 _TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"\(\D.*\)|\[\D.*\]|%|-+|(?:day|week|month|year|hour|unit)s|kg|cm|mmHg", re.IGNORECASE
+)
 _EITHER = r"^[+-]?(?:\d+|[1-9]\d{0,2}\.\d{3})$"  # a point here could separate thousands
 
 
@@ -117,13 +120,13 @@ def _is_note(row: Row, names: Row) -> bool:
     cells = _filled(row)
     first = str(cells[0]) if cells else ""
     prose = " " in first and len(cells) == 1 and row[0] != "" and not _is_value(first)
-    marked = re.match(r"#(?![\dN])|\*|(sources?|notes?):", first, re.IGNORECASE)
+    marked = re.match(r"#(?![\dN])|\*|```|(sources?|notes?):", first, re.IGNORECASE)
     return len(_filled(names)) > 1 and bool(prose or marked)
 
 
 def _leave_out(row: Row) -> None:
     text = " ".join(map(label, _filled(row)))[:80]
-    warn(DataWarning(f"Left out a line below the table, as a note or a total: {text!r}."))
+    warn(DataWarning(f"Left out a line that holds a note, units or a total: {text!r}."))
 
 
 def from_columns(
@@ -145,15 +148,23 @@ def from_columns(
             break
         _leave_out(last)
         kept = kept[:-1]
+    if len(kept) > 1:
+        top = _filled([_values(column[kept[0] : kept[0] + 1])[0] for column in columns])
+        if all(_UNIT.fullmatch(str(cell)) for cell in top) and not any(
+            _equal(column, cell).sum() > 1 for column in columns for cell in top[:1]
+        ):
+            _leave_out(top)
+            kept = kept[1:]
     if not len(kept):
         raise InputError("It has a header but no rows.")
-    cells = {}
-    for j, (name, column) in enumerate(zip(names, columns, strict=True)):
-        if name or not empty[j, kept].all():
-            if name in cells:
-                raise InputError(f"Two columns are called {name!r}. Rename one of them.")
-            cells[name or f"column {j + 1}"] = column.take(kept)
-    table = pd.DataFrame(_typed(cells, decimal, usual), copy=False)
+    # Two columns may share a name: that is an error only if the name is used.
+    cells = {
+        (j, name or f"column {j + 1}"): column.take(kept)
+        for j, (name, column) in enumerate(zip(names, columns, strict=True))
+        if name or not empty[j, kept].all()
+    }
+    table = pd.DataFrame(dict(enumerate(_typed(cells, decimal, usual).values())), copy=False)
+    table.columns = pd.Index([name for _, name in cells])
     lines = [" ".join(map(label, _filled(row))) for row in title if _filled(row)]
     if lines:
         table.attrs["title"] = "\n".join(lines)
@@ -168,10 +179,11 @@ def _values(column: Any) -> list[Any]:
     return column.tolist() if isinstance(column, np.ndarray) else column.to_pylist()
 
 
-def _typed(cells: dict[str, Any], decimal: str | None, usual: str | None) -> dict[str, Any]:
+def _typed(cells: dict[Any, Any], decimal: str | None, usual: str | None) -> dict[Any, Any]:
     """Turn columns of numbers into numbers. A decimal mark shown anywhere settles the doubtful."""
-    table: dict[str, Any] = dict.fromkeys(cells)
-    shown, doubtful = set(), {}
+    table: dict[Any, Any] = dict.fromkeys(cells)
+    shown: set[str] = set()
+    doubtful = {}
     for name, column in cells.items():
         table[name], pointed = _plain_numbers(column, decimal)
         if table[name] is not None:
@@ -183,7 +195,7 @@ def _typed(cells: dict[str, Any], decimal: str | None, usual: str | None) -> dic
         possible = {mark: read for mark, read in readings.items() if read is not None}
         if not possible:
             table[name] = _others(values).take(codes).reset_index(drop=True)
-        elif len(possible) == 2 and not np.array_equal(*possible.values(), equal_nan=True):
+        elif len(possible) == 2 and not np.array_equal(possible["."], possible[","], True):
             doubtful[name] = codes, values, possible
         else:
             shown.update(possible if len(possible) == 1 else "")
@@ -193,7 +205,7 @@ def _typed(cells: dict[str, Any], decimal: str | None, usual: str | None) -> dic
         if mark is None:
             i = int(np.argmax(np.abs(possible["."] - possible[","]) > 0))
             raise InputError(
-                f"In column {name!r}, {values[i]!r} (row {np.argmax(codes == i) + 1}) could be "
+                f"In column {name[1]!r}, {values[i]!r} (row {np.argmax(codes == i) + 1}) could be "
                 f'{possible["."][i]:g} or {possible[","][i]:g}. Pass decimal="." for the first '
                 'reading, or decimal="," for the second.'
             )
@@ -213,9 +225,9 @@ def _plain_numbers(column: Any, decimal: str | None) -> tuple[Array | None, bool
     except pa.ArrowInvalid:
         return None, False
     points = pc.filter(known, pc.match_substring(known, "."))
-    if len(points) and decimal != ".":
-        if decimal == "," or pc.all(pc.match_substring_regex(points, _EITHER)).as_py():
-            return None, False
+    doubtful = decimal is None and pc.all(pc.match_substring_regex(points, _EITHER)).as_py()
+    if len(points) and (decimal == "," or doubtful):
+        return None, False
     return _narrowed(values), len(points) > 0
 
 

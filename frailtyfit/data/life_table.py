@@ -1,6 +1,7 @@
 """A known schedule of mortality by age."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -49,7 +50,7 @@ class LifeTable(Description):
 
     def __post_init__(self) -> None:
         ages = _listed("ages", self.ages)
-        for earlier, later in zip(ages, ages[1:], strict=False):
+        for earlier, later in itertools.pairwise(ages):
             if later <= earlier:
                 raise InputError(f"Ages must rise, but age {later:g} follows age {earlier:g}.")
         rates = _listed("rates", self.rates, ages)
@@ -108,7 +109,8 @@ class LifeTable(Description):
             size = usable(bands.ages, rates * bands.widths, "deaths and exposures")
         elif number("open_age", open_age) in bands.ages:
             size = int(np.searchsorted(bands.ages, open_age)) + 1
-            usable(bands.ages, np.append(rates[: size - 1], 1) * bands.widths[:size], "exposures")
+            for age in bands.ages[: size - 1][np.isnan(rates[: size - 1])]:
+                raise InputError(f"There is no exposure at age {age:g}. Pass a lower open_age=.")
         else:
             raise InputError(f"open_age={open_age:g} is not an age at which a band starts.")
         pooled = (np.arange(len(rates)) >= size - 1) & ~np.isnan(deaths + exposures)
@@ -216,6 +218,11 @@ class LifeTable(Description):
         size = usable(bands.ages[:size], cumulative, "probabilities")
         rates, last = cumulative[:size] / bands.widths[:size], size - 1
         alive, whole = math.exp(-cumulative[:last].sum()), size == len(dying)
+        if last in ends and alive > FEW and (dying[size:] < 1).any():
+            raise InputError(
+                f"The probability is 1 at age {bands.ages[last]:g}, yet the table goes on. "
+                "Correct it, or end the table there."
+            )
         if expectancy is not None and whole:
             rates[last] = 1 / number("last_expectancy", expectancy, 0, strict=True)
         elif last in ends:

@@ -23,9 +23,9 @@ ROLES = {
     "sex": ("sex", "gender"),
     "cause": ("cause", "causename", "causeofdeath", "causeid"),
     "probability": ("qx", "nqx", "q", "probability", "deathprobability", "probabilityofdying"),
-    "rate": ("mx", "nmx", "rate", "rates", "deathrate", "mortalityrate", "mxc", "hazard", "m"),
+    "rate": ("mx", "nmx", "rate", "rates", "deathrate", "mortalityrate", "mxc", "hazard"),
     "deaths": ("deaths", "death"),
-    "exposure": ("exposure", "exposures", "personyears", "pop", "population", "pyrs"),
+    "exposure": ("exposure", "exposures", "personyears", "pyrs", "pop", "population"),
     "survivors": ("lx", "survivors", "numberoflives", "numbersurviving", "survival"),
     "lived": ("nlx", "personyearslived"),
     "ax": ("ax", "nax"),
@@ -72,6 +72,8 @@ class Schedule:
         self.source = Columns(source, **reading)
         self.title = str(self.source.table.attrs.get("title", "")).lower()
         self.file = Path(source).name.lower() if isinstance(source, str | Path) else ""
+        if "survivors" not in (columns or {}):
+            _tell_lx_apart(self.source)
         self.roles = _roles(self.source, columns or {})
         self.wide: Any = None  # the chosen sex's column, where each sex has its own
         self.year = self._choose("year", year, label)
@@ -87,7 +89,8 @@ class Schedule:
             return None
         codes, levels = self.source.labels(self.roles[role])
         place = _place(role, wanted, levels, spelling)
-        self.source = self.source.keep(codes == place)
+        alike = np.array([spelling(level) == spelling(levels[place]) for level in levels])
+        self.source = self.source.keep(alike[codes])
         return levels[place]
 
     def _choose_sex(self, wanted: Any) -> str | None:
@@ -195,6 +198,17 @@ def read_schedule(
     return kind, ages[rows], values, options
 
 
+def _tell_lx_apart(source: Columns) -> None:
+    """Only case tells survivors from person-years. Where it is lost, survivors come first."""
+    names = source.table.columns.tolist()
+    both = [i for i, name in enumerate(names) if re.sub(r"[()]", "", key(name)) == "lx"]
+    if len(both) == 2:
+        names[sorted(both, key=lambda i: "L" in names[i])[1]] = "nLx"
+    elif both and re.sub(r"\W", "", names[both[0]]) == "Lx":
+        names[both[0]] = "nLx"
+    source.table = source.table.set_axis(names, axis=1)
+
+
 def _roles(source: Columns, named: Mapping[str, str]) -> dict[str, Any]:
     for role in named.keys() - ROLES.keys():
         raise unknown("role for a column called", role, ROLES)
@@ -204,18 +218,10 @@ def _roles(source: Columns, named: Mapping[str, str]) -> dict[str, Any]:
     for role, known in ROLES.items():
         for spelling in known:
             found = [name for name in names if plain[name] == spelling]
-            if spelling == "lx" and found:
-                # Only case tells survivors from person-years. Failing that, survivors come first.
-                found.sort(key=lambda name: "L" in name)
-                roles = dict(zip(["lived"], found[1:], strict=False)) | roles
-                if len(found) == 1 and re.sub(r"\W", "", found[0]) == "Lx" and "age" in names:
-                    continue
             if spelling == "ax" and any("(" in name for name in found):
                 continue  # Social Security's a(x) is an annuity, and its M(x) a commutation column
             if spelling == "mx":
                 found = [name for name in found if "M(" not in name]
-            if spelling == "ex":
-                found = [name for name in found if "deaths" not in roles or name != "Ex"]
             if found:
                 roles.setdefault(role, found[0])
     if "age" not in roles:
@@ -231,7 +237,7 @@ def _sex(text: object) -> str:
 
 def _place(role: str, wanted: Any, levels: Any, spelling: Any) -> int:
     spelt = [spelling(level) for level in levels]
-    if wanted is None and len(levels) == 1:
+    if wanted is None and len(set(spelt)) == 1:
         return 0
     if wanted is not None and spelling(wanted) in spelt:
         return spelt.index(spelling(wanted))

@@ -1,5 +1,6 @@
 """The checks that turn a table's columns into the arrays of a `Cohort`."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.data.ages import read_ages, regular_widths
 from frailtyfit.data.columns import CENSORED, NO, Columns
 from frailtyfit.data.dates import read_times
-from frailtyfit.data.spelling import is_blank, key, label
+from frailtyfit.data.spelling import is_blank, key, label, warn_of_twins
 
 GROUPS = ("cluster", "strata", "cause")
 CLOCKS = ("time", "lower", "upper", "entry", "start")
@@ -38,6 +39,8 @@ class Outcomes:
         for role in GROUPS:
             if role in self.columns:
                 self.arrays[role], self.levels[role] = source.levels(self.columns[role])
+                if self.levels[role].dtype == object:
+                    warn_of_twins(f"Column {self.columns[role]!r}", self.levels[role])
         for role in ("counts", "weights", "deaths", "exposure", "width"):
             if role in self.columns:
                 self.arrays[role] = source.numbers(self.columns[role], allow_missing=True)
@@ -140,15 +143,13 @@ class Outcomes:
 
     def _read_clock(self, **clock: Any) -> None:
         clocks = {role: self.columns[role] for role in CLOCKS if role in self.columns}
-        times, _ = read_times(self.source, clocks, **clock)
+        times = read_times(self.source, clocks, **clock)
         origin = clock["origin"]
         if "entry" in clocks and "entry" not in times:
             origin = self.columns.pop("entry")
         if isinstance(origin, str):
-            try:
+            with contextlib.suppress(InputError):  # it may be one date for everybody
                 self.columns["origin"] = self.source.name(origin)
-            except InputError:
-                origin = None  # one date for everybody
         self.arrays.update(times)
 
     def _complete(self, roles: list[str], groups: tuple[str, ...] = GROUPS[:2]) -> None:
@@ -161,7 +162,7 @@ class Outcomes:
                 elif role in self.arrays:
                     absent[column] = np.isnan(self.arrays[role])
                 else:
-                    absent[column] = self.source.missing(column)
+                    absent[column] = self.source.missing(column, spelt=True)
         self._keep(self.source.complete(absent, self.missing))
 
     def _keep(self, rows: Array | None) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.core.errors import DataWarning, InputError, listing, unknown, warn
 
 # Empty in any column, and empty only among numbers, where they cannot be a category.
 EMPTY = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "NaT"})
@@ -27,12 +27,14 @@ _STYLES = {
     )
     for mark, other in (".,", ",.")
 }
+_ASCII: dict[int, str] = {ord("\N{MINUS SIGN}"): "-", ord("\N{INFINITY}"): "inf"}
+_ASCII |= {ord(plain) + 0xFEE0: plain for plain in "0123456789.,+-"}  # full-width forms
 _PLAIN = {mark: str.maketrans(mark, ".", other + _GAPS) for mark, other in (".,", ",.")}
 
 
 def read_number(text: str, decimal: str) -> float | None:
     """The number that `text` spells with this decimal mark and any thousands separator."""
-    text = text.strip().replace("\N{MINUS SIGN}", "-").replace("\N{INFINITY}", "inf")
+    text = text.strip().translate(_ASCII)
     return float(text.translate(_PLAIN[decimal])) if _STYLES[decimal].fullmatch(text) else None
 
 
@@ -72,7 +74,23 @@ def label(value: object) -> str:
     """A value as text, with 2.0 written as 2."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
+
+
+def warn_of_twins(name: object, levels: Iterable[Any]) -> None:
+    """Point out labels such as "Male" and "male." that are probably one category."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        if isinstance(level, str):
+            plain = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+            if seen.setdefault(plain, level) != level:
+                warn(
+                    DataWarning(
+                        f"{name} has both {seen[plain]!r} and {level!r}, which count as "
+                        "different. If they are the same, spell them alike."
+                    )
+                )
+                return
 
 
 def natural_order(text: str) -> tuple[Any, ...]:

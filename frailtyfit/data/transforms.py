@@ -55,6 +55,8 @@ class Category:
 
 def category(values: Any) -> Category:
     """The levels that occur, in a categorical's own order or else sorted."""
+    if np.ndim(values) != 1 or isinstance(values, list):
+        raise ValueError("categories need one value for each row")
     codes, found = pd.factorize(values)
     levels = [plain_level(level) for level in found.tolist()]
     if isinstance(values.dtype, pd.CategoricalDtype):
