@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from frailtyfit.core.errors import unknown
+from frailtyfit.data.reading import read_table
 
 FOLDERS = ("datasets", "models")
 
@@ -36,6 +37,4 @@ def load_dataset(name: str) -> pd.DataFrame:
     if found is None:
         raise unknown("bundled data set", name, names)
     with (bundled("datasets") / f"{found}.csv").open("rb") as file:
-        return pd.read_csv(
-            file, float_precision="round_trip", keep_default_na=False, na_values=[""]
-        )
+        return read_table(file, separator=",", decimal=".", header=1)

@@ -48,7 +48,14 @@ class Columns:
 
     def name(self, column: Any) -> Any:
         """The table's own name for `column`."""
-        return find_column(column, self.table.columns.tolist())
+        try:
+            return find_column(column, self.table.columns.tolist())
+        except InputError as error:
+            if self.from_file and "title" in self.table.attrs:
+                raise InputError(
+                    f"{error} If the names are on another line, pass header=."
+                ) from None
+            raise
 
     def series(self, column: Any) -> pd.Series:
         return self.table[self.name(column)]

@@ -57,8 +57,9 @@ def find_header(rows: Sequence[Row], header: int | None) -> int:
         words = sum(not _is_value(cell) for cell in cells)
         apart = not _filled(rows[i + 1] if i + 1 < len(rows) else "")
         comment = str(_filled(row)[0]).startswith("#")
+        prose = sum(str(cell).count(" ") for cell in row) > 1
         filled = min(len(_filled(row)), max(map(len, lower)))
-        scores[i] = (words, filled, not comment, not (apart and numeric))
+        scores[i] = (words, filled, not comment, not (apart and numeric), not prose)
         if cells and not words and filled >= usual:
             break  # the data have begun
     if not numeric:

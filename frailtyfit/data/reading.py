@@ -195,7 +195,7 @@ def _from_workbook(
             if not chosen:
                 raise unknown("sheet", sheet, names)
             names = chosen[:1]
-        grids = {n: book.parse(n, header=None, dtype=object, na_filter=False) for n in names}
+        grids = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
     filled = [name for name, grid in grids.items() if grid.size]
     tables = [name for name in filled if min(grids[name].shape) > 1] or filled
     if not tables:

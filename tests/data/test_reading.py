@@ -107,6 +107,10 @@ def test_one_column_with_decimal_commas():
     }
 
 
+def test_title_as_wide_as_the_table():
+    assert list(read("My study, wave one\ntime,status\n1,1\n2,0\n")) == ["time", "status"]
+
+
 def test_identifiers_stay_distinct():
     table = read("a,b,c\n01,12345678901234567890,007\n1,12345678901234567891,008\n")
     assert table.nunique().tolist() == [2, 2, 2]
