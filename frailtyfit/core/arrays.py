@@ -23,6 +23,8 @@ SERIES_BELOW = 0.05  # where log_exprel changes from its series to its closed fo
 class Namespace:
     """The operations, as NumPy does them. Other namespaces override the primitive ones."""
 
+    traced = False  # whether results are a graph to be run later
+
     def exp(self, x: Value) -> Value:
         return np.exp(x)
 
@@ -83,6 +85,10 @@ class Namespace:
     def dot(self, coefficients: Sequence[Value], columns: Array) -> Value:
         """The linear predictor of scalar `coefficients` and a matrix with one row for each."""
         return np.asarray(coefficients, dtype=float) @ columns
+
+    def choose(self, index: Array, options: Sequence[Value]) -> Value:
+        """In each row, the option that `index` names."""
+        return self.collapse(self.add([x * (index == i) for i, x in enumerate(options)]))
 
     def collapse(self, x: Value) -> Value:
         """Mark a vector of rows that much will be built on. This only saves work."""

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.description import Description
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.core.links import LOG, Link
 
 Values = Mapping[str, Value]
+MAX_TRIES = 5000  # rounds of rejection sampling
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,10 @@ class Formula(Description):
         """The reported parameters that were given a number."""
         return {p.name: float(p.value) for p in self.parameters() if p.value is not None}
 
+    def _estimated(self) -> dict[str, Link]:
+        """The other reported parameters, with their ranges."""
+        return {p.name: p.link for p in self.parameters() if p.value is None}
+
 
 class Baseline(Formula):
     """A hazard as a function of time.
@@ -111,12 +116,13 @@ class Baseline(Formula):
         """Times at which the hazard is not smooth."""
         return ()
 
+    def _begins(self) -> float:
+        """The earliest time that it describes."""
+        return 0.0
+
     def _adapted(self, event_times: Array) -> "Baseline":
         """This baseline with any knots that were left open placed among the event times."""
         return self
-
-    def _with(self, **values: Any) -> "Baseline":
-        return replace(self, **values)  # type: ignore[type-var]
 
 
 class Law(Formula):
@@ -127,6 +133,7 @@ class Law(Formula):
     """
 
     continuous: ClassVar[bool] = True  # whether some people's frailty is arbitrarily close to 0
+    cost: ClassVar[int] = 1  # how many numbers its formulas hold for each row
 
     def log_laplace(self, xp: Namespace, log_s: Value, p: Values) -> Value:
         """log E[exp(-s Z)]: the population's log survival."""
@@ -145,9 +152,34 @@ class Law(Formula):
         survival = self.log_laplace(xp, log_s, p)
         return survival + self.log_moment(xp, k, log_s, p) if np.any(k) else survival
 
+    def _sample_survivors(self, rng: np.random.Generator, s: Array, p: Values) -> Array:
+        """One frailty for each cumulative hazard in `s`, from among those who survived it."""
+        if atoms := self._atoms(NUMPY, p):
+            odds = np.array([share - np.exp(point) * s for share, point in atoms])
+            return np.exp([point for _, point in atoms])[
+                np.argmax(odds + rng.gumbel(size=odds.shape), axis=0)
+            ]
+        frailty, waiting = np.zeros(len(s)), np.arange(len(s))
+        for _ in range(MAX_TRIES):
+            if not len(waiting):
+                return frailty
+            trials = np.repeat(waiting, max(min(len(s), 100_000) // len(waiting), 1))
+            z = self.sample(rng, len(trials), p)
+            survived = z * s[trials] < rng.exponential(size=len(trials))
+            frailty[trials[survived]] = z[survived]
+            waiting = np.setdiff1d(waiting, trials[survived])
+        raise InputError(
+            f"Almost nobody survives to entry under {self!r}, so the entrants cannot be simulated. "
+            "Use earlier entry times, or Gamma or InverseGaussian frailty."
+        )
+
     def _log_kernel(self, xp: Namespace, u: Array, p: Values) -> Value | None:
         """The log density of log Z at `u`, up to a constant; None if it has no closed form."""
         return None
+
+    def _atoms(self, xp: Namespace, p: Values) -> list[tuple[Value, Value]]:
+        """Each point's log share and log value, if the law is not `continuous`."""
+        return []
 
     def _individual(self, xp: Namespace, log_population: Value, p: Values) -> Value:
         """The log s behind a population's log cumulative hazard.
@@ -178,6 +210,12 @@ class _NoFrailty(Law):
 
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         return np.ones(size)
+
+    def _atoms(self, xp: Namespace, p: Values) -> list[tuple[Value, Value]]:
+        return [(0.0, 0.0)]
+
+    def __reduce__(self) -> str:
+        return "NO_FRAILTY"
 
 
 NO_FRAILTY = _NoFrailty()

@@ -10,7 +10,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError, number, whole
-from frailtyfit.core.links import IDENTITY
+from frailtyfit.core.links import IDENTITY, LOG, LOGIT, Link
 from frailtyfit.hazards.base import Law, Parameter, Values, as_tuple
 from frailtyfit.hazards.shares import Shares, checked_shares, free_positions, log_free_shares
 
@@ -66,6 +66,11 @@ class Discrete(Law):
         shares = {f"share[{j}]": x for j, x in enumerate(self._shares()) if x is not None}
         return shares | {f"point[{k}]": z for k, z in enumerate(points)}
 
+    def _estimated(self) -> dict[str, Link]:
+        kinds = {"share": LOGIT, "point": LOG}
+        links = {f"{kind}[{k}]": kinds[kind] for kind in kinds for k in range(self._count())}
+        return {name: link for name, link in links.items() if name not in self._fixed()}
+
     def _report(self, xp: Namespace, searched: Values) -> dict[str, Value]:
         shares = self._shares()
         logits = [searched[f"share[{j}]"] for j in free_positions(shares)[:-1]]
@@ -81,7 +86,6 @@ class Discrete(Law):
         return result | {f"point[{k}]": xp.exp(x - log_mean) for k, x in enumerate(log_points)}
 
     def _atoms(self, xp: Namespace, p: Values) -> list[tuple[Value, Value]]:
-        """Each point's log share and log value."""
         return [(xp.log(p[f"share[{k}]"]), xp.log(p[f"point[{k}]"])) for k in range(self._count())]
 
     def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:

@@ -9,6 +9,7 @@ from scipy.interpolate import BSpline
 
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError, number, whole
+from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.hazards.base import Baseline, Parameter, Values, as_tuple, rate
 
 MAX_ESTIMATED = 100
@@ -177,3 +178,40 @@ class Cox(Baseline):
 
     def parameters(self) -> Sequence[Parameter]:
         return ()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Breslow(Baseline):
+    """Fitted Cox baselines, for projection: each jump is spread over the gap before it.
+
+    So the cumulative hazard is Breslow's estimate at each of `times`, and linear between them.
+    `rates` has a row for each draw, cause and stratum, and the parameter ``row`` picks one.
+    """
+
+    times: Array
+    rates: Array
+
+    def parameters(self) -> Sequence[Parameter]:
+        return ()
+
+    def _estimated(self) -> dict[str, Link]:
+        return {"row": IDENTITY}
+
+    def _breakpoints(self) -> Sequence[float]:
+        return self.times.tolist()
+
+    @functools.cached_property
+    def _running(self) -> Array:
+        return np.cumsum(self.rates * np.diff(self.times, prepend=0), axis=1)
+
+    def _place(self, t: Array, p: Values) -> tuple[Array, Array]:
+        return np.asarray(p["row"]).astype(int), np.searchsorted(self.times[:-1], t)
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return np.log(self.rates[self._place(t, p)] * (t <= self.times[-1]))
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        row, band = self._place(t, p)
+        before = np.where(band > 0, self._running[row, band - 1], 0)
+        spent = np.minimum(t, self.times[-1]) - np.append(0, self.times)[band]
+        return np.log(before + self.rates[row, band] * spent)

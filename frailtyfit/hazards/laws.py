@@ -97,6 +97,9 @@ class Gamma(Law):
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         return rng.gamma(1 / p["variance"], p["variance"], size)
 
+    def _sample_survivors(self, rng: np.random.Generator, s: Array, p: Values) -> Array:
+        return self.sample(rng, len(s), p) / (1 + p["variance"] * s)
+
 
 class _Tempered(Law):
     """The power-variance formulas, for a law with mean 1 and a `variance`."""
@@ -142,7 +145,10 @@ class InverseGaussian(_Tempered):
         return log_population + xp.softplus(log_population + xp.log(p["variance"]) - math.log(2))
 
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
-        return rng.wald(1, 1 / p["variance"], size)
+        return self._sample_survivors(rng, np.zeros(size), p)
+
+    def _sample_survivors(self, rng: np.random.Generator, s: Array, p: Values) -> Array:
+        return rng.wald((1 + 2 * p["variance"] * s) ** -0.5, 1 / p["variance"])
 
 
 @dataclass(frozen=True, repr=False)

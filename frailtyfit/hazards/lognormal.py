@@ -35,6 +35,7 @@ class LogNormalFrailty(Law):
     variance: float | None = None
     _: KW_ONLY
     centre: str = "mean"
+    cost = NODES
 
     def __post_init__(self) -> None:
         if self.centre not in ("mean", "median"):

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.jets import JETS, Jet, accumulate, jacobian, seeds
 from frailtyfit.core.links import IDENTITY, Link
+from frailtyfit.core.newton import Evaluation as Evaluation
 from frailtyfit.core.prior import Prior
 from frailtyfit.populations.model import Model, family_module
 
@@ -62,14 +63,6 @@ class Coordinate:
     limit: float = math.inf
 
 
-class Evaluation(NamedTuple):
-    """A log-likelihood with its derivatives. Those not asked for are zero."""
-
-    value: float
-    gradient: Array
-    hessian: Array
-
-
 class Likelihood(ABC):
     """A model bound to data, as a function of a vector `theta` of coordinates.
 
@@ -87,6 +80,8 @@ class Likelihood(ABC):
         profiled: Reported parameters whose default interval comes from the profile likelihood.
         symbolic: Whether `terms` can be traced by PyTensor. If not, PyMC calls `evaluate`.
         sandwich: Whether sampling weights call for sandwich errors.
+        scale: What `evaluate`'s value is multiplied by when reported, if weights were rescaled.
+        kind: Log-likelihoods of different kinds cannot be compared.
         repeats: How many times each entry of `pointwise` counts, if not once.
     """
 
@@ -98,6 +93,8 @@ class Likelihood(ABC):
     profiled: Sequence[str] = ()
     symbolic: bool = True
     sandwich: bool = False
+    scale: float = 1.0
+    kind: str = "full"
     repeats: Array | None = None
 
     @abstractmethod
@@ -152,11 +149,25 @@ class Likelihood(ABC):
 
     def score_variance(self, theta: Array) -> Array:
         """The sampling variance of the gradient: the middle of the sandwich."""
-        scores = self.scores(theta)
-        return scores.T @ scores
+        return self._outer(self.scores(theta))
 
-    def relabel(self, theta: Array) -> Array:
-        """Put interchangeable parts of the model in their standard order, in each row of `theta`."""
+    def _outer(self, scores: Array) -> Array:
+        return scores.T @ (scores if self.repeats is None else scores * self.repeats[:, None])
+
+    def unsampleable(self) -> str | None:
+        """Why this has no posterior, with the alternative; None if it has one."""
+        if not self.sandwich:
+            return None
+        return (
+            "Sampling weights give no true likelihood, so a posterior's intervals would be wrong. "
+            "Use fit(), whose sandwich errors allow for them, or counts= if rows are repeats."
+        )
+
+    def relabel(self, theta: Array, pinned: Sequence[str] = ()) -> Array:
+        """Put interchangeable parts of the model in their standard order, in each row of `theta`.
+
+        Parts with a `pinned` parameter, such as one with its own prior, stay where they are.
+        """
         return theta
 
     def flaw(self, theta: Array) -> str | None:

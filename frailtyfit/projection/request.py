@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import unknown
+from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.projection.valuation import Outcome
 
 
@@ -34,6 +34,14 @@ class Request:
     outcomes: Sequence[Outcome]
     rng: np.random.Generator
     options: Mapping[str, Any] = field(default_factory=dict)
+
+    def check_start(self, start: float) -> None:
+        """Refuse a horizon or times that come before the forecast starts."""
+        if self.horizon <= start or (self.times is not None and self.times[0] < start):
+            raise InputError(
+                f"The forecast starts at {start:g}, so the horizon must be later and no time can "
+                "be earlier. Both are on the model's clock, not counted from from_age."
+            )
 
     def accept(self, *names: str) -> None:
         """Refuse any option that is not among `names`."""

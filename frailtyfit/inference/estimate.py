@@ -1,0 +1,84 @@
+"""What a Fit and a Posterior have in common."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core import display
+from frailtyfit.core.errors import number
+from frailtyfit.inference.draws import Draws, draws_of
+from frailtyfit.likelihoods.base import Likelihood
+
+
+def checked_level(level: object) -> float:
+    return number("level", level, 0, 1, strict=True)
+
+
+class Estimate(ABC):
+    """A model estimated from data.
+
+    Attributes:
+        params: The estimated parameters, in the data's units. Fixed ones stay in `model`.
+        se: Their standard errors, or posterior standard deviations.
+    """
+
+    params: pd.Series
+    se: pd.Series
+    _likelihood: Likelihood
+    _cautions: Sequence[Warning]
+
+    @property
+    def model(self) -> Any:
+        """The model, with any knots that the data decided filled in."""
+        return self._likelihood.model
+
+    @property
+    def data(self) -> Any:
+        """The data, less any rows that were dropped on request."""
+        return self._likelihood.data
+
+    @property
+    def n(self) -> float:
+        """The number of rows, with counts applied."""
+        return self.data.n
+
+    @property
+    def events(self) -> float:
+        return self.data.events
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Everything that was warned of when this was estimated."""
+        return tuple(map(str, self._cautions))
+
+    @abstractmethod
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _draws(self, count: int | None, rng: np.random.Generator) -> Draws: ...
+
+    @abstractmethod
+    def _heading(self) -> list[str]: ...
+
+    def draws(self, count: int | None = None, *, seed: int | None = 0) -> pd.DataFrame:
+        """Draws of the parameters, a row each. Write them out with ``.to_csv(path)``."""
+        values = draws_of(self, count, np.random.default_rng(seed)).values
+        return pd.DataFrame({name: values[name][1:] for name in self.params.index}).rename_axis(
+            "draw"
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `load` reopens. It includes the columns of data that were used."""
+        from frailtyfit.inference.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return display.text(self._heading(), self.summary(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        return display.html(self._heading(), self.summary(), self.warnings)

@@ -1,0 +1,170 @@
+"""The result of maximum likelihood."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.errors import ConvergenceWarning, InputError, unknown
+from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws
+from frailtyfit.inference.estimate import Estimate, checked_level
+from frailtyfit.inference.maximise import Peak
+from frailtyfit.inference.profile import profile_interval
+from frailtyfit.inference.sampling_distribution import SamplingDistribution, covariance
+from frailtyfit.likelihoods.base import EDGE, Likelihood
+
+STEP = 1e-5
+
+
+def _reported(likelihood: Likelihood, theta: Array) -> tuple[list[str], Array]:
+    """The parameters' names, and their values in each row of `theta`."""
+    values = Likelihood.values(likelihood, theta)
+    return list(values), np.reshape(list(values.values()), (len(values), len(theta))).T
+
+
+class Fit(Estimate):
+    """A maximum-likelihood fit, made by `fit`.
+
+    Attributes:
+        params: The estimates, in the data's units.
+        se: Their standard errors. NaN for an estimate on the edge of its range, where a standard
+            error means nothing, and for one that the data do not determine.
+        cov: Their covariance matrix.
+        log_likelihood: The maximum, with every constant kept.
+        converged: Whether the gradient was verified to vanish and the curvature to be negative.
+        at_boundary: The parameters that lie on the edge of their range.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, peak: Peak, cautions: Sequence[Warning] = ()
+    ) -> None:
+        self._likelihood, self._peak, self._cautions = likelihood, peak, tuple(cautions)
+        self.log_likelihood = peak.at.value * likelihood.scale
+        self.converged = peak.problem is None
+        self._spread = covariance(likelihood, peak)
+        theta, steps = peak.theta, np.diag(np.where(peak.on_edge, 0, STEP))
+        inside = np.where(peak.on_edge, theta / EDGE, theta)
+        names, values = _reported(
+            likelihood, np.vstack([theta, inside, theta + steps, theta - steps])
+        )
+        estimates, (up, down) = values[0], np.split(values[2:], 2)
+        links = [likelihood.link(name) for name in names]
+        on_edge = np.array(
+            [x in (link.low, link.high) for x, link in zip(estimates, links, strict=True)],
+            dtype=bool,
+        )
+        self._unrepresentable = [
+            x for x, lost in zip(names, on_edge & (estimates == values[1]), strict=True) if lost
+        ]
+        with np.errstate(invalid="ignore", over="ignore"):
+            slopes = (up - down).T / (2 * STEP)
+            moved = np.abs(slopes) > 1e-7 * np.abs(slopes).max(axis=1, initial=0)[:, None]
+            lost = on_edge | moved[:, peak.inert | np.isnan(np.diag(self._spread))].any(axis=1)
+            size = np.where(lost, np.nan, np.abs(slopes).max(axis=1, initial=0) + 1e-300)
+            unit = slopes / size[:, None]  # a rate may be so small that its variance underflows
+            scaled = unit @ np.nan_to_num(self._spread) @ unit.T
+        index = pd.Index(names, name="parameter", dtype=object)
+        self.params = pd.Series(estimates, index, name="estimate")
+        self.se = pd.Series(size * np.sqrt(np.diag(scaled).clip(0)), index, name="se")
+        self.cov = pd.DataFrame(scaled * np.outer(size, size), index, index)
+        self.at_boundary = tuple(name for name, flag in zip(names, on_edge, strict=True) if flag)
+        self._intervals: dict[tuple[str, float], tuple[float, float]] = {}
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. With sampling weights, the design-based form (Lumley and Scott, 2015)."""
+        likelihood, peak = self._likelihood, self._peak
+        if not likelihood.sandwich:
+            return 2 * len(peak.theta) - 2 * self.log_likelihood
+        return (
+            -2 * np.trace(peak.at.hessian @ self._spread)
+            + 2 * (~peak.free).sum()
+            - 2 * peak.at.value
+        )
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with `n` as the sample size. NaN with sampling weights."""
+        if self._likelihood.sandwich:
+            return math.nan
+        return len(self._peak.theta) * math.log(self.n) - 2 * self.log_likelihood
+
+    def _wald(self, name: str, level: float) -> tuple[float, float]:
+        link, estimate, error = self._likelihood.link(name), self.params[name], self.se[name]
+        if np.isnan(error):
+            return math.nan, math.nan
+        centre = link.free(NUMPY, estimate)
+        step = STEP * (
+            max(abs(centre), 1e-100) if np.isinf(link.low) and np.isinf(link.high) else 1
+        )
+        slope = (link.natural(NUMPY, centre + step) - link.natural(NUMPY, centre - step)) / (
+            2 * step
+        )
+        with np.errstate(over="ignore", divide="ignore"):
+            reach = special.ndtri((1 + level) / 2) * error / slope
+            return link.natural(NUMPY, centre - reach), link.natural(NUMPY, centre + reach)
+
+    def _profile(self, name: str, level: float) -> tuple[float, float]:
+        if (name, level) not in self._intervals:
+            self._intervals[name, level] = profile_interval(
+                self._likelihood, self._peak, name, level
+            )
+        return self._intervals[name, level]
+
+    def summary(self, *, level: float = 0.95, method: str = "auto") -> pd.DataFrame:
+        """A row for each parameter, with `estimate`, `se`, `lower`, `upper` and `interval`.
+
+        Args:
+            method: ``"wald"`` intervals are symmetric in the log of a positive parameter.
+                ``"profile"`` intervals follow the likelihood, and can reach 0. ``"auto"`` profiles
+                variances, shares and estimates on an edge.
+        """
+        level, likelihood = checked_level(level), self._likelihood
+        if method not in ("auto", "wald", "profile"):
+            raise unknown("interval method", method, ["auto", "wald", "profile"])
+        possible = self.converged and not likelihood.sandwich
+        if method == "profile" and not possible:
+            raise InputError(
+                "Profile intervals need a converged fit without sampling weights. Use "
+                "method='wald', or bootstrap()."
+            )
+        rows = []
+        for name in self.params.index:
+            usual = name in likelihood.profiled or name in self.at_boundary
+            profiled = possible and (method == "profile" or (method == "auto" and usual))
+            ends = self._profile(name, level) if profiled else self._wald(name, level)
+            rows.append((*ends, "profile" if profiled else "wald"))
+        table = pd.DataFrame(rows, self.params.index, ["lower", "upper", "interval"])
+        return pd.concat([self.params, self.se, table], axis=1)
+
+    @functools.cached_property
+    def _distribution(self) -> SamplingDistribution:
+        return SamplingDistribution(self._likelihood, self._peak, self._spread)
+
+    def _draws(self, count: int | None, rng: np.random.Generator) -> Draws:
+        count, theta, cautions = (
+            DEFAULT_DRAWS if count is None else count,
+            self._peak.theta[None],
+            (),
+        )
+        if not self.converged:
+            count = 0
+            message = f"The fit did not converge ({self._peak.problem}), so this has no intervals"
+            cautions = (ConvergenceWarning(message + " and should not be relied on."),)
+        if count:
+            theta = np.vstack([theta, self._distribution.draw(count, rng)])
+        values = self._likelihood.values(theta, rng if count else None)
+        return Draws(self.model, values, len(theta), self._likelihood, cautions=cautions)
+
+    def _heading(self) -> list[str]:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        kind = "partial log-likelihood" if self._likelihood.kind == "partial" else "log-likelihood"
+        return [
+            f"Maximum likelihood ({state}): {self.model!r}",
+            f"n = {self.n:,.10g}, events = {self.events:,.10g}, {kind} = {self.log_likelihood:.4f}, "
+            f"AIC = {self.aic:.2f}",
+        ]

@@ -1,0 +1,95 @@
+"""Maximum likelihood, and what to tell the user about its result."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    InputError,
+    listing,
+    warn,
+)
+from frailtyfit.inference.fit_result import Fit
+from frailtyfit.inference.maximise import maximise
+from frailtyfit.likelihoods.base import Likelihood, bind
+from frailtyfit.populations.model import Model
+
+WEAK = 2.0  # a standard error past this, on a coordinate of order 1, says almost nothing
+
+
+def fit(model: Model, data: Any) -> Fit:
+    """Estimate by maximum likelihood every parameter that the model leaves out.
+
+    No starting values are needed. Check `Fit.converged`: a search that does not end at a verified
+    maximum is returned with a `ConvergenceWarning` that names the cause.
+
+    Args:
+        data: A `Cohort` for `Frailty` and `Mixture`, a `Panel` for `RiskDynamics`, or
+            `Transitions` for `MultiState`.
+    """
+    result = quiet_fit(bind(model, data))
+    for caution in result._cautions:
+        warn(caution)
+    return result
+
+
+def quiet_fit(likelihood: Likelihood, starts: list[Any] | None = None) -> Fit:
+    """A fit whose warnings are recorded on it but not given."""
+    result = Fit(likelihood, maximise(likelihood, starts))
+    if result._unrepresentable and result.converged:
+        raise InputError(
+            f"{listing(result._unrepresentable)} is too extreme to be written as a number, because "
+            "it refers to time 0 and covariates of 0, far from the data. Measure time from a "
+            "later origin, or centre covariates such as calendar year: 'I(year - 2000)'."
+        )
+    result._cautions = tuple(_cautions(result))
+    return result
+
+
+def _cautions(result: Fit) -> Iterator[Warning]:
+    peak, names = result._peak, np.array([axis.name for axis in result._likelihood.coordinates])
+    if not result.converged:
+        yield ConvergenceWarning(
+            f"The fit did not converge: {peak.problem}. Do not report these estimates. Fix the "
+            "parameter at a number, simplify the model, or use sample(), whose priors keep it finite."
+        )
+        return
+    if peak.on_edge.any():
+        values = ", ".join(f"{name} = {result.params[name]:g}" for name in result.at_boundary)
+        unused = f" The data then say nothing of {listing(names[peak.inert])}." * bool(
+            peak.inert.any()
+        )
+        yield BoundaryWarning(
+            f"The maximum lies on the edge of the parameter space ({values or listing(names[peak.on_edge])}). "
+            "That is a valid estimate, but it has no standard error: read its interval in "
+            f"summary().{unused}"
+        )
+    if weak := _weak(result):
+        yield IdentifiabilityWarning(
+            f"The data barely determine {listing(weak)}. Results that depend on it rest on the "
+            "model's assumed shape: read its interval in summary(), and compare other choices "
+            "with sensitivity()."
+        )
+
+
+def _weak(result: Fit) -> list[str]:
+    """Parameters whose plausible range is about as wide as anyone's would be without data."""
+    peak, errors, weak = result._peak, np.sqrt(np.diag(result._spread).clip(0)), []
+    for axis, u, error, free in zip(
+        result._likelihood.coordinates, peak.theta, errors, peak.free, strict=True
+    ):
+        if not free:
+            continue
+        if axis.name in result._likelihood.profiled:
+            # On the log scale a small variance always looks uncertain, so judge its plain size.
+            share = 1 / (1 + np.exp(-u))
+            spread, enough = (share * (1 - share), 0.25) if 1 in axis.edges else (share, 0.6)
+            if error * spread > enough:
+                weak.append(axis.name)
+        elif error > WEAK * max(1, abs(u) / 2):
+            weak.append(axis.name)
+    return weak

@@ -1,0 +1,99 @@
+"""Draws from a fit's sampling distribution.
+
+Most coordinates are close to normal. A variance or share near its edge is not, so it is drawn
+through its profile likelihood, with the other coordinates following. Draws can then sit on the
+edge, and an estimate on the edge still has draws inside it.
+"""
+
+import numpy as np
+from scipy import special
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.inference.maximise import Peak
+from frailtyfit.inference.profile import Trace
+from frailtyfit.likelihoods.base import EDGE, Likelihood
+
+NORMAL_ENOUGH = 0.1  # a profiled coordinate with a smaller standard error is drawn as normal
+POORLY_KNOWN = 1.0  # any coordinate with an edge and a larger one is traced
+MAX_TRACES = 6
+
+
+def covariance(likelihood: Likelihood, peak: Peak) -> Array:
+    """The covariance of the coordinates: 0 for those held, and NaN if the peak is no peak."""
+    free, result = peak.free, np.zeros_like(peak.at.hessian)
+    curvatures, axes = np.linalg.eigh(-peak.at.restricted(free).hessian)
+    # A flat direction gets an infinite variance, which spoils only the parameters that it moves.
+    flat = curvatures < 1e-7
+    inverse = (axes[:, ~flat] / curvatures[~flat]) @ axes[:, ~flat].T
+    if likelihood.sandwich:
+        inverse = inverse @ likelihood.score_variance(peak.theta)[np.ix_(free, free)] @ inverse
+    lost = (axes[:, flat] ** 2).sum(axis=1) > 1e-6
+    inverse[lost], inverse[:, lost] = np.nan, np.nan
+    result[np.ix_(free, free)] = inverse
+    return result
+
+
+def balanced_normals(rng: np.random.Generator, count: int, size: int) -> Array:
+    """Standard normal columns that each take one value from `count` equally likely slices."""
+    slices = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return special.ndtri((slices + 0.5) / count)
+
+
+class SamplingDistribution:
+    """The distribution of the coordinates around a verified peak."""
+
+    def __init__(self, likelihood: Likelihood, peak: Peak, spread: Array) -> None:
+        axes, self.theta = likelihood.coordinates, peak.theta
+        edged = np.array([bool(axis.edges) for axis in axes], dtype=bool)
+        profiled = np.array([axis.name in likelihood.profiled for axis in axes], dtype=bool)
+        error = np.where(peak.on_edge, np.inf, np.sqrt(np.diag(spread)))
+        awkward = np.flatnonzero(edged & (error > np.where(profiled, NORMAL_ENOUGH, POORLY_KNOWN)))
+        awkward = awkward[np.lexsort((-error[awkward], ~profiled[awkward]))][:MAX_TRACES]
+        self.bounded = edged & (error > POORLY_KNOWN / 2) | np.isin(np.arange(len(axes)), awkward)
+        self.two_sided = np.array([1 in axis.edges for axis in axes], dtype=bool)
+        self.traces, self.stretches, held = [], [], np.zeros(len(axes), dtype=bool)
+        model_based = np.linalg.pinv(
+            -peak.at.hessian * np.outer(peak.free, peak.free), hermitian=True
+        )
+        for i in awkward:
+            # As in a Cholesky factor, each moves given those before it.
+            self.traces.append(Trace(likelihood, peak, int(i), held))
+            held[i] = True
+            weighted = likelihood.sandwich and peak.free[i]
+            self.stretches.append(np.sqrt(spread[i, i] / model_based[i, i]) if weighted else 1.0)
+        given = held & peak.free
+        through = spread[:, given] @ np.linalg.pinv(spread[np.ix_(given, given)], hermitian=True)
+        variances, directions = np.linalg.eigh(spread - through @ spread[given])
+        self.root = (directions * np.sqrt(variances.clip(0))) @ directions.T
+        self.root[held | ~peak.free] = 0
+
+    def _soft(self, theta: Array) -> Array:
+        """A scale on which an edge is a finite distance away, so that moves can be added."""
+        soft = np.where(self.two_sided, special.expit(theta), np.logaddexp(0, theta))
+        return np.where(self.bounded, soft, theta)
+
+    def _hard(self, soft: Array) -> Array:
+        with np.errstate(all="ignore"):
+            inside = np.maximum(soft, 0)
+            theta = np.where(
+                self.two_sided,
+                special.logit(np.minimum(inside, 1)),
+                inside + np.log(-np.expm1(-inside)),
+            )
+        return np.where(
+            self.bounded, np.where(np.abs(theta) > 30, np.sign(theta) * EDGE, theta), soft
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        z = balanced_normals(rng, count, len(self.theta) + len(self.traces))
+        centre = self._soft(self.theta)
+        moves = [
+            trace(z[:, -1 - k] * stretch, self._soft) - centre
+            for k, (trace, stretch) in enumerate(zip(self.traces, self.stretches, strict=True))
+        ]
+        traced = self._hard(centre + sum(moves, np.zeros((count, len(centre)))))
+        return np.where(
+            np.abs(traced) >= EDGE,
+            np.clip(traced, -EDGE, EDGE),
+            traced + z[:, : len(centre)] @ self.root.T,
+        )

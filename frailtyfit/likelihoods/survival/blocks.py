@@ -1,0 +1,212 @@
+"""The log-likelihood of a block of like units: single rows, clusters, or bands of age.
+
+A block holds its own copy of what it needs, is small enough to stay in the processor's cache, and
+has one kind of unit only, so that its formula needs no branches.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from frailtyfit.core.arrays import Array, Value
+from frailtyfit.likelihoods.survival.products import Product
+from frailtyfit.likelihoods.survival.rows import Hazards, Point, Rows
+from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.populations.structure import Group
+
+EMPTY = 1e-100  # added to a cluster's cumulative hazard, which may be 0, before taking its log
+
+
+class Block:
+    """Units with their `weights`. `units` are their rows, or their clusters, in the cohort."""
+
+    units: Any
+    weights: Any = 1.0
+    symbolic = True
+
+    def log_likelihood(self, point: Point) -> Value:
+        raise NotImplementedError
+
+    def joint(self, point: Point) -> list[Value]:
+        """The log probability of each unit's data together with its being in each group."""
+        raise NotImplementedError
+
+
+class Singles(Block):
+    """Rows that share frailty with no other: all exact or right-censored, or all intervals."""
+
+    def __init__(self, source: CohortLikelihood, index: Any, entry: Array | None) -> None:
+        cohort = source.data
+        self.units, self.rows = index, Rows(source, index)
+        self.lower, upper = cohort.lower[index], cohort.upper[index]
+        self.upper = upper if self.lower[0] < upper[0] < np.inf else None
+        self.event = cohort.event[index].astype(np.int8)
+        self.entry = entry[index] if entry is not None and entry[index][0] > 0 else None
+        for factor in (cohort.counts, source.weights):
+            self.weights = self.weights if factor is None else self.weights * factor[index]
+
+    def _part(self, hazards: Hazards, group: Group) -> Value:
+        if self.upper is None:
+            return hazards.log_density(group, self.lower, self.event)
+        xp, after = hazards.xp, hazards.log_survival(group, self.upper)
+        before = hazards.log_survival(group, self.lower) if self.lower[0] > 0 else 0.0
+        return before + xp.log1mexp(xp.collapse(after - before) - EMPTY)
+
+    def _parts(self, hazards: Hazards, point: Point) -> list[Value]:
+        return hazards.joint([self._part(hazards, group) for group in point.structure.groups])
+
+    def joint(self, point: Point) -> list[Value]:
+        return self._parts(self.rows.at(point), point)
+
+    def log_likelihood(self, point: Point) -> Value:
+        hazards = self.rows.at(point)
+        total = point.xp.logaddexp(self._parts(hazards, point))
+        if self.entry is None:
+            return total
+        seen = [hazards.log_survival(group, self.entry) for group in point.structure.groups]
+        return total - hazards.mixed(seen)
+
+
+def cluster_spells(
+    source: CohortLikelihood, index: Array, starts: Array
+) -> tuple[list[Any], list[Any]]:
+    """(times, weights) pairs whose weighted cumulative hazards add up to clusters' exposure.
+
+    The first list covers everything a cluster lived through, and the second the part it had to
+    survive to be seen. With `start`, a cluster is one person, whose entry counts once.
+    """
+    cohort = source.data
+    counts = np.ones(len(index)) if cohort.counts is None else cohort.counts[index]
+    lived, required = [(cohort.lower[index], counts)], []
+    if cohort.start is not None:
+        lived.append((cohort.start[index], -counts))
+    if cohort.entry is not None and cohort.start is None:
+        required.append((cohort.entry[index], counts))
+    elif cohort.entry is not None:
+        required.append((cohort.entry[index], np.isin(np.arange(len(index)), starts) * 1.0))
+        lived += required
+
+    def tidy(spells: list[Any]) -> list[Any]:
+        return [(np.where(t > 0, t, 1.0), w * (t > 0)) for t, w in spells if t.any()]
+
+    return tidy(lived), tidy(required)
+
+
+class Clusters(Block):
+    """Whole clusters, whose rows at `index` are grouped and begin at `starts`.
+
+    Args:
+        product: How to integrate those of their events that do not just add a power of frailty.
+    """
+
+    def __init__(
+        self, source: CohortLikelihood, index: Array, starts: Array, product: Product | None
+    ) -> None:
+        cohort = source.data
+        self.rows, self.starts, self.product = Rows(source, index), starts, product
+        self.units = cohort.cluster[index[starts]]
+        self.first = Rows(source, index[starts]) if "share" in source.scaled else self.rows
+        self.lived, self.required = cluster_spells(source, index, starts)
+        exact = cohort.lower[index] == cohort.upper[index]
+        self.events = exact * (1.0 if cohort.counts is None else cohort.counts[index])
+        if product is not None:
+            self.events = self.events * ~product.covers[index]
+            self.symbolic = product.symbolic
+        self.time = np.where(exact, cohort.lower[index], source.map.time.typical)
+        self.count = np.add.reduceat(self.events, starts).astype(int)
+        self.symbolic &= all(g.law._traceable(self.count.max()) for g in source.structure.groups)
+        if source.weights is not None:
+            self.weights = source.weights[index[starts]]
+
+    def _total(self, hazards: Hazards, spells: list[Any], of: Callable[[Array], Value]) -> Value:
+        if not spells:
+            return np.zeros(len(self.starts))
+        xp = hazards.xp
+        return xp.segment_sum(xp.add([of(t) * weights for t, weights in spells]), self.starts)
+
+    def _exposure(self, hazards: Hazards, group: Group, spells: list[Any]) -> tuple[Value, Value]:
+        xp, steady = hazards.xp, 0.0
+        frail = self._total(hazards, spells, lambda t: xp.exp(hazards.log_frail(group, t)))
+        if not all(term.frail for term in group.terms):
+            steady = self._total(hazards, spells, lambda t: hazards.steady(group, t))
+        return frail + EMPTY, steady
+
+    def _part(self, point: Point, hazards: Hazards, group: Group) -> Value:
+        xp, p = point.xp, hazards.population.law_values(group)
+        exposure, steady = self._exposure(hazards, group, self.lived)
+        if self.product is None:
+            total = group.law._log_integral(xp, self.count, xp.log(exposure), p) - steady
+        else:
+            total = self.product.log_integral(point, group, self.count, exposure) - steady
+        if not self.count.any():
+            return total
+        log_hazards = self.events * hazards.log_event(group, self.time, True)
+        return total + xp.segment_sum(log_hazards, self.starts)
+
+    def _parts(self, point: Point) -> tuple[Hazards, list[Value], list[Value]]:
+        hazards = self.rows.at(point)
+        shares = (
+            hazards if self.first is self.rows else self.first.at(point)
+        ).population.log_shares()
+        parts = [self._part(point, hazards, group) for group in point.structure.groups]
+        return hazards, shares, hazards.joint(parts, shares)
+
+    def joint(self, point: Point) -> list[Value]:
+        return self._parts(point)[2]
+
+    def log_likelihood(self, point: Point) -> Value:
+        xp, (hazards, shares, joint) = point.xp, self._parts(point)
+        if not self.required:
+            return xp.logaddexp(joint)
+        seen = []
+        for group in point.structure.groups:
+            exposure, steady = self._exposure(hazards, group, self.required)
+            p = hazards.population.law_values(group)
+            seen.append(group.law.log_laplace(xp, xp.log(exposure), p) - steady)
+        return xp.logaddexp(joint) - hazards.mixed(seen, shares)
+
+
+class Bands(Block):
+    """Poisson deaths in bands of age that are all closed, or all open.
+
+    A band's rate is the population's hazard at its midpoint, or its central death rate: deaths
+    over person-time, by quadrature. An open band always uses the second, which is 1 / e(age).
+    """
+
+    def __init__(self, source: CohortLikelihood, index: Array) -> None:
+        cohort = source.data
+        lower, width = cohort.lower[index], (cohort.upper - cohort.lower)[index]
+        self.units, self.deaths, self.exposure = index, cohort.deaths[index], cohort.exposure[index]
+        nodes, weights = special.roots_sh_legendre(1 if cohort.within == "midpoint" else 6)
+        if np.isinf(width[0]):
+            edges = np.append(0, 2.0 ** np.arange(-6, 6))
+            nodes, weights = special.roots_sh_legendre(6)
+            nodes = np.ravel(edges[:-1, None] + np.outer(np.diff(edges), nodes))
+            weights = np.ravel(np.outer(np.diff(edges), weights))
+            closed = np.isfinite(cohort.upper)
+            typical = source.map.time.spread if closed.sum() > 1 else 1 / source.map.time.rate
+            width = np.full(len(index), typical)
+        self.times = np.ravel(lower[:, None] + np.outer(width, nodes))
+        self.node_weights = np.tile(weights, len(index))
+        self.starts = np.arange(len(index)) * len(nodes)
+        self.first = np.repeat(self.starts, len(nodes))
+        self.rows = Rows(source, np.repeat(index, len(nodes)))
+        self.constant = special.xlogy(self.deaths, self.exposure) - special.gammaln(self.deaths + 1)
+
+    def log_rate(self, hazards: Hazards) -> Value:
+        xp, groups = hazards.xp, hazards.population.structure.groups
+        dying = hazards.mixed([hazards.log_density(group, self.times, 1) for group in groups])
+        living = hazards.mixed([hazards.log_survival(group, self.times) for group in groups])
+        if len(self.starts) < len(self.times):
+            shift = xp.take(xp.constant(living), self.first)
+            dying, living = (
+                xp.log(xp.segment_sum(xp.exp(x - shift) * self.node_weights, self.starts))
+                for x in (dying, living)
+            )
+        return xp.collapse(dying - living)
+
+    def log_likelihood(self, point: Point) -> Value:
+        log_rate = self.log_rate(self.rows.at(point))
+        return self.deaths * log_rate - self.exposure * point.xp.exp(log_rate) + self.constant

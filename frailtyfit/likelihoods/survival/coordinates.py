@@ -1,0 +1,272 @@
+"""The map from the coordinates that are searched to the parameters that are reported.
+
+Three changes make the search independent of units and nearly uncorrelated. Times are measured
+against the data's own. Covariates are scaled, and centred where a free rate can absorb their mean.
+And a baseline's rate is replaced by its cumulative hazard at a typical time, which the data fix
+whatever the shape.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
+from frailtyfit.core.links import IDENTITY, LOG, LOGIT, Link
+from frailtyfit.core.prior import Prior
+from frailtyfit.hazards.base import Formula, Parameter
+from frailtyfit.hazards.shares import free_positions, log_free_shares, split_logits
+from frailtyfit.likelihoods.base import EDGE, Coordinate
+from frailtyfit.populations.population import Population, floored
+from frailtyfit.populations.structure import Group, Structure, Term, tagged
+
+ZERO = 1e-200  # stands in for a fixed 0 inside a likelihood
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """A typical event time, the SD of the event times, and events per unit of time at risk."""
+
+    typical: float
+    spread: float
+    rate: float
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """What was subtracted from a design's columns, and what they were then divided by."""
+
+    centre: Array
+    spread: Array
+
+
+@dataclass(frozen=True)
+class _Owner:
+    """A baseline in one stratum, or a law, with the coordinates of its free parameters."""
+
+    formula: Formula
+    tags: tuple[str, ...]
+    term: Term | None
+    free: tuple[tuple[Parameter, int], ...]
+    anchored: bool
+
+
+def can_centre(structure: Structure, design: str) -> bool:
+    """Whether free parameters can absorb the mean of a design's columns."""
+    if design == "share":
+        return len(free_positions(structure.shares)) == len(structure.shares)
+    for term in structure.terms:
+        parameters = term.baseline.parameters()
+        levels = [p.value for p in parameters if p.level]
+        if term.frail and (any(levels) or (parameters and not levels)):
+            return False
+    return True
+
+
+class Coordinates:
+    """The coordinates of a structure.
+
+    Args:
+        marginal: Anchor on the population's cumulative hazard rather than the individual's. The
+            data fix that one when frailty is per person and everyone is seen from time 0.
+    """
+
+    def __init__(
+        self, structure: Structure, time: TimeScale, scalings: Mapping[str, Scaling], marginal: bool
+    ) -> None:
+        self.structure, self.time, self.scalings = structure, time, scalings
+        self.marginal = marginal
+        self.axes: list[Coordinate] = []
+        self.links: dict[str, Link] = {}
+        free = free_positions(structure.shares)
+        self.splits = [
+            self._add(
+                Coordinate(
+                    f"share[{j}]",
+                    "the share" if i == 0 else "its fraction of what earlier shares leave",
+                    Prior("Beta", 1, len(free) - 1 - i),
+                    edges=(-1, 1),
+                )
+            )
+            for i, j in enumerate(free[:-1])
+        ]
+        self.links |= {f"share[{j}]": LOGIT for j in free}
+        self.owners = [self._owners(group) for group in structure.groups]
+        self.slopes: dict[str, int] = {}
+        for predictor in structure.predictors.values():
+            for name, spread in zip(
+                predictor.names, scalings[predictor.design].spread, strict=True
+            ):
+                if name not in structure.coefficients:
+                    meaning = f"the coefficient times {spread:.4g}, the covariate's SD"
+                    self.slopes[name] = self._add(Coordinate(name, meaning, limit=200))
+                    self.links[name] = IDENTITY
+
+    def _add(self, axis: Coordinate) -> int:
+        self.axes.append(axis)
+        return len(self.axes) - 1
+
+    def _owners(self, group: Group) -> list[_Owner]:
+        copies = [(t.baseline, tags, t) for t in group.terms for tags in self.structure.copies(t)]
+        owners = []
+        for formula, tags, term in [*copies, (group.law, group.tags, None)]:
+            parameters = formula.parameters()
+            anchored = sum(p.level for p in parameters) == 1
+            free = tuple(
+                (p, self._add(self._axis(p, tagged(p.name, tags), anchored)))
+                for p in parameters
+                if p.value is None
+            )
+            self.links |= {tagged(name, tags): link for name, link in formula._estimated().items()}
+            owners.append(_Owner(formula, tags, term, free, anchored))
+        return owners
+
+    def _axis(self, p: Parameter, name: str, anchored: bool) -> Coordinate:
+        time = self.time
+        linked = {"LOG": "log {}", "LOGIT": "logit {}", "BELOW_ONE": "-log(1 - {})"}
+        meaning = linked.get(p.link.name, "{}").format(name)
+        if p.level and anchored:
+            meaning = (
+                f"log of the cumulative hazard at time {time.typical:.4g} over "
+                f"{time.rate * time.typical:.4g}"
+            )
+        elif p.unit == "slope":
+            meaning += f" times {time.spread:.4g}"
+        elif p.unit:
+            meaning += f" minus log {time.rate if p.unit == 'rate' else time.typical:.4g}"
+        elif p.link is IDENTITY and p.edges:
+            meaning = "logit of its fraction of " + ("the rest" if "share" in name else "the next")
+        return Coordinate(name, meaning, Prior("Normal", p.start, p.spread), p.edges, p.limit)
+
+    def start(self) -> Array:
+        """The centre of the default priors, where all groups are alike."""
+        return np.array(
+            [
+                axis.prior.arguments.get("mu", -math.log(axis.prior.arguments.get("beta", 1)))
+                for axis in self.axes
+            ]
+        )
+
+    def _own_values(self, xp: Namespace, owner: _Owner, theta: Sequence[Value]) -> dict[str, Value]:
+        time, searched = self.time, {}
+        shifts = {"": 0.0, "time": math.log(time.typical), "rate": math.log(time.rate)}
+        for p, i in owner.free:
+            u = theta[i] / time.spread if p.unit == "slope" else theta[i] + shifts[p.unit]
+            searched[p.name] = p.link.natural(xp, u)
+        return owner.formula._report(xp, searched)
+
+    def centred(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
+        """The free parameters other than coefficients, where the scaled designs are 0."""
+        shares = log_free_shares(xp, self.structure.shares, [theta[i] for i in self.splits])
+        values = {f"share[{j}]": xp.exp(share) for j, share in shares.items()}
+        typical = np.array(self.time.typical)
+        for group, owners in zip(self.structure.groups, self.owners, strict=True):
+            law = self._own_values(xp, owners[-1], theta)
+            for owner in owners[:-1]:
+                own = self._own_values(xp, owner, theta)
+                for p, i in owner.free:
+                    if not (p.level and owner.anchored and owner.term):
+                        continue
+                    level = theta[i] + math.log(self.time.rate * self.time.typical)
+                    if self.marginal:
+                        level = group.law._individual(xp, level, floored(group.law._fixed() | law))
+                    unit = owner.formula._fixed() | own | {p.name: 1.0}
+                    own[p.name] = xp.exp(
+                        level - owner.term.baseline.log_cumulative(xp, typical, unit)
+                    )
+                values |= {tagged(name, owner.tags): value for name, value in own.items()}
+            values |= {tagged(name, group.tags): value for name, value in law.items()}
+        return values
+
+    def coefficients(self, theta: Sequence[Value], key: str | int) -> list[Value]:
+        """A predictor's coefficients on its scaled design."""
+        predictor, fixed = self.structure.predictors[key], self.structure.coefficients
+        spreads = self.scalings[predictor.design].spread.tolist()
+        return [
+            fixed[name] * spread if name in fixed else theta[self.slopes[name]]
+            for name, spread in zip(predictor.names, spreads, strict=True)
+        ]
+
+    def at_origin(self, xp: Namespace, theta: Sequence[Value], key: str | int) -> Value:
+        """A predictor's value where the user's covariates are 0."""
+        if key not in self.structure.predictors:
+            return 0.0
+        scaling = self.scalings[self.structure.predictors[key].design]
+        origin = (-scaling.centre / scaling.spread).tolist()
+        return xp.add([b * x for b, x in zip(self.coefficients(theta, key), origin, strict=True)])
+
+    def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
+        """The free parameters in the user's units."""
+        values, structure = self.centred(xp, theta), self.structure
+        for owner in (owner for owners in self.owners for owner in owners):
+            for p, _ in owner.free:
+                if p.level and owner.term and owner.term.cause in structure.predictors:
+                    name = tagged(p.name, owner.tags)
+                    shift = self.at_origin(xp, theta, owner.term.cause)
+                    values[name] = xp.exp(xp.log(values[name]) + shift)
+        if 0 in structure.predictors and can_centre(structure, "share"):
+            names = [f"share[{j}]" for j in range(len(structure.groups))]
+            odds = [xp.log(values[x]) + self.at_origin(xp, theta, j) for j, x in enumerate(names)]
+            total = xp.logaddexp(odds)
+            values |= {name: xp.exp(x - total) for name, x in zip(names, odds, strict=True)}
+        for predictor in structure.predictors.values():
+            spreads = self.scalings[predictor.design].spread.tolist()
+            for name, spread in zip(predictor.names, spreads, strict=True):
+                if name in self.slopes:
+                    values[name] = theta[self.slopes[name]] / spread
+        return values
+
+    def of_group(self, j: int) -> list[int]:
+        return [i for owner in self.owners[j] for _, i in owner.free]
+
+    def interchangeable(self, pinned: Sequence[str] = ()) -> list[list[int]]:
+        """Sets of groups whose labels can be swapped without changing the model."""
+        structure, alike = self.structure, dict[object, list[int]]()
+        if any(
+            ":" in name and name.startswith("share[") for name in [*structure.coefficients, *pinned]
+        ):
+            return []
+        for j, part in enumerate(structure.model._groups()):
+            names = {f"share[{j}]", *(self.axes[i].name for i in self.of_group(j))}
+            if self.of_group(j) and not names & set(pinned):
+                alike.setdefault((part, structure.shares[j]), []).append(j)
+        return [groups for groups in alike.values() if len(groups) > 1]
+
+    def relabel(self, theta: Array, pinned: Sequence[str] = ()) -> Array:
+        """Order interchangeable groups by their cumulative hazard at the typical time."""
+        sets, structure = self.interchangeable(pinned), self.structure
+        if not sets:
+            return theta
+        rows, count = np.arange(len(theta))[:, None], len(structure.groups)
+        order = np.tile(np.arange(count), (len(theta), 1))
+        with np.errstate(all="ignore"):
+            people = Population(NUMPY, structure, self.centred(NUMPY, list(theta.T)), zero=ZERO)
+            risks = np.transpose(
+                [self._risk(people, g) + np.zeros(len(theta)) for g in structure.groups]
+            )
+        result = theta.copy()
+        for groups in sets:
+            ranks = np.argsort(risks[:, groups], axis=1, kind="stable")
+            order[:, groups] = np.take(groups, ranks)
+            axes = np.array([self.of_group(j) for j in groups])
+            result[:, axes] = theta[:, axes][rows, ranks]
+        if free := free_positions(structure.shares):
+            shares = np.zeros((len(theta), count))
+            logs = log_free_shares(NUMPY, structure.shares, list(theta[:, self.splits].T))
+            shares[:, free] = np.transpose(list(logs.values()))
+            logits = np.transpose(split_logits(NUMPY, list(shares[rows, order][:, free].T)))
+            result[:, self.splits] = np.where(np.abs(logits) > 30, np.sign(logits) * EDGE, logits)
+        if 0 in structure.predictors:
+            axes = np.array(
+                [[self.slopes[x] for x in structure.predictors[j].names] for j in range(count - 1)]
+            )
+            odds = np.pad(theta[:, axes], ((0, 0), (0, 1), (0, 0)))[rows, order]
+            result[:, axes] = odds[:, :-1] - odds[:, -1:]
+        return np.where((order == np.arange(count)).all(axis=1, keepdims=True), theta, result)
+
+    def _risk(self, people: Population, group: Group) -> Array:
+        typical = np.array(self.time.typical)
+        return NUMPY.logaddexp(
+            [people.log_cumulative(t, typical) for t in group.terms if not t.known]
+        )

@@ -1,0 +1,162 @@
+"""The likelihood with an unspecified baseline, profiled over its jumps."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.errors import InputError
+from frailtyfit.core.newton import Evaluation
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.hazards.flexible import Breslow, Cox
+from frailtyfit.likelihoods.survival.cox_jumps import Jumps, RiskSets
+from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
+from frailtyfit.populations.structure import Structure, map_baselines, tagged
+from frailtyfit.populations.survival import SurvivalModel
+
+BANDS = 16  # draws of the baseline vary freely over about three times this many bands of time
+THETA, RATES = "(coordinates)", "(band rates)"  # keys of `values` that no parameter can have
+
+
+def _check(model: SurvivalModel, cohort: Cohort) -> None:
+    structure = Structure(model)
+    if len(structure.groups) > 1:
+        problem = "in a mixture (for hidden groups, use Frailty(Cox(), Discrete(2)))"
+    elif not all(isinstance(term.baseline, Cox) for term in structure.terms):
+        problem = "beside a parametric cause or a background hazard"
+    elif cohort.kind == "exposures" or (cohort.event & (cohort.lower < cohort.upper)).any():
+        problem = "without exact event times"
+    elif structure.free_names() and cohort.cluster is None and not model.formula:
+        problem = "together with a frailty that no cluster or covariate reveals"
+    else:
+        return
+    raise InputError(f"A Cox baseline cannot be estimated {problem}. Use Piecewise() or Spline().")
+
+
+class CoxLikelihood(CohortLikelihood):
+    """The profile likelihood, on the scale of Cox's partial likelihood."""
+
+    symbolic = False
+    kind = "partial"
+
+    def __init__(self, model: SurvivalModel, cohort: Cohort) -> None:
+        _check(model, cohort)
+        super().__init__(model, cohort)
+        self.sets = RiskSets(self)
+        deaths = self.sets.deaths
+        self.constant = deaths.sum() - deaths @ np.log(deaths * self.scale)
+        self.last_time = float(self.data.lower.max())
+
+    def starts(self) -> list[Array]:
+        return screened_starts(self, self)
+
+    def spare_starts(self) -> list[Array]:
+        return spare_starts(self)
+
+    def unsampleable(self) -> str | None:
+        return "A Cox baseline has no prior to sample. Use Piecewise() or Spline(), or fit()."
+
+    def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
+        with np.errstate(all="ignore"):
+            value, gradient, hessian = Jumps(self, self.sets, theta).profile(order)
+        return Evaluation(value + self.constant, gradient, hessian)
+
+    def _per_person(self, scores: Array) -> Array:
+        return (
+            scores if self.repeats is None else scores / np.maximum(self.repeats, 1e-300)[:, None]
+        )
+
+    def scores(self, theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._per_person(Jumps(self, self.sets, theta).scores())
+
+    def _band_ends(self) -> Array:
+        """Positions among the event times: evenly spread, and close together at either end."""
+        count, bands = len(self.sets.times), max(int(BANDS / np.sqrt(np.prod(self.sets.copies))), 3)
+        if count <= 3 * bands:
+            return np.arange(count)
+        graded = np.geomspace(1, count / 2, bands)
+        ends = np.concatenate([graded, np.linspace(1, count, bands), count + 1 - graded])
+        return np.unique(ends.round().astype(int)) - 1
+
+    def _rates(self, theta: Array, ends: Array, places: Array, masses: Array) -> Array:
+        """Draws x copies x bands of hazard, at covariates of 0, from masses in some `places`."""
+        causes, strata = self.sets.copies
+        rates = np.zeros((len(theta), causes * strata * len(ends)))
+        rates[:, places] = masses
+        rates = rates.reshape(len(theta), causes, strata, len(ends))
+        for c, cause in enumerate(self.structure.causes):
+            rates[:, c] *= np.reshape(
+                np.exp(self.map.at_origin(NUMPY, list(theta.T), cause)), (-1, 1, 1)
+            )
+        return rates / np.diff(self.sets.times[ends], prepend=0)
+
+    def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
+        """The parameters, and each draw's baseline, which moves with them and has its own error."""
+        if rng is None:
+            return super().values(theta) | {THETA: theta}
+        with np.errstate(all="ignore"):
+            ends, (copy, position) = self._band_ends(), self.sets.places()
+            places, band = np.unique(
+                copy * len(ends) + np.searchsorted(ends, position), return_inverse=True
+            )
+            best = Jumps(self, self.sets, theta[0])
+            masses = np.bincount(band, best.jumps)
+            averaging = np.zeros((len(band), len(places)))
+            averaging[np.arange(len(band)), band] = best.jumps / masses[band]
+            shifts = self._shifts(theta, best, averaging, band) + self._errors(
+                len(theta), best, averaging, rng
+            )
+        rates = self._rates(theta, ends, places, masses * np.exp(shifts))
+        return super().values(theta) | {THETA: theta, RATES: rates}
+
+    def _shifts(self, theta: Array, best: Jumps, averaging: Array, band: Array) -> Array:
+        """Each band's log mass at the best baseline for each draw, less that at the estimate."""
+        slopes = list(self.map.slopes.values())
+        shifts = (theta - theta[0])[:, slopes] @ (averaging.T @ best.response[:, slopes]).T
+        for i in sorted(set(range(theta.shape[1])) - set(slopes)):
+            # A frailty parameter may range down to its edge, so its effect is traced, not linear.
+            nodes = np.unique(
+                [theta[0, i], *np.quantile(theta[:, i], [0, 0.03, 0.2, 0.8, 0.97, 1])]
+            )
+            points = np.where(np.arange(theta.shape[1]) == i, nodes[:, None], theta[0])
+            masses = np.array([np.bincount(band, Jumps(self, self.sets, x).jumps) for x in points])
+            found = np.isfinite(masses).all(axis=1)
+            traced = np.log(masses[found] / np.bincount(band, best.jumps))
+            scale = np.logaddexp(0, theta[:, i]), np.logaddexp(0, nodes[found])
+            shifts += np.transpose([np.interp(*scale, column) for column in traced.T])
+        return shifts
+
+    def _errors(self, size: int, best: Jumps, averaging: Array, rng: np.random.Generator) -> Array:
+        """Sampling errors of the bands' log masses, which leave each mass's mean unchanged."""
+        influence = best.solve(averaging)
+        covariance = averaging.T @ influence
+        if self.sandwich:
+            covariance = self._outer(self._per_person(best.jump_scores(influence)))
+        spreads, axes = np.linalg.eigh((covariance + covariance.T) / 2)
+        errors = rng.standard_normal((size, len(spreads))) * np.sqrt(spreads.clip(0)) @ axes.T
+        return (errors - np.diag(covariance) / 2) * (np.arange(size) > 0)[:, None]
+
+    def projected(
+        self, values: Mapping[str, Array], exact: bool
+    ) -> tuple[Structure, dict[str, Array]]:
+        theta, ends = values[THETA], self._band_ends()
+        if exact or RATES not in values:
+            ends, (copy, position) = np.arange(len(self.sets.times)), self.sets.places()
+            with np.errstate(all="ignore"):
+                jumps = np.array([Jumps(self, self.sets, point).jumps for point in theta])
+            rates = self._rates(theta, ends, copy * len(ends) + position, jumps)
+        else:
+            rates = values[RATES]
+        baseline = Breslow(self.sets.times[ends], rates.reshape(-1, len(ends)))
+        names = {key: design.names for key, design in self.designs.items()}
+        structure = Structure(
+            map_baselines(self.model, lambda _: baseline), self.structure.strata, names
+        )
+        rows = np.arange(rates[..., 0].size, dtype=float).reshape(rates.shape[:3])
+        result = {name: x for name, x in values.items() if name not in (THETA, RATES)}
+        for c, term in enumerate(structure.terms):
+            for s, tags in enumerate(structure.copies(term)):
+                result[tagged("row", tags)] = rows[:, c, s]
+        return structure, result

@@ -1,0 +1,128 @@
+"""Sorting a cohort's rows into blocks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.errors import InputError
+from frailtyfit.data.columns import Columns
+from frailtyfit.likelihoods.survival.blocks import Bands, Block, Clusters, Singles
+from frailtyfit.likelihoods.survival.products import NODES, Product
+from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+
+# A product is multiplied out while it has at most this many factors, and its alternating terms
+# are expected to cancel by at most this ratio; the second pair holds for laws with no density.
+SHORT, MILD = 5, 1e6
+LONGEST, WORST = 10, 1e9
+
+
+def blocks(source: CohortLikelihood, size: float, step: int = 1) -> list[Block]:
+    """Blocks of about `size` rows, made of every `step`-th unit."""
+    cohort = source.data
+    if cohort.kind == "exposures":
+        used = cohort.exposure > 0  # the others have no deaths, and a likelihood of exactly 1
+        kinds = np.where(used, np.isinf(cohort.upper), -1)
+        return [Bands(source, np.arange(len(used))[rows]) for rows in _runs(kinds, size, step)]
+    if cohort.cluster is not None and source.structure.latent:
+        return list(_clusters(source, size, step))
+    # With nothing hidden to select, an interval that opens late is the same as late entry.
+    entry = cohort.entry if cohort.start is None else cohort.start
+    kinds = (
+        np.zeros(len(cohort.lower), dtype=np.int8) if entry is None else (entry > 0).view(np.int8)
+    )
+    if cohort.kind == "intervals":
+        unbegun = cohort.lower == 0
+        kinds = kinds + 2 * (cohort.event & (cohort.lower < cohort.upper)) + 4 * unbegun
+        kinds[unbegun & ~cohort.event] = -1
+    return [Singles(source, rows, entry) for rows in _runs(kinds, size, step)]
+
+
+def _runs(kinds: Array, size: float, step: int) -> Iterator[Any]:
+    """Evenly sized sets of positions, each of one kind. Kind -1 is left out."""
+    if step == 1 and kinds.min() == kinds.max() >= 0:  # slices need no copy of the design
+        edges = np.linspace(0, len(kinds), max(round(len(kinds) / size), 1) + 1).astype(int)
+        yield from map(slice, edges[:-1].tolist(), edges[1:].tolist())
+        return
+    kinds = kinds[::step]
+    for kind in np.unique(kinds[kinds >= 0]):
+        rows = np.flatnonzero(kinds == kind) * step
+        yield from np.array_split(rows, max(round(len(rows) / size), 1))
+
+
+def cluster_order(source: CohortLikelihood, cluster: Array) -> Array:
+    """The rows grouped by cluster, each cluster's earliest interval first."""
+    start = source.data.start
+    return np.argsort(cluster, kind="stable") if start is None else np.lexsort((start, cluster))
+
+
+def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Block]:
+    cohort = source.data
+    cluster = cohort.cluster
+    counts = (
+        np.ones(len(cluster), dtype=int) if cohort.counts is None else cohort.counts.astype(int)
+    )
+    interval = cohort.event & (cohort.lower < cohort.upper)
+    steady = not all(term.frail for term in source.structure.terms)
+    awkward = (cohort.event if steady else interval) & (counts > 0)
+    sizes, factors = np.bincount(cluster), np.bincount(cluster, awkward * counts).astype(int)
+    events = np.bincount(cluster, cohort.event * counts)
+    expand = _expandable(source, interval, counts, factors)
+    _check_shares(source)
+
+    # Work grows with the most events in any of a block's clusters, so like goes with like.
+    kinds = np.where(factors > 0, 1 + expand, 0) + 3 * np.ceil(
+        np.log(events + 1) / np.log(16)
+    ).clip(1)
+    work = sizes + factors * np.where(expand, 2 ** np.minimum(factors, LONGEST), NODES)
+    order, first = cluster_order(source, cluster), np.cumsum(sizes) - sizes
+    chosen = np.arange(0, len(sizes), step)
+    for kind in np.unique(kinds[chosen]):
+        alike = chosen[kinds[chosen] == kind]
+        for members in np.split(alike, np.flatnonzero(np.diff(np.cumsum(work[alike]) // size)) + 1):
+            starts = np.cumsum(sizes[members]) - sizes[members]
+            index = order[
+                np.repeat(first[members] - starts, sizes[members]) + np.arange(sizes[members].sum())
+            ]
+            product = None
+            if factors[members[0]]:
+                repeated = np.repeat(index, (awkward * counts)[index])
+                product = Product(source, awkward, repeated, factors[members], expand[members[0]])
+            yield Clusters(source, index, starts, product)
+
+
+def _expandable(source: CohortLikelihood, interval: Array, counts: Array, factors: Array) -> Array:
+    """Which clusters' products to multiply out. Refuses those that no method can integrate."""
+    if not factors.any():
+        return factors > 0
+    cohort, structure = source.data, source.structure
+    chance = np.where(interval, (cohort.upper - cohort.lower) * source.map.time.rate, np.inf)
+    cancellation = np.bincount(cohort.cluster, counts * np.log1p(2 / chance))
+    for law in (group.law for group in structure.groups if group.law.continuous):
+        if law._log_kernel(NUMPY, np.zeros(1), dict.fromkeys(["variance"], 1.0)) is not None:
+            continue
+        beyond = (factors > LONGEST) | (cancellation > np.log(WORST))
+        Columns(cohort.table).refuse(
+            beyond[cohort.cluster],
+            cohort.columns["cluster"],
+            f"has clusters with too many events for {type(law).__name__} frailty to integrate "
+            "accurately, given interval censoring or a background hazard",
+            "Use Gamma, InverseGaussian, LogNormalFrailty or Discrete, which have no such limit.",
+        )
+        return factors > 0
+    return (factors <= SHORT) & (cancellation < np.log(MILD))
+
+
+def _check_shares(source: CohortLikelihood) -> None:
+    if "share" not in source.scaled:
+        return
+    cohort, columns = source.data, source.scaled["share"]
+    example = np.zeros(cohort.cluster.max() + 1, dtype=int)
+    example[cohort.cluster] = np.arange(len(cohort.cluster))
+    varies = (columns != columns[:, example[cohort.cluster]]).any(axis=1)
+    if varies.any():
+        raise InputError(
+            f"{source.designs['share'].names[varies.argmax()]!r} in share_formula varies within a "
+            "cluster, whose members share one group. Use covariates of the whole cluster."
+        )

@@ -1,0 +1,121 @@
+"""The likelihood of any `Frailty` or `Mixture` whose baselines have parameters."""
+
+import copy
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
+from frailtyfit.core.errors import InputError
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.likelihoods.survival import layout
+from frailtyfit.likelihoods.survival.rows import Point
+from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
+from frailtyfit.populations.survival import SurvivalModel
+
+BLOCK_ROWS = 12_000
+PILOT_ROWS = 2_500  # starting points are screened on about this many rows
+
+
+class ParametricLikelihood(CohortLikelihood):
+    """A sum over blocks of independent units."""
+
+    def __init__(self, model: SurvivalModel, cohort: Cohort) -> None:
+        super().__init__(model, cohort)
+        if all(_is_zero(term.baseline) for term in self.structure.terms):
+            raise InputError("Every hazard in the model is fixed at 0, but the cohort has events.")
+        cost = max(group.law.cost for group in self.structure.groups)
+        self.blocks = layout.blocks(self, BLOCK_ROWS / math.sqrt(cost))
+        self.symbolic = all(block.symbolic for block in self.blocks)
+
+    def terms(self, xp: Namespace, theta: Sequence[Value]) -> Iterator[tuple[Value, Any]]:
+        point = Point(xp, self.map, theta)
+        # A graph is compiled whole, and gains nothing from small blocks.
+        for block in layout.blocks(self, math.inf) if xp.traced else self.blocks:
+            yield block.log_likelihood(point), block.weights
+
+    @functools.cached_property
+    def _units(self) -> tuple[Array, Array]:
+        """For each entry of `terms`: its row or cluster, and its weight within that."""
+        cohort = self.data
+        rows = np.arange(len(cohort.lower))
+        units = np.concatenate([rows[block.units] for block in self.blocks])
+        weights = [np.broadcast_to(b.weights, len(rows[b.units])) for b in self.blocks]
+        if cohort.cluster is None:
+            return units, np.ones(len(units)) if self.weights is None else self.weights[units]
+        return units if self.structure.latent else cohort.cluster[units], np.concatenate(weights)
+
+    def _by_unit(self, values: Array) -> Array:
+        cohort, (units, weights) = self.data, self._units
+        count = len(cohort.lower) if cohort.cluster is None else cohort.cluster.max() + 1
+        return np.bincount(units, values * weights, count)
+
+    def pointwise(self, theta: Array) -> Array:
+        """Each cluster's log-likelihood, or without clusters each row's, in the cohort's order."""
+        return self._by_unit(super().pointwise(theta))
+
+    def scores(self, theta: Array) -> Array:
+        return np.transpose([self._by_unit(column) for column in super().scores(theta).T])
+
+    def membership(self, theta: Array) -> Array:
+        """The probability that each cluster, or row, is in each group: groups x units."""
+        cohort, groups = self.data, len(self.structure.groups)
+        count = len(cohort.lower) if cohort.cluster is None else cohort.cluster.max() + 1
+        result = np.full((groups, count), np.nan if groups > 1 else 1.0)
+        with np.errstate(all="ignore"):
+            point = Point(NUMPY, self.map, list(theta))
+            for block in self.blocks if groups > 1 else ():
+                result[:, block.units] = special.softmax(block.joint(point), axis=0)
+        return result
+
+    def flaw(self, theta: Array) -> str | None:
+        """A component with a free shape can pile up on one or two times, without limit."""
+        cohort, structure = self.data, self.structure
+        exact = cohort.lower == cohort.upper
+        if len(structure.groups) == 1 or not exact.any():
+            return None
+        weights = self.membership(theta)
+        weights = (weights if cohort.cluster is None else weights[:, cohort.cluster])[:, exact]
+        weights = weights if cohort.counts is None else weights * cohort.counts[exact]
+        times, position = np.unique(np.log(cohort.lower[exact]), return_inverse=True)
+        for group, row in zip(structure.groups, weights, strict=True):
+            parameters = [p for term in group.terms for p in term.baseline.parameters()]
+            shaped = any(p.value is None and p.unit != "rate" for p in parameters)
+            if not shaped or row.sum() < 0.5:
+                continue
+            mass = np.bincount(position, row) / row.sum()
+            distinct, spread = 1 / (mass @ mass), np.sqrt(mass @ (times - mass @ times) ** 2)
+            if spread < times.std() * (0.25 if distinct < 3 else 0.04 if distinct < 10 else 0):
+                return (
+                    f"component {group.label} has collapsed onto the events near time "
+                    f"{np.exp(mass @ times):.4g}"
+                )
+        return None
+
+    def _pilot(self) -> "ParametricLikelihood":
+        """This likelihood on an evenly spread subset of its units, if it has many."""
+        cohort = self.data
+        step = int(min(len(cohort.lower) // PILOT_ROWS, np.count_nonzero(cohort.event) // 400))
+        if cohort.cluster is not None:
+            step = min(step, (cohort.cluster.max() + 1) // 200)
+        if step < 2:
+            return self
+        pilot = copy.copy(self)
+        pilot.blocks = layout.blocks(self, BLOCK_ROWS, step | 1)  # odd, as rows often alternate
+        return pilot
+
+    def starts(self) -> list[Array]:
+        return screened_starts(self, self._pilot())
+
+    def spare_starts(self) -> list[Array]:
+        return spare_starts(self)
+
+
+def _is_zero(baseline: Any) -> bool:
+    rates = [p.value for p in baseline.parameters() if p.unit == "rate"]
+    return bool(rates) and all(value == 0 for value in rates)

@@ -1,0 +1,98 @@
+"""Where to search from. The same model and data always give the same points."""
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.newton import Evaluation, Objective, climb
+from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+
+KEPT = 3  # distinct peaks that go on to the full search
+
+
+def _kinds(source: CohortLikelihood) -> Array:
+    """Each coordinate's role: level, shape, share, point, variance, other law, or coefficient."""
+    kinds = np.full(len(source.coordinates), "coefficient", dtype=object)
+    kinds[source.map.splits] = "share"
+    for owner in (owner for owners in source.map.owners for owner in owners):
+        for p, i in owner.free:
+            stem = p.name.partition("[")[0]
+            if owner.term is None or not owner.term.frail:
+                kinds[i] = stem
+            else:
+                kinds[i] = "level" if p.level or p.unit == "time" else "shape"
+    return kinds
+
+
+def _base(source: CohortLikelihood) -> Array:
+    theta = source.map.start()
+    theta[_kinds(source) == "variance"] = -1.0
+    return theta
+
+
+def _steadied(source: CohortLikelihood, pilot: Likelihood) -> Objective:
+    """The pilot's likelihood with a weak pull to the centre, which stops runs to infinity."""
+    centre = source.map.start()
+    spreads = [axis.prior.arguments.get("sigma", 2.0) for axis in source.coordinates]
+    precision = (2 * np.array(spreads)) ** -2
+
+    def objective(theta: Array) -> Evaluation:
+        value, gradient, hessian = pilot.evaluate(theta)
+        pull = precision * (theta - centre)
+        return Evaluation(
+            value - pull @ (theta - centre) / 2, gradient - pull, hessian - np.diag(precision)
+        )
+
+    return objective
+
+
+def _scattered(source: CohortLikelihood, base: Array, count: int, seed: int) -> list[Array]:
+    """Points that pull the hidden groups apart in different ways."""
+    kinds, rng, groups = _kinds(source), np.random.default_rng(seed), len(source.structure.groups)
+    points = []
+    for i in range(count):
+        theta = base.copy()
+        gap, steepness = (1.5, 3.5, 0.7)[i % 3], (0.0, 1.0)[i // 3 % 2]
+        ranks = np.arange(groups) if i % 2 == 0 else rng.permutation(groups)
+        for j in range(groups if groups > 1 else 0):
+            own = np.isin(np.arange(len(base)), source.map.of_group(j))
+            theta[own & (kinds == "level")] += gap * (ranks[j] - (groups - 1) / 2)
+            theta[own & (kinds == "shape")] += steepness + (rng.normal(0, 0.8) if i else 0)
+        hidden = np.isin(kinds, ["share", "point"])
+        theta[hidden] += rng.normal(0, 1.3 if i else 0, hidden.sum())
+        points.append(theta)
+    return points
+
+
+def screened_starts(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
+    """Starting points, each already climbed roughly on the `pilot` where that pays."""
+    base, kinds, objective = _base(source), _kinds(source), _steadied(source, pilot)
+    plain = np.isin(kinds, ["level", "shape", "coefficient"])
+    single = len(source.structure.groups) == 1
+    if source.delayed and single and not plain.all():
+        # Under late entry, frailty makes any rate that is too high fit about equally badly.
+        homogeneous = np.where(kinds == "variance", -6.0, base)
+        base = np.where(plain, climb(objective, homogeneous, free=plain, tolerance=0.1).theta, base)
+    free_groups = sum(bool(source.map.of_group(j)) for j in range(len(source.structure.groups)))
+    hidden = (0 if single else free_groups) + int((kinds == "point").sum())
+    if not hidden:
+        return [base if pilot is source else climb(objective, base, tolerance=0.3).theta]
+    count = min(hidden * (4 if (kinds == "shape").any() else 2), 24)
+    peaks: list[tuple[float, Array]] = []
+    for start in _scattered(source, base, count, seed=0):
+        end = climb(objective, start, tolerance=0.005, iterations=40)
+        theta = source.relabel(end.theta[None])[0]
+        if end.at.finite and all(np.abs(theta - other).max() > 0.3 for _, other in peaks):
+            peaks.append((end.at.value, theta))
+    peaks.sort(key=lambda peak: -peak[0])
+    return [theta for value, theta in peaks[:KEPT] if value > peaks[0][0] - 6] or [base]
+
+
+def spare_starts(source: CohortLikelihood) -> list[Array]:
+    base, kinds = _base(source), _kinds(source)
+    if len(source.structure.groups) > 1 or (kinds == "point").any():
+        return _scattered(source, base, 6, seed=1)
+    if not np.isin(kinds, ["variance", "tau"]).any():
+        return []
+    # Much frailty with a steep baseline can be a second peak.
+    return [base + 2.5 * np.isin(kinds, ["variance", "tau"]) + 0.7 * (kinds == "shape")]

@@ -1,0 +1,115 @@
+"""A structure with values for its parameters: the hazards of given people."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.hazards.base import Formula
+from frailtyfit.populations.structure import Group, Structure, Term, tagged
+
+
+def floored(p: dict[str, Value]) -> dict[str, Value]:
+    """A law's values with no exact 0 for it to divide by. At 1e-20 results equal their limits."""
+    for name in p.keys() & {"variance", "tau"}:
+        if isinstance(p[name], float | np.ndarray):
+            p = p | {name: np.maximum(p[name], 1e-20)}
+    return p
+
+
+@dataclass(frozen=True)
+class People:
+    """What distinguishes some rows. Arrays broadcast against the parameters and the times.
+
+    Attributes:
+        predictors: The value of each of the structure's predictors.
+        stratum: Each row's position among the structure's strata.
+        age: Each row's age at time 0, for a known background.
+    """
+
+    predictors: Mapping[Any, Value] = field(default_factory=dict)
+    stratum: Array | None = None
+    age: Array | None = None
+
+
+class Population:
+    """Formulas for `people`, evaluated in the namespace `xp`.
+
+    Args:
+        values: The free parameters by name.
+        zero: What a parameter fixed at 0 is replaced by. Derivatives need its log to be finite.
+    """
+
+    def __init__(
+        self,
+        xp: Namespace,
+        structure: Structure,
+        values: Mapping[str, Value],
+        people: People | None = None,
+        zero: float = 0.0,
+    ) -> None:
+        self.xp, self.structure, self.values, self.zero = xp, structure, values, zero
+        self.people = people or People()
+        self._known: dict[int, dict[str, Value]] = {}
+
+    def _lookup(self, formula: Formula, tags: tuple[str, ...]) -> dict[str, Value]:
+        fixed = {name: value or self.zero for name, value in formula._fixed().items()}
+        return fixed | {name: self.values[tagged(name, tags)] for name in formula._estimated()}
+
+    def law_values(self, group: Group) -> dict[str, Value]:
+        return floored(self._lookup(group.law, group.tags))
+
+    def term_values(self, term: Term) -> dict[str, Value]:
+        if id(term) not in self._known:
+            copies = [self._lookup(term.baseline, tags) for tags in self.structure.copies(term)]
+            p, stratum = copies[0], self.people.stratum
+            if len(copies) > 1 and stratum is not None:
+                p = p | {
+                    name: self.xp.choose(stratum, [copy[name] for copy in copies])
+                    for name in term.baseline._estimated()
+                }
+            self._known[id(term)] = p
+        return self._known[id(term)]
+
+    def log_ratio(self, term: Term) -> Value:
+        """What the covariates add to a term's log hazard."""
+        return self.people.predictors.get(term.cause, 0.0) if term.frail else 0.0
+
+    def baseline_log_hazard(self, term: Term, t: Array) -> Value:
+        if term.known and self.people.age is not None:
+            t = t + self.people.age
+        return term.baseline.log_hazard(self.xp, t, self.term_values(term))
+
+    def baseline_log_cumulative(self, term: Term, t: Array) -> Value:
+        formula, p, age = term.baseline.log_cumulative, self.term_values(term), self.people.age
+        if not term.known or age is None:
+            return formula(self.xp, t, p)
+        plain = Namespace()  # a known background has no parameters to differentiate by
+        lived = np.exp(formula(plain, t + age, p)) - np.exp(formula(plain, age + 1e-300, p))
+        return np.log(np.maximum(lived, self.zero))
+
+    def _with_covariates(self, term: Term, baseline: Value) -> Value:
+        ratio = self.log_ratio(term)
+        return baseline if isinstance(ratio, float) else baseline + ratio
+
+    def log_hazard(self, term: Term, t: Array) -> Value:
+        """A term's log hazard for someone of frailty 1."""
+        return self._with_covariates(term, self.baseline_log_hazard(term, t))
+
+    def log_cumulative(self, term: Term, t: Array) -> Value:
+        return self._with_covariates(term, self.baseline_log_cumulative(term, t))
+
+    def log_shares(self) -> list[Value]:
+        """Each group's log share at time 0."""
+        xp, predictors = self.xp, self.people.predictors
+        shares = [
+            xp.log(self.values[f"share[{j}]"]) if share is None else np.log(share or self.zero)
+            for j, share in enumerate(self.structure.shares)
+        ]
+        if 0 not in predictors:
+            return shares
+        odds = [share + predictors.get(j, 0.0) for j, share in enumerate(shares)]
+        total = xp.logaddexp(odds)
+        return [x - total for x in odds]

@@ -1,0 +1,180 @@
+"""Any `Frailty` or `Mixture` in one form: groups, each with a law and a sum of hazard terms.
+
+Likelihoods, forecasts and simulations are all written for this form, which is why every baseline,
+law, cause, stratum and background combines with every other.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.data.life_table import LifeTable
+from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Formula, Law
+from frailtyfit.hazards.flexible import Piecewise
+from frailtyfit.hazards.shares import free_positions
+from frailtyfit.populations.survival import Frailty, Mixture, SurvivalModel
+
+EVENT = "event"  # the name of the only cause, in a model that names none
+BACKGROUND = "background"
+
+
+def tagged(name: str, tags: Sequence[str]) -> str:
+    """``rate`` with tags 0 and cancer is ``rate[0,cancer]``; an index of its own comes last."""
+    stem, _, own = name.removesuffix("]").partition("[")
+    indices = [*tags, own] if own else tags
+    return f"{stem}[{','.join(indices)}]" if indices else stem
+
+
+@dataclass(frozen=True)
+class Term:
+    """One part of a group's hazard.
+
+    Attributes:
+        cause: The cause that its events count as in the data.
+        label: The cause that an intervention or outcome calls it by.
+        frail: Whether frailty and covariates multiply it.
+        known: Whether it is the known background, which runs on the clock of age.
+    """
+
+    baseline: Baseline
+    tags: tuple[str, ...]
+    cause: str
+    label: str
+    frail: bool
+    known: bool = False
+
+
+@dataclass(frozen=True)
+class Group:
+    law: Law
+    tags: tuple[str, ...]
+    terms: tuple[Term, ...]
+
+    @property
+    def label(self) -> str:
+        return self.tags[0] if self.tags else "all"
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A linear predictor: a cause's log hazard ratio, or a group's log odds."""
+
+    design: str  # "hazard" or "share"
+    names: tuple[str, ...]
+
+
+def map_baselines(model: SurvivalModel, change: Callable[[Baseline], Baseline]) -> Any:
+    """The same model with each of its own baselines changed."""
+
+    def changed(item: Any) -> Any:
+        if isinstance(item, Frailty):
+            return replace(item, baseline=changed(item.baseline))
+        if isinstance(item, Mixture):
+            return replace(item, components=[changed(c) for c in item.components])
+        if isinstance(item, Mapping):
+            return {cause: change(baseline) for cause, baseline in item.items()}
+        return change(item)
+
+    return changed(model)
+
+
+def table_baseline(ages: Sequence[float], rates: Sequence[float]) -> Piecewise:
+    """A life table's hazard on the clock of age. Before its first age, the first rate stands in."""
+    return Piecewise(list(ages[1:]), list(rates))
+
+
+class Structure:
+    """A model laid out for the strata and design columns of some data.
+
+    Args:
+        strata: The labels of the strata, which each have their own baseline parameters.
+        designs: The names of the design's columns, for each of the model's formulas.
+    """
+
+    def __init__(
+        self,
+        model: SurvivalModel,
+        strata: Sequence[str] = (),
+        designs: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self.model, self.strata, self.shares = model, tuple(strata), model._shares()
+        parts = model._groups()
+        self.competing = isinstance(parts[0].baseline, Mapping)
+        self.groups = tuple(
+            self._group(part, (str(j),) if isinstance(model, Mixture) else ())
+            for j, part in enumerate(parts)
+        )
+        self.terms = [term for group in self.groups for term in group.terms]
+        self.causes = tuple(dict.fromkeys(term.cause for term in self.terms))
+        self.labels = tuple(dict.fromkeys(term.label for term in self.terms))
+        self.predictors: dict[str | int, Predictor] = {}  # by cause, or by position of the group
+        designs = designs or {}
+        if designs.get("hazard"):
+            for cause in self.causes:
+                suffix = f"[{cause}]" if self.competing else ""
+                names = tuple(name + suffix for name in designs["hazard"])
+                self.predictors[cause] = Predictor("hazard", names)
+        if designs.get("share"):
+            for j in range(len(self.groups) - 1):
+                names = tuple(f"share[{j}]:{name}" for name in designs["share"])
+                self.predictors[j] = Predictor("share", names)
+        self.coefficients = dict(model.coefficients or {})
+        if designs:
+            self._check_names()
+
+    def _group(self, part: Frailty, tags: tuple[str, ...]) -> Group:
+        terms = []
+        by_cause = part.baseline if self.competing else {EVENT: part.baseline}
+        for cause, baseline in by_cause.items():
+            for term in baseline._terms():
+                own = (*tags, cause) if self.competing else tags
+                label = cause if term.frail or self.competing else BACKGROUND
+                terms.append(Term(term, own, cause, label, term.frail))
+        background = self.model.background
+        if isinstance(background, LifeTable):
+            background = table_baseline(background.ages, background.rates)
+        if background is not None:
+            terms.append(Term(background, (), EVENT, BACKGROUND, frail=False, known=True))
+        return Group(part.law or NO_FRAILTY, tags, tuple(terms))
+
+    def _check_names(self) -> None:
+        terms = [name for predictor in self.predictors.values() for name in predictor.names]
+        for name in self.coefficients.keys() - set(terms):
+            raise unknown("term of the formula called", name, terms)
+        for name, count in Counter(self.free_names()).items():
+            if count > 1:
+                raise InputError(
+                    f"The covariate {name!r} has the name of one of the model's parameters. "
+                    f"Rename the column, or write I({name})."
+                )
+
+    def copies(self, term: Term) -> list[tuple[str, ...]]:
+        """The tags of a term's parameters in each stratum."""
+        return [(*term.tags, stratum) for stratum in self.strata] or [term.tags]
+
+    def free_names(self) -> list[str]:
+        """The parameters that are searched, one for each coordinate."""
+
+        def free(formula: Formula, tags: tuple[str, ...]) -> list[str]:
+            return [tagged(p.name, tags) for p in formula.parameters() if p.value is None]
+
+        names = [f"share[{j}]" for j in free_positions(self.shares)[:-1]]
+        for group in self.groups:
+            for term in group.terms:
+                names += [x for tags in self.copies(term) for x in free(term.baseline, tags)]
+            names += free(group.law, group.tags)
+        for predictor in self.predictors.values():
+            names += [name for name in predictor.names if name not in self.coefficients]
+        return names
+
+    @property
+    def begins(self) -> float:
+        """The earliest time that the model describes."""
+        return max(term.baseline._begins() for term in self.terms)
+
+    @property
+    def latent(self) -> bool:
+        """Whether people differ in any hidden way."""
+        return len(self.groups) > 1 or self.groups[0].law is not NO_FRAILTY

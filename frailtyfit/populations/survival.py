@@ -1,0 +1,176 @@
+"""The models of a single lifetime: continuous frailty, and mixtures of groups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from frailtyfit.core.description import FrozenMap
+from frailtyfit.core.errors import InputError, number
+from frailtyfit.data.life_table import LifeTable
+from frailtyfit.hazards.base import Baseline, Law, as_tuple
+from frailtyfit.hazards.flexible import Cox
+from frailtyfit.hazards.shares import checked_shares
+from frailtyfit.populations.model import Model
+
+MAX_COMPONENTS = 50
+MAX_CAUSES = 50
+
+
+def _instance(value: Any, kind: type, wanted: str) -> Any:
+    if isinstance(value, type) and issubclass(value, kind):
+        raise InputError(f"Write {value.__name__}(), with its parentheses.")
+    if not isinstance(value, kind):
+        raise InputError(f"Expected {wanted}, not {value!r}.")
+    return value
+
+
+def _hazard(value: Any) -> Any:
+    """Check a baseline, or a dictionary of them by cause."""
+    wanted = "a baseline such as Weibull()"
+    if isinstance(value, LifeTable):
+        raise InputError(
+            "A life table is a population's hazard, not an individual's. Use "
+            "table_model(table, law) to recover the individual one, or give it as background=."
+        )
+    if not isinstance(value, Mapping):
+        return _instance(value, Baseline, wanted)
+    if not 1 <= len(value) <= MAX_CAUSES:
+        raise InputError(f"Give from 1 to {MAX_CAUSES} causes, not {len(value)}.")
+    return FrozenMap({cause: _instance(item, Baseline, wanted) for cause, item in value.items()})
+
+
+class SurvivalModel(Model):
+    """What `Frailty` and `Mixture` share."""
+
+    family = "survival"
+    formula: str | None
+    coefficients: Mapping[str, float] | None
+    background: Any
+    background_age: str | None
+
+    def _groups(self) -> Sequence["Frailty"]:
+        """The hidden groups, each as a baseline and a law."""
+        raise NotImplementedError
+
+    def _shares(self) -> tuple[float | None, ...]:
+        return (1.0,)
+
+    def _formulas(self) -> dict[str, str]:
+        """The formulas in use, by what they act on."""
+        return {"hazard": self.formula} if self.formula else {}
+
+    def _check(self) -> None:
+        for formula in self._formulas().values():
+            _instance(formula, str, "a formula such as 'age + C(sex)'")
+        if self.coefficients is not None:
+            given = _instance(dict(self.coefficients), dict, "a dictionary of coefficients")
+            self._set(coefficients=FrozenMap({k: number(str(k), x) for k, x in given.items()}))
+            if given and not self._formulas():
+                raise InputError("coefficients need a formula that names their terms.")
+        if self.background is None:
+            if self.background_age is not None:
+                raise InputError("background_age needs a background, such as a LifeTable.")
+            return
+        if not isinstance(self.background, LifeTable):
+            _instance(self.background, Baseline, "a LifeTable or a fixed baseline as background")
+            if any(p.value is None for p in self.background.parameters()):
+                raise InputError(
+                    "A background is known, so give all its parameters. To estimate a constant "
+                    "one, use GompertzMakeham()."
+                )
+        if any(isinstance(group.baseline, Mapping) for group in self._groups()):
+            raise InputError("With competing causes, give the background as one of the causes.")
+
+    def _free(self) -> list[str]:
+        from frailtyfit.populations.structure import Structure
+
+        unknown = ["the coefficients"] if self._formulas() and not self.coefficients else []
+        structure = Structure(self)
+        if any(isinstance(term.baseline, Cox) for term in structure.terms):
+            unknown.append("the Cox baseline")
+        return structure.free_names() + unknown
+
+
+@dataclass(frozen=True, repr=False)
+class Frailty(SurvivalModel):
+    """Each person's hazard is Z h(t) exp(x'b), with hidden frailty Z.
+
+    Z is shared within each cluster of the cohort, and otherwise belongs to one person.
+
+    Args:
+        baseline: h, or a dictionary of baselines by competing cause. Causes share Z, and each has
+            its own coefficients.
+        law: The distribution of Z at time 0. None means no hidden variation.
+        formula: The covariates, such as ``"age + C(sex)"``.
+        coefficients: Fixed values of coefficients, by the names that a fit prints.
+        background: A known hazard added outside frailty and covariates: a `LifeTable`, or a
+            baseline with every parameter fixed.
+        background_age: The column with each person's age at time 0, if time is not age.
+    """
+
+    baseline: Any
+    law: Law | None = None
+    formula: str | None = None
+    _: KW_ONLY
+    coefficients: Mapping[str, float] | None = None
+    background: Any = None
+    background_age: str | None = None
+
+    def __post_init__(self) -> None:
+        self._set(baseline=_hazard(self.baseline))
+        if self.law is not None:
+            _instance(self.law, Law, "a frailty law such as Gamma(), or None")
+        self._check()
+
+    def _groups(self) -> Sequence["Frailty"]:
+        return (self,)
+
+
+@dataclass(frozen=True, repr=False)
+class Mixture(SurvivalModel):
+    """People belong, unseen and for life, to one of several groups. A cluster shares its group.
+
+    Args:
+        components: Each group's baseline, dictionary of baselines by cause, or
+            ``Frailty(baseline, law)``. ``Exponential(rate=0)`` is a cured group. Components with
+            the same description are reported from the lowest risk to the highest.
+        shares: The groups' shares at time 0. None, or an entry of None, is estimated.
+        formula: Covariates that multiply every group's hazard alike.
+        share_formula: Covariates on the log odds of each group against the last. ``share[j]`` is
+            then the share when they are all 0.
+
+    The other arguments are those of `Frailty`.
+    """
+
+    components: Sequence[Any]
+    shares: Sequence[float | None] | None = None
+    formula: str | None = None
+    _: KW_ONLY
+    share_formula: str | None = None
+    coefficients: Mapping[str, float] | None = None
+    background: Any = None
+    background_age: str | None = None
+
+    def __post_init__(self) -> None:
+        components = as_tuple("components", self.components)
+        if not 1 <= len(components) <= MAX_COMPONENTS:
+            raise InputError(f"Give from 1 to {MAX_COMPONENTS} components, not {len(components)}.")
+        self._set(components=tuple(c if isinstance(c, Frailty) else _hazard(c) for c in components))
+        if any(group.formula or group.background is not None for group in self._groups()):
+            raise InputError("Give the formula and background to the Mixture, not to a component.")
+        if len({isinstance(group.baseline, Mapping) for group in self._groups()}) > 1:
+            raise InputError("Name the causes in every component, or in none.")
+        if self.share_formula and len(components) == 1:
+            raise InputError("share_formula needs at least two components.")
+        if self.shares is not None:
+            self._set(shares=self._shares())
+        self._check()
+
+    def _groups(self) -> Sequence[Frailty]:
+        return [c if isinstance(c, Frailty) else Frailty(c) for c in self.components]
+
+    def _shares(self) -> tuple[float | None, ...]:
+        return checked_shares(self.shares, len(self.components))
+
+    def _formulas(self) -> dict[str, str]:
+        return super()._formulas() | ({"share": self.share_formula} if self.share_formula else {})

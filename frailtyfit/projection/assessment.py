@@ -1,0 +1,145 @@
+"""The two ways to run any model forwards: a forecast, and simulated people."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, number, warn, whole
+from frailtyfit.inference.draws import DEFAULT_DRAWS, draws_of
+from frailtyfit.inference.estimate import checked_level
+from frailtyfit.populations.model import family_module
+from frailtyfit.projection.forecast import Forecast
+from frailtyfit.projection.interventions import arms, as_intervention
+from frailtyfit.projection.request import Request
+from frailtyfit.projection.valuation import Outcome
+
+MAX_CELLS = 50_000_000  # draws x times
+RESERVED = ("life_years", "gain", "overstatement", "survival", "hazard", "draw", "scenario")
+
+
+def checked_times(times: Any) -> Array | None:
+    """Times for curves: distinct, and in increasing order."""
+    if times is None:
+        return None
+    checked = np.unique([number("A time", t, 0) for t in np.ravel(times).tolist()])
+    if not len(checked):
+        raise InputError("times is empty. List some, or leave it out.")
+    return checked
+
+
+def _checked_outcomes(outcomes: Any) -> Iterator[Outcome]:
+    names = set(RESERVED)
+    for outcome in [outcomes] if isinstance(outcomes, Outcome) else outcomes:
+        if not isinstance(outcome, Outcome):
+            raise InputError(f"Expected an outcome such as Quality(0.8), not {outcome!r}.")
+        if outcome.name in names:
+            raise InputError(f"The name {outcome.name!r} is taken. Give the outcome another name=.")
+        names.add(outcome.name)
+        yield outcome
+
+
+def assess(
+    source: Any,
+    intervention: Any = None,
+    *,
+    times: Any = None,
+    horizon: float | None = None,
+    from_age: float | None = None,
+    target: Any = None,
+    outcomes: Sequence[Outcome] | Outcome = (),
+    draws: int | None = None,
+    seed: int | None = 0,
+    level: float = 0.95,
+    **options: Any,
+) -> Forecast:
+    """Forecast what an intervention does, with and without allowing for selection.
+
+    All times and ages are on the model's own clock.
+
+    Args:
+        source: A model with every parameter fixed, a `Fit`, a `Posterior` or a `LifeTable`.
+        intervention: One, such as ``HazardRatio(0.5)``, or a list to apply together.
+        times: Where to report the curves.
+        horizon: Count life-years and outcomes only up to this time. Without it they are for life.
+        from_age: Start the forecast and the intervention here, among those who survived to it.
+        target: A table of people, as they are at time 0, to average over in place of the fitted
+            cohort. A dictionary of single values sets those columns for the whole cohort.
+        outcomes: Costs and quality measures to total beside life-years.
+        draws: How many parameter draws give the intervals: by default 2,000, or all of a
+            posterior's. 0 gives no intervals.
+        seed: For the draws. The default makes a forecast repeat exactly.
+        level: The coverage of the intervals.
+        **options: For `Frailty` and `Mixture`: `target_weights`, a column of `target`; and
+            `initial_period`, over which the simple assessment measures its rate. Other models
+            describe their own.
+    """
+    rng, intervention = np.random.default_rng(seed), as_intervention(intervention)
+    request = Request(
+        checked_times(times),
+        np.inf if horizon is None else number("horizon", horizon, 0, strict=True, infinite=True),
+        None if from_age is None else number("from_age", from_age, 0),
+        target,
+        tuple(_checked_outcomes(outcomes)),
+        rng,
+        options,
+    )
+    request.check_start(request.from_age or 0.0)
+    level, rows = checked_level(level), draws_of(source, draws, rng)
+    uncertain = any(e.action._uncertain() for arm in arms(intervention, 0) for e in arm.effects)
+    if uncertain and rows.likelihood is None:
+        rows = rows.rows(np.zeros(1 + (DEFAULT_DRAWS if draws is None else draws), dtype=int))
+    if rows.size * (100 if request.times is None else len(request.times)) > MAX_CELLS:
+        raise InputError(
+            f"draws x times is past the limit of {MAX_CELLS:,}. Ask for fewer of either."
+        )
+    projection = family_module("projection", rows.model).project(rows, intervention, request)
+    forecast = Forecast(projection, rows, intervention, request, level)
+    for caution in forecast._cautions:
+        warn(caution)
+    return forecast
+
+
+def simulate(
+    source: Any,
+    n: int | None = None,
+    *,
+    intervention: Any = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Simulate `n` people from a model, a `Fit` or a `Posterior`.
+
+    For `Frailty` and `Mixture` the table has `time` and `event`, the covariates, and each person's
+    hidden `frailty` and `group`. Without `n`, the fitted cohort is simulated again, with its own
+    covariates, clusters, entry and pattern of censoring.
+
+    Args:
+        draws: Simulate this many times over, each with a fresh draw of the parameters, numbered in
+            a column `draw`: a predictive simulation. Without it the central estimate is used.
+        **options: For `Frailty` and `Mixture`: `target`, a table of covariates, used as it is if
+            it has `n` rows and resampled otherwise; `cluster_size`; and `entry` and `censor`, each
+            one time or one for each person. Other models describe their own.
+    """
+    rng = np.random.default_rng(seed)
+    n = None if n is None else whole("n", n, 1, 1e8)
+    rows = draws_of(source, 0 if draws is None else whole("draws", draws), rng)
+    family = family_module("projection", rows.model)
+    treatment = None if intervention is None else as_intervention(intervention)
+    for caution in rows.cautions:
+        warn(caution)
+
+    def once(row: int) -> pd.DataFrame:
+        chosen = replace(rows.rows([row]), posterior=False)
+        return family.simulate(chosen, n, rng, intervention=treatment, **options)
+
+    if draws is None:
+        return once(0)
+    tables = [
+        once(1 + i % (rows.size - 1) if rows.size > 1 else 0).assign(draw=i) for i in range(draws)
+    ]
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,282 @@
+"""The result of `assess`: tidy tables, with an interval on every outcome and difference."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core import display
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown, whole
+from frailtyfit.inference.draws import Draws, quantiles
+from frailtyfit.projection.interventions import Intervention
+from frailtyfit.projection.request import Projection, Request
+
+ORDER = ("baseline", "standardized", "traditional", "simple")
+PREDICTIVE_DRAWS = 4000
+
+
+class Forecast:
+    """What an intervention does, by each assessment.
+
+    Scenarios are ``baseline`` (no intervention), ``standardized`` (survivors' mix responds to it:
+    the correct forecast), ``traditional`` (the mix stays as in the baseline) and ``simple`` (the
+    starting rates hold for ever, with and without it).
+
+    Attributes:
+        curves: A row for each scenario and time, with `survival`, `hazard`, `survival_gain` and
+            the population's `hazard_ratio`, and for most models `remaining_life`.
+        notes: Assumptions that the results rest on.
+        warnings: Everything that was warned of.
+    """
+
+    def __init__(
+        self,
+        projection: Projection,
+        draws: Draws,
+        intervention: Intervention,
+        request: Request,
+        level: float,
+    ) -> None:
+        self._projection, self._source, self._outcomes = projection, draws, request.outcomes
+        self.model, self.intervention, self.level = draws.model, intervention, level
+        self.from_age, self.horizon = projection.start, request.horizon
+        self._scenarios = [name for name in ORDER if name in projection.totals]
+        self._scenarios += [name for name in projection.totals if name not in ORDER]
+        self.notes = tuple(projection.notes)
+        self._cautions = (*draws.cautions, *projection.cautions, *self._infinite())
+        self.warnings = tuple(map(str, self._cautions))
+        self._curves: pd.DataFrame | None = None
+
+    def _infinite(self) -> list[Warning]:
+        years = {name: self._projection.totals[name]["life_years"] for name in self._scenarios}
+        remedy = "Give a horizon, to get the restricted mean: the years lived up to then."
+        if endless := [name for name, x in years.items() if np.isinf(self._summarise("x", x)["x"])]:
+            message = f"Life expectancy is infinite in the {listing(endless)} scenario(s), as too many survive at every age."
+            return [ForecastWarning(f"{message} {remedy}")]
+        share = max(float(np.isinf(x).mean()) for x in years.values())
+        if share > (1 - self.level) / 2:
+            message = f"Life expectancy is infinite in {share:.0%} of the draws, so its interval has no upper limit."
+            return [ForecastWarning(f"{message} {remedy}")]
+        return []
+
+    def _summarise(self, name: str, rows: Array) -> dict[str, Array]:
+        return self._source.summarise(name, rows, self.level)
+
+    def _reference(
+        self, scenario: str, name: str, default: Mapping[str, Mapping[str, Array]]
+    ) -> Array:
+        """What a scenario's gain is measured from."""
+        return self._projection.own_baselines.get(scenario, {}).get(name, default["baseline"][name])
+
+    def _tidy(self, parts: Mapping[Any, Mapping[str, Array]], keys: Sequence[str]) -> pd.DataFrame:
+        frames = []
+        for key, columns in parts.items():
+            frame = {"time": self._projection.times, **dict(zip(keys, key, strict=True))}
+            for name, rows in columns.items():
+                frame |= self._summarise(name, rows)
+            frames.append(pd.DataFrame(frame))
+        return pd.concat(frames, ignore_index=True)
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        if self._curves is None:
+            curves, parts = self._projection.curves, {}
+            with np.errstate(all="ignore"):
+                for name in self._scenarios:
+                    own = curves[name]
+                    gain = own["survival"] - self._reference(name, "survival", curves)
+                    ratio = own["hazard"] / self._reference(name, "hazard", curves)
+                    first = {"survival": own["survival"], "hazard": own["hazard"]}
+                    parts[name,] = first | {"survival_gain": gain, "hazard_ratio": ratio} | own
+            self._curves = self._tidy(parts, ["scenario"])
+        return self._curves
+
+    def _difference(self, x: Array, y: Array, sign: Any) -> Array:
+        """x - y. A draw in which both are infinite counts as an infinite change of that `sign`."""
+        with np.errstate(invalid="ignore"):
+            difference = np.broadcast_to(x - y, self._source.size).copy()
+            endless = np.where(sign == 0, 0.0, sign * np.inf) * np.ones(len(difference))
+        undefined = np.isnan(difference) & (np.arange(len(difference)) > 0)
+        return np.where(undefined, endless, difference)
+
+    def _totals(self) -> dict[str, dict[str, Array]]:
+        totals, curves, result = self._projection.totals, self._projection.curves, {}
+
+        def sign(x: Array, y: Array) -> Array:
+            return np.sign(np.round((x - y).sum(axis=-1), 12))
+
+        gains = {}
+        for name in self._scenarios:
+            better = sign(curves[name]["survival"], self._reference(name, "survival", curves))
+            gain = self._difference(
+                totals[name]["life_years"], self._reference(name, "life_years", totals), better
+            )
+            gains[name] = (np.zeros_like(gain) if name == "baseline" else gain), better
+        for name, (gain, better) in gains.items():
+            own = {"life_years": totals[name]["life_years"], "gain": gain}
+            if name in ("baseline", "standardized") or "standardized" not in gains:
+                own["overstatement"] = own["overstatement_percent"] = np.zeros_like(gain)
+            else:
+                right = gains["standardized"][0]
+                further = sign(
+                    curves[name]["survival"] - self._reference(name, "survival", curves),
+                    curves["standardized"]["survival"] - curves["baseline"]["survival"],
+                )
+                own["overstatement"] = self._difference(gain, right, further)
+                with np.errstate(all="ignore"):
+                    real = np.abs(right) > 1e-12 * totals["baseline"]["life_years"]
+                    own["overstatement_percent"] = np.where(
+                        real, 100 * own["overstatement"] / right, np.nan
+                    )
+            for outcome in self._outcomes:
+                value = totals[name][outcome.name]
+                change = self._difference(
+                    value, self._reference(name, outcome.name, totals), better
+                )
+                change = np.zeros_like(change) if name == "baseline" else change
+                own[outcome.name] = value
+                own |= (
+                    {f"{outcome.name}_saved": 0 - change}
+                    if outcome.is_cost
+                    else {f"{outcome.name}_gain": change}
+                )
+            result[name] = own
+        return result
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each scenario.
+
+        `life_years` is the mean time lived from `from_age` to `horizon`, and `gain` its rise over
+        the baseline (for ``simple``, over the simple extrapolation without the intervention).
+        `overstatement` is the gain less the standardized gain, and `overstatement_percent` that
+        as a percentage of the standardized gain. Each outcome adds its value and what is gained
+        or saved.
+        """
+        rows = {
+            scenario: {
+                key: float(x)
+                for name, rows in own.items()
+                for key, x in self._summarise(name, rows).items()
+            }
+            for scenario, own in self._totals().items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
+
+    def draws(self) -> pd.DataFrame:
+        """The columns of `summary` in each draw and scenario, for use in an economic model."""
+        size = self._source.size
+        frames = [
+            pd.DataFrame(
+                {"draw": np.arange(-1, size - 1).clip(0), "scenario": scenario}
+                | {k: np.broadcast_to(x, size) for k, x in own.items()}
+            ).iloc[min(size - 1, 1) :]
+            for scenario, own in self._totals().items()
+        ]
+        return pd.concat(frames, ignore_index=True)
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The names that `table` accepts."""
+        return tuple(self._projection.tables)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """Results over time that are split further, such as ``"risk_mix"`` or ``"causes"``."""
+        if name not in self._projection.tables:
+            raise unknown("table", name, self.tables)
+        return self._tidy(
+            self._projection.tables[name], ["scenario", self._projection.labels.get(name, "label")]
+        )
+
+    def bias(self) -> pd.DataFrame:
+        """Why the traditional assessment errs, at each time.
+
+        `bias` is the standardized hazard less the traditional one, and `relative_bias` its share
+        of the standardized hazard. `individual_hazard_ratio` is the hazard-weighted mean of the
+        ratios that people experience, and `population_hazard_ratio` what a trial would observe.
+        For mixtures, `covariance` is that between the groups' treated hazards and their gains in
+        share; it equals the bias unless people also differ within groups.
+        """
+        curves = self._projection.curves
+        if not {"traditional", "standardized"} <= curves.keys():
+            raise InputError("This forecast has no traditional assessment to compare with.")
+        base, right, usual = (curves[name] for name in ORDER[:3])
+        with np.errstate(all="ignore"):
+            individual, population = (
+                x.get("hazard_ratio", x["hazard"] / base["hazard"]) for x in (usual, right)
+            )
+            relative = 1 - individual / population
+            columns = {
+                "bias": np.where(
+                    np.isfinite(right["hazard"]), right["hazard"] - usual["hazard"], np.nan
+                ),
+                "relative_bias": relative,
+                "individual_hazard_ratio": individual,
+                "population_hazard_ratio": population,
+            }
+            mix = self._projection.tables.get("risk_mix", {})
+            treated = {
+                label: x
+                for (name, label), x in mix.items()
+                if name == "standardized" and "hazard" in x
+            }
+            if len(treated) > 1:
+                # With g = (treated share - baseline share) / starting share, which has mean 0.
+                shifts = [
+                    (x["share"] - mix["baseline", label]["share"]) * x["hazard"]
+                    for label, x in treated.items()
+                ]
+                columns["covariance"] = np.nansum(shifts, axis=0)
+        return self._tidy({(): columns}, [])
+
+    def events(self, n: int, *, seed: int | None = 0) -> pd.DataFrame:
+        """Predicted `events` by each time among `n` independent people, and those `averted`.
+
+        The intervals cover chance as well as the parameters. `averted` compares the same people
+        with and without the intervention, taking it that nobody is harmed if others are helped.
+        """
+        n, rng, curves = (
+            whole("n", n, 1, 1e15),
+            np.random.default_rng(seed),
+            self._projection.curves,
+        )
+        size, tail = self._source.size, (1 - self.level) / 2
+        rows = np.arange(max(PREDICTIVE_DRAWS, size - 1)) % max(size - 1, 1) + (size > 1)
+        frames = []
+        for name in self._scenarios:
+            survival = np.broadcast_to(
+                curves[name]["survival"], (size, len(self._projection.times))
+            )
+            chances = {
+                "events": 1 - survival,
+                "averted": survival - self._reference(name, "survival", curves),
+            }
+            frame: dict[str, Any] = {"time": self._projection.times, "scenario": name}
+            for column, chance in chances.items():
+                counts = np.sign(chance[rows]) * rng.binomial(n, np.abs(chance[rows]).clip(0, 1))
+                lower, upper = quantiles(counts, [tail, 1 - tail])
+                centre = n * self._summarise(column, chance)[column]
+                frame |= {
+                    column: centre,
+                    f"{column}_lower": np.floor(lower),
+                    f"{column}_upper": np.ceil(upper),
+                }
+            frames.append(pd.DataFrame(frame))
+        return pd.concat(frames, ignore_index=True)
+
+    def _heading(self) -> list[str]:
+        span = "whole life" if self.horizon == np.inf else f"up to {self.horizon:g}"
+        start = f" from {self.from_age:g}" if self.from_age else ""
+        spread = f", with {self.level:.0%} intervals" if self._source.size > 1 else ""
+        return [
+            f"Forecast: {self.intervention!r}",
+            f"Mean time lived{start} ({span}){spread}",
+            *self.notes,
+        ]
+
+    def __repr__(self) -> str:
+        return display.text(self._heading(), self.summary(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        return display.html(self._heading(), self.summary(), self.warnings)

@@ -1,0 +1,102 @@
+"""Integration over time, from an instant after the start to astronomically late.
+
+Panels are Gauss-Legendre in the log of elapsed time, so a hazard that is infinite at the start
+and a tail that falls as a power both become smooth, and the unit of time plays no part.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from frailtyfit.core.arrays import Array
+
+MAX_SPLITS = 1500
+
+
+@functools.cache
+def _rule(order: int) -> tuple[Array, Array, Array, Array]:
+    """Nodes, weights, and maps from values to Legendre coefficients and to their integral's."""
+    nodes, weights = legendre.leggauss(order)
+    coefficients = np.linalg.inv(legendre.legvander(nodes, order - 1))
+    return nodes, weights, coefficients, legendre.legint(coefficients, lbnd=-1)
+
+
+class Panels:
+    """Panels that end at `edges`, measured from `start`. The first is linear and begins there.
+
+    Functions are given by their values at `times`, along the last axis.
+    """
+
+    def __init__(self, start: float, edges: Array, order: int) -> None:
+        self.start, self.edges, self.order = start, edges, order
+        nodes, weights, _, _ = _rule(order)
+        half = np.log(edges[1:] / edges[:-1])[:, None] / 2
+        elapsed = np.vstack(
+            [edges[0] * (nodes + 1) / 2, edges[:-1, None] * np.exp(half * (nodes + 1))]
+        )
+        self._stretch = np.vstack([np.full(order, edges[0] / 2), half * elapsed[1:]])
+        self.times, self.weights = start + elapsed.ravel(), (self._stretch * weights).ravel()
+
+    def _by_panel(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], -1, self.order) * self._stretch
+
+    def totals(self, values: Array) -> Array:
+        """The integral over each panel."""
+        return self._by_panel(values) @ _rule(self.order)[1]
+
+    def errors(self, values: Array) -> Array:
+        """How far each panel's polynomial is from settled, in the units of the integral."""
+        return np.abs(self._by_panel(values) @ _rule(self.order)[2][-2:].T).sum(axis=-1)
+
+    def _partial(self, values: Array, t: Array, onward: bool) -> tuple[Array, Array, Array]:
+        elapsed = np.clip(t - self.start, 0, self.edges[-1])
+        panel = np.searchsorted(self.edges[:-1], elapsed, side="right")
+        low, high = self.edges[np.maximum(panel - 1, 0)], self.edges[panel]
+        with np.errstate(all="ignore"):
+            x = np.where(panel == 0, elapsed / high, np.log(elapsed / low) / np.log(high / low))
+        _, whole, _, integral = _rule(self.order)
+        weights = legendre.legvander(2 * x - 1, self.order) @ integral * (x > 0)[:, None]
+        totals, scaled = self.totals(values), self._by_panel(values)[..., panel, :]
+        part = np.einsum("...tn,tn->...t", scaled, whole - weights if onward else weights)
+        # Where a panel was too remote to be worth resolving, its polynomial may swing wildly.
+        return (
+            totals,
+            panel,
+            np.clip(np.nan_to_num(part, nan=np.inf, posinf=np.inf), 0, totals[..., panel]),
+        )
+
+    def until(self, values: Array, t: Array) -> Array:
+        """The integral of a non-negative function from the start to each `t`."""
+        totals, panel, part = self._partial(values, t, onward=False)
+        before = np.cumsum(np.concatenate([np.zeros_like(totals[..., :1]), totals], -1), axis=-1)
+        return before[..., panel] + part
+
+    def after(self, values: Array, t: Array) -> Array:
+        """Its integral from each `t` to the end, accurate even where it is tiny."""
+        totals, panel, part = self._partial(values, t, onward=True)
+        later = np.concatenate([totals, np.zeros_like(totals[..., :1])], -1)
+        return np.cumsum(later[..., ::-1], axis=-1)[..., ::-1][..., panel + 1] + part
+
+
+def refined(panels: Panels, rough: Callable[[Panels], Array]) -> tuple[Panels, bool]:
+    """Halve the panels that `rough` picks until it picks none, and say whether that was reached."""
+    most = len(panels.edges) + MAX_SPLITS
+    for _ in range(40):
+        edges = panels.edges
+        middles = np.append(edges[0] / 1000, np.sqrt(edges[:-1]) * np.sqrt(edges[1:]))
+        split = rough(panels) & (edges - middles > 1e-12 * (panels.start + edges))
+        if not split.any():
+            return panels, True
+        if len(edges) + split.sum() > most:
+            break
+        panels = Panels(panels.start, np.union1d(edges, middles[split]), panels.order)
+    return panels, False
+
+
+def initial_edges(first: float, last: float, others: Iterable[float]) -> Array:
+    """Edges from `first` to `last` that include the `others` between them."""
+    inside = [x for x in others if first < x < last]
+    edges = np.unique([first, *inside, last])
+    return edges[np.append(np.diff(edges) > 1e-13 * edges[1:], True)]

@@ -1,0 +1,319 @@
+"""The three assessments of an intervention on a `Frailty` or `Mixture`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import ForecastWarning, InputError, number
+from frailtyfit.hazards.base import NO_FRAILTY
+from frailtyfit.hazards.flexible import Breslow
+from frailtyfit.inference.draws import Draws
+from frailtyfit.populations.structure import Structure
+from frailtyfit.projection.interventions import AbsoluteReduction, HazardRatio, Intervention, arms
+from frailtyfit.projection.request import Projection, Request
+from frailtyfit.projection.survival.lifetimes import LADDER, Plan, follow
+from frailtyfit.projection.survival.profiles import Target
+from frailtyfit.projection.survival.regime import check_effects, settings_of
+from frailtyfit.projection.survival.scenarios import TINY, Constant, Scenarios, State, Subject
+
+Results = dict[tuple[str, str], Array]
+EXACT_PROFILES, MOST_PROFILES = 400, 8000  # for the central forecast
+WORK = 10_000_000  # draws x profiles x times that the intervals may cost
+SCENARIOS = ("baseline", "standardized", "traditional", "simple")
+
+
+def subjects(
+    draws: Draws,
+    target: Target,
+    start: float | None,
+    intervention: Intervention | None,
+    rng: Any,
+    times: int = 100,
+) -> tuple[Subject, Subject | None]:
+    """What to project: the centre, accurately, and if there are draws all rows, more roughly."""
+    begins = Structure(draws.model).begins
+    start = begins if start is None else number("from_age", start, begins)
+    split = [] if intervention is None else arms(intervention, start)
+    settings = list(dict.fromkeys(x for arm in split for x in settings_of(arm).values()))
+    structure, fitted = target.structure(settings), draws.likelihood
+    check_effects(split, structure)
+    actions = {e.key: e.action for arm in split for e in arm.effects}
+    sizes = {
+        k: x._factors(draws.size, rng)
+        for k, x in actions.items()
+        if isinstance(x, HazardRatio) and x._uncertain()
+    }
+    everyone = target.profiles(start, settings).distinct()
+
+    def subject(rows: Draws, exact: bool, whole: int, most: int, error: float) -> Subject:
+        layout, values = (structure, {}) if fitted is None else fitted.projected(rows.values, exact)  # type: ignore[attr-defined]
+        centre = {name: x[:1] for name, x in values.items()}
+        profiles = (
+            everyone if len(everyone) <= whole else everyone.summarised(layout, centre, most, error)
+        )
+        own = {key: x[: rows.size] for key, x in sizes.items()}
+        return Subject(layout, values, rows.size, profiles, start, split, own)
+
+    centre = subject(
+        draws.rows(slice(1)), True, EXACT_PROFILES, MOST_PROFILES, 1e-7 if fitted is None else 1e-5
+    )
+    if draws.size == 1:
+        return centre, None
+    cost = max(group.law.cost for group in structure.groups) ** 0.5
+    most = int(np.clip(WORK / (draws.size * (times + 100) * cost), 8, 64))
+    return centre, subject(draws, False, 2 * most, most, 1e-4)
+
+
+def time_when(centre: Subject, fractions: list[float], limit: float) -> Array:
+    """Roughly when these fractions of the baseline's events (up to time `limit`) have happened."""
+    scenarios = Scenarios(replace(centre, arms=()))
+    elapsed = np.append(
+        LADDER[limit - centre.start > LADDER], min(limit - centre.start, LADDER[-1])
+    )
+    dead = -np.expm1(scenarios.at(centre.start + elapsed)["baseline"].log_survival[0])
+    if not dead[-1] > 0:
+        return np.full(len(fractions), 1.0 if limit == np.inf else elapsed[-1])
+    found = []
+    for wanted in np.multiply(fractions, dead[-1]):
+        finer, reached = elapsed, dead
+        for _ in range(3):
+            i = max(np.argmax(reached >= wanted), 1)
+            finer = np.geomspace(finer[i - 1], finer[i], 40)
+            reached = -np.expm1(scenarios.at(centre.start + finer)["baseline"].log_survival[0])
+        found.append(finer[20])
+    return np.array(found)
+
+
+def _default_times(centre: Subject, draws: Draws, horizon: float) -> Array:
+    span = horizon - centre.start
+    if span == np.inf:
+        early, late = time_when(centre, [0.1, 0.995], np.inf)
+        span = min(1.15 * late, 50 * early)
+        if (
+            draws.likelihood is not None
+            and (followed := draws.likelihood.data.lower.max()) > centre.start
+        ):
+            span = min(span, 1.5 * (followed - centre.start))
+    return centre.start + span * np.arange(1, 101) / 100
+
+
+def _plan(subject: Subject, request: Request, times: Array, tolerance: float) -> Plan:
+    structure = subject.structure
+    shifted = structure.model.background_age is not None
+    kinks = [
+        t
+        for term in structure.terms
+        if not (term.known and shifted)
+        for t in term.baseline._breakpoints()
+    ]
+    kinks += [t for arm in subject.arms for effect in arm.effects for t in effect.breakpoints]
+    kinks += [t for outcome in request.outcomes for t in outcome._breakpoints()]
+    groups = [group.label for group in structure.groups]
+    # Each age meets a life table's steps at its own times, too many to put edges at.
+    tolerance = max(tolerance, 1e-6) * 10 if shifted else tolerance
+    return Plan(
+        subject.start,
+        times,
+        request.horizon,
+        request.outcomes,
+        groups,
+        structure.labels,
+        kinks,
+        tolerance,
+    )
+
+
+def _initial_period(centre: Subject, request: Request, notes: list[str]) -> float:
+    """The period over which the simple assessment measures its rate; 0 for the first instant."""
+    period = number("initial_period", request.options.get("initial_period", 0), 0)
+    if period:
+        return period
+    first, second = (
+        Scenarios(centre).at(centre.start + np.array([TINY, 1e-100]))["baseline"].hazard[0]
+    )
+    cox = isinstance(centre.structure.terms[0].baseline, Breslow)
+    if 0 < first < np.inf and abs(second / first - 1) < 1e-6 and not cox:
+        return 0.0
+    period = float(time_when(centre, [0.1], request.horizon)[0])
+    notes.append(
+        f"The hazard has no usable value at the very start, so the simple assessment holds the "
+        f"average rate of the first {period:.4g} time units. Choose another with initial_period=."
+    )
+    return period
+
+
+def _simple(subject: Subject, period: float) -> Constant:
+    states = Scenarios(subject).at(subject.start + np.array([period / 2, period]))
+    held = {}
+    for name, source in (("simple", "standardized"), ("simple baseline", "baseline")):
+        state = states[source]
+        flows = state.flows[..., :1]
+        if period:  # the average rate, split among causes as it is half way through
+            total = flows.sum(axis=(1, 2), keepdims=True)
+            parts = np.where(total > 0, flows / total, 1 / flows[0].size)
+            flows = parts * -state.log_survival[:, None, None, 1:] / period
+        held[name] = State(None, state.shares[..., :1], flows)
+    return Constant(subject.start, held)
+
+
+def _run(subject: Subject, plan: Plan, period: float, cautions: list[Warning]) -> Results:
+    at_once = max(2000 // len(subject.profiles), 16)
+    results, settled = follow(
+        lambda rows: Scenarios(subject.rows(rows)), subject.size, plan, at_once
+    )
+    if not settled and subject.size == 1:
+        cautions.append(
+            ForecastWarning(
+                "Life-years and outcomes may be right to only about 4 digits: a hazard or an "
+                "amount changes too abruptly to integrate. Give steps as a schedule, not a function."
+            )
+        )
+    kinks = [t for outcome in plan.outcomes for t in outcome._breakpoints()]
+    simple, _ = follow(
+        _simple(subject, period).rows, subject.size, replace(plan, breakpoints=kinks), 1000
+    )
+    return results | simple
+
+
+def recentred(exact: Array, rough: Array) -> Array:
+    """Draws made with fewer profiles and panels, scaled so that their centre is the exact one."""
+    ratio = exact / rough[:1]
+    return np.concatenate([exact, rough[1:] * np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1)])
+
+
+def _check_reductions(centre: Subject, results: Results, cautions: list[Warning]) -> None:
+    negative = results["standardized", "negative"]
+    if negative[0]:
+        raise InputError(
+            "The absolute reduction is larger than the hazard it is taken from, for some people "
+            "or at some times. Make it smaller, give one for each component, limit it with "
+            ".window() or a horizon, or use a HazardRatio."
+        )
+    if negative.any():
+        cautions.append(
+            ForecastWarning(
+                f"In {negative.mean():.1%} of the draws the absolute reduction exceeds someone's "
+                "hazard, so the intervals may overstate its benefit."
+            )
+        )
+    reduces = any(
+        isinstance(e.action, AbsoluteReduction) for arm in centre.arms for e in arm.effects
+    )
+    if reduces and any(group.law.continuous for group in centre.structure.groups):
+        cautions.append(
+            ForecastWarning(
+                "Under a continuous frailty law the least frail may have less hazard than the "
+                "absolute reduction takes away, so read it as acting on the group as a whole."
+            )
+        )
+
+
+def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
+    request.accept("initial_period", "target_weights")
+    target = Target(draws, request.target, request.options.get("target_weights"))
+    count = 100 if request.times is None else len(request.times)
+    centre, everyone = subjects(draws, target, request.from_age, intervention, request.rng, count)
+    request.check_start(centre.start)
+    last = getattr(draws.likelihood, "last_time", np.inf)
+    if max(request.horizon, 0 if request.times is None else request.times[-1]) > last:
+        raise InputError(
+            f"A Cox baseline says nothing after the last follow-up, at {last:g}. Give a horizon "
+            "and times no later than that, or fit a baseline that extrapolates, such as Spline()."
+        )
+    notes: list[str] = []
+    cautions: list[Warning] = []
+    with np.errstate(all="ignore"):
+        times = (
+            _default_times(centre, draws, request.horizon)
+            if request.times is None
+            else request.times
+        )
+        period = _initial_period(centre, request, notes)
+        results = _run(centre, _plan(centre, request, times, 1e-8), period, cautions)
+        if everyone is not None:
+            rough = _run(everyone, _plan(everyone, request, times, 1e-3), period, cautions)
+            results = {
+                key: np.append(x, rough[key][1:])
+                if key[1] == "negative"
+                else recentred(x, rough[key])
+                for key, x in results.items()
+            }
+        _check_reductions(centre, results, cautions)
+        if times[0] == 0:
+            _mark_limits(everyone or centre, results)
+        return _projection(centre, request, times, results, notes, cautions)
+
+
+def _mark_limits(subject: Subject, results: Results) -> None:
+    """Replace a hazard at time 0 that is really 0 or infinite, as a Weibull's is."""
+    for name, state in Scenarios(subject).at(np.array([TINY, 1e-100])).items():
+        change = state.hazard[:, 0] / state.hazard[:, 1]
+        flows = results[name, "flows"]
+        limit = np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], 1.0)
+        results[name, "at zero"] = limit * np.ones(len(flows))
+
+
+def _projection(
+    centre: Subject,
+    request: Request,
+    times: Array,
+    results: Results,
+    notes: list[str],
+    cautions: list[Warning],
+) -> Projection:
+    structure = centre.structure
+    hazards = {name: results[name, "flows"].sum(axis=(1, 2)) for name in SCENARIOS}
+
+    def totals(name: str) -> dict[str, Array]:
+        outcomes = {x.name: results[name, f"outcome {x.name}"] for x in request.outcomes}
+        return {"life_years": results[name, "life_years"], **outcomes}
+
+    def curves(name: str) -> dict[str, Array]:
+        hazard = hazards[name].copy()
+        hazard[:, 0] *= results.get((name, "at zero"), 1.0)
+        return {
+            "survival": np.exp(results[name, "log_survival"]),
+            "hazard": hazard,
+            "hazard_ratio": hazards[name]
+            / results["simple baseline" if name == "simple" else "baseline", "flows"].sum(
+                axis=(1, 2)
+            ),
+            "remaining_life": results[name, "remaining_life"],
+        }
+
+    mix, causes = {}, {}
+    for name in SCENARIOS[:3]:
+        shares, flows = results[name, "shares"], results[name, "flows"]
+        for j, group in enumerate(structure.groups):
+            mix[name, group.label] = {
+                "share": shares[:, j].clip(max=1),
+                "hazard": flows[:, j].sum(axis=1) / shares[:, j],
+            }
+            if any(group.law is not NO_FRAILTY for group in structure.groups):
+                mean, square = (results[name, "moments"][:, j, k] / shares[:, j] for k in (0, 1))
+                mix[name, group.label] |= {
+                    "mean_frailty": mean,
+                    "frailty_variance": (square - mean**2).clip(0),
+                }
+        for c, label in enumerate(structure.labels if len(structure.labels) > 1 else ()):
+            causes[name, label] = {
+                "hazard": flows[:, :, c].sum(axis=1),
+                "deaths": results[name, "deaths"][:, c].clip(max=1),
+            }
+    own = {
+        "survival": np.exp(results["simple baseline", "log_survival"]),
+        **totals("simple baseline"),
+    }
+    return Projection(
+        centre.start,
+        times,
+        {name: curves(name) for name in SCENARIOS},
+        {name: totals(name) for name in SCENARIOS},
+        {"risk_mix": mix} | ({"causes": causes} if causes else {}),
+        {"risk_mix": "group", "causes": "cause"},
+        {"simple": own},
+        notes,
+        cautions,
+    )

@@ -1,0 +1,175 @@
+"""Following scenarios to the horizon, or for ever: life-years, deaths and outcomes.
+
+The panels are chosen on a few pilot draws and then used for all. Past the last panel survival is
+continued as a power of time, which is exact for the heaviest tails and shows when the mean is
+infinite.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.projection.quadrature import Panels, initial_edges, refined
+from frailtyfit.projection.survival.scenarios import Courses, State
+from frailtyfit.projection.valuation import Flow, Outcome
+
+LADDER = 10.0 ** np.arange(-100, 101)  # elapsed times that bracket any scale
+PILOTS = 24
+DEAD = -650.0  # log survival below which nothing more can be represented
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to integrate, and how well."""
+
+    start: float
+    times: Array
+    horizon: float
+    outcomes: Sequence[Outcome]
+    groups: Sequence[str]
+    causes: Sequence[str]
+    breakpoints: Sequence[float]
+    tolerance: float
+
+
+def _rough_log_survival(states: dict[str, State], name: str) -> Array:
+    """Log survival on the ladder; for a scenario known by its hazard, a value that errs high."""
+    if states[name].log_survival is not None:
+        return np.nan_to_num(states[name].log_survival, nan=-np.inf)
+    base = states["baseline"]
+    ratio = np.nan_to_num(states[name].hazard / base.hazard, nan=1.0, posinf=1.0)
+    drops = np.diff(base.log_survival, prepend=0).clip(max=0)
+    return np.cumsum(drops * np.minimum(ratio, np.roll(ratio, 1, axis=1)), axis=1)
+
+
+def _first_panels(courses: Courses, plan: Plan) -> Panels:
+    """Panels over the stretch of time in which anything happens."""
+    last = plan.times[-1] - plan.start
+    reach = max(plan.horizon - plan.start, last)
+    marks = [t - plan.start for t in (*plan.breakpoints, plan.horizon) if plan.start < t < np.inf]
+    ladder = np.union1d(
+        LADDER[(reach > LADDER) & (plan.start * 1e-13 < LADDER)],
+        [x for x in (last, min(reach, LADDER[-1])) if x > 0],
+    )
+    states = courses.at(plan.start + ladder)
+    logs = np.concatenate([_rough_log_survival(states, name) for name in states])
+    mass = logs + np.log(ladder)
+    needed = np.maximum(np.where(ladder >= last, mass, -np.inf).max(axis=1), DEAD)
+    needed = np.minimum(needed, np.where(logs > -1, mass, DEAD).max(axis=1))
+    alive = np.flatnonzero((mass > needed[:, None] + np.log(plan.tolerance * 1e-3)).any(axis=0))
+    end = max(ladder[min(alive.max(initial=0) + 2, len(ladder) - 1)], last)
+    quiet = ladder[: np.argmin(np.append((logs > -plan.tolerance).all(axis=0), False))]
+    first = min([quiet.max(initial=ladder[0]), end / 2, *marks])
+    # Cut where each row's mass is greatest, so that no narrow peak can hide between nodes.
+    peaks = np.unique(ladder[np.where(logs > -1, mass, -np.inf).argmax(axis=1)])
+    edges = initial_edges(first, end, [*marks, peaks[0], 10 * peaks[-1]])
+    order = 4 if len(edges) > 400 else 8 if len(edges) > 40 or plan.tolerance > 1e-7 else 14
+    return Panels(plan.start, edges, order)
+
+
+def _survival(panels: Panels, state: State) -> Array:
+    known = state.log_survival
+    return np.exp(-panels.until(state.hazard, panels.times) if known is None else known)
+
+
+def _rough_panels(courses: Courses, plan: Plan, panels: Panels) -> Array:
+    rough = np.zeros(len(panels.edges), dtype=bool)
+    ends, counted = plan.start + panels.edges, panels.times < plan.horizon
+    for state in courses.at(panels.times).values():
+        survival = _survival(panels, state)
+        # Remaining life is reported at each time, so early panels answer to what comes after.
+        remaining = panels.after(survival, np.minimum(ends, plan.times[-1]))
+        checks = [(survival, np.maximum(remaining, np.exp(DEAD)))]
+        living = state.shares * survival[:, None]
+        dying = np.nan_to_num(state.flows.sum(axis=1) * survival[:, None])
+        if len(plan.causes) > 1:
+            checks.append((dying, 1.0))
+        for outcome in plan.outcomes:
+            labels, mass = (plan.causes, dying) if outcome.on_death else (plan.groups, living)
+            weights = outcome._weights(
+                labels,
+                panels.times,
+                panels.times - plan.start,
+                counted & (mass > 0).any(axis=(0, 1)),
+            )
+            value = np.abs(np.where(mass > 0, mass * weights, 0)).sum(axis=1)
+            checks.append((value, (value @ panels.weights)[:, None]))
+        if state.log_survival is None:
+            begun = survival.reshape(len(survival), -1, panels.order)[..., 0] > np.exp(DEAD)
+            checks.append((state.hazard, np.where(begun | (ends <= plan.times[-1]), 1.0, np.inf)))
+        for values, reference in checks:
+            allowed = plan.tolerance * np.maximum(reference, panels.totals(values))
+            rough |= (panels.errors(values) > allowed).reshape(-1, len(rough)).any(axis=0)
+    return rough
+
+
+def _results(courses: Courses, plan: Plan, panels: Panels) -> dict[tuple[str, str], Array]:
+    """Every result for some rows, by scenario and name."""
+    end = plan.start + panels.edges[-1]
+    on_grid, at_times = courses.at(np.append(panels.times, end)), courses.at(plan.times, True)
+    weights = panels.weights * (panels.times < plan.horizon)
+    results: dict[tuple[str, str], Array] = {}
+    for name, grid in on_grid.items():
+        state, hazard, log_survival = at_times[name], grid.hazard, grid.log_survival
+        if log_survival is None:
+            log_survival = -panels.until(hazard[:, :-1], np.append(panels.times, end))
+            state.log_survival = -panels.until(hazard[:, :-1], plan.times)
+        survival = np.exp(log_survival)
+        tail = np.zeros(len(survival))
+        if plan.horizon == np.inf:
+            power = panels.edges[-1] * hazard[:, -1]
+            tail = np.where(
+                power > 1 + 1e-9, survival[:, -1] * panels.edges[-1] / (power - 1), np.inf
+            )
+            tail = np.where(survival[:, -1] > np.exp(DEAD), tail, 0)
+        lived = np.column_stack([survival[:, :-1] * weights, tail])
+        dying = np.where(survival[:, None] > 0, grid.flows.sum(axis=1) * survival[:, None], 0)[
+            ..., :-1
+        ]
+        remaining = panels.after(survival[:, :-1] * (weights > 0), plan.times) + tail[:, None]
+        own = {
+            "life_years": lived.sum(axis=1),
+            "log_survival": state.log_survival,
+            "remaining_life": np.where(
+                state.log_survival > DEAD + 30, remaining / np.exp(state.log_survival), np.nan
+            ),
+            "shares": state.shares,
+            "flows": state.flows,
+            "moments": state.moments,
+            "deaths": panels.until(dying, plan.times) if len(plan.causes) > 1 else None,
+            "negative": None if grid.negative is None else grid.negative.any(axis=1),
+        }
+        if plan.outcomes:
+            by_group = np.where(grid.shares > 0, grid.shares * lived[:, None], 0)
+            # In a power tail all who remain die in the end; on a plateau none do.
+            late = np.where(
+                panels.edges[-1] * hazard[:, -1] > 1e-6, survival[:, -1] / hazard[:, -1], 0
+            )
+            last = np.nan_to_num(grid.flows[..., -1].sum(axis=1) * late[:, None]) * (
+                plan.horizon == np.inf
+            )
+            deaths, times = np.dstack([dying * weights, last]), np.append(panels.times, end)
+            flow = Flow(plan.start, plan.groups, times, by_group, plan.causes, times, deaths)
+            own |= {f"outcome {outcome.name}": outcome._value(flow) for outcome in plan.outcomes}
+        results |= {(name, key): value for key, value in own.items() if value is not None}
+    return results
+
+
+def follow(
+    courses: Callable[[Any], Courses], size: int, plan: Plan, rows_at_once: int
+) -> tuple[dict[tuple[str, str], Array], bool]:
+    """The results for all `size` rows, and whether the tolerance was reached.
+
+    Args:
+        courses: The scenarios for a slice or an array of rows.
+    """
+    pilot = courses(np.unique(np.linspace(0, size - 1, PILOTS).astype(int)))
+    panels, settled = refined(_first_panels(pilot, plan), lambda x: _rough_panels(pilot, plan, x))
+    chunks = [
+        _results(courses(slice(i, i + rows_at_once)), plan, panels)
+        for i in range(0, size, rows_at_once)
+    ]
+    return {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}, settled

@@ -1,0 +1,211 @@
+"""Individual hazards under the effects that one arm of an intervention receives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.populations.population import People, Population
+from frailtyfit.populations.structure import Structure, Term
+from frailtyfit.projection.interventions import (
+    AbsoluteReduction,
+    Arm,
+    Effect,
+    HazardRatio,
+    SetCovariate,
+)
+from frailtyfit.projection.survival.profiles import Setting
+
+Curve = Callable[[Array], Array]
+NODES, WEIGHTS = special.roots_sh_legendre(6)
+# Where to cut time while an effect wanes, in half-lives: at even steps, and at even ratios of age.
+EVEN_STEPS = np.append(np.arange(0, 12, 0.5), np.arange(12, 57, 2))
+EVEN_RATIOS = 1.5 ** -np.arange(52.0)
+
+
+def settings_of(arm: Arm) -> dict[int, Setting]:
+    """For each effect that sets a covariate, all those set so far: terms may interact."""
+    changes = [(e, e.action) for e in arm.effects if isinstance(e.action, SetCovariate)]
+    if len({(e.start, e.stop, e.wanes) for e, _ in changes}) > 1:
+        raise InputError("Covariates that are set together must share one window and waning.")
+    return {e.key: tuple(x for _, x in changes[: i + 1]) for i, (e, _) in enumerate(changes)}
+
+
+def check_effects(arms: Sequence[Arm], structure: Structure) -> None:
+    groups = [group.label for group in structure.groups]
+    for action in (effect.action for arm in arms for effect in arm.effects):
+        if isinstance(action, SetCovariate):
+            continue
+        if not isinstance(action, HazardRatio | AbsoluteReduction):
+            raise InputError(
+                f"{type(action).__name__} does not apply to a {type(structure.model).__name__}. "
+                "Use HazardRatio, AbsoluteReduction or SetCovariate."
+            )
+        if action.cause is not None and action.cause not in structure.labels:
+            raise unknown("cause", action.cause, structure.labels)
+        size = action.ratio if isinstance(action, HazardRatio) else action.amount
+        if isinstance(size, tuple) and len(size) != len(groups):
+            raise InputError(
+                f"{action!r} has {len(size)} values, but the model has {len(groups)} "
+                "component(s). Give one number, or one for each component."
+            )
+        for label in size.keys() - set(groups) if isinstance(size, Mapping) else ():
+            raise unknown("component", label, groups)
+
+
+def _for_group(size: Any, j: int, default: float) -> float:
+    if isinstance(size, Mapping):
+        return size.get(str(j), size.get("all", default))
+    return size[j] if isinstance(size, tuple) else size
+
+
+class _Scaled:
+    """The log of the integral of factor(t) h(t), where `factor` is smooth between `edges`.
+
+    Each cell adds its exact increase in H times the h-weighted mean of the factor. That is exact
+    where the factor is constant, and loses nothing where h is infinite or overflows.
+    """
+
+    def __init__(
+        self, log_cumulative: Curve, log_hazard: Curve, factor: Curve, edges: Array, steps: bool
+    ) -> None:
+        self.log_cumulative, self.log_hazard, self.factor = log_cumulative, log_hazard, factor
+        self.edges, self.steps = edges, steps
+        cells = self._cell(edges[:-1], edges[1:])
+        cells = cells.reshape((1,) * (3 - cells.ndim) + cells.shape)
+        self.before = np.logaddexp.accumulate(np.insert(cells, 0, -np.inf, axis=-1), axis=-1)
+
+    def _cell(self, low: Array, high: Array) -> Array:
+        upper = self.log_cumulative(np.maximum(high, 1e-300))
+        lower = np.where(low > 0, self.log_cumulative(np.maximum(low, 1e-300)), -np.inf)
+        increase = np.where(upper > lower, upper + NUMPY.log1mexp(lower - upper), -np.inf)
+        if self.steps:
+            return increase + np.log(self.factor(low))
+        times = [low + (high - low) * node + 1e-300 for node in NODES]
+        logs = np.maximum([self.log_hazard(t) for t in times], -1e300)
+        weights = [w * np.exp(x) for w, x in zip(WEIGHTS, logs - logs.max(axis=0), strict=True)]
+        mean = sum(w * self.factor(t) for w, t in zip(weights, times, strict=True)) / sum(weights)
+        return increase + np.log(mean)
+
+    def __call__(self, t: Array) -> Array:
+        cell = np.searchsorted(self.edges, t, side="right") - 1
+        index = cell.reshape((1,) * (3 - cell.ndim) + cell.shape)
+        return np.logaddexp(
+            np.take_along_axis(self.before, index, -1), self._cell(self.edges[cell], t)
+        )
+
+
+class Regime:
+    """A population, shaped draws x profiles x times, under an arm's effects.
+
+    Args:
+        sizes: By effect key, what an uncertain ratio is multiplied by in each draw.
+        people: The profiles under a setting of their covariates.
+    """
+
+    def __init__(
+        self,
+        population: Population,
+        arm: Arm,
+        sizes: Mapping[int, Array],
+        people: Callable[[Setting], People],
+    ) -> None:
+        self.population, self.arm, self.sizes = population, arm, sizes
+        self._scaled: dict[Any, _Scaled] = {}
+        self.changes: dict[int, dict[Any, Array]] = {}
+        before = population.people
+        for key, setting in settings_of(arm).items():
+            after = people(setting)
+            self.changes[key] = {k: x - before.predictors[k] for k, x in after.predictors.items()}
+            before = after
+        self.moves_shares = any(
+            x.any() for c in self.changes.values() for k, x in c.items() if isinstance(k, int)
+        )
+        if self.moves_shares and not all(_always(e) for e in arm.effects if e.key in self.changes):
+            raise InputError(
+                "A covariate in share_formula decides people's groups at time 0, so it cannot be "
+                "set from a later age, within a window or with waning."
+            )
+        start = Population(NUMPY, population.structure, population.values, before)
+        self.log_shares = start.log_shares()
+
+    def _ratios(self, j: int, term: Term) -> list[tuple[Effect, Any]]:
+        ratios: list[tuple[Effect, Any]] = []
+        for effect in self.arm.effects:
+            action = effect.action
+            if isinstance(action, HazardRatio) and action.cause in (None, term.label):
+                ratios.append(
+                    (effect, _for_group(action.ratio, j, 1.0) * self.sizes.get(effect.key, 1.0))
+                )
+            elif term.frail and term.cause in self.changes.get(effect.key, ()):
+                ratios.append((effect, np.exp(self.changes[effect.key][term.cause])))
+        return ratios
+
+    def factor(self, j: int, term: Term, t: Array) -> Any:
+        """What a term of group j is multiplied by."""
+        factor = 1.0
+        for effect, ratio in self._ratios(j, term):
+            strength = 1.0 if _always(effect) else effect.strength(t)
+            factor = factor * (1 - strength + ratio * strength)
+        return factor
+
+    def log_hazard(self, j: int, term: Term, t: Array) -> Array:
+        return self.population.log_hazard(term, t) + np.log(self.factor(j, term, t))
+
+    def log_cumulative(self, j: int, term: Term, t: Array) -> Array:
+        population, effects = self.population, [effect for effect, _ in self._ratios(j, term)]
+        if all(map(_always, effects)):
+            baseline = population.baseline_log_cumulative(term, t) + np.log(self.factor(j, term, t))
+            return baseline + population.log_ratio(term)
+        if (j, id(term)) not in self._scaled:
+            kinks = (
+                term.baseline._breakpoints()
+                if not term.known or population.people.age is None
+                else ()
+            )
+            self._scaled[j, id(term)] = _Scaled(
+                lambda t: population.baseline_log_cumulative(term, t),
+                lambda t: population.baseline_log_hazard(term, t),
+                lambda t: self.factor(j, term, t),
+                *_cells(effects, kinks),
+            )
+        return self._scaled[j, id(term)](t) + population.log_ratio(term)
+
+    def _reductions(self, j: int) -> list[tuple[Effect, str | None, float]]:
+        found = [(e, e.action) for e in self.arm.effects if isinstance(e.action, AbsoluteReduction)]
+        return [(e, x.cause, amount) for e, x in found if (amount := _for_group(x.amount, j, 0.0))]
+
+    def reductions(self, j: int, t: Array) -> list[tuple[str | None, Array]]:
+        """What is subtracted from group j's hazard, with the cause it is taken from."""
+        return [
+            (cause, amount * effect.strength(t)) for effect, cause, amount in self._reductions(j)
+        ]
+
+    def reduced(self, j: int, t: Array) -> Any:
+        """The integral of all that is subtracted."""
+        total = 0.0
+        for effect, _, amount in self._reductions(j):
+            if effect.key not in self._scaled:
+                self._scaled[effect.key] = _Scaled(
+                    np.log, np.zeros_like, effect.strength, *_cells([effect], ())
+                )
+            total = total + amount * np.exp(self._scaled[effect.key](t))
+        return total
+
+
+def _always(effect: Effect) -> bool:
+    return effect.start <= 0 and effect.stop == np.inf and not effect.wanes
+
+
+def _cells(effects: Sequence[Effect], kinks: Sequence[float]) -> tuple[Array, bool]:
+    """Edges between which the effects are smooth, and whether they are constant there."""
+    edges = [0.0, *(t for effect in effects for t in effect.breakpoints)]
+    for effect in effects:
+        for half_life, after in effect.wanes:
+            steps = effect.start + after + half_life * EVEN_STEPS
+            ratios = steps[-1] * EVEN_RATIOS
+            edges += [*steps, *ratios[ratios > steps[0]], *kinks]
+    return np.unique([t for t in edges if t < np.inf]), not any(e.wanes for e in effects)

@@ -1,0 +1,222 @@
+"""The pooled state of a population at given times, under each assessment."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.hazards.base import NO_FRAILTY
+from frailtyfit.populations.population import Population
+from frailtyfit.populations.structure import Structure
+from frailtyfit.projection.interventions import Arm, HazardRatio
+from frailtyfit.projection.survival.profiles import Profiles
+from frailtyfit.projection.survival.regime import Regime
+
+TINY = 1e-200  # the time at which what is true "at 0" is evaluated
+CHUNK = 100_000  # array elements worked on at once
+
+
+@dataclass
+class State:
+    """One scenario. Arrays are draws x (groups) x (causes) x times.
+
+    Attributes:
+        log_survival: Since the start; None if it has to be found by integrating the hazard.
+        shares: Of the survivors, by group.
+        flows: The pooled hazard's parts, by group and cause.
+        moments: The first two moments of each group's frailty, times its share, if asked for.
+        negative: Whether a reduction has taken someone's hazard below 0.
+    """
+
+    log_survival: Any
+    shares: Array
+    flows: Array
+    moments: Any = None
+    negative: Any = None
+
+    @property
+    def hazard(self) -> Array:
+        return self.flows.sum(axis=(1, 2))
+
+
+class Courses(Protocol):
+    """Scenarios that can be evaluated at any times, for some rows of the draws."""
+
+    def at(self, t: Array, moments: bool = False) -> dict[str, State]: ...
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Everything that a forecast is of, for all rows of the draws."""
+
+    structure: Structure
+    values: Mapping[str, Array]
+    size: int
+    profiles: Profiles
+    start: float
+    arms: Sequence[Arm] = ()
+    sizes: Mapping[int, Array] = field(default_factory=dict)
+
+    def rows(self, index: Any) -> "Subject":
+        values, sizes = ({k: x[index] for k, x in d.items()} for d in (self.values, self.sizes))  # type: ignore[attr-defined]
+        return replace(self, values=values, sizes=sizes, size=len(np.arange(self.size)[index]))
+
+    def regimes(self) -> tuple[Regime, list[Regime]]:
+        """The untreated population, and the same under each arm."""
+
+        def people(setting: Any = ()) -> Any:
+            return self.profiles.people(self.structure, self.values, setting)
+
+        values = {name: np.reshape(x, (-1, 1, 1)) for name, x in self.values.items()}
+        sizes = {key: x.reshape(-1, 1, 1) for key, x in self.sizes.items()}
+        population = Population(NUMPY, self.structure, values, people())
+        return Regime(population, Arm(1.0, ()), {}, people), [
+            Regime(population, arm, sizes, people) for arm in self.arms
+        ]
+
+
+class Scenarios:
+    """The baseline of a subject and, if it has arms, the standardized and traditional courses."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject, self.structure = subject, subject.structure
+        self.untreated, self.treated = subject.regimes()
+        effects = [effect for arm in subject.arms for effect in arm.effects]
+        # One ratio for everyone scales the pooled hazard, which saves pooling it again.
+        self.uniform = all(
+            isinstance(e.action, HazardRatio)
+            and isinstance(e.action.ratio, float)
+            and e.action.cause is None
+            for e in effects
+        )
+        self.steady = all(
+            e.start <= subject.start and e.stop == np.inf and not e.wanes for e in effects
+        )
+        self.origin = 0.0
+        if subject.start > 0:
+            self.origin = self._pooled([self.untreated], np.array([subject.start])).log_survival
+
+    def _pooled(
+        self, regimes: Sequence[Regime], t: Array, moments: bool = False, selected: bool = True
+    ) -> State:
+        """Pool over arms, groups and profiles; unless `selected`, with untreated survivors' mix."""
+        structure, shape = self.structure, (self.subject.size, len(self.subject.profiles), len(t))
+        after = t * (1 + 4e-16)  # hazards are continuous from the right, as in a life table
+        branches = []
+        for regime in regimes:
+            past = regime if selected else self.untreated
+            for j, group in enumerate(structure.groups):
+                p = past.population.law_values(group)
+                logs = [(term.frail, past.log_cumulative(j, term, t)) for term in group.terms]
+                log_s = NUMPY.logaddexp([x for frail, x in logs if frail])
+                alive = group.law.log_laplace(NUMPY, log_s, p)
+                if rest := [np.exp(x) for frail, x in logs if not frail]:
+                    alive = alive - sum(rest)
+                if np.ndim(reduced := past.reduced(j, t)):
+                    alive = alive + reduced
+                prior = (
+                    np.log(regime.arm.share * self.subject.profiles.weights[:, None])
+                    + regime.log_shares[j]
+                )
+                alive = np.broadcast_to(np.fmax(alive, -1e300) + prior, shape)
+                branches.append((regime, j, group, p, log_s, alive))
+        top = np.max([branch[-1].max(axis=1) for branch in branches], axis=0)[:, None]
+        size, groups = (shape[0], len(structure.groups)), len(structure.labels)
+        shares, flows = np.zeros((*size, len(t))), np.zeros((*size, groups, len(t)))
+        powers, negative = np.zeros((*size, 2, len(t))), np.zeros((shape[0], len(t)), dtype=bool)
+        for regime, j, group, p, log_s, alive in branches:
+            alive = alive - top
+            weights = np.exp(alive)
+            shares[:, j] += weights.sum(axis=1)
+            first = alive
+            if group.law is not NO_FRAILTY:
+                first = alive + group.law.log_moment(NUMPY, 1, log_s, p)
+            parts: dict[str, Array] = {}
+            for term in group.terms:
+                part = np.exp((first if term.frail else alive) + regime.log_hazard(j, term, after))
+                part = np.fmax(part, 0)  # nobody, or nobody at risk, times an infinite hazard
+                parts[term.label] = parts[term.label] + part if term.label in parts else part
+            for cause, amount in regime.reductions(j, after):
+                negative |= _reduce(parts, cause, amount * weights) & (top[:, 0] > -700)
+            for label, part in parts.items():
+                flows[:, j, structure.labels.index(label)] += part.sum(axis=1)
+            if moments and group.law is NO_FRAILTY:
+                powers[:, j] += weights.sum(axis=1)[:, None]
+            elif moments:
+                second = alive + group.law.log_moment(NUMPY, 2, log_s, p)
+                powers[:, j] += np.stack([np.exp(x).sum(axis=1) for x in (first, second)], axis=1)
+        total = shares.sum(axis=1, keepdims=True)
+        log_survival = (np.log(total) + top)[:, 0]
+        powers = powers / total[:, None] if moments else None  # type: ignore[assignment]
+        return State(log_survival, shares / total, flows / total[:, None], powers, negative)
+
+    def _at(self, t: Array, moments: bool) -> dict[str, State]:
+        states = {"baseline": self._pooled([self.untreated], t, moments)}
+        if self.treated:
+            states["standardized"] = self._pooled(self.treated, t, moments)
+        for state in states.values():
+            state.log_survival = np.minimum(state.log_survival - self.origin, 0) * (
+                t > max(self.subject.start, TINY)
+            )
+        if not self.treated:
+            return states
+        if not self.uniform:
+            states["traditional"] = replace(
+                self._pooled(self.treated, t, moments, False), log_survival=None
+            )
+            return states
+        term, base = self.structure.terms[0], states["baseline"]
+        ratio = sum(r.arm.share * r.factor(0, term, t * (1 + 4e-16)) for r in self.treated)
+        ratio = np.broadcast_to(ratio, (self.subject.size, 1, len(t)))
+        log_survival = ratio[:, 0] * base.log_survival if self.steady else None
+        flows = np.where(ratio[:, None] > 0, base.flows * ratio[:, None], 0)
+        states["traditional"] = replace(base, log_survival=log_survival, flows=flows)
+        return states
+
+    def at(self, t: Array, moments: bool = False) -> dict[str, State]:
+        t = np.maximum(t, TINY)
+        pieces = -(-len(t) * self.subject.size * len(self.subject.profiles) // CHUNK)
+        chunks = [self._at(part, moments) for part in np.array_split(t, min(pieces, len(t)))]
+        return {name: _joined([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
+def _reduce(parts: dict[str, Array], cause: str | None, amount: Array) -> Array:
+    """Take `amount` from one cause, or from all in proportion. Says where there was too little."""
+    chosen = list(parts) if cause is None else [cause]
+    available = sum(parts.setdefault(label, 0 * amount) for label in chosen)
+    for label in chosen:
+        portion = np.where(available > 0, parts[label] / available, 1 / len(chosen))
+        parts[label] = np.fmax(parts[label] - amount * np.nan_to_num(portion), 0)
+    return (amount > available * (1 + 1e-9) + 1e-290).any(axis=1)
+
+
+def _joined(states: list[State]) -> State:
+    if len(states) == 1:
+        return states[0]
+    columns = zip(*(vars(state).values() for state in states), strict=True)
+    return State(
+        *(None if parts[0] is None else np.concatenate(parts, axis=-1) for parts in columns)
+    )
+
+
+@dataclass(frozen=True)
+class Constant:
+    """Scenarios in which the starting mix and hazards hold for ever: the simple assessment."""
+
+    start: float
+    states: Mapping[str, State]
+
+    def rows(self, index: Any) -> "Constant":
+        return Constant(
+            self.start,
+            {k: State(None, x.shares[index], x.flows[index]) for k, x in self.states.items()},
+        )
+
+    def at(self, t: Array, moments: bool = False) -> dict[str, State]:
+        ones = np.ones(len(t))
+        return {
+            name: State(-state.hazard * (t - self.start), state.shares * ones, state.flows * ones)
+            for name, state in self.states.items()
+        }

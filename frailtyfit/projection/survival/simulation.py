@@ -1,0 +1,147 @@
+"""Simulated people from a `Frailty` or `Mixture`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, unknown, whole
+from frailtyfit.inference.draws import Draws
+from frailtyfit.likelihoods.survival.replicate import replicate
+from frailtyfit.likelihoods.survival.setting import model_columns
+from frailtyfit.populations.random_lives import Lives, hidden_traits
+from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.survival import Mixture
+from frailtyfit.projection.interventions import Arm, HazardRatio, Intervention, arms
+from frailtyfit.projection.survival.profiles import Target
+from frailtyfit.projection.survival.regime import Regime, check_effects, settings_of
+from frailtyfit.projection.survival.scenarios import Subject
+
+OPTIONS = ("target", "cluster_size", "entry", "censor")
+
+
+class _Treated(Lives):
+    """Lives under a regime. An absolute reduction cannot take a person's hazard below 0."""
+
+    def __init__(self, regime: Regime, member: Array, frailty: Array) -> None:
+        super().__init__(
+            regime.population, member, frailty, regime.log_cumulative, regime.log_hazard
+        )
+        self.regime = regime
+
+    def cumulative(self, t: Array) -> Array:
+        total = super().cumulative(t)
+        for j in range(len(self.structure.groups)):
+            if np.ndim(reduced := self.regime.reduced(j, t[:, None])):
+                total = total - np.where(self.member == j, reduced.ravel(), 0)
+        return total
+
+    def hazards(self, t: Array) -> Array:
+        hazards, labels = super().hazards(t), self.structure.labels
+        for j in range(len(self.structure.groups)):
+            for cause, amount in self.regime.reductions(j, t):
+                rows = slice(None) if cause is None else [labels.index(cause)]
+                available, amount = hazards[rows].sum(axis=0), amount * (self.member == j)
+                if (amount > available * (1 + 1e-9)).any():
+                    raise InputError(
+                        "The absolute reduction is larger than some people's own hazard, so they "
+                        "cannot be simulated. Make it smaller, or use a HazardRatio."
+                    )
+                hazards[rows] *= np.nan_to_num(1 - amount / available).clip(0)
+        return hazards
+
+
+def _times(name: str, value: Any, n: int) -> Array:
+    try:
+        times = np.broadcast_to(np.asarray(value, dtype=float), n)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be one time, or one for each of the {n:,} people.") from None
+    if not (times >= 0).all():
+        raise InputError(f"{name} must not be negative or missing.")
+    return times
+
+
+def simulate(
+    draws: Draws,
+    n: int | None,
+    rng: np.random.Generator,
+    intervention: Intervention | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    for name in options.keys() - set(OPTIONS):
+        raise unknown("option of simulate, for this model, called", name, OPTIONS)
+    fitted: Any = draws.likelihood
+    if n is None and fitted is not None and not options and intervention is None:
+        return replicate(fitted, draws.values, rng).table
+    if n is None and options.get("target") is None:
+        raise InputError("Say how many people to simulate: simulate(source, n).")
+    target = Target(draws, options.get("target"))
+    n, begins = n or len(target.table), Structure(draws.model).begins
+    entry, censor = (
+        _times("entry", options.get("entry", begins), n),
+        _times("censor", options.get("censor", np.inf), n),
+    )
+    if (censor <= entry).any() or (entry < begins).any() or np.isinf(entry).any():
+        raise InputError(
+            f"Each person's entry must be at least {begins:g}, and before their censor time."
+        )
+    cluster = np.arange(n) // whole("cluster_size", options.get("cluster_size", 1))
+    split = [Arm(1.0, ())] if intervention is None else arms(intervention, 0.0)
+    settings = list(dict.fromkeys(x for arm in split for x in settings_of(arm).values()))
+    structure, values = target.structure(settings), {}
+    if fitted is not None:
+        structure, values = fitted.projected(draws.values, exact=False)
+        censor = np.minimum(censor, fitted.last_time)
+    check_effects(split, structure)
+    profiles = target.profiles(float(entry.min()), settings)
+    as_given = n == len(profiles) and np.ptp(profiles.weights) == 0
+    rows = np.arange(n) if as_given else rng.choice(len(profiles), n, p=profiles.weights)
+    actions = {e.key: e.action for arm in split for e in arm.effects}
+    sizes = {
+        k: x._factors(1001, rng)[1:2] for k, x in actions.items() if isinstance(x, HazardRatio)
+    }
+    subject = Subject(structure, values, 1, profiles.take(rows), 0.0, split, sizes)
+    arm = rng.choice(len(split), n, p=[arm.share for arm in split])
+    time, label = np.zeros(n), np.zeros(n, dtype=int)
+    with np.errstate(all="ignore"):
+        untreated, regimes = subject.regimes()
+        shares = [
+            np.choose(arm, [np.broadcast_to(r.log_shares[j], (1, n, 1)).ravel() for r in regimes])[
+                :, None
+            ]
+            for j in range(len(structure.groups))
+        ]
+        member, frailty = hidden_traits(rng, untreated.population, shares, cluster, entry)
+        for a in np.unique(arm):
+            here = np.flatnonzero(arm == a)
+            own = replace(subject, profiles=subject.profiles.take(here), arms=[split[a]]).regimes()[
+                1
+            ][0]
+            lives = _Treated(own, member[here], frailty[here])
+            time[here], label[here] = lives.next_event(rng, entry[here])
+            for moment in (
+                entry[here] * (1 + 4e-16) + 1e-100,
+                np.minimum(time, censor)[here].clip(max=1e100),
+            ):
+                lives.hazards(moment)
+    event = (time <= censor) & np.isfinite(time)
+    columns: dict[str, Any] = {"time": np.minimum(time, censor), "event": event.astype(int)}
+    optional = {
+        "entry": ("entry" in options or begins > 0, entry),
+        "cluster": ("cluster_size" in options, cluster),
+        "cause": (
+            structure.competing,
+            np.where(event, np.take(structure.labels, label), "censored"),
+        ),
+        "group": (isinstance(draws.model, Mixture), member),
+        "frailty": (any(part.law is not None for part in draws.model._groups()), frailty),
+    }
+    columns |= {name: values for name, (wanted, values) in optional.items() if wanted}
+    covariates = target.table.take(rows).reset_index(drop=True)
+    used = model_columns(draws.model, covariates)
+    columns = {f"{name}_" if name in used else name: values for name, values in columns.items()}
+    return pd.concat(
+        [pd.DataFrame(columns), covariates.drop(columns=list(columns), errors="ignore")], axis=1
+    )
