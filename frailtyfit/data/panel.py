@@ -1,0 +1,319 @@
+"""Repeated measurements of risk factors, with each person's death or censoring."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import DataWarning, InputError, listing, number, unknown, warn
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.design import build_design, formula_columns
+from frailtyfit.data.spelling import label, natural_order
+from frailtyfit.data.storing import from_storable, storable
+
+PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
+AGE_SLACK = 1.5  # ages in whole years can stray this far from the time between visits
+OLDEST = 130.0
+
+
+class Panel:
+    """A row for each person and visit. People enter at their first visit, at any age.
+
+    Args:
+        source: A table, or the path of one.
+        id: The column that identifies people.
+        time: The time of the visit: an age, or with `age` the time since enrolment.
+        exit: The time of death or censoring, on the same clock.
+        event: How follow-up ended. It and `exit` may be on any or all of a person's rows.
+        factors: The risk factors: a list of columns, or a dictionary from names to columns or
+            expressions, as in ``{"log_bili": "log(bili)"}``. Empty cells are missing
+            measurements. The default is every other numeric column.
+        causes: A dictionary from the values of `event` to causes of death; several values may
+            share a cause. By default each value is a cause, and a lone 1 is called "death".
+        censored: The value, or list of values, of `event` that means alive at `exit`.
+        age: The column with the age in years, either at time 0 or at each visit.
+        unit: The unit of `time` and `exit`, if they are to be turned into years: "days",
+            "weeks", "months", or how many make a year.
+        **options: Those of `read_table`.
+
+    Attributes:
+        factors: The names of the risk factors.
+        causes: The names of the causes of death.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        *,
+        id: str = "id",
+        time: str = "time",
+        exit: str = "exit",
+        event: str = "event",
+        factors: Sequence[str] | Mapping[str, str] | None = None,
+        causes: Mapping[Any, str] | None = None,
+        censored: Any = (0, "censored", "alive"),
+        age: str | None = None,
+        unit: str | float = "years",
+        **options: Any,
+    ) -> None:
+        columns = Columns(source, **options)
+        if not len(columns.table):
+            raise InputError("The table has no rows.")
+        if isinstance(unit, str) and unit not in PER_YEAR:
+            raise unknown("unit", unit, PER_YEAR)
+        per_year = PER_YEAR[unit] if isinstance(unit, str) else number("unit", unit, 0, strict=True)
+        person, ids = columns.labels(id)
+        people = _People(columns, person, ids)
+        times = columns.numbers(time)
+        exits = people.single(exit, columns.numbers(exit, allow_missing=True))
+        codes, self.causes = _causes(columns, event, causes, censored)
+        cause = people.single(event, codes).astype(int)
+        order = np.lexsort((times, person))
+        _check_visits(people, time, order, times, exits, cause)
+        first = order[np.flatnonzero(np.diff(person[order], prepend=-1))]
+        offset = (
+            np.zeros(len(ids)) if age is None else _offsets(people, age, times / per_year, first)
+        )
+        ages = times / per_year + offset[person]
+        columns.refuse(ages < 0, age or time, "gives a negative age", "Correct those rows.")
+        own = [
+            columns.name(column) for column in (id, time, exit, event, age) if column is not None
+        ]
+        measured = _factors(columns, factors, own)
+
+        self.factors = tuple(measured)
+        self._table = columns.table.iloc[order].copy()
+        self._ids = np.array(ids, dtype=object)
+        self._person = person[order]
+        self._age = ages[order]
+        self._values = np.column_stack(list(measured.values()))[order]
+        self._exit = exits / per_year + offset
+        self._cause = cause  # -1 if censored
+        if age is not None and self._exit.max() > OLDEST:
+            warn(
+                DataWarning(
+                    f"Follow-up runs to age {self._exit.max():,.0f}. If {time!r} and {exit!r} are "
+                    'not in years, pass their unit, as in unit="days".'
+                )
+            )
+
+    @property
+    def n(self) -> int:
+        """The number of people."""
+        return len(self._exit)
+
+    @property
+    def events(self) -> int:
+        """The number of deaths."""
+        return int((self._cause >= 0).sum())
+
+    def __repr__(self) -> str:
+        deaths = np.bincount(self._cause + 1, minlength=len(self.causes) + 1)[1:]
+        counts = ", ".join(
+            f"{count:,} {name}" for name, count in zip(self.causes, deaths, strict=True)
+        )
+        return (
+            f"Panel({self.n:,} people, {len(self._age):,} visits, events: {counts or 'none'}; "
+            f"{np.isnan(self._values).sum():,} missing values of {', '.join(self.factors)})"
+        )
+
+    def _first(self) -> Array:
+        """The row of each person's first visit."""
+        return np.flatnonzero(np.diff(self._person, prepend=-1))
+
+    def _column(self, name: str) -> str:
+        """The table's own spelling of a column."""
+        return Columns(self._table).name(name)
+
+    def _strata(self, column: str) -> tuple[Array, tuple[str, ...]]:
+        """Each person's code in a column that must not change, and the labels."""
+        columns = Columns(self._table)
+        codes, levels = columns.levels(column)
+        people = _People(columns, self._person, self._ids)
+        chosen = people.single(column, np.where(codes < 0, np.nan, codes)).astype(int)
+        used, chosen = np.unique(chosen, return_inverse=True)
+        return chosen, tuple(label(level) for level in levels[used].tolist())
+
+    def _people(self, chosen: Array) -> Self:
+        """The panel of some people, by position. One who is repeated counts as several."""
+        first, counts = self._first()[chosen], np.bincount(self._person)[chosen]
+        person = np.repeat(np.arange(len(chosen)), counts)
+        rows = np.arange(len(person)) + (first - (np.cumsum(counts) - counts))[person]
+        panel = copy.copy(self)
+        panel._table, panel._person = self._table.iloc[rows], person
+        panel._age, panel._values = self._age[rows], self._values[rows]
+        panel._ids, panel._exit = self._ids[chosen], self._exit[chosen]
+        panel._cause = self._cause[chosen]
+        return panel
+
+    def _resample(self, rng: np.random.Generator) -> Self:
+        return self._people(rng.integers(self.n, size=self.n))
+
+    def _survival_frame(self) -> pd.DataFrame:
+        """A row per person, in time since the first visit, with death from any cause."""
+        time = self._exit - self._age[self._first()]
+        return pd.DataFrame({"entry": 0.0, "time": time, "event": self._cause >= 0})
+
+    def _stored(self, columns: Sequence[str] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
+        table, categories = storable(self._table[list(columns)])
+        own = {
+            "person": self._person,
+            "id": self._ids[self._person].astype(str),
+            "age": self._age,
+            "exit": self._exit[self._person],
+            "cause": self._cause[self._person],
+            **{f"factor {i}": values for i, values in enumerate(self._values.T)},
+        }
+        own = {f"panel: {name}": values for name, values in own.items()}
+        settings = {"factors": list(self.factors), "causes": list(self.causes)}
+        return pd.concat([pd.DataFrame(own), table], axis=1), settings | {"categories": categories}
+
+    @classmethod
+    def _restore(cls, table: pd.DataFrame, settings: dict[str, Any]) -> Self:
+        def own(name: str) -> Array:
+            return table[f"panel: {name}"].to_numpy()
+
+        panel = cls.__new__(cls)
+        panel.factors, panel.causes = tuple(settings["factors"]), tuple(settings["causes"])
+        panel._table = from_storable(table, settings["categories"])
+        panel._person, panel._age = own("person"), own("age")
+        panel._values = np.column_stack([own(f"factor {i}") for i in range(len(panel.factors))])
+        panel._ids, panel._exit, panel._cause = (
+            own(name)[panel._first()] for name in ("id", "exit", "cause")
+        )
+        return panel
+
+
+class _People:
+    """Whose each row is, for errors that name people as well as rows."""
+
+    def __init__(self, columns: Columns, person: Array, ids: Any) -> None:
+        self.columns, self.person, self.ids = columns, person, np.array(ids, dtype=object)
+
+    def refuse(self, rows: Array, column: str, problem: str, remedy: str) -> None:
+        if rows.any():
+            whose = listing(self.ids[np.unique(self.person[rows])], 5)
+            self.columns.refuse(rows, column, f"{problem} for id {whose}", remedy)
+
+    def extremes(self, values: Array) -> tuple[Array, Array]:
+        grouped = pd.Series(values).groupby(self.person)
+        return grouped.min().to_numpy(), grouped.max().to_numpy()
+
+    def single(self, column: str, values: Array) -> Array:
+        """Each person's one value in a column, which may be empty on some of their rows."""
+        low, high = self.extremes(values)
+        remedy = "Give each person one value, on any or all of their rows."
+        self.refuse(np.isnan(low)[self.person], column, "is empty", remedy)
+        self.refuse((low != high)[self.person], column, "changes between visits", remedy)
+        return low
+
+
+def _causes(
+    columns: Columns, event: str, causes: Any, censored: Any
+) -> tuple[Array, tuple[str, ...]]:
+    """Each row's cause (-1 if censored, NaN if empty), and the causes' names."""
+    codes, levels = columns.levels(event)
+    values = [label(level) for level in levels.tolist()]
+    alive = {label(v).lower() for v in (censored if types.is_list_like(censored) else [censored])}
+    alive |= {"false"} if "0" in alive else set()
+    if causes is None:
+        dead = [value for value in values if value.lower() not in alive]
+        if len(dead) == len(values) > 1 and not all(value[0].isalpha() for value in values):
+            raise InputError(
+                f"Column {event!r} has the values {listing(values)}, and none is known to mean "
+                "censoring. Pass censored=, or causes= if every person died."
+            )
+        if set(map(str.lower, values)) <= {"0", "1", "true", "false", "yes", "no"}:
+            # The usual reading of an indicator, which also questions a name such as "censored".
+            present = columns.keep(codes >= 0)
+            happened = present.events(event, dead if dead and "0" not in alive else None)
+            result = np.full(len(codes), np.nan)
+            result[codes >= 0] = happened - 1.0
+            return result, ("death",)
+        named = {value: value for value in sorted(dead, key=natural_order)}
+    elif isinstance(causes, Mapping):
+        named = {label(value): str(name) for value, name in causes.items()}
+    else:
+        raise InputError("causes must map values of the event column to names: {2: 'death'}.")
+    names = tuple(dict.fromkeys(named.values()))
+    strange = [value not in named and value.lower() not in alive for value in values]
+    columns.refuse(
+        np.array([*strange, False])[codes],
+        event,
+        "is neither a cause nor a censoring",
+        f"Add the value to causes= (now {listing(named)}) or to censored=.",
+    )
+    places = [names.index(named[value]) if value in named else -1 for value in values]
+    return np.array([*places, np.nan])[codes], names
+
+
+def _check_visits(
+    people: _People, time: str, order: Array, times: Array, exits: Array, cause: Array
+) -> None:
+    person = people.person
+    same = (np.diff(person[order]) == 0) & (np.diff(times[order]) == 0)
+    repeated = np.zeros(len(times), dtype=bool)
+    repeated[order[1:][same]] = repeated[order[:-1][same]] = True
+    people.refuse(repeated, time, "has a duplicated visit", "Merge those rows, or remove one.")
+    late, remedy = times > exits[person], "Correct the time of the visit or of the exit."
+    people.refuse(late & (cause[person] >= 0), time, "has a visit after death", remedy)
+    people.refuse(late, time, "has a visit after the end of follow-up", remedy)
+
+
+def _offsets(people: _People, column: str, years: Array, first: Array) -> Array:
+    """Each person's age at time 0, from the age at time 0 or from the age at each visit."""
+    ages = people.columns.numbers(column, allow_missing=True)
+    low, high = people.extremes(ages)
+    if not (high > low).any():
+        return people.single(column, ages)
+    rows = np.zeros(len(ages), dtype=bool)
+    rows[first] = True
+    people.refuse(rows & np.isnan(ages), column, "is empty at the first visit", "Fill it in.")
+    offset = (ages - years)[first]
+    astray = np.abs(ages - years - offset[people.person]) > AGE_SLACK
+    if astray.any():
+        warn(
+            DataWarning(
+                f"Column {column!r} does not advance with the time between visits in "
+                f"{people.columns.rows(astray)}. Ages are counted on from each first visit; "
+                "check those rows, and that unit= is right."
+            )
+        )
+    return offset
+
+
+def _factors(columns: Columns, given: Any, own: list[Any]) -> dict[str, Array]:
+    table = columns.table
+    if given is None:
+        given = [c for c in table.columns if c not in own and types.is_numeric_dtype(table[c])]
+    if not isinstance(given, Mapping):
+        listed = list(given) if types.is_list_like(given) else [given]
+        given = {str(name): name for name in listed}
+        if len(given) < len(listed):
+            raise InputError(f"factors names a column more than once: {listing(listed)}.")
+    if not given:
+        raise InputError("A Panel needs at least one risk factor. Name the columns in factors=.")
+    factors = {str(name): _measured(columns, text) for name, text in given.items()}
+    if empty := [name for name, values in factors.items() if np.isnan(values).all()]:
+        raise InputError(f"The factor {listing(empty)} is never measured. Remove it from factors=.")
+    return factors
+
+
+def _measured(columns: Columns, text: Any) -> Array:
+    """A column, or an expression that is missing wherever one of its columns is."""
+    if text in columns.table.columns or not set(str(text)) & set("()+-*/=<>`"):
+        return columns.numbers(text, allow_missing=True)
+    formula = f"I({text})"
+    used = formula_columns(formula, columns.table)
+    present = ~np.any([columns.missing(column) for column in used], axis=0)
+    values = np.full(len(present), np.nan)
+    if present.any():
+        design = build_design(formula, columns.keep(present), check=False)
+        if len(design.names) != 1 or design.names[0].endswith("]"):
+            raise InputError(f"The factor {text} must be one number for each row.")
+        values[present] = design.columns[0]
+    return values

@@ -1,0 +1,186 @@
+"""A `RiskDynamics` model bound to a `Panel`.
+
+Each person contributes their survival, later measurements and death, given that they were alive
+at their first visit and what was measured there. The distribution at first visits is estimated
+apart: it fills in first measurements that are missing, and starts the forecasts.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.errors import (
+    BoundaryWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    InputError,
+    listing,
+    unknown,
+)
+from frailtyfit.core.newton import Evaluation
+from frailtyfit.data.panel import Panel
+from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.dynamics.blocks import Block
+from frailtyfit.likelihoods.dynamics.shapes import HazardBlock
+from frailtyfit.likelihoods.dynamics.stratum import Stratum
+from frailtyfit.populations.dynamics import RiskDynamics
+from frailtyfit.populations.dynamics.model import label
+
+MOST_STRATA = 50
+FEW_DEATHS = 5  # per parameter of a hazard
+OFF_STEP = 0.25  # how far, in steps, a gap may be from a whole number of them without a warning
+
+
+class DynamicsLikelihood(Likelihood):
+    """The sum over `strata`, each with its own coordinates."""
+
+    model: RiskDynamics
+    symbolic = False
+
+    def __init__(self, model: RiskDynamics, panel: Panel) -> None:
+        for factor in model.factors or ():
+            if factor not in panel.factors:
+                raise unknown("factor of the panel called", factor, panel.factors)
+        entry = float(panel._age[panel._first()].mean())
+        self.model = dataclasses.replace(
+            model,
+            factors=model.factors or panel.factors,
+            causes=model._hazards(panel.causes),
+            age=(round(entry) if entry >= 10 else round(entry, 2))
+            if model.age is None
+            else model.age,
+        )
+        self.data, codes, names = panel, np.zeros(panel.n, dtype=int), [""]
+        if model.by is not None:
+            codes, levels = panel._strata(model.by)
+            if len(levels) > MOST_STRATA:
+                raise InputError(
+                    f"by={model.by!r} gives {len(levels):,} strata, each with a model of its own. "
+                    f"Group its values into at most {MOST_STRATA}."
+                )
+            self.columns, names = (panel._column(model.by),), [f"{model.by}={x}" for x in levels]
+        self.members = [np.flatnonzero(codes == code) for code in range(len(names))]
+        self.strata = [
+            Stratum(self.model, panel._people(people), name)
+            for people, name in zip(self.members, names, strict=True)
+        ]
+        self.coordinates = [c for stratum in self.strata for c in stratum.coordinates]
+        self.links = {k: v for s in self.strata for b in s.blocks for k, v in b.links.items()}
+        self._cuts = np.cumsum([len(stratum.coordinates) for stratum in self.strata])[:-1]
+        timed = model.step is None or model.exact_deaths
+        deaths = "exact deaths" if timed else f"deaths within steps of {model.step:g}"
+        self.kind = f"panel of {', '.join(sorted(self.model.factors))} with {deaths}"
+
+    def _split(self, theta: Array) -> Iterator[tuple[Stratum, Array]]:
+        return zip(self.strata, np.split(np.asarray(theta), self._cuts, axis=-1), strict=True)
+
+    def _blocks(self, theta: Array) -> Iterator[tuple[Block, Array]]:
+        return itertools.chain(*(stratum.split(piece) for stratum, piece in self._split(theta)))
+
+    def starts(self) -> list[Array]:
+        return [self.relabel(np.concatenate([stratum.peak() for stratum in self.strata]))]
+
+    def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
+        values, gradients, hessians = zip(
+            *(stratum.evaluate(piece, order) for stratum, piece in self._split(theta)), strict=True
+        )
+        hessian = linalg.block_diag(*hessians) if len(hessians) > 1 else hessians[0]
+        return Evaluation(float(sum(values)), np.concatenate(gradients), hessian)
+
+    def pointwise(self, theta: Array) -> Array:
+        values = np.empty(self.data.n)
+        for people, (stratum, piece) in zip(self.members, self._split(theta), strict=True):
+            values[people] = stratum.pointwise(piece)
+        return values
+
+    def scores(self, theta: Array) -> Array:
+        steps = 1e-5 * np.eye(len(theta))
+        return (
+            np.transpose([self.pointwise(theta + h) - self.pointwise(theta - h) for h in steps])
+            / 2e-5
+        )
+
+    def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
+        values: dict[str, Value] = {}
+        for block, places in self._blocks(np.arange(len(self.coordinates))):
+            values |= block.natural(xp, [theta[place] for place in places.tolist()])
+        return values
+
+    def relabel(self, theta: Array, pinned: Sequence[str] = ()) -> Array:
+        return np.concatenate([block.relabel(piece) for block, piece in self._blocks(theta)], -1)
+
+    def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
+        """Also the first visits' `mean` at the starting age, its `trend` and their `covariance`."""
+        values, factors = super().values(theta, rng), self.model.factors
+        for stratum in self.strata:
+            lines, covariances = stratum.entry.draws(len(theta), rng)
+            scales, name = stratum.scales, stratum.name
+            trend = lines[:, 1] * scales.spread
+            mean = scales.mean + lines[:, 0] * scales.spread
+            mean += trend * (self.model.age - stratum.entry.age)
+            covariances *= np.outer(scales.spread, scales.spread)
+            for i, factor in enumerate(factors):
+                values[label("mean", factor, stratum=name)] = mean[:, i]
+                values[label("trend", factor, stratum=name)] = trend[:, i]
+                for j, other in enumerate(factors[i:], i):
+                    values[label("covariance", factor, other, stratum=name)] = covariances[:, i, j]
+        return values
+
+    def cautions(self, theta: Array | None = None) -> list[Warning]:
+        """What the user should know about the data, and about an estimate `theta`."""
+        found: list[Warning] = [*self._uneven_gaps()]
+        for stratum in self.strata:
+            for block, deaths in zip(stratum.hazards, stratum.deaths, strict=True):
+                if block.rank > 0 and deaths < FEW_DEATHS * len(block.coordinates):
+                    found.append(
+                        IdentifiabilityWarning(
+                            f"The hazard of {block.cause!r}{stratum.where} has "
+                            f"{len(block.coordinates)} parameters and only {deaths} deaths. "
+                            "Consider QuadraticHazard(rank=1), curvature='diagonal' or fewer factors."
+                        )
+                    )
+        for part, piece in () if theta is None else self._blocks(theta):
+            if isinstance(part, HazardBlock) and (edge := part.boundary(piece)):
+                found.append(
+                    BoundaryWarning(
+                        f"{edge}. Its standard errors hold it on that edge; sample() does not."
+                    )
+                )
+        return found
+
+    def _uneven_gaps(self) -> Iterator[Warning]:
+        if (step := self.model.step) is None:
+            return
+        ids: list[str] = []
+        for stratum in self.strata:
+            spans = stratum.spans
+            uneven = ~spans.last & (np.abs(spans.length / step - spans.steps(step)[0]) > OFF_STEP)
+            ids += stratum.panel._ids[spans.person[uneven]].tolist()
+        if ids:
+            gaps = sum(int((~stratum.spans.last).sum()) for stratum in self.strata)
+            yield DataWarning(
+                f"{len(ids):,} of {gaps:,} gaps between visits are over a quarter of a step from a "
+                f"whole number of steps of {step:g} (id {listing(dict.fromkeys(ids), 5)}), and the "
+                "dynamics treat each as the nearest number, at least 1. Use a shorter step, or "
+                "leave step out to fit in continuous time."
+            )
+
+
+def build(model: Any, data: Any) -> DynamicsLikelihood:
+    """The likelihood of a model of this family."""
+    if not isinstance(model, RiskDynamics):
+        raise InputError(
+            f"A {type(model).__name__} is projected and simulated, not fitted. To estimate "
+            "dynamics from a panel, use RiskDynamics."
+        )
+    if not isinstance(data, Panel):
+        raise InputError(
+            f"RiskDynamics is fitted to a Panel, not to a {type(data).__name__}. Build one with "
+            "Panel(table, id=..., time=..., exit=..., event=..., factors=[...])."
+        )
+    return DynamicsLikelihood(model, data)

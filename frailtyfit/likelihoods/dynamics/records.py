@@ -1,0 +1,100 @@
+"""People's records cut into spans between visits, and spans into the steps of a filter."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+
+ON_STEP = 1e-6  # an exit this close to the end of a step, in steps, falls within it
+
+
+@dataclass(frozen=True)
+class Spans:
+    """The stretches from each visit to the next, or to the exit, in order within each person.
+
+    Attributes:
+        before: The measurements at the start, NaN where missing. `after` has those at the end.
+        opens: Whether the span needs nothing from earlier ones: the first, or one that starts
+            with every factor measured.
+        last: Whether it ends at the exit.
+        cause: The cause of the death that ends it, or -1.
+    """
+
+    person: Array
+    start: Array
+    length: Array
+    before: Array
+    after: Array
+    opens: Array
+    last: Array
+    cause: Array
+
+    @classmethod
+    def of(cls, person: Array, ages: Array, values: Array, exits: Array, causes: Array) -> Self:
+        first = np.diff(person, prepend=-1) != 0
+        # A later visit with nothing measured shows only that the person was alive, as does the exit.
+        kept = first | ~np.isnan(values).all(axis=1)
+        person, ages, values, first = person[kept], ages[kept], values[kept], first[kept]
+        last = np.roll(first, -1)
+        return cls(
+            person=person,
+            start=ages,
+            length=np.maximum(np.where(last, exits[person], np.roll(ages, -1)) - ages, 0),
+            before=values,
+            after=np.where(last[:, None], np.nan, np.roll(values, -1, axis=0)),
+            opens=first | ~np.isnan(values).any(axis=1),
+            last=last,
+            cause=np.where(last, causes[person], -1),
+        )
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+
+    def steps(self, step: float) -> tuple[Array, Array, Array]:
+        """In the discrete form, each span's count of steps, their length, and the share of the last.
+
+        A gap between visits counts as the nearest whole number of steps, but keeps its true length
+        for mortality. After the last visit the steps are regular, and the exit falls within one.
+        """
+        exact = self.length / step
+        count = np.maximum(np.where(self.last, np.ceil(exact - ON_STEP), np.round(exact)), 1)
+        length = np.where(self.last, step, self.length / count)
+        return count.astype(int), length, np.where(self.last, exact - count + 1, 1.0)
+
+
+class Schedule:
+    """Spans cut into steps, and the steps arranged so that a filter runs all its chains at once.
+
+    A chain is a run of spans from one that opens. Chains are sorted from the longest, and steps by
+    their place in the chain, so that each round of the filter is a slice over the first chains.
+
+    Attributes:
+        heads: The span that opens each chain. `tails` has the one that closes it.
+        span: The span of each step.
+        closing: Whether a step is the last of its span.
+        rounds: For each round, its slice of the steps and which of them end in a measurement.
+    """
+
+    def __init__(self, spans: Spans, count: Array, length: Array) -> None:
+        span = np.repeat(np.arange(len(spans)), count)
+        place = np.arange(len(span)) - (np.cumsum(count) - count)[span]
+        chain = (np.cumsum(spans.opens) - 1)[span]
+        sizes = np.bincount(chain)
+        depth = np.arange(len(span)) - (np.cumsum(sizes) - sizes)[chain]
+        ranked = np.argsort(-sizes, kind="stable")
+        order = np.lexsort((np.argsort(ranked)[chain], depth))
+        heads = np.flatnonzero(spans.opens)
+        self.heads, self.tails = heads[ranked], np.append(heads[1:] - 1, len(spans) - 1)[ranked]
+        self.span, place = span[order], place[order]
+        self.length = length[self.span]
+        self.start = spans.start[self.span] + place * self.length
+        self.closing = place == count[self.span] - 1
+        seen = self.closing & ~spans.last[self.span]
+        edges = np.append(0, np.cumsum(np.bincount(depth)))
+        slices = [slice(low, high) for low, high in zip(edges, edges[1:], strict=False)]
+        self.rounds = [(rows, np.flatnonzero(seen[rows])) for rows in slices]

@@ -1,0 +1,101 @@
+"""Costs that depend on a person's risk factors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.description import FrozenMap
+from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.populations.dynamics import checks
+from frailtyfit.populations.dynamics.gaussian import lift
+from frailtyfit.populations.dynamics.jumps import evaluated
+from frailtyfit.projection.valuation import Flow, Outcome
+
+
+class WeightedFlow(Flow):
+    """A flow whose person-time is already multiplied by the survivors' mean of a cost."""
+
+
+@dataclass(frozen=True, repr=False)
+class _OfFactors(Outcome):
+    default_name = "cost"
+
+    def _each(self, factors: Sequence[str], x: Array, age: float) -> Array:
+        """The cost at each point, before `amount`."""
+        raise NotImplementedError
+
+    def _value(self, flow: Flow) -> Array:
+        if not isinstance(flow, WeightedFlow):
+            raise InputError(
+                f"{type(self).__name__} does not suit this model: QuadraticCost needs RiskDynamics "
+                "or a JumpDiffusion, and FactorCost a JumpDiffusion."
+            )
+        # The flow's own test for ages with nobody alive cannot serve when costs are negative.
+        weights = self._weights(flow.states, flow.times, flow.times - flow.start)
+        return (flow.person_time * weights).sum(axis=(1, 2))
+
+
+@dataclass(frozen=True, repr=False)
+class QuadraticCost(_OfFactors):
+    """A cost per unit of time alive, ``amount (constant + linear'x + x' curvature x / 2)``.
+
+    Args:
+        linear: A list in the order of the model's factors, or a dictionary of some by name.
+        curvature: A symmetric matrix, or its diagonal in either of those forms.
+    """
+
+    _: KW_ONLY
+    constant: float = 0.0
+    linear: Any = 0.0
+    curvature: Any = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(constant=number("constant", self.constant))
+        for name in ("linear", "curvature"):
+            given = getattr(self, name)
+            if hasattr(given, "keys") and np.ndim(given) < 2:
+                self._set(**{name: FrozenMap({k: number(name, v) for k, v in given.items()})})
+            else:
+                self._set(**{name: checks.frozen(checks.numbers(name, given))})
+
+    def _quadratic(self, factors: Sequence[str]) -> Array:
+        def complete(given: Any) -> Any:
+            if not isinstance(given, Mapping):
+                return given
+            for factor in given.keys() - set(factors):
+                raise unknown("factor", factor, factors)
+            return [given.get(factor, 0.0) for factor in factors]
+
+        linear = checks.vector("linear", complete(self.linear), factors)
+        square = checks.matrix("curvature", complete(self.curvature), factors)
+        if not np.allclose(square, square.T, atol=0):
+            raise InputError(f"The curvature of {self.name!r} must be symmetric.")
+        return np.block([[2 * self.constant, linear], [linear[:, None], square]])
+
+    def _each(self, factors: Sequence[str], x: Array, age: float) -> Array:
+        z = lift(x.T)
+        return ((z @ self._quadratic(factors)) * z).sum(axis=1) / 2
+
+
+@dataclass(frozen=True, repr=False)
+class FactorCost(_OfFactors):
+    """For a `JumpDiffusion`, a cost per unit of time alive of ``amount * function(x, age)``.
+
+    For a lump sum on a jump between living states, make `function` the rate of that jump and
+    give `amount` for the state that it leaves.
+    """
+
+    _: KW_ONLY
+    function: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.function):
+            raise InputError("FactorCost needs a function of (x, age).")
+
+    def _each(self, factors: Sequence[str], x: Array, age: float) -> Array:
+        return evaluated(f"function of {self.name!r}", self.function(x, age), x, age)

@@ -1,0 +1,89 @@
+"""Where `assess` and `simulate` enter this family of models."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.errors import InputError, unknown, warn
+from frailtyfit.inference.draws import Draws
+from frailtyfit.populations.dynamics import JumpDiffusion
+from frailtyfit.projection.dynamics import clouds, diffusing, people, projecting
+from frailtyfit.projection.dynamics.controls import ratio_sizes
+from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
+from frailtyfit.projection.interventions import Intervention, arms, as_intervention
+from frailtyfit.projection.request import Projection, Request
+
+
+def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
+    """The forecast for every row of the draws."""
+    if isinstance(draws.model, JumpDiffusion):
+        return diffusing.project(draws.model, intervention, request)
+    return projecting.project(draws, intervention, request)
+
+
+def simulate(
+    draws: Draws, n: int | None, rng: np.random.Generator, intervention: Any = None, **options: Any
+) -> pd.DataFrame:
+    """A row per person and visit: `id`, `time` (the age), the factors, `exit` and `event`.
+
+    The options are those of `people.Study` and, as in `assess`, `target`, `stratum` and `start_age`.
+    """
+    model, intervention = draws.model, as_intervention(intervention)
+    if n is None:
+        raise InputError("Give the number of people to simulate, as in simulate(model, 1000).")
+    general = isinstance(model, JumpDiffusion)
+    whom = [] if general else [options.pop(name, None) for name in ("target", *START_OPTIONS)]
+    known = [field.name for field in dataclasses.fields(people.Study)]
+    for name in options.keys() - set(known):
+        raise unknown("option of simulate, for this model, called", name, known)
+    study, frames = people.Study(**options), []
+    if general:
+        groups = arms(intervention, model.age)
+        counts = rng.multinomial(n, [arm.share for arm in groups])
+        for ratios, count in zip(diffusing.arm_ratios(model, groups, rng), counts, strict=True):
+            frames += [clouds.follow(model, ratios, study, count, rng)] if count else []
+    else:
+        start = starting(draws, *whom)
+        for caution in start.cautions:
+            warn(caution)
+        groups = arms(intervention, next(iter(start.systems.values())).start)
+        sizes = ratio_sizes(groups, 1, rng)
+        counts = rng.multinomial(n, np.outer(start.shares, [arm.share for arm in groups]).ravel())
+        cells = itertools.product(start.systems.items(), groups)
+        for ((name, system), arm), count in zip(cells, counts, strict=True):
+            run = projecting.run_of(system, None, arm.effects, sizes)
+            if count:
+                frame = people.follow(run, study, count, rng)
+                frames.append(
+                    frame.assign(**{model.by: name[len(model.by) + 1 :]}) if name else frame
+                )
+    offsets, shuffled = np.cumsum([0, *counts[counts > 0]]), rng.permutation(n) + 1
+    for frame, offset in zip(frames, offsets, strict=False):
+        frame["id"] = shuffled[frame["id"] + offset]
+    return pd.concat(frames).sort_values("id", kind="stable", ignore_index=True)
+
+
+def life_table(forecast: Any, scenario: str = "baseline") -> pd.DataFrame:
+    """One scenario of a `RiskDynamics` forecast as a life table, without its intervals.
+
+    A row is an age. `deaths`, the deaths from each cause and `q` run to the next row's age, and
+    `life_expectancy` to the forecast's horizon. The means and SDs are those of the survivors.
+    """
+    if not hasattr(forecast, "table"):
+        raise InputError(f"life_table takes what assess() returns, not {type(forecast).__name__}.")
+
+    def rows(name: str) -> pd.DataFrame:
+        table = forecast.table(name)
+        if scenario not in set(table["scenario"]):
+            raise unknown("scenario", scenario, dict.fromkeys(table["scenario"]))
+        return table[table["scenario"] == scenario].set_index("time").rename_axis("age")
+
+    result = rows("life_table")[["survival", "deaths", "q", "life_expectancy"]].copy()
+    for cause, part in rows("causes").groupby("cause", sort=False):
+        result[f"deaths[{cause}]"] = part["deaths"].diff().shift(-1)
+    for factor, part in rows("risk_factors").groupby("factor", sort=False):
+        result[f"mean[{factor}]"], result[f"sd[{factor}]"] = part["mean"], part["sd"]
+    return result

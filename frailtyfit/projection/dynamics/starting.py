@@ -1,0 +1,124 @@
+"""Who a forecast starts with: each stratum's parameters, age and distribution of factors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import ForecastWarning, InputError, listing, number, unknown
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.spelling import label as spelt
+from frailtyfit.inference.draws import Draws
+from frailtyfit.populations.dynamics.gaussian import apply
+from frailtyfit.populations.dynamics.model import label
+from frailtyfit.populations.dynamics.system import System, system_of
+
+START_OPTIONS = ("stratum", "start_age")
+
+
+@dataclass(frozen=True)
+class SystemDraws(Draws):
+    """Draws that are already arrays, as a rescaled model's are."""
+
+    system: Any = None
+
+    def rows(self, index: Any) -> Draws:
+        return replace(super().rows(index), system=self.system.rows(index))  # type: ignore[call-arg]
+
+
+@dataclass
+class Start:
+    """Each stratum's `System` by name, and its share of the people."""
+
+    systems: dict[str, System]
+    shares: list[float]
+    notes: list[str] = field(default_factory=list)
+    cautions: list[Warning] = field(default_factory=list)
+
+    def single(self, purpose: str) -> System:
+        if len(self.systems) > 1:
+            raise InputError(f"To {purpose}, choose a stratum= from {listing(self.systems)}.")
+        return next(iter(self.systems.values()))
+
+
+def starting(draws: Draws, target: Any = None, stratum: Any = None, start_age: Any = None) -> Start:
+    """The people of a forecast, from the options of `assess` or `simulate`."""
+    model, likelihood = draws.model, draws.likelihood
+    strata: dict[str, Any] = {part.name: part for part in getattr(likelihood, "strata", ())}
+    if isinstance(draws, SystemDraws):
+        strata = {}
+    if stratum is not None:
+        named = {name.partition("=")[2]: name for name in strata if name}
+        chosen = named.get(spelt(stratum), stratum)
+        if not named or chosen not in strata:
+            raise unknown("stratum", stratum, named)
+        strata = {chosen: strata[chosen]}
+    if isinstance(draws, SystemDraws):
+        systems = {"": draws.system}
+    else:
+        systems = {
+            name: system_of(model, draws.values, draws.size, name) for name in strata or [""]
+        }
+    counts = np.array([part.panel.n for part in strata.values()] or [1])
+    start = Start(systems, (counts / counts.sum()).tolist())
+    from_visits = bool(strata) and model.mean is None
+    for name, system in systems.items():
+        age = system.start if start_age is None else number("start_age", start_age, 0)
+        mean = system.mean
+        if from_visits:
+            trend = [draws.values[label("trend", x, stratum=name)] for x in system.factors]
+            mean = mean + np.transpose(trend) * (age - system.start)
+            entry = strata[name].entry
+            if not entry.youngest - 1 <= age <= entry.oldest + 1:
+                start.cautions.append(
+                    ForecastWarning(
+                        f"The forecast starts at age {age:g}, but first visits{strata[name].where} "
+                        f"were at ages {entry.youngest:.4g} to {entry.oldest:.4g}."
+                    )
+                )
+        elif age != system.start and target is None:
+            raise InputError(
+                f"The model gives its people's factors at age {system.start:g} only. Use from_age= "
+                "for those who survive to a later age, or describe them with target=."
+            )
+        moved, known = replace(system, start=age, mean=mean), from_visits or age == system.start
+        systems[name] = moved if target is None else _aimed(moved, target, known)
+    if target is not None:
+        start.notes.append(
+            f"The factors start at age {age:g} as a normal distribution with the target's mean and covariance."
+        )
+    elif from_visits:
+        start.notes.append(
+            f"The factors start at age {age:g} as a normal distribution, from a regression of the "
+            "panel's first visits on age."
+        )
+    if len(systems) > 1:
+        start.notes.append(f"The strata {listing(systems)} start in their shares of the panel.")
+    return start
+
+
+def _aimed(system: System, target: Any, partial: bool) -> System:
+    """Start from the moments of a table, or from one person. Factors left out follow by regression."""
+    if isinstance(target, Mapping | pd.Series) and all(
+        np.isscalar(target[k]) for k in target.keys()
+    ):  # noqa: SIM118
+        for name in set(target.keys()) - set(system.factors):
+            raise unknown("factor", name, system.factors)
+        target = pd.DataFrame([dict(target)])
+    columns = Columns(pd.DataFrame(target) if isinstance(target, Mapping) else target)
+    given = np.array([factor in columns.table for factor in system.factors])
+    if not len(columns.table) or not (given.all() or (partial and given.any())):
+        raise InputError(f"The target needs values of the factors {listing(system.factors)}.")
+    values = np.column_stack([columns.numbers(x) for x in system.factors if x in columns.table])
+    centre, spread = values.mean(axis=0), np.atleast_2d(np.cov(values.T, bias=True))
+    known = system.covariance[:, given][:, :, given]
+    size = np.sqrt(np.diagonal(known, axis1=1, axis2=2))[:, :, None] + 1e-150
+    inverse = np.linalg.pinv(known / size / size.mT, hermitian=True) / size / size.mT
+    gain: Array = system.covariance[:, :, given] @ inverse
+    gain[:, given] = np.eye(given.sum())
+    left = (system.covariance - gain @ system.covariance[:, given]) * np.outer(~given, ~given)
+    mean = system.mean + apply(gain, centre - system.mean[:, given])
+    return replace(system, mean=mean, covariance=left + gain @ spread @ gain.mT)

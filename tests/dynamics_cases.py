@@ -1,0 +1,79 @@
+"""Models that several test files of risk dynamics share."""
+
+import frailtyfit as ff
+from frailtyfit.projection.dynamics import QuadraticHazard
+
+TWO_FACTORS = {
+    "factors": ["x1", "x2"],
+    "causes": {
+        "one": QuadraticHazard(1, [70, 0], [[0.004, 0.001], [0.001, 0.01]], rate=0.001, slope=0.08),
+        "two": QuadraticHazard(1, [70, 0], [0.0005, 0.008], rate=0.0015, slope=0.07),
+    },
+    "age": 40,
+    "mean": [80, 10],
+    "covariance": [[100, 10], [10, 36]],
+}
+REFERENCE = {
+    "discrete": ff.RiskDynamics(
+        **TWO_FACTORS,
+        step=2,
+        intercept=[14, 1.5],
+        transition=[[0.8, 0.05], [0, 0.85]],
+        age_effect=[0.05, -0.005],
+        age_transition=[0.0005, 0],
+        noise=[[36, 2], [2, 9]],
+    ),
+    "continuous": ff.RiskDynamics(
+        **TWO_FACTORS,
+        intercept=[7, 0.75],
+        transition=[[-0.1, 0.025], [0, -0.075]],
+        age_effect=[0.025, -0.0025],
+        age_transition=[0.00025, 0],
+        noise=[[18, 1], [1, 4.5]],
+    ),
+}
+
+
+def three_factors(step):
+    """Three factors and two causes, with every term present."""
+    still = 0 if step is None else 1
+    return ff.RiskDynamics(
+        ["a", "b", "c"],
+        {
+            "heart": QuadraticHazard(
+                0.01, [-1, 9, 100], [[0.02, 0.003, 0], [0.003, 0.004, 0], [0, 0, 1e-4]], slope=0.06
+            ),
+            "other": QuadraticHazard(
+                0.015, [0.5, 8, 90], [[0.01, 0, 2e-4], [0, 0.003, 0], [2e-4, 0, 5e-5]], slope=0.04
+            ),
+        },
+        step=step,
+        intercept=[-0.5, 2, 24],
+        transition=[[still - 0.3, 0.02, 0], [0.1, still - 0.2, 0], [0, 0.3, still - 0.25]],
+        age_effect=[0.006, 0.005, -0.02],
+        age_transition=[0.001, -0.0005, 0],
+        noise=[[0.5, 0.1, 0], [0.1, 1.5, 1], [0, 1, 40]],
+        age=50,
+        mean=[0, 10, 102],
+        covariance=[[1, 0.3, 0], [0.3, 4, 2], [0, 2, 100]],
+    )
+
+
+def pbcseq(**factors):
+    return ff.Panel(
+        ff.load_dataset("pbcseq"),
+        time="day",
+        exit="futime",
+        event="status",
+        causes={2: "death", 1: "transplant"},
+        age="age",
+        unit="days",
+        factors=factors or {"log_bili": "log(bili)", "albumin": "albumin"},
+    )
+
+
+def cell(forecast, table, scenario, label, column, time):
+    """One number from one of a forecast's tables."""
+    rows = forecast.table(table)
+    chosen = (rows["scenario"] == scenario) & (rows.iloc[:, 2] == label) & (rows["time"] == time)
+    return rows.loc[chosen, column].item()
