@@ -7,6 +7,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing, number, whole
+from frailtyfit.data.life_table import LifeTable
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.populations.model import Model
 
@@ -69,7 +70,7 @@ def quantiles(rows: Array, probabilities: list[float]) -> list[Array]:
 
 
 def draws_of(source: Any, count: int | None, rng: np.random.Generator) -> Draws:
-    """Draws from a fixed model, a Fit, a Posterior, or anything else with a `_draws` method.
+    """Draws from a fixed model, a LifeTable, a Fit, a Posterior, or anything with a `_draws` method.
 
     A `count` of None means the source's default, and 0 means the centre alone.
     """
@@ -77,6 +78,10 @@ def draws_of(source: Any, count: int | None, rng: np.random.Generator) -> Draws:
         count = whole("draws", count, 0, MAX_DRAWS)
     if hasattr(source, "_draws"):
         return source._draws(count, rng)
+    if isinstance(source, LifeTable):
+        from frailtyfit.populations.table_frailty import table_model
+
+        source = table_model(source)
     if not isinstance(source, Model):
         raise InputError(
             "Expected a model with every parameter fixed, a Fit or a Posterior, "

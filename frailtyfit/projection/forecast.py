@@ -94,12 +94,13 @@ class Forecast:
         return self._curves
 
     def _difference(self, x: Array, y: Array, sign: Any) -> Array:
-        """x - y. A draw in which both are infinite counts as an infinite change of that `sign`."""
+        """x - y: undefined if both are infinite, though an odd such draw counts by its `sign`."""
         with np.errstate(invalid="ignore"):
             difference = np.broadcast_to(x - y, self._source.size).copy()
             endless = np.where(sign == 0, 0.0, sign * np.inf) * np.ones(len(difference))
-        undefined = np.isnan(difference) & (np.arange(len(difference)) > 0)
-        return np.where(undefined, endless, difference)
+        if np.isnan(difference[0]):
+            return difference * np.nan
+        return np.where(np.isnan(difference), endless, difference)
 
     def _totals(self) -> dict[str, dict[str, Array]]:
         totals, curves, result = self._projection.totals, self._projection.curves, {}

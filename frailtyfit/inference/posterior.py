@@ -1,0 +1,207 @@
+"""The result of sampling."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, SamplingWarning, listing, warn
+from frailtyfit.inference import compatibility
+from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.estimate import Estimate, checked_level
+from frailtyfit.inference.graph import build
+from frailtyfit.inference.priors import Priors
+from frailtyfit.likelihoods.base import Likelihood
+
+MAX_R_HAT, MIN_ESS, MAX_PARETO_K = 1.01, 400, 0.7  # Vehtari et al. (2021; 2024)
+MAX_POINTWISE = 50_000_000  # draws x units held in memory
+
+
+class Posterior(Estimate):
+    """Draws from a posterior distribution, made by `sample`.
+
+    Attributes:
+        params: Posterior means, in the data's units.
+        se: Posterior standard deviations.
+        priors: A row for each prior, saying what it is on.
+        converged: Whether R-hat, effective sample sizes and divergences all passed.
+        seed: The seed, which was drawn at random if none was given.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        theta: Array,
+        statistics: Mapping[str, Array],
+        priors: pd.DataFrame,
+        run: Mapping[str, Any],
+        given: Mapping[str, Any] | None,
+        diagnostics: Mapping[str, Sequence[float]] | None = None,
+    ) -> None:
+        self._likelihood, self._theta, self._statistics = likelihood, theta, dict(statistics)
+        self.priors, self._run, self._given, self.seed = priors, dict(run), given, run["seed"]
+        self._flat = theta.reshape(-1, theta.shape[-1])
+        self._table = table = pd.DataFrame(likelihood.values(self._flat)).rename_axis(
+            columns="parameter"
+        )
+        size = table.abs().max().replace(0, 1)  # a rate may be so small that its square underflows
+        self.params, self.se = (
+            table.mean().rename("estimate"),
+            ((table / size).std() * size).rename("se"),
+        )
+        if diagnostics is None:
+            diagnostics = compatibility.convergence(
+                (table / size).to_numpy().reshape(*theta.shape[:2], -1)
+            )  # type: ignore[assignment]
+        self._diagnostics = pd.DataFrame(diagnostics, self.params.index, dtype=float)
+        self._cautions = () if run["prior_only"] else tuple(self._doubts())
+        self.converged = not self._cautions
+
+    def _doubts(self) -> Iterator[Warning]:
+        table, remedy = self._diagnostics, "Sample again with more draws and tune"
+        if (unmixed := table["r_hat"] > MAX_R_HAT).any():
+            yield SamplingWarning(
+                f"The chains disagree about {listing(table.index[unmixed])} (R-hat up to "
+                f"{table['r_hat'].max():.3f}; it should be under {MAX_R_HAT}). {remedy}, or "
+                "simplify the model, before using these results."
+            )
+        effective = table[["ess_bulk", "ess_tail"]].min(axis=1)
+        if (few := ~(effective >= MIN_ESS)).any():
+            yield SamplingWarning(
+                f"The effective sample size of {listing(table.index[few])} is as low as "
+                f"{effective.min():.0f}; intervals need about {MIN_ESS}. {remedy}."
+            )
+        if diverged := int(self._statistics["diverging"].sum()):
+            yield SamplingWarning(
+                f"{diverged} of {len(self._flat):,} draws were divergences, so part of the "
+                "posterior may have been missed. Raise target_accept to 0.95 or more, or give "
+                "tighter priors."
+            )
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter: its mean, SD, median, equal-tailed interval and diagnostics."""
+        tail = (1 - checked_level(level)) / 2
+        spread = self._table.quantile([0.5, tail, 1 - tail]).T.set_axis(
+            ["median", "lower", "upper"], axis=1
+        )
+        return pd.concat([self.params, self.se, spread, self._diagnostics], axis=1)
+
+    @functools.cached_property
+    def _pointwise(self) -> Array | None:
+        """Chains x draws x units, for one repeat of each unit; None if that would be too large."""
+        if len(self._flat) * len(self._likelihood.pointwise(self._flat[0])) > MAX_POINTWISE:
+            return None
+        return np.array([self._likelihood.pointwise(x) for x in self._flat]).reshape(
+            *self._theta.shape[:2], -1
+        )
+
+    @functools.cached_property
+    def idata(self) -> Any:
+        """The draws as ArviZ's own object, with sampler statistics and pointwise log-likelihood.
+
+        The log-likelihood is by cluster where there are clusters, and is left out if it would
+        hold over 50 million numbers.
+        """
+        shape = self._theta.shape[:2]
+        draws = {
+            compatibility.variable_name(x): self._table[x].to_numpy().reshape(shape)
+            for x in self._table
+        }
+        if self._run["prior_only"]:
+            return compatibility.inference_data({"prior": draws}, {})
+        groups = {"posterior": draws, "sample_stats": self._statistics}
+        pointwise, repeats = self._pointwise, self._likelihood.repeats
+        if pointwise is not None and repeats is not None:
+            people = (repeats % 1 == 0).all() and repeats.sum() * len(self._flat) <= MAX_POINTWISE
+            pointwise = (
+                np.repeat(pointwise, repeats.astype(int), axis=-1)
+                if people
+                else pointwise * repeats
+            )
+        if pointwise is not None:
+            groups["log_likelihood"] = {"observed": pointwise}
+        return compatibility.inference_data(groups, {"observed": ["unit"]})
+
+    @functools.cached_property
+    def pymc_model(self) -> Any:
+        """The PyMC model that was sampled."""
+        if self._given is None:
+            raise InputError(
+                "A prior given as a PyMC object was not saved. Pass it to pymc_model()."
+            )
+        return build(Priors(self._likelihood, self._given), data=not self._run["prior_only"])[0]
+
+    @functools.cached_property
+    def _left_out(self) -> pd.DataFrame:
+        """For each unit: its `elpd` when left out, its `fitted` log density, `pareto_k`, `repeats`."""
+        if self._run["prior_only"] or (pointwise := self._pointwise) is None:
+            raise InputError(
+                f"LOO needs a posterior with at most {MAX_POINTWISE:,} draws x units. For a "
+                "cohort that large, compare maximum-likelihood fits by AIC."
+            )
+        # Importance sampling is exact, and Pareto smoothing undefined, where nothing varies.
+        varies = np.ptp(pointwise, axis=(0, 1)) > 1e-12
+        elpd, k = pointwise[0, 0].copy(), np.zeros(len(varies))
+        efficiency = min(self._diagnostics["ess_bulk"].mean() / len(self._flat), 1)
+        elpd[varies], k[varies] = compatibility.leave_one_out(pointwise[..., varies], efficiency)
+        fitted = special.logsumexp(pointwise, axis=(0, 1)) - np.log(len(self._flat))
+        repeats = 1.0 if self._likelihood.repeats is None else self._likelihood.repeats
+        return pd.DataFrame({"elpd": elpd, "fitted": fitted, "pareto_k": k, "repeats": repeats})
+
+    def loo(self) -> pd.Series:
+        """Leave-one-out cross-validation, of whole clusters where there are clusters.
+
+        Returns `elpd` (higher is better), its `se`, the effective number of `parameters`, and
+        how many units are `unreliable`, with a Pareto k above 0.7.
+        """
+        units = self._left_out
+        repeats, total = units["repeats"], units["elpd"] @ units["repeats"]
+        unreliable = int(((units["pareto_k"] > MAX_PARETO_K) & (repeats > 0)).sum())
+        if unreliable:
+            warn(
+                SamplingWarning(
+                    f"LOO is unreliable for {unreliable} of {len(units):,} units, each of which moves the posterior a lot."
+                )
+            )
+        error = np.sqrt(repeats @ (units["elpd"] - total / repeats.sum()) ** 2)
+        return pd.Series(
+            {
+                "elpd": total,
+                "se": error,
+                "parameters": units["fitted"] @ repeats - total,
+                "unreliable": unreliable,
+            }
+        )
+
+    def _draws(self, count: int | None, rng: np.random.Generator) -> Draws:
+        total = len(self._flat)
+        rows = (
+            np.arange(total)
+            if count is None or count >= total
+            else np.arange(count) * total // max(count, 1)
+        )
+        theta = np.vstack([np.median(self._flat, axis=0), self._flat[rows]])
+        values = self._likelihood.values(theta, rng)
+        return Draws(self.model, values, len(theta), self._likelihood, True, tuple(self._cautions))
+
+    def _heading(self) -> list[str]:
+        chains, draws = self._theta.shape[:2]
+        kind = "Prior" if self._run["prior_only"] else "Posterior"
+        return [
+            f"{kind}: {self.model!r}",
+            f"n = {self.n:,.10g}, events = {self.events:,.10g}, {chains} chains of {draws:,} draws, seed {self.seed}",
+            "Priors:",
+            *(
+                f"  {name}: {row['prior']} on {row['on']}"
+                for name, row in self.priors.head(30).iterrows()
+            ),
+            *(
+                [f"  and {len(self.priors) - 30} more: see .priors"]
+                if len(self.priors) > 30
+                else []
+            ),
+        ]

@@ -1,0 +1,161 @@
+"""Saving and loading a Fit or a Posterior.
+
+The file is a ZIP archive of ``manifest.json``, ``data.parquet`` and NumPy arrays. Nothing in it
+is code. Loading rebuilds the model and its formulas from the stored description and data, then
+checks that they reproduce the stored estimates.
+"""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import frailtyfit
+from frailtyfit.core import errors
+from frailtyfit.core.description import describe, rebuild
+from frailtyfit.core.errors import InputError
+from frailtyfit.core.files import replacing
+from frailtyfit.core.newton import Evaluation
+from frailtyfit.core.prior import Prior
+from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.fit_result import Fit
+from frailtyfit.inference.maximise import Peak
+from frailtyfit.inference.posterior import Posterior
+from frailtyfit.likelihoods.base import Likelihood, bind
+
+FORMAT, VERSION = "frailtyfit", 1
+DATA_TYPES = ("Cohort", "Panel", "Transitions")
+MAX_UNPACKED = 16 * 2**30
+MAX_MANIFEST = 64 * 2**20
+# Each takes the manifest and arrays of its version to those of the next.
+MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Any]], None]] = {}
+
+
+def _contents(result: Estimate) -> tuple[dict[str, Any], dict[str, Any]]:
+    if isinstance(result, Fit):
+        peak = result._peak
+        own = {"kind": "Fit", "problem": peak.problem, "value": peak.at.value}
+        return own, {"theta": peak.theta, "gradient": peak.at.gradient, "hessian": peak.at.hessian}
+    assert isinstance(result, Posterior)
+    given = result._given
+    plain = given is not None and all(isinstance(prior, Prior) for prior in given.values())
+    own = {
+        "kind": "Posterior",
+        "run": result._run,
+        "priors": result.priors.to_dict("split"),
+        "given": {name: _in_full(prior) for name, prior in (given or {}).items()}
+        if plain
+        else None,
+        "diagnostics": result._diagnostics.to_dict("list"),
+    }
+    return own, {"theta": result._theta} | {
+        f"statistics/{k}": x for k, x in result._statistics.items()
+    }
+
+
+def _in_full(prior: Prior) -> str:
+    return f"{prior.family}({', '.join(map(repr, prior.arguments.values()))})"
+
+
+def save(result: Estimate, path: str | os.PathLike[str]) -> None:
+    table, settings = result.data._stored(result._likelihood.columns)
+    own, arrays = _contents(result)
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": frailtyfit.__version__,
+        "model": describe(result.model),
+        "data": {"type": type(result.data).__name__, "settings": settings},
+        "params": result.params.to_dict(),
+        "warnings": [[type(caution).__name__, str(caution)] for caution in result._cautions],
+        **own,
+    }
+    with replacing(path) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("manifest.json", json.dumps(manifest, indent=1))
+        archive.writestr("data.parquet", table.to_parquet(index=False), zipfile.ZIP_STORED)
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, Any], pd.DataFrame]:
+    with zipfile.ZipFile(path) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked > MAX_UNPACKED or archive.getinfo("manifest.json").file_size > MAX_MANIFEST:
+            raise InputError(f"{path} unpacks to more than any saved fit does.")
+        manifest = json.loads(archive.read("manifest.json"))
+        if manifest["format"] != FORMAT:
+            raise ValueError("it is another program's archive")
+        if manifest["version"] > VERSION:
+            raise InputError(
+                f"{path} was saved in a newer format (version {manifest['version']}, by frailtyfit "
+                f"{manifest.get('written_by')}). This release reads up to version {VERSION}: upgrade it."
+            )
+        arrays = {
+            name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+        table = pd.read_parquet(io.BytesIO(archive.read("data.parquet")))
+    for version in range(manifest["version"], VERSION):
+        MIGRATIONS[version](manifest, arrays)
+    return manifest, arrays, table
+
+
+def _result(
+    likelihood: Likelihood, manifest: dict[str, Any], arrays: dict[str, Any]
+) -> Fit | Posterior:
+    if manifest["kind"] == "Fit":
+        at = Evaluation(manifest["value"], arrays["gradient"], arrays["hessian"])
+        categories = {x.__name__: x for x in errors.FrailtyfitWarning.__subclasses__()}
+        cautions = [categories[name](text) for name, text in manifest["warnings"]]
+        return Fit(likelihood, Peak(arrays["theta"], at, manifest["problem"]), cautions)
+    statistics = {name.partition("/")[2]: x for name, x in arrays.items() if "/" in name}
+    priors = pd.DataFrame(**manifest["priors"]).rename_axis("parameter")
+    run, given, diagnostics = (manifest[key] for key in ("run", "given", "diagnostics"))
+    given = None if given is None else {name: Prior.parse(text) for name, text in given.items()}
+    return Posterior(likelihood, arrays["theta"], statistics, priors, run, given, diagnostics)
+
+
+def load(path: str | os.PathLike[str]) -> Fit | Posterior:
+    """Open a saved Fit or Posterior. This runs no code from the file."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        manifest, arrays, table = _unpack(path)
+        data_type = getattr(frailtyfit, DATA_TYPES[DATA_TYPES.index(manifest["data"]["type"])])
+        data = data_type._restore(table, manifest["data"]["settings"])
+        result = _result(bind(rebuild(manifest["model"]), data), manifest, arrays)
+        stored = pd.Series(manifest["params"], dtype=float)
+        same = list(stored.index) == list(result.params.index)
+        if not (same and np.allclose(stored, result.params, rtol=1e-8, atol=0, equal_nan=True)):
+            raise ValueError("its data and model do not reproduce its estimates")
+    except InputError as error:
+        raise (
+            error if str(path) in str(error) else InputError(f"{path} cannot be opened. {error}")
+        ) from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+        MemoryError,
+    ) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a saved fit ({error}). Copy it again from its source, "
+            "or refit the model."
+        ) from None
+    return result

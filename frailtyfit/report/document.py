@@ -1,0 +1,49 @@
+"""A result as sections of text, tables and figures, for the terminal and for the HTML report."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table. Pairs of `_lower` and `_upper` columns are shown as intervals."""
+
+    caption: str
+    frame: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A figure, drawn only when needed. `draw` fills an empty matplotlib Figure of this `size`."""
+
+    caption: str
+    draw: Callable[[Any], object]
+    size: tuple[float, float] = (7.0, 4.0)
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading with paragraphs of plain text, tables and figures, in order."""
+
+    title: str
+    parts: Sequence[str | Table | Figure]
+
+
+@dataclass
+class Document:
+    """A whole analysis.
+
+    Attributes:
+        reading: What the results say, in a few plain sentences.
+        results: The figures that ``--json`` prints, ready for JSON or as DataFrames.
+    """
+
+    title: str
+    reading: Sequence[str] = ()
+    sections: list[Section] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    seed: int | None = None
+    results: dict[str, Any] = field(default_factory=dict)

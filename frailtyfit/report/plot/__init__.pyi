@@ -1,0 +1,9 @@
+from .checks import fit as fit
+from .checks import predictive_check as predictive_check
+from .diagnostics import frailties as frailties
+from .diagnostics import residuals as residuals
+from .diagnostics import sensitivity as sensitivity
+from .economics import acceptability as acceptability
+from .forecasts import forecast as forecast
+from .forecasts import risk_mix as risk_mix
+from .rankings import targets as targets
