@@ -1,0 +1,135 @@
+"""Where people go, how long they stay, and which transitions matter most to life expectancy."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.errors import InputError, number
+from frailtyfit.projection.interventions import Intervention, as_intervention
+from frailtyfit.projection.multistate.asking import Options, Question
+from frailtyfit.projection.multistate.changes import ScaleTransition
+from frailtyfit.projection.multistate.forecast import carry_out, plan_for
+from frailtyfit.projection.multistate.ledger import Ledger
+
+CUT = 1e-4  # of a rate, for its derivative
+
+
+def _from_state(
+    question: Question, state: int, scenarios: Mapping[str, Intervention] | None = None, **ends: Any
+) -> Ledger:
+    people = replace(question.people.within(state), start=question.age)
+    return carry_out(plan_for(question.draws, people, question.rng, scenarios, **ends))
+
+
+def _horizon(horizon: float) -> float:
+    return number("horizon", horizon, 0, infinite=True)
+
+
+def transition_probabilities(
+    source: Any, time: float, *, from_age: float | None = None, **options: Unpack[Options]
+) -> pd.DataFrame:
+    """The chance of being in each state, or dead of each cause, `time` after `from_age`.
+
+    There is a row for each pair of states: ``result["probability"].unstack(sort=False)`` is the
+    matrix. With covariates it is the mean over the target, or over those fitted.
+    """
+    question = Question.of(source, from_age, options, mixed=False)
+    network, rows = question.network, []
+    for state in range(network.size):
+        curves = _from_state(question, state, times=[question.age + number("time", time, 0)]).curves
+        alive = curves["survival"][0]
+        rows += [np.where(alive > 0, alive * curves["mix"][0, :, 0], 0), curves["deaths"][0, :, 0]]
+    index = pd.MultiIndex.from_product([network.states, network.labels], names=["from", "to"])
+    return question.table(index, probability=np.hstack(rows))
+
+
+def state_expectancies(
+    source: Any,
+    *,
+    from_age: float | None = None,
+    horizon: float = math.inf,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The time that someone in each state at `from_age` will spend in each, and in ``all``."""
+    question = Question.of(source, from_age, options, mixed=False)
+    states, rows = question.network.states, []
+    for state in range(len(states)):
+        years = _from_state(question, state, horizon=_horizon(horizon)).occupancy[0]
+        rows += [years, years.sum(axis=1, keepdims=True)]
+    index = pd.MultiIndex.from_product([states, [*states, "all"]], names=["from", "in"])
+    return question.table(index, life_years=np.hstack(rows))
+
+
+def sojourn_times(
+    source: Any, *, from_age: float | None = None, **options: Unpack[Options]
+) -> pd.DataFrame:
+    """The mean time until someone in each state at `from_age` first leaves it."""
+    question = Question.of(source, from_age, options, mixed=False)
+    network, rows = question.network, []
+    for k, state in enumerate(network.states):
+        no_return = ScaleTransition(target=state, ratio=0) if k in network.targets else None
+        scenario = {"once": as_intervention(no_return)}
+        rows.append(_from_state(question, k, scenario, horizon=math.inf).occupancy[1, :, k])
+    return question.table(pd.Index(network.states, name="state"), sojourn=np.transpose(rows))
+
+
+def h_lambda(
+    source: Any,
+    *,
+    from_age: float | None = None,
+    horizon: float = math.inf,
+    band: tuple[float, float] | None = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The elasticity of life expectancy to each transition (Vaupel and Yashin, 1987, corrected).
+
+    Cutting a rate by a small share d, at all ages or within a `band` of them, gains the share
+    d * ``h_lambda`` of life expectancy: ``gain_per_percent`` units of time for 1 percent. It is
+    positive for a move to a riskier state, and for a death.
+    """
+    question = Question.of(source, from_age, options)
+    network, scenarios = question.network, {}
+    if band is not None and np.shape(band) != (2,):
+        raise InputError(f"band is a pair of ages such as (40, 50), not {band!r}.")
+    for edge in network.edges:
+        for times in (1, 2):
+            ends = network.labels[edge.source], network.labels[edge.target]
+            cut = ScaleTransition(*ends, 1 - times * CUT)
+            scenarios[f"{edge.tag} {times}"] = cut if band is None else cut.window(*band)
+    asked = question.draws, question.people, question.rng
+    plan = plan_for(*asked, scenarios, start=question.age, horizon=_horizon(horizon))
+    years = carry_out(plan).occupancy.sum(axis=-1)
+    if np.isinf(years[:, 0]).any():
+        raise InputError("Life expectancy is infinite, so it has no elasticity. Give a horizon.")
+    # All scenarios share one set of panels, so their differences are smooth. Cuts alone are used,
+    # since raising an annual probability could leave a negative remainder.
+    with np.errstate(invalid="ignore"):
+        slopes = (4 * years[1::2] - years[2::2] - 3 * years[0]) / (2 * CUT)
+        elasticities = slopes / years[0]
+    index = pd.Index([edge.tag for edge in network.edges], name="transition")
+    return question.table(index, h_lambda=elasticities.T, gain_per_percent=slopes.T / 100)
+
+
+def long_run(source: Any, intervention: Any = None, **options: Unpack[Options]) -> pd.DataFrame:
+    """The shares that survivors settle into, and their death rates, when rates are constant.
+
+    There is a row for each state's ``share``, each cause's ``hazard``, and the hazard of ``all``.
+    """
+    question = Question.of(source, None, options)
+    network = question.network
+    plan = plan_for(
+        question.draws, question.people, question.rng, {"treated": as_intervention(intervention)}
+    )
+    if network.annual or not all(edge.constant for edge in plan.rates.edges):
+        raise InputError("long_run needs constant rates in continuous time. Use assess instead.")
+    fastest = plan.lane_rates(plan.rows[:1], np.array([plan.start])).max() or 1.0
+    curves = carry_out(replace(plan, times=np.array([plan.start + 1e10 / fastest]))).curves
+    limits = np.hstack([curves["mix"][1, :, 0], curves["hazards"][1, :, 0], curves["hazard"][1]])
+    rows = [("share", x) for x in network.states] + [
+        ("hazard", x) for x in (*network.causes, "all")
+    ]
+    return question.table(pd.MultiIndex.from_tuples(rows, names=["measure", "of"]), limit=limits)

@@ -1,0 +1,236 @@
+"""Forecasts from a multi-state model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.inference.draws import Draws
+from frailtyfit.projection.interventions import Arm, Intervention, arms, as_intervention
+from frailtyfit.projection.multistate.annual import Steps, whole_steps
+from frailtyfit.projection.multistate.continuous import March
+from frailtyfit.projection.multistate.ledger import Ledger, Plan
+from frailtyfit.projection.multistate.people import People, people_of
+from frailtyfit.projection.multistate.rates import Rates
+from frailtyfit.projection.request import Projection, Request
+from frailtyfit.projection.valuation import Outcome
+
+SCHEME = "vaupel-yashin"
+SCHEME_STEPS = 100
+WORK = 8_000  # draws times groups of people, past which the draws use merged groups
+FEWEST_GROUPS = 4
+NOTHING = [Arm(1.0, ())]
+
+
+def plan_for(
+    draws: Draws,
+    people: People,
+    rng: np.random.Generator,
+    scenarios: Mapping[str, Intervention] | None = None,
+    *,
+    start: float | None = None,
+    times: Sequence[float] | Array = (),
+    horizon: float | None = None,
+    outcomes: Sequence[Outcome] = (),
+) -> Plan:
+    """A plan for the baseline and `scenarios`. Without a `horizon`, nothing is totalled."""
+    start = people.start if start is None else start
+    if start < people.start:
+        raise InputError(
+            f"The cohort starts at age {people.start:g}, after {start:g}. To start earlier, say "
+            "who is in each state then with shares=."
+        )
+    times = np.asarray(times, dtype=float)
+    if len(times) and times[0] < start:
+        raise InputError(f"The forecast starts at age {start:g}, so it has no time {times[0]:g}.")
+    if horizon is not None and horizon <= start:
+        raise InputError(f"The horizon, {horizon:g}, must come after the start at age {start:g}.")
+    lanes = {name: arms(change, start) for name, change in (scenarios or {}).items()}
+    effects = [effect for split in lanes.values() for arm in split for effect in arm.effects]
+    rates, rows = Rates(draws, effects, rng), np.arange(draws.size)
+    horizon = start if horizon is None else horizon
+    return Plan(rates, people, rows, {"baseline": NOTHING} | lanes, start, times, horizon, outcomes)
+
+
+def marcher(plan: Plan, mass: Array) -> March | Steps:
+    if plan.scheme or plan.rates.network.annual:
+        return Steps(plan, mass)
+    groups = mass.sum(axis=-1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return March(
+            plan, np.log(groups[..., 0]), np.where(groups > 0, mass / groups, 1 / mass.shape[-1])
+        )
+
+
+def survivors(plan: Plan, known: tuple[float, Array] | None = None) -> Array:
+    """Draws x groups x states: who is alive, untreated, at the plan's start. Each draw sums to 1.
+
+    `known` is an earlier age and the result for it.
+    """
+    people = plan.people
+    since, mass = known or (people.start, people.mass[None].repeat(len(plan.rows), axis=0))
+    if plan.start == since:
+        return mass
+    if plan.scheme or plan.rates.network.annual:
+        whole_steps("the age to start from", plan.start, since)
+    before = replace(
+        plan,
+        scenarios={"baseline": NOTHING},
+        start=since,
+        times=np.array([plan.start]),
+        horizon=since,
+        outcomes=(),
+        traditional=False,
+    )
+    march = marcher(before, mass)
+    if np.isnan(march.run().curves["mix"]).any():
+        raise InputError(f"Nobody survives to age {plan.start:g}. Start earlier, or give shares=.")
+    if isinstance(march, Steps):
+        return march.mass[0]
+    mass = (
+        np.exp(march.logs[0] - march.logs[0].max(axis=1, keepdims=True))[..., None]
+        * march.shares[0]
+    )
+    return mass / mass.sum(axis=(1, 2), keepdims=True)
+
+
+def rough(plan: Plan) -> Plan:
+    """The plan for all the draws: less precise, and with like people merged if there are many."""
+    people, count = plan.people, max(FEWEST_GROUPS, WORK // len(plan.rows))
+    if len(people.mass) > count:
+        risks = [plan.rates.risk(edge, people, plan.rows[:1]) for edge in plan.rates.network.edges]
+        people = people.merged(np.hstack([risk[0] for risk in risks if np.ndim(risk)]), count)
+    return replace(plan, people=people, precise=False)
+
+
+def anchored(centre: Array, rows: Array, axis: int, signed: bool = False) -> Array:
+    """Move the `rough` results so that their first row is the precise `centre`."""
+    first = np.take(rows, [0], axis)
+    with np.errstate(all="ignore"):
+        if signed:
+            moved = rows + np.where(np.isfinite(centre - first), centre - first, 0)
+        else:
+            moved = rows * np.where(np.isfinite(np.log(centre / first)), centre / first, 1)
+    return np.concatenate([centre, np.delete(moved, 0, axis)], axis)
+
+
+def carry_out(plan: Plan) -> Ledger:
+    """Project the first row precisely, and the other draws as well as their quantiles need."""
+    centre = replace(plan, rows=plan.rows[:1])
+    ledger = marcher(centre, survivors(centre)).run()
+    if len(plan.rows) > 1:
+        plan = rough(plan)
+        others = marcher(plan, survivors(plan)).run()
+        for name, rows in others.curves.items():
+            moved = anchored(ledger.curves[name], rows, 1)
+            ledger.curves[name] = moved if name.startswith("hazard") else np.minimum(moved, 1)
+        ledger.occupancy = anchored(ledger.occupancy, others.occupancy, 1)
+        ledger.values = anchored(ledger.values, others.values, 1, signed=True)
+    return ledger
+
+
+def default_times(plan: Plan, near: float = 0.005) -> Array:
+    """Round times up to the horizon, or else until the cohort is `near` where it ends up."""
+    span = plan.horizon - plan.start
+    if math.isinf(span):
+        pilot = replace(rough(plan), rows=plan.rows[:1], outcomes=(), traditional=False)
+        ages, present = zip(*carry_out(pilot).trace, strict=True)
+        path = np.concatenate(present, axis=1)
+        moving = np.abs(path - path[:, -1:]).sum(axis=-1).max(axis=0) > near
+        settled = min(np.flatnonzero(moving).max(initial=-1) + 1, len(moving) - 1)
+        span = np.concatenate(ages)[settled] - plan.start if moving.any() else 10.0
+    steps = 10.0 ** math.floor(math.log10(span / 110)) * np.array([1, 2, 5, 10, 20, 50])
+    step = steps[np.argmax(steps >= span / (110 if len(plan.rows) == 1 else 50))]
+    if plan.scheme or plan.rates.network.annual:
+        step = max(step, 1.0)
+    times = plan.start + np.round(
+        step * np.arange(math.ceil(span / step - 1e-9) + 1), 12 - int(math.log10(step))
+    )
+    return np.minimum(times, plan.horizon)
+
+
+def project(draws: Draws, intervention: Any, request: Request) -> Projection:
+    """Survival, the mix of states, deaths by cause and outcomes, with and without the intervention.
+
+    Options:
+        shares: Who is in each state at `from_age`, in place of the survivors of the model's start.
+        scheme: ``"vaupel-yashin"`` takes a continuous model in that paper's annual steps.
+        target_weights: A column of the target that says how many people each row stands for.
+    """
+    request.accept("shares", "scheme", "target_weights")
+    scheme, horizon = request.options.get("scheme"), request.horizon
+    if scheme not in (None, "continuous", SCHEME):
+        raise unknown("scheme", scheme, ["continuous", SCHEME])
+    if scheme and draws.model.annual:
+        raise InputError("scheme= is for models of rates. An annual model has its own steps.")
+    shares, weights = request.options.get("shares"), request.options.get("target_weights")
+    people = people_of(draws, request.target, shares, request.from_age, weights)
+    if scheme == SCHEME and math.isinf(horizon):
+        horizon = people.start + SCHEME_STEPS
+    plan = plan_for(
+        draws,
+        people,
+        request.rng,
+        {"standardized": as_intervention(intervention)},
+        start=request.from_age,
+        times=() if request.times is None else request.times,
+        horizon=horizon,
+        outcomes=request.outcomes,
+    )
+    plan = replace(plan, traditional=plan.rates.changes_deaths(), scheme=scheme == SCHEME)
+    if request.times is None:
+        plan = replace(plan, times=default_times(plan))
+    return _projection(plan, carry_out(plan))
+
+
+def _projection(plan: Plan, ledger: Ledger) -> Projection:
+    network, curves = plan.rates.network, ledger.curves
+    result = Projection(plan.start, plan.times, {}, {}, {"risk_mix": {}, "causes": {}})
+    result.labels = {"risk_mix": "state", "causes": "cause"}
+    for s, name in enumerate(plan.names):
+        result.curves[name] = {column: curves[column][s] for column in ("survival", "hazard")}
+        result.totals[name] = {"life_years": ledger.occupancy[s].sum(axis=-1)}
+        for i, outcome in enumerate(plan.outcomes):
+            result.totals[name][outcome.name] = ledger.values[s, :, i]
+        for k, state in enumerate(network.states):
+            share, alive = curves["mix"][s, ..., k], curves["survival"][s]
+            occupancy = np.where(alive > 0, share * alive, 0.0)
+            result.tables["risk_mix"][name, state] = {"share": share, "occupancy": occupancy}
+        for c, cause in enumerate(network.causes):
+            columns = {
+                "hazard": curves["hazards"][s, ..., c],
+                "deaths": curves["deaths"][s, ..., c],
+            }
+            result.tables["causes"][name, cause] = columns
+    if not network.causes:
+        del result.tables["causes"], result.labels["causes"]
+    result.cautions += plan.people.cautions
+    result.notes += [*plan.people.notes, *_notes(plan)]
+    return result
+
+
+def _notes(plan: Plan) -> list[str]:
+    notes = []
+    if plan.traditional:
+        notes.append(
+            "The traditional scenario applies the treated death rates to the untreated survivors' "
+            "mix of states, so it ignores both selection and any change in the moves."
+        )
+    if plan.scheme:
+        notes.append(
+            "Vaupel and Yashin's (1987) annual scheme reproduces their figures, by default over "
+            f"{SCHEME_STEPS} steps. It is crude, and at old ages its shares can be negative. Leave "
+            "out scheme= for the exact solution."
+        )
+    if plan.outcomes and (plan.scheme or plan.rates.network.annual):
+        notes.append("States are paid for at the start of each year, and deaths at its end.")
+    if len(plan.rows) > 1 and len(plan.people.mass) > max(FEWEST_GROUPS, WORK // len(plan.rows)):
+        notes.append(
+            "The estimates average over everyone's covariates. The spread of the draws around "
+            "them is found with people of like risk merged into a few groups."
+        )
+    return notes

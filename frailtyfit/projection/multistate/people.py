@@ -1,0 +1,254 @@
+"""Who a multi-state forecast is for: their covariates and their starting states."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.design import Design, build_design
+from frailtyfit.data.spelling import find_column, key
+from frailtyfit.data.transitions import Transitions
+from frailtyfit.inference.draws import Draws
+from frailtyfit.populations.multistate.model import checked_mix
+from frailtyfit.populations.multistate.network import Network
+
+Settings = tuple[tuple[str, Any], ...]  # columns that are given one value for everyone
+
+
+@dataclass(frozen=True)
+class People:
+    """Groups of people with the same covariates.
+
+    Attributes:
+        start: The age at which `mass` holds.
+        mass: Groups x living states, adding up to 1.
+        table: The covariates of each group, or of its members if groups were `merged`.
+        members: After merging, each member's group and its weight within that group.
+    """
+
+    start: float
+    mass: Array
+    table: pd.DataFrame
+    designs: Mapping[str, Design]
+    members: tuple[Array, Array] | None = None
+    notes: tuple[str, ...] = ()
+    cautions: tuple[Warning, ...] = ()
+    _known: dict[tuple[str, Settings], Array] = field(default_factory=dict, init=False)
+
+    def columns(self, formula: str, settings: Settings = ()) -> Array:
+        """A formula's design, terms x groups."""
+        if (formula, settings) not in self._known:
+            table = self.table.copy()
+            for name, value in settings:
+                table[name] = value
+            columns = self.designs[formula].apply(table)
+            if self.members is not None:
+                group, weight = self.members
+                means = [np.bincount(group, row * weight) for row in columns]
+                columns = np.reshape(means, (len(columns), len(self.mass)))
+            self._known[formula, settings] = columns
+        return self._known[formula, settings]
+
+    def merged(self, risks: Array, count: int) -> Self:
+        """At most `count` groups, each at the mean design of members with like log `risks`."""
+        weight, group = self.mass.sum(axis=1), np.zeros(len(self.mass), dtype=int)
+
+        def deviations(k: int) -> Array:
+            own = risks[group == k]
+            return own - np.average(own, axis=0, weights=weight[group == k])
+
+        scatter = [1.0]
+        for new in range(1, count):
+            widest = int(np.argmax(scatter))
+            offsets = deviations(widest)
+            upper = offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1] > 0
+            if upper.all() or not upper.any():
+                break
+            group[np.flatnonzero(group == widest)[upper]] = new
+            scatter.append(0.0)
+            for k in (widest, new):
+                scatter[k] = weight[group == k] @ (deviations(k) ** 2).sum(axis=1)
+        mass = np.transpose([np.bincount(group, column) for column in self.mass.T])
+        return replace(self, mass=mass, members=(group, weight / mass.sum(axis=1)[group]))
+
+    def within(self, state: int) -> Self:
+        """The same covariates, with everyone in one state."""
+        mix = np.eye(self.mass.shape[1])[state]
+        return replace(self, mass=np.outer(self.mass.sum(axis=1), mix))
+
+
+def grouped(table: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+    """A table's distinct rows, and each row's place among them."""
+    if not len(table.columns):
+        return table.iloc[:1], np.zeros(len(table), dtype=int)
+    group = table.groupby(list(table), sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    return table.iloc[np.unique(group, return_index=True)[1]], group
+
+
+def people_of(
+    draws: Draws,
+    target: Any = None,
+    shares: Any = None,
+    age: float | None = None,
+    weights: Any = None,
+) -> People:
+    """The `target`, or else those fitted. `shares`, if given, hold at `age`."""
+    model, network = draws.model, Network(draws.model)
+    likelihood: Any = draws.likelihood
+    start, notes, cautions = model.start_age or 0.0, [], []
+    table, weight, own = pd.DataFrame(index=[0]), np.ones(1), None
+    mix = np.eye(network.size)[0]
+    if likelihood is not None:
+        table, weight, states, entries = _fitted(likelihood)
+        mix = np.bincount(states, weight, network.size)
+        start = float(entries.min()) if model.start_age is None else start
+        own = states if model.shares is None else None
+        cautions += _held_fixed(likelihood)
+    single = isinstance(target, Mapping | pd.Series) and all(
+        map(np.isscalar, dict(target).values())
+    )
+    if single and likelihood is not None:
+        table, own = _overwritten(table, own, dict(target), network, likelihood)
+    elif target is not None:
+        table, own = _target(target, network, likelihood)
+        weight = np.ones(len(table)) if weights is None else _weights(table, weights)
+    elif weights is not None:
+        raise InputError("target_weights names a column of target=, so it needs a target.")
+    elif likelihood is None and network.formulas:
+        raise InputError("The model has covariates. Give their values as target=.")
+    as_fitted = likelihood is not None and (own is None or own is states)
+    if as_fitted and shares is None and model.shares is None:
+        notes.append("The starting mix of states is that of the data when first seen.")
+        if np.ptp(entries) > 0 and not all(edge.constant for edge in network.edges):
+            message = (
+                f"People were first seen at ages from {entries.min():g} to {entries.max():g}, but "
+                f"the forecast starts their mix of states at {start:g}. Say who it is for with "
+                "from_age= and shares=."
+            )
+            cautions.append(ForecastWarning(message))
+    if shares is not None:
+        own, start = None, start if age is None else age
+    if (given := model.shares if shares is None else shares) is not None:
+        checked = checked_mix(given, network.states)
+        mix = np.array([checked.get(state, 0.0) for state in network.states])
+    designs = _designs(network, table) if likelihood is None else likelihood.designs
+    source = Columns(table)
+    used = dict.fromkeys(v for design in designs.values() for v in design.variables)
+    for design in designs.values():
+        design.apply(source)  # refuses bad values while the rows still have their own names
+    covariates = pd.DataFrame({v: source.series(v) for v in used}, index=source.table.index)
+    distinct, group = grouped(covariates)
+    mass = np.outer(np.bincount(group, weight), mix)
+    if own is not None:
+        mass[:] = 0
+        np.add.at(mass, (group, own), weight)
+    return People(start, mass / mass.sum(), distinct, designs, None, tuple(notes), tuple(cautions))
+
+
+def _fitted(likelihood: Any) -> tuple[pd.DataFrame, Array, Array, Array]:
+    """Covariates, weight, state and age at each first visit, or in the counts' first age band."""
+    spells, data = likelihood.spells, likelihood.data
+    first = data._entries()
+    if data._kind != "visits":
+        first = np.flatnonzero(spells.start == spells.start.min())
+    weight = spells.count[first]
+    if spells.exposure is not None:  # each exit from a state repeats the state's person-time
+        exits = np.bincount(likelihood.network.sources)
+        weight = spells.exposure[first] / exits[spells.source[first]]
+    return data.table.iloc[spells.first[first]], weight, spells.source[first], spells.start[first]
+
+
+def _held_fixed(likelihood: Any) -> list[Warning]:
+    data, spells = likelihood.data, likelihood.spells
+    if not likelihood.columns:
+        return []
+    if data._kind == "visits":
+        counts = data.table.iloc[spells.first][likelihood.columns].groupby(spells.unit).nunique()
+        changing = [name for name in counts if counts[name].max() > 1]
+    else:
+        changing = [name for name in likelihood.columns if name == data._roles.get("age")]
+    message = (
+        f"{listing(changing)} changed over time in the data, but the forecast holds each person's "
+        "first value. For ageing, use age as the time and a baseline such as Gompertz()."
+    )
+    return [ForecastWarning(message)] if changing else []
+
+
+def _weights(table: pd.DataFrame, column: Any) -> Array:
+    source = Columns(table)
+    weights = source.numbers(column)
+    source.refuse(weights <= 0, column, "is not positive", "Remove rows that stand for nobody.")
+    return weights
+
+
+def _overwritten(
+    table: pd.DataFrame,
+    own: Array | None,
+    values: dict[Any, Any],
+    network: Network,
+    likelihood: Any,
+) -> tuple[pd.DataFrame, Array | None]:
+    """Those fitted, with some covariates, or their state, set to one value."""
+    table, state = table.copy(), likelihood.data._roles.get("state", "state")
+    for name, value in values.items():
+        if key(name) in ("state", key(state)):
+            own = np.full(len(table), network.find([value])[0])
+        else:
+            table[find_column(name, likelihood.columns)] = value
+    return table, own
+
+
+def _target(target: Any, network: Network, likelihood: Any) -> tuple[pd.DataFrame, Array | None]:
+    """The target's rows, and their states if it has a column of them."""
+    roles = {} if likelihood is None else likelihood.data._roles
+    if isinstance(target, Transitions):
+        roles = target._roles
+        if target._kind != "visits":
+            raise InputError("A target needs a row for each person. Give counts as shares=.")
+        target = target.table.iloc[target._spells.first[target._entries()]]
+    if isinstance(target, Mapping | pd.Series):
+        given = dict(target)
+        listed = any(map(pd.api.types.is_list_like, given.values()))
+        try:
+            target = pd.DataFrame(given if listed else [given])
+        except ValueError:
+            raise InputError("The target's columns must have the same length.") from None
+    source = Columns(target)
+    if not len(source.table):
+        raise InputError("The target has no rows.")
+    wanted = {"state", key(roles.get("state", "state"))}
+    column = next((name for name in source.table if key(name) in wanted), None)
+    if column is None:
+        if not network.formulas:
+            raise InputError(
+                "The model has no covariates, so a target needs a 'state' column. To choose the "
+                "starting mix of states, use shares=."
+            )
+        return source.table, None
+    codes, labels = source.labels(column)
+    states = np.array([network.states.index(x) if x in network.states else -1 for x in labels])
+    remedy = f"Start each person in one of {listing(network.states)}."
+    source.refuse(states[codes] < 0, column, "is not a living state", remedy)
+    return source.table, states[codes]
+
+
+def _designs(network: Network, table: pd.DataFrame) -> dict[str, Design]:
+    """The designs of a fixed model, whose terms must match its coefficients."""
+    designs = {formula: build_design(formula, table, check=False) for formula in network.formulas}
+    names = [
+        n for e in network.edges if e.formula for n in e.coefficients(designs[e.formula].names)
+    ]
+    given = network.model.coefficients or {}
+    for name in given.keys() - set(names):
+        raise InputError(
+            f"{unknown('coefficient', name, names)} If the target lacks one of a factor's levels, "
+            "list them in the formula, as in C(sex, levels=['f', 'm'])."
+        )
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"The model needs a value for the coefficient {listing(missing)}.")
+    return designs

@@ -1,0 +1,153 @@
+"""Rates from published figures, and two published models."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, number
+from frailtyfit.hazards.base import Baseline
+from frailtyfit.hazards.baselines import Gompertz
+from frailtyfit.hazards.flexible import Piecewise
+from frailtyfit.populations.multistate import MultiState
+
+
+def _numbers(name: str, given: Any, low: float, high: float = math.inf, **how: bool) -> Array:
+    return np.array([number(name, x, low, high, **how) for x in np.atleast_1d(given).tolist()])
+
+
+def _weights(groups: int, unexposed: Any, overall: Any, exposed_share: Any) -> Array | None:
+    """The shares of the unexposed and each exposed group, if the `overall` risk is known."""
+    if (unexposed is None) == (overall is None) or (overall is None) != (exposed_share is None):
+        raise InputError("Give either unexposed=, or both overall= and exposed_share=.")
+    if overall is None:
+        return None
+    shares = _numbers("exposed_share", exposed_share, 0, 1)
+    if len(shares) != groups or shares.sum() > 1 + 1e-12:
+        raise InputError(f"exposed_share needs {groups} share(s), adding up to at most 1.")
+    return np.append(max(1 - shares.sum(), 0), shares)
+
+
+def _scaled(rate: Any, ratio: float) -> Any:
+    if not isinstance(rate, Baseline):
+        return (
+            (lambda age: ratio * rate(age)) if callable(rate) else ratio * number("A risk", rate, 0)
+        )
+    levels = {p.name: p.value for p in rate.parameters() if p.level}
+    if rate._estimated() or not levels:
+        raise InputError(f"{rate!r} has no fixed rate to multiply. Give all its parameters.")
+    scaled: dict[str, Any] = {name: ratio * (value or 0.0) for name, value in levels.items()}
+    changes = {"rates": list(scaled.values())} if isinstance(rate, Piecewise) else scaled
+    return replace(rate, **changes)  # type: ignore[type-var]
+
+
+def from_relative_risk(
+    ratio: Any, *, unexposed: Any = None, overall: float | None = None, exposed_share: Any = None
+) -> tuple[Any, ...]:
+    """The risks of the unexposed and the exposed, which may be rates or probabilities.
+
+    Args:
+        ratio: The relative risk, or a list with one for each exposed group.
+        unexposed: The unexposed's risk: a number, a fixed baseline or a function of age.
+        overall: The whole population's risk, in place of `unexposed`.
+        exposed_share: Each exposed group's share of that population.
+    """
+    ratios = np.append(1.0, _numbers("A relative risk", ratio, 0))
+    weights = _weights(len(ratios) - 1, unexposed, overall, exposed_share)
+    if weights is not None:
+        if not weights @ ratios:
+            raise InputError("Everyone has a relative risk of 0, so the overall risk says nothing.")
+        unexposed = number("overall", overall, 0) / float(weights @ ratios)
+    return tuple(_scaled(unexposed, x) for x in ratios.tolist())
+
+
+def from_odds_ratio(
+    ratio: Any,
+    *,
+    unexposed: float | None = None,
+    overall: float | None = None,
+    exposed_share: Any = None,
+) -> tuple[float, ...]:
+    """The probabilities for the unexposed and the exposed, as in `from_relative_risk`.
+
+    For a model in continuous time, pass each through `rate_from_probability`.
+    """
+    shifts = np.append(0.0, np.log(_numbers("An odds ratio", ratio, 0, strict=True)))
+    weights = _weights(len(shifts) - 1, unexposed, overall, exposed_share)
+    known = number("A probability", overall if unexposed is None else unexposed, 0, 1, strict=True)
+    logit = special.logit(known)
+    if weights is not None:
+        ends = logit - shifts.max() - 1, logit - shifts.min() + 1
+        logit = optimize.brentq(
+            lambda x: weights @ special.expit(x + shifts) - known, *ends, xtol=1e-14
+        )
+    return tuple(special.expit(logit + shifts).tolist())
+
+
+def from_excess_mortality(
+    excess: Any,
+    *,
+    unexposed: float | None = None,
+    overall: float | None = None,
+    exposed_share: Any = None,
+) -> tuple[float, ...]:
+    """The unexposed's and exposed's risks from their difference, as in `from_relative_risk`."""
+    gaps = np.append(0.0, _numbers("An excess", excess, -math.inf))
+    weights = _weights(len(gaps) - 1, unexposed, overall, exposed_share)
+    known = number("A risk", overall if unexposed is None else unexposed, 0)
+    risks = known + gaps - (0 if weights is None else weights @ gaps)
+    if risks.min() < 0:
+        raise InputError(
+            f"These figures imply a negative risk, {risks.min():g}. Check their units."
+        )
+    return tuple(risks.tolist())
+
+
+def rate_from_probability(probability: float, *, time: float = 1.0) -> float:
+    """The constant rate that gives this probability within `time`, with no competing exit."""
+    if number("probability", probability, 0, 1) == 1:
+        raise InputError("A probability of 1 has no finite rate.")
+    return -math.log1p(-probability) / number("time", time, 0, strict=True)
+
+
+def debilitation(
+    healthy: Any,
+    debilitated: Any,
+    onset: float | Baseline | Callable[[float], float] | None,
+    *,
+    share: float = 0.0,
+) -> MultiState:
+    """The healthy become ``debilitated`` for good, and then die faster (Vaupel and Yashin, 1985).
+
+    Args:
+        healthy, debilitated: Each state's death rate, or a dictionary of rates by cause.
+        onset: The rate of debilitation. A function is risk compensation: it takes the
+            debilitated's constant death rate, not age. To have an intervention provoke the same
+            response, add `RiskCompensation` to it.
+        share: The share debilitated at the start.
+    """
+    if callable(onset):
+        rates = debilitated.values() if isinstance(debilitated, Mapping) else [debilitated]
+        name = "With onset as a function, the debilitated's death rate"
+        onset = onset(sum(number(name, rate, 0) for rate in rates))
+    share = number("share", share, 0, 1)
+    return MultiState(
+        {"healthy": {"debilitated": onset}},
+        {"healthy": healthy, "debilitated": debilitated},
+        [1 - share, share],
+    )
+
+
+def smoking() -> MultiState:
+    """Vaupel and Yashin's (1987) non-smokers, smokers and quitters, corrected. Time 0 is age 10."""
+    risks = from_relative_risk([2, 1.5], unexposed=Gompertz(0.0001, 0.1))
+    moves = {
+        "non-smoker": {"smoker": Gompertz(0.06, -0.1)},
+        "smoker": {"quitter": Gompertz(0.02, 0.04)},
+        "quitter": {"smoker": Gompertz(0.5, -0.02), "non-smoker": 0.1},
+    }
+    return MultiState(moves, dict(zip(moves, risks, strict=True)))
