@@ -1,0 +1,70 @@
+"""What the methods that fit a model again have in common."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from frailtyfit.core.errors import InputError
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.fit_result import Fit
+from frailtyfit.inference.parallel import Failed
+from frailtyfit.likelihoods.survival.parametric import _is_zero
+from frailtyfit.populations.model import Model
+from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.survival import Frailty
+
+
+def required_fit(result: Any, caller: str) -> Fit:
+    """The result, if it is a maximum-likelihood fit."""
+    if isinstance(result, Fit):
+        return result
+    if isinstance(result, Estimate):
+        raise InputError(
+            f"{caller} refits by maximum likelihood, so it needs a Fit, not a "
+            f"{type(result).__name__}. Pass fit(result.model, result.data)."
+        )
+    raise InputError(f"{caller} needs the result of fit(), not a {type(result).__name__}.")
+
+
+def converged(result: Fit) -> Fit:
+    """The fit of one job of a run, which fails unless the fit converged."""
+    if not result.converged:
+        raise Failed(f"The fit did not converge: {result._peak.problem}.")
+    return result
+
+
+def required_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model such as Frailty(Weibull(), Gamma()), not {type(model).__name__}."
+        )
+    return model
+
+
+def riskless(part: Frailty) -> bool:
+    """Whether a mixture's component is a cured group."""
+    return all(_is_zero(term.baseline) for term in Structure(part).terms)
+
+
+def data_class(model: Model, keywords: Mapping[str, Any]) -> Callable[..., Any]:
+    """The constructor of this model's kind of data that takes these keywords."""
+    if model.family == "dynamics":
+        from frailtyfit.data.panel import Panel
+
+        return Panel
+    if model.family == "multistate":
+        from frailtyfit.data.transitions import Transitions
+
+        if "exposure" in keywords:
+            return Transitions.from_exposures
+        return Transitions.from_counts if "source" in keywords else Transitions
+    if "exposure" in keywords:
+        return Cohort.from_exposures
+    return Cohort.from_intervals if "lower" in keywords else Cohort
+
+
+def make_data(model: Model, data: Any, table: pd.DataFrame) -> Any:
+    """The data in a table, by a function of it or by the keywords of their constructor."""
+    return data(table) if callable(data) else data_class(model, data)(table, **data)
