@@ -269,7 +269,7 @@ def test_the_posterior_from_visits_is_near_the_likelihood():
     model, data = ff.MultiState(FREE.moves, TRUTH.deaths), ff.Transitions(table)
     fit, posterior = (
         ff.fit(model, data),
-        ff.sample(model, data, seed=1, chains=2, draws=300, tune=150),
+        ff.sample(model, data, seed=1, chains=2, draws=400, tune=150),
     )
     assert ((posterior.params - fit.params).abs() < 0.25 * fit.se).all()
     np.testing.assert_allclose(posterior.se, fit.se, rtol=0.15)

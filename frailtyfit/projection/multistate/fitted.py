@@ -11,9 +11,9 @@ from frailtyfit.inference.draws import Draws
 from frailtyfit.projection.multistate.forecast import carry_out, plan_for
 from frailtyfit.projection.multistate.people import people_of
 
-POINTS = 60
-MOST_COHORTS = 20
-MOST_DRAWS = 400
+POINTS = 40
+MOST_COHORTS = 15
+MOST_DRAWS = 300
 
 
 def observed_and_fitted(draws: Draws, level: float = 0.95) -> pd.DataFrame:
@@ -43,7 +43,7 @@ def observed_and_fitted(draws: Draws, level: float = 0.95) -> pd.DataFrame:
         at = int(np.argmin(np.abs(times - age)))
         people = replace(people_of(draws, members), start=times[at])
         plan = plan_for(draws, people, np.random.default_rng(0), times=times[at:])
-        alive = len(members) * carry_out(plan).curves["survival"][0]
+        alive = len(members) * carry_out(plan, work=0).curves["survival"][0]
         before[:, at:] += alive[:, :-1]
         after[:, at:] += alive[:, 1:]
     ratios = np.divide(after, before, out=np.zeros_like(after), where=before > 0)

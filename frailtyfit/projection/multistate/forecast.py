@@ -98,9 +98,9 @@ def survivors(plan: Plan, known: tuple[float, Array] | None = None) -> Array:
     return mass / mass.sum(axis=(1, 2), keepdims=True)
 
 
-def rough(plan: Plan) -> Plan:
+def rough(plan: Plan, work: int = WORK) -> Plan:
     """The plan for all the draws: less precise, and with like people merged if there are many."""
-    people, count = plan.people, max(FEWEST_GROUPS, WORK // len(plan.rows))
+    people, count = plan.people, max(FEWEST_GROUPS, work // len(plan.rows))
     if len(people.mass) > count:
         risks = [plan.rates.risk(edge, people, plan.rows[:1]) for edge in plan.rates.network.edges]
         people = people.merged(np.hstack([risk[0] for risk in risks if np.ndim(risk)]), count)
@@ -118,12 +118,12 @@ def anchored(centre: Array, rows: Array, axis: int, signed: bool = False) -> Arr
     return np.concatenate([centre, np.delete(moved, 0, axis)], axis)
 
 
-def carry_out(plan: Plan) -> Ledger:
+def carry_out(plan: Plan, work: int = WORK) -> Ledger:
     """Project the first row precisely, and the other draws as well as their quantiles need."""
     centre = replace(plan, rows=plan.rows[:1])
     ledger = marcher(centre, survivors(centre)).run()
     if len(plan.rows) > 1:
-        plan = rough(plan)
+        plan = rough(plan, work)
         others = marcher(plan, survivors(plan)).run()
         for name, rows in others.curves.items():
             moved = anchored(ledger.curves[name], rows, 1)

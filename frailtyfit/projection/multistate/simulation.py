@@ -113,7 +113,7 @@ def _visits(plan: Plan, times: Any, horizon: float) -> Array:
         listed = np.unique([number("A time", t, plan.start) for t in as_tuple("times", times)])
         return np.unique([plan.start, *listed[listed <= horizon]])
     times = default_times(replace(plan, horizon=horizon), near=1e-4)
-    if 5 <= times[-1] - plan.start <= 200:
+    if 2 <= times[-1] - plan.start <= 200:
         return np.unique([*np.arange(plan.start, times[-1]), times[-1]])
     return times
 
