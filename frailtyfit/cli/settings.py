@@ -1,5 +1,6 @@
 """Checking the tables of a model file, with messages that name the key and the remedy."""
 
+import re
 import types
 import typing
 from collections.abc import Mapping, Sequence
@@ -86,7 +87,8 @@ def _message(schema: type[pydantic.BaseModel], place: str, problems: Sequence[An
     wanted = dict.fromkeys(x["msg"].removeprefix("Input should be ") for x in problems)
     if not first["msg"].startswith("Input should be "):
         return f"{place}: {first['msg']}."
-    text = " or ".join(wanted).replace("valid dictionary", "table").replace("valid ", "")
+    text = re.sub(r"valid dictionary( or instance of \w+)?", "table", " or ".join(wanted))
+    text = text.replace("a valid integer", "a whole number").replace("valid ", "")
     given = repr(first["input"])
     given = given if len(given) <= 60 else f"{given[:57]}..."
-    return f"{place} should be {text.replace('a integer', 'a whole number')}, not {given}."
+    return f"{place} should be {text}, not {given}."

@@ -9,19 +9,35 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Table:
-    """A table. Pairs of `_lower` and `_upper` columns are shown as intervals."""
+    """A table. Pairs of `_lower` and `_upper` columns are shown as intervals.
+
+    A `detail` is folded away in the report, and left out of the terminal.
+    """
 
     caption: str
     frame: pd.DataFrame
+    detail: bool = False
+
+
+class Note(str):
+    """A paragraph that the library wrote, which the command line puts in its own terms."""
+
+
+class Formulas(str):
+    """Lines of mathematics, whose breaks are kept."""
 
 
 @dataclass(frozen=True)
 class Figure:
-    """A figure, drawn only when needed. `draw` fills an empty matplotlib Figure of this `size`."""
+    """A figure, drawn only when needed. `draw` fills an empty matplotlib Figure of this `size`.
+
+    `name` goes into the name of its PNG file.
+    """
 
     caption: str
     draw: Callable[[Any], object]
     size: tuple[float, float] = (7.0, 4.0)
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -39,6 +55,8 @@ class Document:
     Attributes:
         reading: What the results say, in a few plain sentences.
         results: The figures that ``--json`` prints, ready for JSON or as DataFrames.
+        converged: False if any result rests on a fit that did not converge.
+        description: What the analysis is of, in its author's words.
     """
 
     title: str
@@ -47,3 +65,8 @@ class Document:
     warnings: list[str] = field(default_factory=list)
     seed: int | None = None
     results: dict[str, Any] = field(default_factory=dict)
+    converged: bool = True
+    description: str = ""
+
+
+UNCONVERGED = "NOT CONVERGED. Do not report these results: the warnings say what went wrong."

@@ -1,0 +1,6 @@
+"""``python -m frailtyfit``."""
+
+from frailtyfit.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="frailtyfit")

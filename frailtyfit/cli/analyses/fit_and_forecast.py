@@ -1,0 +1,212 @@
+"""The usual kind of model file: data, a model, fits and forecasts, for any family of models."""
+
+import difflib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+
+import frailtyfit as ff
+from frailtyfit.cli import results, sources
+from frailtyfit.cli.console import silently
+from frailtyfit.cli.described import described, model_of
+from frailtyfit.cli.model_file import within
+from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.projection.interventions import Intervention
+from frailtyfit.projection.valuation import Outcome
+from frailtyfit.report.composing import compose
+from frailtyfit.report.document import Document
+from frailtyfit.report.forecast_sections import comparison
+
+MAX_ALTERNATIVES, MAX_SIMULATED = 50, 10_000_000
+Table = dict[str, Any]
+Seed = Annotated[int, pydantic.Field(ge=0)]
+
+
+class Open(Settings):
+    """A table whose other keys go to a function, which checks them."""
+
+    model_config = pydantic.ConfigDict(extra="allow")
+
+    def others(self, *reserved: str) -> Table:
+        known = type(self).model_fields
+        for name in self.model_extra or {}:
+            if name in reserved or difflib.get_close_matches(name, known, cutoff=0.85):
+                raise unknown("key", name, known)
+        return dict(self.model_extra or {})
+
+
+class Simulate(Open):
+    model: Table
+    n: Annotated[int, pydantic.Field(ge=1, le=MAX_SIMULATED)]
+    seed: Seed | None = None
+    intervention: Table | list[Table] | None = None
+
+
+class Data(Open):
+    type: Literal["Cohort", "Panel", "Transitions"] = "Cohort"
+    layout: str | None = None
+    dataset: str | None = None
+    file: str | None = None
+    simulate: Simulate | None = None
+
+
+class Fitting(Settings):
+    methods: Annotated[list[Literal["ml", "bayes"]], pydantic.Field(min_length=1)] = ["ml"]
+    priors: dict[str, str] = {}
+    draws: int = 1000
+    tune: int = 1000
+    chains: int = 4
+    target_accept: float = 0.85
+
+
+class Forecasting(Open):
+    times: list[float] | None = None
+    horizon: float | None = None
+    from_age: float | None = None
+    target: str | Table | None = None
+    outcomes: list[Table] = []
+    draws: int | None = None
+    level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
+
+
+class Analysis(Settings):
+    title: str = "Survival analysis"
+    description: str = ""
+    seed: Seed = 0
+    time_unit: str | None = None
+    data: Data | None = None
+    model: Table
+    fit: Fitting | None = None
+    intervention: Table | list[Table] | None = None
+    alternatives: Annotated[
+        dict[str, Table | list[Table]], pydantic.Field(max_length=MAX_ALTERNATIVES)
+    ] = {}
+    forecast: Forecasting | None = None
+
+
+def intervention_of(given: Table | list[Table] | None, place: str) -> Any:
+    tables = [given] if isinstance(given, Mapping) else given or []
+    parts = [described(table, place, Intervention, "HazardRatio") for table in tables]
+    return parts[0] if len(parts) == 1 else parts or None
+
+
+def _with_target(options: Table, folder: Path) -> Table:
+    if isinstance(options.get("target"), str):
+        return options | {"target": sources.beside(folder, options["target"])}
+    return options
+
+
+def forecast_options(analysis: Analysis, folder: Path) -> Table:
+    """The keyword arguments of `assess`."""
+    table = analysis.forecast or Forecasting()
+    with within("[forecast]"):
+        others = table.others("source", "intervention", "seed")
+    options = table.model_dump(exclude_none=True, exclude=set(others)) | others
+    place = "[[forecast.outcomes]]"
+    options["outcomes"] = [described(x, place, Outcome, "Quality") for x in table.outcomes]
+    return _with_target(options | {"seed": analysis.seed}, folder)
+
+
+def _simulated(table: Simulate, folder: Path, seed: int) -> tuple[Any, str]:
+    model = model_of(table.model, "[data.simulate.model]", folder)
+    intervention = intervention_of(table.intervention, "[data.simulate.intervention]")
+    seed = seed if table.seed is None else table.seed
+    with within("[data.simulate]"):
+        options = _with_target(table.others("source", "draws"), folder)
+        people = ff.simulate(model, table.n, intervention=intervention, seed=seed, **options)
+    return people, f"SIMULATED data, not real: {table.n:,} people from {model!r}, with seed {seed}."
+
+
+def _data(table: Data, folder: Path, analysis: Analysis) -> tuple[Any, str]:
+    """The data, and a sentence on where they came from."""
+    with within("[data]"):
+        options = table.others()
+        if sum(x is not None for x in (table.dataset, table.file, table.simulate)) != 1:
+            raise InputError("Give exactly one of dataset, file and [data.simulate].")
+        if table.layout not in (None, *sources.LAYOUTS[table.type]):
+            raise unknown(
+                f"layout of a {table.type} called", table.layout, sources.LAYOUTS[table.type]
+            )
+    if table.simulate is not None:
+        source, origin = _simulated(table.simulate, folder, analysis.seed)
+        if table.type == "Cohort":
+            roles = [x for x in ("time", "event", "entry", "cluster", "cause") if x in source]
+            options = {x: f"{x}_" if f"{x}_" in source else x for x in roles} | options
+    elif table.file is not None:
+        source, origin = sources.beside(folder, table.file), f"Read from {Path(table.file).name}."
+    else:
+        source, origin = sources.dataset(str(table.dataset))
+    read = sources.constructor(table.type, options, table.layout)
+    sources.check_keys("data", read, options)
+    return read(source, **options), origin
+
+
+def _interventions(analysis: Analysis) -> dict[str, Any]:
+    """What to forecast, by name. A model without data is there to be forecast."""
+    if analysis.alternatives and analysis.intervention:
+        raise InputError(
+            "Give [[intervention]] tables, which are applied together, or [alternatives.NAME] "
+            "tables, which are compared; not both."
+        )
+    if analysis.alternatives:
+        return {
+            k: intervention_of(x, f"[alternatives.{k}]") for k, x in analysis.alternatives.items()
+        }
+    wanted = analysis.intervention or analysis.forecast is not None or analysis.data is None
+    return {"": intervention_of(analysis.intervention, "[[intervention]]")} if wanted else {}
+
+
+def run(
+    settings: Table, folder: Path, keep: Callable[[Any], object] = lambda result: None
+) -> Document:
+    """Fit by each method, and forecast from the last fit, which is first handed to `keep`."""
+    analysis = parse(Analysis, settings)
+    source = model = model_of(analysis.model, "[model]", folder)
+    interventions, options = _interventions(analysis), forecast_options(analysis, folder)
+    estimates, origin, level = {}, None, options["level"]
+    if analysis.data is not None:
+        data, origin = _data(analysis.data, folder, analysis)
+        fitting = analysis.fit or Fitting()
+        sampler = fitting.model_dump(exclude={"methods"}) | {"seed": analysis.seed}
+        for method in dict.fromkeys(fitting.methods):
+            if estimates:  # find any fault in the forecast's settings before the slower fit
+                with silently():
+                    for intervention in interventions.values():
+                        ff.assess(source, intervention, **options | {"draws": 0})
+            source = estimates[method] = results.estimate(method, model, data, **sampler)
+        keep(source)
+    elif analysis.fit is not None:
+        raise InputError("[fit] needs a [data] table to fit the model to.")
+    forecasts = {
+        name: results.forecast(source, x, options, name) for name, x in interventions.items()
+    }
+    document = compose(
+        analysis.title,
+        list(estimates.values()),
+        list(forecasts.values()),
+        level=level,
+        seed=analysis.seed,
+        unit=analysis.time_unit,
+        source=origin,
+        remarks=list(results.beyond_horizon(source, options)) if forecasts else [],
+    )
+    simulated = analysis.data is not None and analysis.data.simulate is not None
+    if simulated:
+        document.reading = [
+            "The data are simulated, so this shows only the method.",
+            *document.reading,
+        ]
+    document.description = analysis.description
+    fits = {name: results.estimate_results(x, level) for name, x in estimates.items()}
+    document.results = {"simulated": simulated, "fits": fits}
+    if analysis.alternatives:
+        document.results["comparison"] = comparison(forecasts)
+        document.results["alternatives"] = {
+            k: results.forecast_results(x) for k, x in forecasts.items()
+        }
+    elif forecasts:
+        document.results["forecast"] = results.forecast_results(forecasts[""])
+    return document

@@ -1,0 +1,180 @@
+"""``frailtyfit assess``."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import frailtyfit as ff
+from frailtyfit.cli import model_file, results, sources
+from frailtyfit.cli.analyses import fit_and_forecast as usual
+from frailtyfit.cli.console import Console
+from frailtyfit.cli.described import model_of
+from frailtyfit.cli.fitting import flag, taken
+from frailtyfit.cli.outputs import check_paths, write_csv
+from frailtyfit.cli.running import analysis_module
+from frailtyfit.cli.settings import parse
+from frailtyfit.core.description import describe
+from frailtyfit.core.errors import InputError, listing
+from frailtyfit.projection.interventions import as_intervention
+from frailtyfit.report.composing import compose
+from frailtyfit.report.document import Document
+from frailtyfit.report.html import write_document
+
+ACTIONS = ("hazard_ratio", "interval", "absolute_reduction", "cause", "set")
+LIMITS = ("window", "waning", "waning_after", "coverage")
+TABLE = ("year", "sex", "exposures")
+TABLE_ONLY = ("variance", "frailty", "population_ratio_over", *TABLE)
+_MODEL_TABLE = re.compile(rb"^\s*(\[model[].]|model\s*[=.]|kind\s*=)", re.MULTILINE)
+
+
+def _amounts(name: str, text: str) -> Any:
+    """One number, several separated by commas, or NAME=NUMBER pairs."""
+    parts = [part.rpartition("=") for part in text.split(",")]
+    try:
+        numbers = [float(value) for _, _, value in parts]
+    except ValueError:
+        raise InputError(
+            f"{flag(name)} takes a number such as 0.5, a list such as 0.5,0.8, or pairs such as "
+            f"smoker=0.5; not {text!r}."
+        ) from None
+    if any(key for key, _, _ in parts):
+        return {key.strip(): x for (key, _, _), x in zip(parts, numbers, strict=True)}
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _value(source: Any, column: str, text: str) -> Any:
+    """A covariate's value, as text if the fitted column holds that text, such as "1"."""
+    for name, values in getattr(getattr(source, "data", None), "table", {}).items():
+        if str(name).lower() == column.lower() and values.astype(object).eq(text).any():
+            return text
+    value = {"true": True, "false": False}.get(text.lower(), sources.number_or_text(text))
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _intervention(given: dict[str, Any], source: Any = None, otherwise: Any = None) -> Any:
+    """What the flags describe, or `otherwise` if they name no action."""
+    asked, parts = taken(given, *ACTIONS, *LIMITS), []
+    needs = {"interval": ["hazard_ratio"], "waning_after": ["waning"]}
+    for name, others in (needs | {"cause": ["hazard_ratio", "absolute_reduction"]}).items():
+        if name in asked and not asked.keys() & others:
+            raise InputError(f"{flag(name)} goes with {' or '.join(map(flag, others))}.")
+    if "hazard_ratio" in asked:
+        ratio = _amounts("hazard_ratio", asked["hazard_ratio"])
+        parts.append(
+            ff.HazardRatio(ratio, interval=asked.get("interval"), cause=asked.get("cause"))
+        )
+    if "absolute_reduction" in asked:
+        amount = _amounts("absolute_reduction", asked["absolute_reduction"])
+        parts.append(ff.AbsoluteReduction(amount, cause=asked.get("cause")))  # type: ignore[arg-type]
+    parts += [ff.SetCovariate(x, _value(source, x, text)) for x, text in asked.get("set", ())]  # type: ignore[misc]
+    if not parts and otherwise is None:
+        if asked:
+            raise InputError(
+                f"{flag(next(iter(asked)))} needs an intervention, such as --hazard-ratio."
+            )
+        return None
+    result = as_intervention(parts[0] if len(parts) == 1 else parts or otherwise)
+    if "window" in asked:
+        result = result.window(*asked["window"])
+    if "waning" in asked:
+        result = result.waning(asked["waning"], asked.get("waning_after", 0.0))
+    return result.coverage(asked["coverage"]) if "coverage" in asked else result
+
+
+def _kind(name: str) -> tuple[str, Path]:
+    """Whether a file is a saved "fit", a "model" file or a "table", from how it begins."""
+    path = Path(os.path.expanduser(name))
+    if not os.path.isfile(path):
+        if name.lower().replace("_", "-") in model_file.analyses():
+            return "model", model_file.locate(name)
+        raise InputError(
+            f"There is no file {name}. Give a fit saved by `frailtyfit fit --save`, a model file "
+            "or a life table."
+        )
+    try:
+        with path.open("rb") as file:
+            opening = file.read(2**16)
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+    if opening.startswith(b"PK") and b"manifest.json" in opening:
+        return "fit", path
+    return "model" if path.suffix.lower() == ".toml" or _MODEL_TABLE.search(
+        opening
+    ) else "table", path
+
+
+def _life_table(path: Path, given: dict[str, Any]) -> Document:
+    intervention, table = _intervention(given), {"file": str(path), **taken(given, *TABLE)}
+    if str(table.get("year")).isdecimal():
+        table["year"] = int(table["year"])
+    settings = taken(given, "variance", "frailty", "from_age", "horizon", "population_ratio_over")
+    if given:
+        raise InputError(
+            f"{flag(next(iter(given)))} is for a saved fit or a model file, not a life table."
+        )
+    if "variance" not in settings and "frailty" not in settings:
+        raise InputError(
+            f"{path} is not a saved fit or a model file. If it is a life table, give the variance "
+            "of frailty to assume, as in --variance 0.25."
+        )
+    settings |= {"title": f"Forecast from {path.name}", "table": table}
+    settings["intervention"] = [] if intervention is None else [describe(intervention)]
+    return analysis_module("life-table").run(settings, Path())
+
+
+def _fixed_model(file: model_file.ModelFile) -> tuple[Any, Any, dict[str, Any], str | None]:
+    """A model file's model, intervention, forecast settings and unit of time."""
+    settings = dict(file.settings)
+    if settings.pop("kind", "fit-and-forecast") != "fit-and-forecast":
+        raise InputError(f"{file.path.name} is a whole analysis. Use `frailtyfit run` on it.")
+    analysis = parse(usual.Analysis, settings)
+    model = model_of(analysis.model, "[model]", file.folder)
+    if free := model._free():
+        raise InputError(
+            f"{file.path.name} leaves {listing(free)} to be estimated. Fit it with "
+            "`frailtyfit run ANALYSIS --save FIT`, and assess that."
+        )
+    intervention = usual.intervention_of(analysis.intervention, "[[intervention]]")
+    return model, intervention, usual.forecast_options(analysis, file.folder), analysis.time_unit
+
+
+def main(
+    console: Console, source: str, *, json: bool = False, report: str | None = None, **given: Any
+) -> None:
+    kind, path = _kind(source)
+    file = model_file.read(path) if kind == "model" else None
+    inputs = [*(file.inputs() if file else [path]), given.get("target"), given.get("exposures")]
+    curves, draws = given.get("export_curves"), given.get("export_draws")
+    check_paths({"--report": report, "--export-curves": curves, "--export-draws": draws}, inputs)
+    writers: dict[str | None, Any] = {}
+    if kind == "table":
+        given.pop("export_curves", None)
+        document = _life_table(path, given)
+        writers[curves] = lambda path: write_csv(path, document.results["curves"])
+    else:
+        taken(given, "export_curves", "export_draws")
+        if idle := taken(given, *TABLE_ONLY):
+            raise InputError(
+                f"{flag(next(iter(idle)))} is for a life table, and {source} is not one."
+            )
+        loaded, usual_one, options, unit = (
+            _fixed_model(file) if file else (ff.load(path), None, {"seed": 0}, None)
+        )
+        intervention = _intervention(given, loaded, usual_one)
+        options |= given
+        shown = results.forecast(loaded, intervention, options)
+        document = compose(
+            f"Forecast from {path.name}",
+            [loaded] if kind == "fit" else [],
+            [shown],
+            level=shown.forecast.level,
+            seed=options["seed"],
+            unit=unit,
+            remarks=list(results.beyond_horizon(loaded, options)),
+        )
+        document.results = results.forecast_results(shown) | {"seed": document.seed}
+        writers[curves] = lambda path: write_csv(path, shown.forecast.curves)
+        writers[draws] = lambda path: write_csv(path, shown.forecast.draws())
+    writers[report] = lambda path: write_document(path, document)
+    console.deliver(document, json, writers)

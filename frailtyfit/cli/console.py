@@ -1,0 +1,139 @@
+"""What every command does alike: streams, warnings, errors and the exit status."""
+
+import contextlib
+import dataclasses
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import click
+
+from frailtyfit.cli.terms import Terms
+from frailtyfit.core.errors import FrailtyfitWarning, InputError
+
+if TYPE_CHECKING:
+    from frailtyfit.report.document import Document
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+
+def progress(text: str) -> None:
+    from frailtyfit.report.terminal import printable
+
+    click.echo(printable(text), err=True)
+
+
+@contextlib.contextmanager
+def silently() -> Iterator[None]:
+    """For work that repeats or anticipates other work, which gives the same warnings itself."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FrailtyfitWarning)
+        yield
+
+
+class Console:
+    """The surroundings of one command.
+
+    Attributes:
+        terms: Puts the library's messages in terms of the command's flags, or a model file's keys.
+        warnings: Those that have been given.
+    """
+
+    def __init__(self, command: click.Command) -> None:
+        options = [x for x in command.params if isinstance(x, click.Option)]
+        self.terms = Terms({str(x.name): (*x.opts, *x.secondary_opts) for x in options})
+        self.warnings: list[str] = []
+        self._failures: list[str] = []
+
+    def __enter__(self) -> Self:
+        for stream in (sys.stdout, sys.stderr):  # a narrow code page must not stop the output
+            with contextlib.suppress(AttributeError, ValueError):
+                stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        self._stdout, self._stack = sys.stdout, contextlib.ExitStack()
+        self._stack.enter_context(warnings.catch_warnings())
+        # Whatever a library prints is progress, and would spoil the JSON.
+        self._stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        warnings.simplefilter("always", FrailtyfitWarning)
+        warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self._stack.close()
+        if isinstance(error, InputError):
+            self._say("Error", self.terms(str(error)))
+            sys.exit(BAD_INPUT)
+        if isinstance(error, MemoryError):
+            self._say("Error", "There is not enough memory. Ask for fewer draws, times or people.")
+            sys.exit(BAD_INPUT)
+        if isinstance(error, KeyboardInterrupt):
+            progress("Interrupted.")
+            sys.exit(INTERRUPTED)
+
+    def _say(self, kind: str, text: str) -> None:
+        progress(f"{kind}: {text}")
+
+    def warn(self, message: str) -> None:
+        if (text := self.terms(message)) not in self.warnings:
+            self.warnings.append(text)
+            self._say("Warning", text)
+
+    def print(self, text: str) -> None:
+        """Results. If their reader has gone, as `head` does, the files are still to be written."""
+        try:
+            click.echo(text, file=self._stdout)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stdout.fileno())
+
+    def _write(self, path: str | None, write: Callable[[Any], object]) -> None:
+        """A file that cannot be written is reported at the end, so that it spoils nothing else."""
+        try:
+            if path is not None:
+                write(path)
+                progress(f"Wrote {path}")
+        except InputError as error:
+            self._failures.append(str(error))
+
+    def save(self, result: Any, path: str | None) -> None:
+        self._write(path, result.save)
+
+    def _adopt(self, document: "Document") -> None:
+        """Give a document every warning so far, and put its notes in the command's terms."""
+        from frailtyfit.report.document import Note
+
+        for message in document.warnings:
+            self.warn(message)
+        document.warnings = list(self.warnings)
+        document.sections = [
+            dataclasses.replace(
+                x, parts=[Note(self.terms(p)) if isinstance(p, Note) else p for p in x.parts]
+            )
+            for x in document.sections
+        ]
+
+    def deliver(
+        self,
+        document: "Document",
+        json: bool,
+        writers: Mapping[str | None, Callable[[Any], object]],
+    ) -> None:
+        """Print a document and call each writer on its path."""
+        from frailtyfit.cli.outputs import to_json
+        from frailtyfit.report import terminal
+
+        self._adopt(document)
+        if json:
+            status = {"converged": document.converged, "warnings": document.warnings}
+            self.print(to_json({**document.results, "reading": document.reading, **status}))
+        else:
+            self.print(terminal.render(document))
+        for path, write in writers.items():
+            self._write(path, write)
+        for failure in self._failures:
+            self._say("Error", failure)
+        if not document.converged:
+            self._say("Error", f"The fit did not converge (exit status {NOT_CONVERGED}).")
+            sys.exit(NOT_CONVERGED)
+        if self._failures:
+            sys.exit(BAD_INPUT)

@@ -1,0 +1,59 @@
+"""Models, interventions and outcomes from the tables of a model file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import frailtyfit as ff
+from frailtyfit.cli import sources
+from frailtyfit.cli.model_file import within
+from frailtyfit.core.description import rebuild
+from frailtyfit.core.errors import InputError
+from frailtyfit.populations.model import Model
+
+ESTIMATE = "estimate"  # TOML has no null
+TEXT = ("type", "formula", "share_formula", "by", "background_age", "states", "factors")
+BY_NAME = ("baseline", "law", "components")  # where "weibull" is short for { type = "Weibull" }
+
+
+def _spelt_out(value: Any, key: str = "") -> Any:
+    if key in TEXT:
+        return value
+    if isinstance(value, Mapping):
+        causes = key in ("baseline", "components") and "type" not in value
+        return {name: _spelt_out(x, "baseline" if causes else name) for name, x in value.items()}
+    if isinstance(value, list):
+        return [_spelt_out(item, key) for item in value]
+    if key in BY_NAME and isinstance(value, str):
+        name = "".join(filter(str.isalnum, value)).lower()
+        if key == "law" and name in ("none", "lognormal"):
+            return None if name == "none" else {"type": "LogNormalFrailty"}
+        return {"type": value}
+    return None if value == ESTIMATE else value
+
+
+def described(table: Mapping[str, Any], place: str, kind: type, example: str) -> Any:
+    """The object that a table describes, which must be of this `kind`."""
+    with within(place):
+        try:
+            built = rebuild(table)
+        except InputError:
+            raise
+        except (ArithmeticError, AttributeError, LookupError, ValueError) as error:
+            raise InputError(f"A value is of the wrong kind ({error}).") from None
+        if not isinstance(built, kind):
+            found = f", not {table['type']!r}" if "type" in table else ""
+            raise InputError(f'Give a type such as type = "{example}"{found}.')
+    return built
+
+
+def model_of(table: Mapping[str, Any], place: str, folder: Path) -> Any:
+    background = table.get("background")
+    if isinstance(background, Mapping) and isinstance(background.get("file"), str):
+        options = {name: x for name, x in background.items() if name != "file"}
+        sources.check_keys("background", ff.LifeTable.read, options)
+        if isinstance(options.get("exposures"), str):
+            options["exposures"] = sources.beside(folder, options["exposures"])
+        known = ff.LifeTable.read(sources.beside(folder, background["file"]), **options)
+        table = {**table, "background": known}
+    return described(_spelt_out(table), place, Model, "Frailty")

@@ -1,0 +1,118 @@
+"""``frailtyfit fit``."""
+
+import os
+from typing import Any
+
+import frailtyfit as ff
+from frailtyfit.cli import results, sources
+from frailtyfit.cli.console import Console
+from frailtyfit.cli.outputs import check_paths, write_csv
+from frailtyfit.core.errors import InputError, number, whole
+from frailtyfit.populations.survival import MAX_COMPONENTS
+from frailtyfit.report.composing import compose
+from frailtyfit.report.html import write_document
+
+MODEL = ("baseline", "frailty", "formula", "components", "cure", "share_formula")
+SETTINGS = {"breaks": "Piecewise", "knots": "Spline", "points": "Discrete"}  # and whose they are
+SAMPLER = ("prior", "tune", "chains", "target_accept")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def taken(given: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Remove from `given` those of these options that it has."""
+    return {name: given.pop(name) for name in names if name in given}
+
+
+def _cohort(table: Any, given: dict[str, Any]) -> ff.Cohort:
+    for name in given.keys() & {"zero_times", "origin", "width"}:
+        given[name] = sources.number_or_text(given[name])
+    if given.get("separator") in ("tab", r"\t"):
+        given["separator"] = "\t"
+    read = sources.constructor("Cohort", given)
+    accepted = sources.keywords(read)
+    needed = [name for name, x in accepted.items() if x.default is x.empty]
+    if missing := [name for name in needed if name not in given]:
+        raise InputError(
+            f"Give {' and '.join(map(flag, missing))}. The outcome is --time (with --event), or "
+            "--lower and --upper, or --age, --deaths and --exposure."
+        )
+    if extra := [name for name in given if name not in accepted]:
+        raise InputError(f"{flag(extra[0])} cannot be used with {' and '.join(map(flag, needed))}.")
+    return read(table, **given)
+
+
+def _model(
+    causes: tuple[str, ...],
+    settings: dict[str, Any],
+    baseline: str = "Weibull",
+    frailty: str | None = None,
+    components: int | None = None,
+    cure: bool = False,
+    **formulas: str,
+) -> Any:
+    mixed = cure or components is not None
+    frailty = frailty or ("None" if mixed else "Gamma")
+    for name in settings:
+        if SETTINGS[name] not in (baseline, frailty):
+            owner = "--frailty" if name == "points" else "--baseline"
+            raise InputError(f"{flag(name)} goes with {owner} {SETTINGS[name].lower()}.")
+
+    def built(name: str) -> Any:
+        return getattr(ff, name)(**{k: x for k, x in settings.items() if SETTINGS[k] == name})
+
+    def by_cause(hazard: Any) -> Any:
+        return dict.fromkeys(causes, hazard) if causes else hazard
+
+    hazard, law = by_cause(built(baseline)), None if frailty == "None" else built(frailty)
+    if not mixed:
+        if "share_formula" in formulas:
+            raise InputError("--share-formula goes with --components or --cure.")
+        return ff.Frailty(hazard, law, formulas.get("formula"))
+    count = whole("--components", 1 if components is None else components, 1, MAX_COMPONENTS)
+    groups = [by_cause(ff.Exponential(rate=0))] * cure
+    return ff.Mixture(groups + [ff.Frailty(hazard, law) if law else hazard] * count, **formulas)  # type: ignore[arg-type]
+
+
+def main(
+    console: Console,
+    file: str,
+    *,
+    bayes: bool = False,
+    json: bool = False,
+    level: float = 0.95,
+    save: str | None = None,
+    report: str | None = None,
+    export_draws: str | None = None,
+    **given: Any,
+) -> None:
+    check_paths({"--save": save, "--report": report, "--export-draws": export_draws}, [file])
+    number("--level", level, 0, 1, strict=True)
+    choices, settings = taken(given, *MODEL), taken(given, *SETTINGS)
+    sampler = taken(given, *SAMPLER, "draws", "seed")
+    if not bayes and (
+        idle := [x for x in sampler if x in SAMPLER or (x == "draws" and not export_draws)]
+    ):
+        raise InputError(f"{flag(idle[0])} is for sampling. Add --bayes, or leave it out.")
+    if "draws" in sampler:
+        whole("--draws", sampler["draws"], 1, 1e6)
+    priors = dict(sampler.pop("prior", ()))
+    table, origin = sources.table_source(file)
+    cohort = _cohort(table, given)
+    model = _model(cohort.cause_labels, settings, **choices)
+    result = results.estimate("bayes" if bayes else "ml", model, cohort, priors=priors, **sampler)
+    console.save(result, save)
+    seed = result.seed if bayes else sampler.get("seed", 0)
+    title = f"Fit to {os.path.basename(file)}"
+    document = compose(title, [result], level=level, seed=seed, source=origin)
+    document.results = results.estimate_results(result, level)
+
+    def draws(path: str) -> None:
+        if not result.converged and not bayes:
+            raise InputError(f"{path} was not written, as an unconverged fit has no draws.")
+        write_csv(path, result.draws(None if bayes else sampler.get("draws"), seed=seed))
+
+    writers = {export_draws: draws, report: lambda path: write_document(path, document)}
+    console.deliver(document, json, writers)

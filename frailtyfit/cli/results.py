@@ -1,0 +1,77 @@
+"""Fitting and forecasting on behalf of a command, and what ``--json`` says of the results."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+import frailtyfit as ff
+from frailtyfit.cli.console import progress, silently
+from frailtyfit.core.errors import InputError
+from frailtyfit.report.forecast_sections import Shown
+
+ENOUGH_TIMES = 30  # for a smooth curve
+
+
+def estimate(method: str, model: Any, data: Any, **sampler: Any) -> Any:
+    if method == "ml":
+        progress("Fitting by maximum likelihood ...")
+        return ff.fit(model, data)
+    progress("Sampling the posterior (compiling the model takes a little while) ...")
+    return ff.sample(model, data, **sampler)
+
+
+def estimate_results(result: Any, level: float) -> dict[str, Any]:
+    """A posterior has no maximum, so its log-likelihood is the one at its median."""
+    if isinstance(result, ff.Fit):
+        own = {"method": "ml", "log_likelihood": result.log_likelihood}
+        more = {"aic": result.aic, "bic": result.bic, "at_boundary": result.at_boundary}
+    else:
+        at = result._likelihood.evaluate(np.median(result._flat, axis=0), 0)
+        own = {"method": "bayes", "log_likelihood": at.value * result._likelihood.scale}
+        more = {"priors": result.priors, "seed": result.seed}
+    common = {name: getattr(result, name) for name in ("params", "se", "n", "events", "converged")}
+    summary = {"level": level, "summary": result.summary(level=level), "model": result.model}
+    return own | common | more | summary
+
+
+def forecast(source: Any, intervention: Any, options: Mapping[str, Any], name: str = "") -> Shown:
+    progress(f"Forecasting{f' {name}' * bool(name)} ...")
+    made = ff.assess(source, intervention, **options)
+
+    def smooth() -> Any:
+        try:
+            with silently():
+                return ff.assess(source, intervention, **{**options, "times": None})
+        except InputError:
+            return made
+
+    return Shown(made, name, smooth if made.curves["time"].nunique() < ENOUGH_TIMES else None)
+
+
+def forecast_results(shown: Shown) -> dict[str, Any]:
+    made = shown.forecast
+    names = ("intervention", "from_age", "horizon", "level", "notes")
+    return {name: getattr(made, name) for name in names} | {
+        "summary": made.summary(),
+        "curves": made.curves,
+        "tables": {name: made.table(name) for name in made.tables},
+    }
+
+
+def beyond_horizon(source: Any, options: Mapping[str, Any]) -> Iterator[str]:
+    """Say so if a horizon hides an infinite life expectancy."""
+    model = getattr(source, "model", source)
+    if model.family != "survival" or not np.isfinite(options.get("horizon", np.inf)):
+        return
+    kept = {name: x for name, x in options.items() if name not in ("horizon", "outcomes")}
+    try:
+        with silently():
+            years = ff.assess(source, **kept | {"draws": 0}).summary().loc["baseline", "life_years"]
+    except InputError:  # as under a Cox baseline, which says nothing of the whole life
+        return
+    if np.isinf(years):
+        yield (
+            "Life expectancy is infinite under this model, because too many people escape the "
+            f"event at every age. So the forecast gives the restricted mean to {options['horizon']:g}."
+        )

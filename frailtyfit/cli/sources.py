@@ -1,0 +1,74 @@
+"""Data from a set of named options, whether they came as flags or as a model file's keys."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+import frailtyfit as ff
+from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.core.errors import InputError
+
+# Each kind of data's layouts, and the constructor that reads each. The first is the usual one.
+LAYOUTS = {
+    "Cohort": {"times": "", "intervals": "from_intervals", "exposures": "from_exposures"},
+    "Panel": {"visits": ""},
+    "Transitions": {"visits": "", "counts": "from_counts", "exposures": "from_exposures"},
+}
+
+
+def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The keyword arguments of a reader of tables, with the options it hands to `read_table`."""
+    parameters = [
+        x for f in (function, ff.read_table) for x in inspect.signature(f).parameters.values()
+    ]
+    return {x.name: x for x in parameters if x.kind is x.KEYWORD_ONLY}
+
+
+def constructor(kind: str, given: Mapping[str, Any], layout: str | None = None) -> Any:
+    """The constructor for the layout that is named, or else that best suits the options given."""
+    base = getattr(ff, kind)
+    readers = {name: getattr(base, x) if x else base for name, x in LAYOUTS[kind].items()}
+    return readers[layout or min(readers, key=lambda x: len(given.keys() - keywords(readers[x])))]
+
+
+def check_keys(table: str, function: Callable[..., Any], given: Mapping[str, Any]) -> None:
+    """Check a table of a model file against the signature of the reader that it is for."""
+    fields: dict[str, Any] = {
+        name: (x.annotation, ... if x.default is x.empty else None)
+        for name, x in keywords(function).items()
+    }
+    inner = pydantic.create_model("Table", __base__=Settings, **fields)
+    outer: dict[str, Any] = {table: (inner, ...)}
+    parse(pydantic.create_model("File", __base__=Settings, **outer), {table: dict(given)})
+
+
+def beside(folder: Path, name: str) -> Path:
+    """The path of a file that a model file names. A device or a pipe could be read for ever."""
+    path = folder / os.path.expanduser(name)
+    if os.path.exists(path) and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{name} is not an ordinary file.")
+    return path
+
+
+def table_source(name: str) -> tuple[Any, str]:
+    """A file's path or, if there is no such file, a bundled data set; with a sentence about it."""
+    if not os.path.isfile(name) and name.lower().replace("-", "_") in ff.dataset_names():
+        return dataset(name)
+    return name, f"Read from {os.path.basename(name)}."
+
+
+def dataset(name: str) -> tuple[Any, str]:
+    table, names = ff.load_dataset(name), ff.dataset_names()
+    about = names.get(name.lower().replace("-", "_"), "")
+    return table, f"The bundled data set {name}. {about}{'.' * bool(about)}".strip()
+
+
+def number_or_text(text: Any) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,101 @@
+"""One Document from any fits, posteriors and forecasts."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from frailtyfit.core.errors import ConvergenceWarning, SamplingWarning
+from frailtyfit.report import fit_sections, forecast_sections, reading
+from frailtyfit.report.document import Document, Section
+from frailtyfit.report.forecast_sections import Shown
+from frailtyfit.report.wording import model_words
+
+
+def _source_words(shown: Shown) -> str:
+    draws = shown.forecast._source
+    if draws.likelihood is None:
+        return "Every parameter is fixed."
+    method = "posterior" if draws.posterior else "maximum-likelihood fit"
+    if draws.size == 1:
+        return f"From the {method}, without its uncertainty."
+    centre = "; figures are medians" if draws.posterior else ""
+    return f"From {draws.size - 1:,} draws of the {method}{centre}."
+
+
+def _comparable(forecasts: Sequence[Shown]) -> bool:
+    """Whether these are named alternatives, which share a baseline."""
+    return len(forecasts) > 1 and all(shown.name for shown in forecasts)
+
+
+def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[str]:
+    for i, shown in enumerate(forecasts):
+        own = reading.time_unit(shown.forecast, unit)
+        prefix = f"Forecast {i + 1}. " if len(forecasts) > 1 and not _comparable(forecasts) else ""
+        if prefix or i == 0:
+            yield prefix + reading.baseline_reading(shown.forecast, shown.summary, own)
+        if "standardized" in shown.summary.index:
+            subject = f'"{shown.name}"' if shown.name else "The intervention"
+            sentences = list(reading.effect_reading(shown.summary, own, subject))
+            yield from sentences if len(forecasts) == 1 else [" ".join(sentences)]
+    if len(forecasts) == 1 and forecasts[0].forecast._source.size > 1:
+        yield (
+            f"Figures in brackets are {100 * forecasts[0].forecast.level:g}% intervals. They take "
+            "the model's form as given."
+        )
+
+
+def compose(
+    title: str,
+    estimates: Sequence[Any] = (),
+    forecasts: Sequence[Shown] = (),
+    *,
+    level: float = 0.95,
+    seed: int | None = None,
+    unit: str | None = None,
+    source: str | None = None,
+    remarks: Sequence[str] = (),
+) -> Document:
+    """Describe each data set and model once, and then each result.
+
+    Args:
+        seed: For the figures' draws, and for the record.
+        unit: The unit of time, if the data do not know it.
+        source: A sentence on where the data came from.
+        remarks: Sentences to read before those on the forecasts.
+    """
+    document, said = Document(title, seed=seed), []
+    described: list[Any] = []
+
+    def describe(model: Any, data: Any) -> None:
+        if (words := model_words(model, data)) not in described:
+            described.append(words)
+            document.sections.append(Section("Model", words))
+
+    for result, following in zip(estimates, [*estimates[1:], None], strict=False):
+        if (data := fit_sections.data_section(result, source)).parts[0] not in described:
+            described.append(data.parts[0])
+            document.sections.append(data)
+        describe(result.model, result.data)
+        summary = result.summary(level=level)
+        document.sections.append(fit_sections.estimate_section(result, summary, level))
+        same = following is not None and following.model == result.model
+        if not (same and (following.n, following.events) == (result.n, result.events)):
+            document.sections.append(fit_sections.check_section(result, level, seed or 0))
+        said += reading.fit_reading(result, summary, fit_sections.method_of(result))
+        document.converged &= result.converged
+    for i, shown in enumerate(forecasts):
+        forecast = shown.forecast
+        describe(forecast.model, getattr(forecast._source.likelihood, "data", None))
+        doubts = ConvergenceWarning | SamplingWarning
+        document.converged &= not any(isinstance(x, doubts) for x in forecast._source.cautions)
+        words = reading.time_unit(forecast, unit), _source_words(shown)
+        if not _comparable(forecasts):
+            section = forecast_sections.forecast_section(shown, *words)
+            name = f"Forecast {i + 1}" if len(forecasts) > 1 else section.title
+            document.sections.append(Section(name, section.parts))
+        elif i == 0:
+            named = {x.name: x for x in forecasts}
+            document.sections.append(forecast_sections.comparison_section(named, *words))
+    document.reading = [*said, *remarks, *_forecast_reading(forecasts, unit)]
+    results = [*estimates, *(shown.forecast for shown in forecasts)]
+    document.warnings = list(dict.fromkeys(x for result in results for x in result.warnings))
+    return document

@@ -1,0 +1,137 @@
+"""The sections of a report that describe data, a model and its estimates."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.inference.fit_result import Fit
+from frailtyfit.inference.posterior import MAX_R_HAT, MIN_ESS, Posterior
+from frailtyfit.report.cells import short
+from frailtyfit.report.document import Figure, Section, Table
+
+
+def method_of(result: Any) -> str:
+    if isinstance(result, Fit):
+        return "Maximum likelihood"
+    return "The prior" if result._run["prior_only"] else "The posterior"
+
+
+def _cohort_words(cohort: Cohort) -> Iterator[str]:
+    unit = f" {cohort.time_unit}" if cohort.time_unit else ""
+    if cohort.exposure is not None:
+        yield (
+            f"{cohort.events:,.10g} deaths in {short(cohort.exposure.sum(), 6)}{unit or ' units'} "
+            f"of exposure, in {len(cohort):,} rows from age {cohort.lower.min():g}."
+        )
+        return
+    counted = f"{cohort.n:,.10g} people in " if cohort.counts is not None else ""
+    clusters = f" in {len(cohort.cluster_labels):,} clusters" if cohort.cluster is not None else ""
+    last = np.where(cohort.event, cohort.upper, cohort.lower).max()
+    yield (
+        f"{counted}{len(cohort):,} rows{clusters}, with {cohort.events:,.10g} events and "
+        f"{cohort.n - cohort.events:,.10g} censored, followed to at most {short(last, 5)}{unit}."
+    )
+    if cohort.kind == "intervals":
+        yield "Events are known to lie in intervals."
+    if cohort.weights is not None:
+        yield "Sampling weights are applied, with sandwich errors."
+
+
+def data_section(result: Any, source: str | None) -> Section:
+    data, origin = result.data, [source] if source else []
+    if not isinstance(data, Cohort):
+        return Section("Data", [" ".join([*origin, f"{repr(data).strip('<>')}."])])
+    roles = ", ".join(f"{role} = {column}" for role, column in data.columns.items())
+    parts: list[Any] = [" ".join([*origin, *_cohort_words(data), f"Columns: {roles}."])]
+    numbers = data.table[list(result._likelihood.columns)].select_dtypes("number")
+    if len(numbers.columns):
+        spread = numbers.astype(float).agg(["mean", "std", "min", "median", "max"]).T
+        parts.append(Table("Numeric covariates, over the rows", spread.rename_axis("column"), True))
+    return Section("Data", parts)
+
+
+def _ratios(result: Any, summary: pd.DataFrame) -> list[Table]:
+    predictors = getattr(getattr(result._likelihood, "structure", None), "predictors", {})
+    names = [name for x in predictors.values() if x.design == "hazard" for name in x.names]
+    rows = summary.loc[[name for name in names if name in summary.index]]
+    if result.model.family != "survival" or rows.empty:
+        return []
+    centre = "estimate" if isinstance(result, Fit) else "median"
+    with np.errstate(over="ignore"):
+        ratios = np.exp(rows[[centre, "lower", "upper"]].astype(float))
+    ratios.columns = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
+    alike = ", between people of the same hidden risk" * result._likelihood.structure.latent
+    return [Table(f"Hazard ratios{alike}:", ratios.rename_axis("term"))]
+
+
+def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Any]:
+    kind = "Partial log-likelihood" if result._likelihood.kind == "partial" else "Log-likelihood"
+    bic = "" if np.isnan(result.bic) else f", BIC {result.bic:.2f}"
+    state = "Converged: the gradient vanishes and the curvature is that of a maximum."
+    if not result.converged:
+        state = f"NOT CONVERGED: {result._peak.problem}."
+    edge = f" On the edge of its range: {', '.join(result.at_boundary)}." * bool(result.at_boundary)
+    parts = [f"{kind} {result.log_likelihood:.5f}, AIC {result.aic:.2f}{bic}. {state}{edge}"]
+    if summary.empty:
+        return [*parts, "Every parameter is fixed."]
+    return [*parts, Table(f"Estimates, with {100 * level:g}% intervals:", summary)]
+
+
+def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> list[Any]:
+    chains, draws = result._theta.shape[:2]
+    run = f"{chains} chains of {draws:,} draws, seed {result.seed}."
+    if not result._run["prior_only"]:
+        sizes = summary[["ess_bulk", "ess_tail"]]
+        run += (
+            f" {'Converged' if result.converged else 'NOT CONVERGED'}: R-hat is at most "
+            f"{summary['r_hat'].max():.3f} (limit {MAX_R_HAT}), the effective sample size at least "
+            f"{sizes.min(axis=None):,.0f} (limit {MIN_ESS}), and "
+            f"{int(result._statistics['diverging'].sum())} draws diverged."
+        )
+    diagnostics = summary[["r_hat", "ess_bulk", "ess_tail"]]
+    return [
+        run,
+        Table("Priors:", result.priors),
+        Table(
+            f"Means (estimate), SDs (se), medians and {100 * level:g}% credible intervals:",
+            summary.drop(columns=diagnostics.columns),
+        ),
+        Table("Diagnostics of each parameter", diagnostics.round(3), True),
+    ]
+
+
+def estimate_section(result: Any, summary: pd.DataFrame, level: float) -> Section:
+    if isinstance(result, Fit):
+        title, parts = "Maximum likelihood", _fit_parts(result, summary, level)
+    else:
+        title = "Prior" if result._run["prior_only"] else "Bayesian posterior"
+        parts = _posterior_parts(result, summary, level)
+    return Section(title, [*parts, *_ratios(result, summary)])
+
+
+def check_section(result: Any, level: float, seed: int | None) -> Section:
+    """The fit beside its data. The figures' modules load only if they are drawn."""
+    from frailtyfit.report import plot
+
+    cohort, parts = isinstance(result.data, Cohort), []
+    if cohort or result.data._survival_frame() is not None:
+        caption = f"{method_of(result)}: the fitted curve over the observed one."
+        parts.append(
+            Figure(
+                caption,
+                lambda x: plot.fit(result, level=level, seed=seed, ax=x.subplots()),
+                name="fit",
+            )
+        )
+    if cohort:
+        parts.append(
+            Figure(
+                "Predictive check: the data should look like one of the cohorts simulated from the fit.",
+                lambda x: plot.predictive_check(result, seed=seed, ax=x.subplots()),
+                name="predictive-check",
+            )
+        )
+    return Section("Fit to the data", parts)

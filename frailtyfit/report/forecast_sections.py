@@ -1,0 +1,200 @@
+"""The sections of a report that show forecasts."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.projection.forecast import Forecast
+from frailtyfit.report.cells import short
+from frailtyfit.report.document import Figure, Note, Section, Table
+from frailtyfit.report.plot import forecasts as plots
+from frailtyfit.report.plot import style
+from frailtyfit.report.wording import intervention_words
+
+MEANINGS = {
+    "baseline": "baseline is without it",
+    "standardized": "standardized lets it change who survives, and is the correct forecast",
+    "traditional": "traditional keeps the baseline's mix of survivors",
+    "simple": "simple holds the starting rates for ever, and measures its gain from the same "
+    "extrapolation without the intervention",
+}
+# The column that stands for each further table in the terminal, and what it is.
+HEADLINES = {
+    ("risk_mix", "share"): "Share of survivors",
+    ("risk_mix", "mean_frailty"): "Mean frailty of survivors",
+    ("causes", "deaths"): "Cumulative share dead of each cause",
+    ("risk_factors", "mean"): "Mean risk factors of survivors",
+}
+EVERY_TIME = 6  # up to this many times are all shown in the terminal
+
+
+@dataclass
+class Shown:
+    """A forecast to report.
+
+    Attributes:
+        name: What it is called among several.
+        smooth: Makes the same forecast at more times, for the figures.
+    """
+
+    forecast: Forecast
+    name: str = ""
+    smooth: Callable[[], Forecast] | None = None
+
+    @functools.cached_property
+    def summary(self) -> pd.DataFrame:
+        return self.forecast.summary().loc[plots.scenarios_of(self.forecast)]
+
+    @functools.cached_property
+    def drawn(self) -> Forecast:
+        return self.forecast if self.smooth is None else self.smooth()
+
+
+def _with_ends(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
+    wanted = [name + end for name in names for end in ("", "_lower", "_upper")]
+    return frame[[name for name in wanted if name in frame]]
+
+
+def _some_times(forecast: Forecast, most: int) -> Any:
+    """All the times, or a few evenly spaced ones that end with the last."""
+    times = forecast.curves["time"].unique()
+    if len(times) <= most:
+        return times
+    count = 4 if most <= EVERY_TIME else 20
+    return times[np.ceil(np.arange(1, count + 1) * len(times) / count).astype(int) - 1]
+
+
+def _rows(forecast: Forecast, table: pd.DataFrame, most: int) -> pd.DataFrame:
+    chosen = table["time"].isin(_some_times(forecast, most))
+    chosen &= table["scenario"].isin(plots.scenarios_of(forecast))
+    return table[chosen].sort_values("time", kind="stable")
+
+
+def span_words(forecast: Forecast, unit: str) -> str:
+    end = "on" if forecast.horizon == np.inf else f"to {forecast.horizon:g}"
+    spread = f", with {100 * forecast.level:g}% intervals" if forecast._source.size > 1 else ""
+    return f"Mean time lived from {forecast.from_age:g} {end}, in {unit}{spread}"
+
+
+def _totals(shown: Shown, unit: str) -> Iterator[Table]:
+    summary, treated = shown.summary, len(shown.summary) > 1
+    names = ["life_years", "gain"][: 1 + treated]
+    yield Table(f"{span_words(shown.forecast, unit)}:", _with_ends(summary, *names))
+    if wrong := [name for name in summary.index if name in ("traditional", "simple")]:
+        errors = _with_ends(summary.loc[wrong], "overstatement", "overstatement_percent")
+        yield Table("The gain less the standardized gain:", errors)
+    if outcomes := _outcomes(shown):
+        yield Table(
+            "Outcomes for each person, discounted to the start:", _with_ends(summary, *outcomes)
+        )
+
+
+def _outcomes(shown: Shown) -> list[str]:
+    ends = ("", "_saved", "_gain")[: 3 if len(shown.summary) > 1 else 1]
+    names = [outcome.name + end for outcome in shown.forecast._outcomes for end in ends]
+    return [name for name in names if name in shown.summary]
+
+
+def _over_time(forecast: Forecast) -> Iterator[Table]:
+    brief = _rows(forecast, forecast.curves, EVERY_TIME).set_index(["time", "scenario"])
+    yield Table("Survival and hazard:", _with_ends(brief, "survival", "hazard"))
+    tables = {name: forecast.table(name) for name in forecast.tables}
+    for (name, column), caption in HEADLINES.items():
+        if name not in tables or column not in tables[name]:
+            continue
+        table = _rows(forecast, tables[name], EVERY_TIME)
+        label = table.columns[2]
+        if column == "share" and table[label].nunique() == 1:
+            continue
+        table = table[table["scenario"].isin(["baseline", "standardized"])]
+        wide = table.pivot_table(column, [label, "scenario"], "time", sort=False, dropna=False)
+        wide = wide.loc[list(table[label].unique())]
+        yield Table(f"{caption}, by time:", wide.rename(columns=lambda t: short(t, 5)))
+    for name, table in {"curves": forecast.curves, **tables}.items():
+        keys = ["time", *table.select_dtypes(exclude="number")]
+        caption = f"{name.replace('_', ' ').capitalize()} in detail"
+        yield Table(caption, _rows(forecast, table, 50).set_index(keys), True)
+
+
+def _figures(shown: Shown, unit: str) -> Iterator[Figure]:
+    def figure(name: str, caption: str, plot: Callable[..., Any], **options: Any) -> Figure:
+        def draw(canvas: Any) -> None:
+            _label_time(plot(shown.drawn, ax=canvas.subplots(), **options), unit)
+
+        return Figure(caption, draw, name=name)
+
+    yield figure("forecast", "Survival under each assessment.", plots.forecast)
+    yield figure("hazard", "The population's hazard.", plots.forecast, column="hazard")
+    if plots.mix_of(shown.forecast) is not None:
+        yield figure("risk-mix", "Who is left among the survivors.", plots.risk_mix)
+
+
+def _label_time(ax: Any, unit: str) -> None:
+    ax.set_xlabel("Time" if unit == "time units" else f"Time ({style.literal(unit)})")
+
+
+def _opening(forecast: Forecast, source: str) -> str:
+    scenarios = plots.scenarios_of(forecast)
+    if len(scenarios) == 1:
+        return f"{source} There is no intervention.".strip()
+    meanings = "; ".join(MEANINGS[name] for name in scenarios if name in MEANINGS)
+    words = intervention_words(forecast.intervention)
+    return f"{source} The intervention {words}. Of the scenarios, {meanings}.".strip()
+
+
+def forecast_section(shown: Shown, unit: str, source: str) -> Section:
+    forecast = shown.forecast
+    totals, figures = list(_totals(shown, unit)), list(_figures(shown, unit))
+    parts = [_opening(forecast, source), *totals, *map(Note, forecast.notes), *figures]
+    title = f"Forecast: {shown.name}" if shown.name else "Forecast"
+    return Section(title, [*parts, *_over_time(forecast)])
+
+
+def comparison(alternatives: Mapping[str, Shown]) -> pd.DataFrame:
+    """A row for each alternative: its standardized results, and the traditional gain."""
+    rows = {}
+    for name, shown in alternatives.items():
+        summary = shown.forecast.summary()
+        rows[name] = _with_ends(summary, "life_years", "gain", *_outcomes(shown)).loc[
+            "standardized"
+        ]
+        if "traditional" in summary.index:
+            usual = _with_ends(summary, "gain", "overstatement_percent").loc["traditional"]
+            usual.index = usual.index.str.replace("gain", "traditional_gain")
+            rows[name] = pd.concat([rows[name], usual])
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="alternative"))
+
+
+def comparison_section(alternatives: Mapping[str, Shown], unit: str, source: str) -> Section:
+    """Several interventions on one population, side by side."""
+    first = next(iter(alternatives.values()))
+
+    def draw(canvas: Any) -> None:
+        ax = style.axes(canvas.subplots())
+        for i, (name, shown) in enumerate(alternatives.items()):
+            curves, (lap, colour) = shown.drawn.curves, divmod(i, len(style.PALETTE))
+            look = {"color": style.PALETTE[colour], "linestyle": ("-", "--", ":")[lap % 3]}
+            own = curves[curves["scenario"] == "standardized"]
+            style.line(ax, own, "time", "survival_gain", label=style.literal(name), **look)
+        ax.set_ylabel("Gain in survival")
+        ax.legend(frameon=False, fontsize="small")
+        _label_time(ax, unit)
+
+    words = [intervention_words(x.forecast.intervention) for x in alternatives.values()]
+    notes = dict.fromkeys(note for x in alternatives.values() for note in x.forecast.notes)
+    parts: list[Any] = [
+        f"{source} Each alternative is compared with the same baseline. Its gain is the "
+        "standardized one, which lets it change who survives. The traditional gain keeps the "
+        "baseline's mix of survivors.".strip(),
+        Table("", pd.DataFrame({"alternative": list(alternatives), "intervention": words})),
+        Table(f"{span_words(first.forecast, unit)}:", comparison(alternatives)),
+        *map(Note, notes),
+        Figure("What each alternative adds to survival.", draw, name="alternatives"),
+    ]
+    for name, shown in alternatives.items():
+        parts.append(Table(f"Every assessment of {name}", shown.summary, True))
+    return Section("Alternatives", parts)

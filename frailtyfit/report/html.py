@@ -1,0 +1,137 @@
+"""The report: one HTML page that needs nothing else to be read."""
+
+import base64
+import contextlib
+import io
+import os
+import platform
+import warnings
+from dataclasses import dataclass
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+import frailtyfit
+from frailtyfit.core.errors import InputError
+from frailtyfit.core.files import replacing
+from frailtyfit.inference.estimate import Estimate
+from frailtyfit.projection.forecast import Forecast
+from frailtyfit.report.cells import columns
+from frailtyfit.report.composing import compose
+from frailtyfit.report.document import UNCONVERGED, Document, Figure, Formulas, Note, Table
+from frailtyfit.report.forecast_sections import Shown
+
+LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "lifelines", "pymc", "nutpie", "arviz")
+DPI = 160
+NARROW = (4.2, 3.5)  # inches: on a phone the wide figure's text would be too small to read
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A drawn Figure as PNG files, or the `problem` that kept it from being drawn."""
+
+    figure: Figure
+    wide: bytes = b""
+    narrow: bytes = b""
+    problem: str = ""
+
+
+def _png(canvas: Any) -> bytes:
+    file = io.BytesIO()
+    canvas.savefig(file, format="png", dpi=DPI, facecolor="white", metadata={"Software": None})
+    return file.getvalue()
+
+
+def _draw(figure: Figure) -> Picture:
+    # Without pyplot there is no window, whatever the backend, and no figure is left open.
+    from matplotlib.figure import Figure as Canvas
+
+    canvas = Canvas(figsize=figure.size, layout="constrained")
+    try:
+        figure.draw(canvas)
+    except InputError as error:
+        return Picture(figure, problem=str(error))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout")
+        wide = _png(canvas)
+        if len(canvas.axes) > 1:
+            return Picture(figure, wide)
+        canvas.set_size_inches(NARROW[0], max(NARROW[1], figure.size[1] - 0.5))
+        return Picture(figure, wide, _png(canvas))
+
+
+def _versions() -> str:
+    found = [f"frailtyfit {frailtyfit.__version__}", f"Python {platform.python_version()}"]
+    for name in LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found.append(f"{name} {metadata.version(name)}")
+    return ", ".join(found)
+
+
+def _part(part: Any, pictures: list[Picture]) -> dict[str, Any]:
+    if isinstance(part, Figure):
+        pictures.append(_draw(part))
+        return {"kind": "picture", "picture": pictures[-1]}
+    if isinstance(part, Table):
+        shown, omitted = columns(part.frame)
+        rows = list(zip(*(column.cells for column in shown), strict=True))
+        return {"kind": "table", "table": part, "columns": shown, "rows": rows, "omitted": omitted}
+    kind = (
+        "formulas" if isinstance(part, Formulas) else "note" if isinstance(part, Note) else "text"
+    )
+    return {"kind": kind, "text": str(part)}
+
+
+def write_document(path: str | os.PathLike[str], document: Document) -> list[Picture]:
+    """Write the page, and return its figures."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    template = (resources.files("frailtyfit.report") / "page.html").read_text(encoding="utf-8")
+    pictures: list[Picture] = []
+    with replacing(path) as partial:
+        partial.touch()  # a bad path is refused before the figures are drawn
+        sections = [
+            (section.title, [_part(part, pictures) for part in section.parts])
+            for section in document.sections
+            if section.parts
+        ]
+        page = environment.from_string(template).render(
+            document=document, sections=sections, versions=_versions(), unconverged=UNCONVERGED
+        )
+        partial.write_text(page, encoding="utf-8", errors="replace")
+    return [picture for picture in pictures if picture.wide]
+
+
+def write_report(path: str | os.PathLike[str], *results: Any, title: str | None = None) -> Path:
+    """Write one self-contained HTML page about some fits, posteriors and forecasts.
+
+    It has the data, the model with its priors, estimates, diagnostics, the fit over the observed
+    curve, the assessments with their bands, every warning, and a plain-language reading.
+
+    Returns:
+        The path that was written.
+    """
+    for result in results or [None]:
+        if not isinstance(result, Estimate | Forecast):
+            raise InputError(
+                "A report is of one or more Fits, Posteriors and Forecasts, as in "
+                f"write_report('report.html', fit, forecast); not {type(result).__name__}."
+            )
+    if not isinstance(path, str | os.PathLike):
+        raise InputError("The path comes first: write_report('report.html', fit, forecast).")
+    estimates = [x for x in results if isinstance(x, Estimate)]
+    forecasts = [Shown(x) for x in results if isinstance(x, Forecast)]
+    seeds = [seed for x in results if (seed := getattr(x, "seed", None)) is not None]
+    document = compose(
+        str(title or "Survival analysis"),
+        estimates,
+        forecasts,
+        level=forecasts[0].forecast.level if forecasts else 0.95,
+        seed=seeds[0] if seeds else None,
+    )
+    write_document(path, document)
+    return Path(path)

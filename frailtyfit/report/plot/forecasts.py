@@ -1,0 +1,143 @@
+"""Plots of a Forecast."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.projection.forecast import Forecast
+from frailtyfit.report.plot import style
+
+FEW_TIMES = 12  # so few are marked, because the lines between them are not the model's
+
+
+def _checked(forecast: Any) -> Forecast:
+    if not isinstance(forecast, Forecast):
+        raise InputError(f"This plot takes what assess() returns, not {type(forecast).__name__}.")
+    return forecast
+
+
+def scenarios_of(forecast: Forecast) -> list[str]:
+    """The scenarios worth showing: without an intervention, the baseline alone."""
+    names = list(forecast.curves["scenario"].unique())
+    return names if getattr(forecast.intervention, "parts", True) else names[:1]
+
+
+def measures(frame: pd.DataFrame) -> list[str]:
+    """The numeric columns of a tidy table, without its times and the ends of its intervals."""
+    ends = {f"{name}_{end}" for name in frame for end in ("lower", "upper")}
+    return [name for name in frame.select_dtypes("number") if name not in {"time", *ends}]
+
+
+def _line(ax: Any, frame: pd.DataFrame, column: str, **look: Any) -> None:
+    marker = {"marker": "o", "markersize": 4} if len(frame) <= FEW_TIMES else {}
+    frame = frame.replace([np.inf, -np.inf], np.nan)
+    style.line(ax, frame, "time", column, **look, **marker)
+    if len(frame) == 1 and f"{column}_lower" in frame:
+        ax.vlines(frame["time"], frame[f"{column}_lower"], frame[f"{column}_upper"], look["color"])
+
+
+def forecast(
+    forecast: Forecast,
+    *,
+    column: str = "survival",
+    scenarios: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each scenario's curve, with its band.
+
+    The curves pass through the forecast's `times`, so leave those out of `assess` for smooth ones.
+
+    Args:
+        column: A column of `Forecast.curves`, such as ``"hazard"`` or ``"survival_gain"``.
+        scenarios: Those to draw. The default is all.
+    """
+    curves = _checked(forecast).curves
+    if column not in measures(curves):
+        raise unknown("column of the curves called", column, measures(curves))
+    names = [scenarios] if isinstance(scenarios, str) else scenarios or scenarios_of(forecast)
+    for name in set(names) - set(curves["scenario"]):
+        raise unknown("scenario", name, curves["scenario"].unique())
+    ax, spare = style.axes(ax), itertools.cycle(style.PALETTE[3:])
+    for name in names:
+        frame = curves.loc[curves["scenario"] == name].drop(columns="scenario")
+        if column == "survival" and frame["time"].iloc[0] > forecast.from_age:
+            start = dict.fromkeys(frame, 1.0) | {"time": forecast.from_age}
+            frame = pd.concat([pd.DataFrame([start]), frame])
+        look = style.SCENARIOS.get(name) or {"color": next(spare)}
+        _line(ax, frame, column, label=style.literal(name), **look)
+    ax.set(xlabel="Time", ylabel=column.replace("_", " ").capitalize())
+    if column == "hazard" and (low := curves["hazard"].min()) > 0:
+        ax.set_yscale("log" if curves["hazard"].replace(np.inf, low).max() > 50 * low else "linear")
+    _legend(ax, forecast, "survival_lower" in curves)
+    return ax
+
+
+def _legend(ax: Any, forecast: Forecast, bands: bool, **given: Any) -> None:
+    title = f"Bands: {100 * forecast.level:g}% intervals" if bands else None
+    ax.legend(frameon=False, fontsize="small", title=title, title_fontsize="small", **given)
+
+
+def split(forecast: Forecast, table: pd.DataFrame, column: str, ax: Any) -> Any:
+    """A column of one of a forecast's further tables: a colour for each label."""
+    from matplotlib.lines import Line2D
+
+    ax, key = style.axes(ax), table.columns[2]
+    names = [name for name in scenarios_of(forecast) if name in ("baseline", "standardized")]
+    dashes = {"baseline": "--" if len(names) > 1 else "-", "standardized": "-"}
+    parts, handles = list(table.groupby(key, sort=False)), []
+    for (label, part), colour in zip(parts, itertools.cycle(style.PALETTE)):
+        text = style.literal(f"{key} {label}" if str(label).isdigit() else label)
+        for name in names:
+            frame = part.loc[part["scenario"] == name].select_dtypes("number")
+            look = {"color": colour, "linestyle": dashes[name]}
+            if len(parts) == 1:
+                look = style.SCENARIOS[name]
+            _line(ax, frame, column, label=f"{text}: {name}" if len(parts) > 1 else name, **look)
+        handles.append(Line2D([], [], color=colour, linewidth=5, label=text))
+    for name in names * (len(names) > 1):
+        handles.append(Line2D([], [], color="#555555", linestyle=dashes[name], label=name))
+    ax.set(xlabel="Time", ylabel=column.replace("_", " ").capitalize())
+    _legend(
+        ax, forecast, f"{column}_lower" in table, **({"handles": handles} if len(parts) > 1 else {})
+    )
+    return ax
+
+
+def _factors(table: pd.DataFrame) -> pd.DataFrame:
+    """Risk factors' means in starting SDs from the starting mean, so that they share an axis."""
+    first = table[table["scenario"] == "baseline"].groupby("factor")[["mean", "sd"]].first()
+    widest = table.groupby("factor")["sd"].max()
+    scale = first["sd"].where(first["sd"] > 1e-9 * widest, widest).replace(0, 1)
+    means = table.filter(regex="^mean(_lower|_upper)?$")
+    means = means.sub(table["factor"].map(first["mean"]), axis=0)
+    return table.assign(**means.div(table["factor"].map(scale), axis=0))
+
+
+def mix_of(forecast: Forecast) -> tuple[pd.DataFrame, str, str] | None:
+    """The table, column and title that show who survives; None if everyone is alike."""
+    mix = forecast.table("risk_mix") if "risk_mix" in forecast.tables else None
+    if mix is not None and mix.iloc[:, 2].nunique() > 1:
+        return mix, "share", "Share of survivors"
+    if mix is not None and "mean_frailty" in mix:
+        return mix, "mean_frailty", "Mean frailty of survivors"
+    if "risk_factors" in forecast.tables:
+        return _factors(forecast.table("risk_factors")), "mean", "Change in survivors' mean (SDs)"
+    return None
+
+
+def risk_mix(forecast: Forecast, *, ax: Any = None) -> Any:
+    """How selection changes who is left, with and without the intervention.
+
+    It shows the survivors' shares by group or state, their mean frailty, or their mean risk
+    factors. The traditional assessment keeps the baseline's mix, which is why it errs.
+    """
+    if (found := mix_of(_checked(forecast))) is None:
+        raise InputError("This model has no hidden differences, so its risk mix never changes.")
+    table, column, title = found
+    ax = split(forecast, table, column, ax)
+    ax.set_ylabel(title)
+    return ax

@@ -1,0 +1,174 @@
+"""What the data show without a model: Kaplan-Meier and its relatives."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+
+ENOUGH_AT_RISK = 10
+MOST_CELLS = 400  # of Turnbull's estimate; more could not be seen
+
+
+@dataclass(frozen=True)
+class Records:
+    """Rows followed from `begin`, whose event lies in (`lower`, `upper`], as in a Cohort.
+
+    Attributes:
+        count: How many people each row stands for.
+        weight: That times its sampling weight.
+        cause: The label of each event's cause, if causes are told apart.
+    """
+
+    begin: Array
+    lower: Array
+    upper: Array
+    event: Array
+    count: Array
+    weight: Array
+    cause: Array | None = None
+
+    @classmethod
+    def of_cohort(cls, cohort: Any) -> Self:
+        count = np.ones(len(cohort)) if cohort.counts is None else cohort.counts
+        weight = count if cohort.weights is None else count * cohort.weights
+        begin = cohort.entry if cohort.start is None else cohort.start
+        causes = np.array([*cohort.cause_labels, ""])
+        cause = None if cohort.cause is None else causes[cohort.cause]
+        begin = np.zeros(len(cohort)) if begin is None else begin
+        return cls(begin, cohort.lower, cohort.upper, cohort.event, count, weight, cause)
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame) -> Self:
+        """From a row for each person, with `entry`, `time` and `event`."""
+        begin, time = (frame[name].to_numpy(float) for name in ("entry", "time"))
+        event, ones = frame["event"].to_numpy(bool), np.ones(len(frame))
+        return cls(begin, time, np.where(event, time, np.inf), event, ones, ones).take(time > begin)
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(*(None if x is None else x[rows] for x in vars(self).values()))  # type: ignore[arg-type]
+
+    @property
+    def exit(self) -> Array:
+        """The last time at which each row could still be at risk."""
+        return np.where(self.event, self.upper, self.lower)
+
+    @property
+    def exact(self) -> bool:
+        return bool((self.lower == self.upper)[self.event].all())
+
+    def at_risk(self, times: Array, weights: Array, side: Any = "left") -> Array:
+        """The weight at risk just before each time or, with the side "right", just after."""
+
+        def passed(moments: Array) -> Array:
+            order = np.argsort(moments)
+            return np.append(0, weights[order].cumsum())[moments[order].searchsorted(times, side)]
+
+        return passed(self.begin) - passed(self.exit)
+
+    def span(self) -> tuple[float, float]:
+        """The stretch of time over which a curve can be estimated.
+
+        Under late entry one death among the first few entrants would pull down the whole curve,
+        so it starts once enough are at risk. It ends where nobody is.
+        """
+        times = np.unique([self.begin, self.exit])
+        number = self.at_risk(times, self.count, "right")
+        peak = int(number.argmax())
+        thin = np.flatnonzero(number[:peak] < min(ENOUGH_AT_RISK, number[peak] / 2))
+        last = peak + int(np.argmax(number[peak:] <= 1e-9 * number[peak]))
+        return float(times[thin[-1] + 1 if len(thin) else 0]), float(times[last])
+
+
+def _curve(times: Array, values: Array) -> pd.DataFrame:
+    return pd.DataFrame({"time": times, "value": values})
+
+
+def _within(records: Records, span: tuple[float, float]) -> Records:
+    return records.take((records.exit > span[0]) & (records.begin < span[1]) & (records.weight > 0))
+
+
+def kaplan_meier(records: Records, span: tuple[float, float]) -> pd.DataFrame:
+    """Survival among those alive at the start of `span`."""
+    from lifelines import KaplanMeierFitter
+
+    # Past a gap in the risk set the curve is unknown, and lifelines refuses to go on.
+    kept = _within(records, span)
+    later = kept.begin[kept.begin > span[0]]
+    gaps = later[
+        kept.at_risk(later, kept.count, "right")
+        <= _sums(later, kept.count[kept.begin > span[0]], later)
+    ]
+    kept = _within(kept, (span[0], gaps.min(initial=span[1])))
+    if not len(kept.begin):
+        return _curve(np.array(span[:1]), np.ones(1))
+    entry = np.maximum(kept.begin - span[0], 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about its variance under weights, which is not used
+        fitted = KaplanMeierFitter().fit(
+            np.minimum(kept.exit, span[1]) - span[0],
+            kept.event & (kept.exit <= span[1]),
+            entry=entry if entry.any() else None,
+            weights=kept.weight,
+        )
+    curve = fitted.survival_function_.iloc[:, 0]
+    return _curve(curve.index.to_numpy(float) + span[0], curve.to_numpy())
+
+
+def _sums(keys: Array, weights: Array, wanted: Array) -> Array:
+    return pd.Series(weights).groupby(keys).sum().reindex(wanted, fill_value=0.0).to_numpy()
+
+
+def _jumps(records: Records, span: tuple[float, float], cause: str | None) -> tuple[Array, ...]:
+    """The times, from the start to the end of `span`, with the hazard of any event and of one."""
+    events = records.take(records.event & (records.exit > span[0]) & (records.exit <= span[1]))
+    times = np.unique([*span, *np.unique(events.exit)])
+    at_risk = np.maximum(records.at_risk(times, records.weight), 1e-300)
+    own = events.weight if cause is None else events.weight * (events.cause == cause)
+    return times, *(_sums(events.exit, x, times) / at_risk for x in (events.weight, own))
+
+
+def mean_events(records: Records, span: tuple[float, float], cause: str | None) -> pd.DataFrame:
+    """Nelson and Aalen's cumulative events for each person at risk."""
+    times, _, own = _jumps(records, span, cause)
+    return _curve(times, own.cumsum())
+
+
+def incidence(records: Records, span: tuple[float, float], cause: str | None) -> pd.DataFrame:
+    """Aalen and Johansen's cumulative incidence. Ties are kept, where lifelines jitters them."""
+    times, every, own = _jumps(records, span, cause)
+    return _curve(times, (np.append(1, np.cumprod(1 - every)[:-1]) * own).cumsum())
+
+
+def turnbull(records: Records, span: tuple[float, float]) -> pd.DataFrame:
+    """Survival at the ends of the intervals, by Turnbull's self-consistency algorithm.
+
+    It is written here because lifelines' has no late entry, and takes minutes on large cohorts.
+    """
+    kept = records.take(records.weight > 0)
+    edges = np.unique([kept.begin, kept.lower, kept.exit])
+    if len(edges) > MOST_CELLS:
+        edges = np.union1d(np.quantile(edges, np.linspace(0, 1, MOST_CELLS), method="lower"), span)
+    # Cell j is (edges[j], edges[j + 1]], and the last is open.
+    high = np.minimum(edges.searchsorted(kept.upper), len(edges))
+    low = np.minimum(edges.searchsorted(kept.lower), high - 1).clip(0)
+    high, size = np.maximum(high, 1), len(edges) + 1
+    entering = np.bincount(np.minimum(edges.searchsorted(kept.begin), low), kept.weight, size)
+    waiting = entering[::-1].cumsum()[::-1][1:]
+    pairs, position = np.unique(low * size + high, return_inverse=True)
+    (low, high), weight = np.divmod(pairs, size), np.bincount(position, kept.weight)
+    survival = np.linspace(1, 0, size)
+    for _ in range(5000):
+        pull = weight / np.maximum(survival[low] - survival[high], 1e-300)
+        covering = np.cumsum(np.bincount(low, pull, size) - np.bincount(high, pull, size))
+        deaths = -np.diff(survival) * covering[:-1].clip(0)
+        at_risk = deaths[::-1].cumsum()[::-1] - waiting
+        hazard = (deaths / np.maximum(at_risk, 1e-300)).clip(0, 1 - 1e-9)
+        previous, survival = survival, np.append(np.append(1, np.cumprod(1 - hazard[:-1])), 0)
+        if np.abs(survival - previous).max() < 1e-7:
+            break
+    shown = np.flatnonzero((edges >= span[0]) & (edges <= span[1]))
+    return _curve(edges[shown], np.append(1, np.cumprod(1 - hazard[shown[:-1]])))

@@ -1,0 +1,137 @@
+"""What results say, in plain sentences that stay true whatever their sign or size."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from frailtyfit.projection.forecast import Forecast
+from frailtyfit.report.cells import short
+from frailtyfit.report.plot.forecasts import scenarios_of
+
+NEGLIGIBLE = 1e-6  # of the time lived, which is as accurate as a forecast is
+
+
+def time_unit(forecast: Forecast, given: str | None = None) -> str:
+    data = getattr(forecast._source.likelihood, "data", None)
+    return given or getattr(data, "time_unit", None) or "time units"
+
+
+def _amount(row: pd.Series, name: str, unit: str, sign: float = 1.0) -> str:
+    """A figure with its unit and interval, negated if it is spoken of as a loss."""
+    text = f"{short(sign * row[name])}{unit if unit == '%' else f' {unit}'}"
+    low, high = (sign * row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
+    if math.isnan(low) or math.isnan(high) or low == high:
+        return text
+    return f"{text} ({short(min(low, high))} to {short(max(low, high))})"
+
+
+def _spans_zero(row: pd.Series, name: str) -> bool:
+    return bool(row.get(f"{name}_lower", math.nan) < 0 < row.get(f"{name}_upper", math.nan))
+
+
+def baseline_reading(forecast: Forecast, summary: pd.DataFrame, unit: str) -> str:
+    row, start = summary.loc["baseline"], forecast.from_age
+    opening = "Without the intervention, " if len(scenarios_of(forecast)) > 1 else ""
+    if math.isinf(row["life_years"]):
+        text = (
+            "life expectancy is infinite, because too many people escape the event at every age. "
+            "Give a horizon to get the restricted mean: the time lived up to then."
+        )
+    elif math.isfinite(forecast.horizon):
+        text = (
+            f"the mean time free of the event between {start:g} and {forecast.horizon:g} (the "
+            f"restricted mean) is {_amount(row, 'life_years', unit)}."
+        )
+    else:
+        what = f"remaining at {start:g}" if start else "to the event"
+        text = f"the mean time {what} (life expectancy) is {_amount(row, 'life_years', unit)}."
+    return opening + text if opening else text[0].upper() + text[1:]
+
+
+def _traditional(right: pd.Series, usual: pd.Series, unit: str, tiny: float) -> str:
+    gain, claimed = right["gain"], usual["gain"]
+    opening = "Ignoring selection (the traditional assessment)"
+    if math.isinf(claimed) or math.isnan(claimed):
+        return f"{opening} gives an infinite life expectancy, so its error has no size."
+    if abs(claimed - gain) <= tiny:
+        return f"{opening} gives the same answer here."
+    direction = math.copysign(1.0, gain)
+    word = "gain" if gain > 0 else "loss"
+    if abs(gain) <= tiny or claimed * direction < -tiny:
+        shown = f"{'gain' if claimed > 0 else 'loss'} of "
+        shown += _amount(usual, "gain", unit, math.copysign(1.0, claimed))
+        if abs(gain) <= tiny:
+            return f"{opening} shows a {shown} where there is none."
+        return f"{opening} gets the direction wrong: it turns this {word} into a {shown}."
+    excess = math.copysign(1.0, claimed - gain)
+    # A posterior's medians need not add up, and then neither direction can be claimed.
+    if not usual["overstatement"] * excess > 0:
+        return f"{opening} gives about the same {word}: {_amount(usual, 'gain', unit, direction)}."
+    verb = "overstates" if excess == direction else "understates"
+    text = f"{opening} {verb} the {word} by {_amount(usual, 'overstatement', unit, excess)}"
+    percent = usual["overstatement_percent"] * excess * direction
+    if 0 < percent < math.inf and not _spans_zero(right, "gain"):
+        text += f", or {short(percent, 3)}%"
+    text += f": it claims {short(direction * claimed)} {unit}."
+    if _spans_zero(usual, "overstatement"):
+        text += " The direction of this error is uncertain."
+    return text
+
+
+def effect_reading(summary: pd.DataFrame, unit: str, subject: str) -> Iterator[str]:
+    """What the intervention, called `subject`, gains, and how the traditional assessment errs."""
+    base, right = summary.loc["baseline", "life_years"], summary.loc["standardized"]
+    gain, tiny = right["gain"], NEGLIGIBLE * min(base, right["life_years"])
+    if math.isinf(base) or math.isinf(right["life_years"]) or math.isnan(gain):
+        if math.isfinite(right["life_years"]):
+            yield f"{subject} makes life expectancy finite: {_amount(right, 'life_years', unit)}."
+        elif math.isfinite(base):
+            yield f"{subject} makes life expectancy infinite. Give a horizon to measure the gain."
+        else:
+            yield f"{subject} leaves it infinite, so the gain cannot be measured without a horizon."
+        return
+    if abs(gain) <= tiny:
+        yield f"{subject} makes no difference to this" + (
+            f" at the estimate: {_amount(right, 'gain', unit)}."
+            if _spans_zero(right, "gain")
+            else "."
+        )
+    else:
+        verb, sign = ("adds", 1.0) if gain > 0 else ("does harm: it takes away", -1.0)
+        doubt = " The interval includes both a gain and a loss." * _spans_zero(right, "gain")
+        yield f"{subject} {verb} {_amount(right, 'gain', unit, sign)}.{doubt}"
+    if "traditional" in summary.index:
+        usual = summary.loc["traditional"]
+        if abs(gain) > tiny or not abs(usual["gain"]) <= tiny:
+            yield _traditional(right, usual, unit, tiny)
+
+
+def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str]:
+    """What a Fit or Posterior says about hidden variation."""
+    if not result.converged:
+        yield f"{method} did not converge, so none of its estimates should be relied on."
+        return
+
+    def estimate(name: str) -> str:
+        row = summary.loc[name]
+        ends = f" ({short(row['lower'], 3)} to {short(row['upper'], 3)})"
+        return short(row["estimate"], 3) + ends * (not math.isnan(row["lower"]))
+
+    if result.model.family != "survival":
+        return
+    if "variance" in summary.index and "variance" in result._likelihood.profiled:
+        row = summary.loc["variance"]
+        if row["estimate"] == 0:
+            yield f"{method} finds no hidden variation: the frailty variance is {estimate('variance')}."
+        else:
+            doubt = " The data are also compatible with no hidden variation." * int(
+                row["lower"] == 0
+            )
+            yield f"{method} puts the variance of hidden frailty at {estimate('variance')}.{doubt}"
+    count = len(getattr(result.model, "components", ()))
+    shares = [j for j in range(count) if f"share[{j}]" in summary.index]
+    if shares and not result.model.share_formula:
+        listed = ", ".join(f"{estimate(f'share[{j}]')} in group {j}" for j in shares[:6])
+        yield f"{method} puts the starting shares at {listed}{', ...' if len(shares) > 6 else '.'}"

@@ -1,0 +1,177 @@
+"""Models and interventions in words and formulas."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from frailtyfit.core.description import Description
+from frailtyfit.populations.survival import Mixture, SurvivalModel
+from frailtyfit.projection import interventions as iv
+from frailtyfit.report.document import Formulas
+
+# By class name. Whatever is not listed is written as its constructor is.
+BASELINES = {
+    "Exponential": "rate",
+    "Weibull": "rate * shape * t^(shape - 1)",
+    "Gompertz": "rate * exp(slope * t)",
+    "GompertzMakeham": "rate * exp(slope * t), and a constant background outside Z and covariates",
+    "LogLogistic": "d/dt log(1 + (t / scale)^shape)",
+    "LogNormal": "the hazard of a time whose log is normal with mean mu and SD sigma",
+    "Piecewise": "rate[k] in the k-th band of time, counting from 0",
+    "Spline": "d/dt exp(a natural cubic spline in log t)",
+    "Cox": "unspecified, with a jump at each event time",
+}
+LAWS = {
+    "Gamma": "gamma, with mean 1 and a variance",
+    "InverseGaussian": "inverse Gaussian, with mean 1 and a variance",
+    "LogNormalFrailty": "log-normal, where log Z has variance log(1 + variance)",
+    "PositiveStable": "positive stable, with Kendall's tau and no mean",
+    "PowerVariance": "power-variance, with mean 1, a variance and a power",
+    "Discrete": "point[k] with probability share[k]",
+}
+MOST_LINES = 60
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, float | int) and not isinstance(value, bool):
+        return f"{value:.6g}"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_value(x)}" for key, x in value.items()) + "}"
+    if isinstance(value, tuple | list):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    if isinstance(value, Description):
+        return f"{type(value).__name__}({_given(value)})"
+    return "estimated" if value is None else getattr(value, "__name__", str(value))
+
+
+def _given(item: Description) -> str:
+    return ", ".join(f"{name} = {_value(x)}" for name, x in item._given().items())
+
+
+def _formula(item: Description, known: Mapping[str, str], named: bool) -> str:
+    name = type(item).__name__
+    if name not in known:
+        return _value(item)
+    notes = "; ".join(filter(None, [name * named, _given(item)]))
+    return known[name] + f"   ({notes})" * bool(notes)
+
+
+def _survival_lines(model: SurvivalModel) -> Iterator[str]:
+    mixed, groups = isinstance(model, Mixture), model._groups()
+    competing = isinstance(groups[0].baseline, Mapping)
+    index = ", ".join(["j"] * mixed + ["c"] * competing)
+    factors = ["Z"] * any(group.law is not None for group in groups)
+    factors += [f"h[{index}](t)" if index else "h(t)"]
+    factors += ["exp(x'b[c])" if competing else "exp(x'b)"] * bool(model.formula)
+    whose = "hazard" + " in group j" * mixed + " from cause c" * competing
+    known = " + known background(t)" * (model.background is not None)
+    yield f"{whose} = {' * '.join(factors)}{known}"
+    for j, group in enumerate(groups):
+        for cause, baseline in (group.baseline if competing else {"": group.baseline}).items():
+            own = ", ".join([str(j)] * mixed + [cause] * competing)
+            yield f"h{f'[{own}]' * bool(own)}(t) = {_formula(baseline, BASELINES, True)}"
+        if group.law is not None:
+            yield f"Z{f' in group {j}' * mixed} is {_formula(group.law, LAWS, False)}"
+    if mixed:
+        yield f"shares of the groups at time 0 = {_value(model._shares())}"
+    if model.formula:
+        yield f"x = {model.formula}"
+    if "share" in model._formulas():
+        yield f"log odds of each group against the last = linear in {model._formulas()['share']}"
+    if model.coefficients:
+        yield f"fixed coefficients = {_value(model.coefficients)}"
+    if model.background is not None:
+        table = type(model.background).__name__ == "LifeTable"
+        age = f", at age {model.background_age} + t" if model.background_age else ""
+        yield f"background = {'a life table' if table else _value(model.background)}{age}"
+
+
+def _survival_words(model: SurvivalModel, data: Any) -> str:
+    roles = getattr(data, "columns", {})
+    shared = f"shared by rows with the same {roles['cluster']}" if "cluster" in roles else ""
+    sentences = []
+    if isinstance(model, Mixture):
+        sentences.append(
+            f"People belong, unseen and for life, to one of {len(model.components)} groups"
+            + f", {shared}" * bool(shared)
+        )
+    if any(group.law is not None for group in model._groups()):
+        sentences.append(
+            f"A hidden frailty Z, {shared or 'one for each person'}, multiplies the hazard"
+        )
+    sentences = sentences or ["People do not differ in any hidden way"]
+    if "strata" in roles:
+        sentences.append(f"Each value of {roles['strata']} has its own baseline h")
+    return ". ".join(sentences) + "."
+
+
+def _multistate_lines(model: Any) -> Iterator[str]:
+    for source, exits in model.moves.items():
+        yield from (f"{source} -> {target} = {_value(x)}" for target, x in exits.items())
+    for source, exits in (model.deaths or {}).items():
+        yield from (f"{source} -> {cause} (death) = {_value(x)}" for cause, x in exits.items())
+    rest = {k: x for k, x in model._given().items() if k not in ("moves", "deaths", "annual")}
+    yield from (f"{name} = {_value(x)}" for name, x in rest.items())
+
+
+def _dynamics_lines(model: Any) -> Iterator[str]:
+    yield "mu = intercept + age_effect * age + (transition + age_transition * age) x"
+    if model.step is None:
+        yield "dx = mu dt + Normal(0, noise dt)"
+    else:
+        yield "x at the next step = mu + Normal(0, noise)"
+    yield "hazard of a cause = rate * exp(slope * t) * (floor + (x - optimum)' B (x - optimum) / 2)"
+    yield from (f"{name} = {_value(x)}" for name, x in model._given().items())
+
+
+def model_words(model: Any, data: Any = None) -> list[str]:
+    """A sentence about the model, and its formulas."""
+    kind = type(model).__name__
+    if isinstance(model, SurvivalModel):
+        words, lines = _survival_words(model, data), list(_survival_lines(model))
+    elif kind == "MultiState":
+        amounts = "probabilities in each step" if model.annual else "rates"
+        words = f"People move between states, and die, at these {amounts}."
+        lines = list(_multistate_lines(model))
+    elif kind == "RiskDynamics":
+        words = (
+            "Risk factors x drift with noise, and hazards are quadratic in them, with curvature B."
+        )
+        lines = list(_dynamics_lines(model))
+    else:
+        words, lines = f"A {kind} model.", [f"{k} = {_value(x)}" for k, x in model._given().items()]
+    if len(lines) > MOST_LINES:
+        lines[MOST_LINES:] = [f"... and {len(lines) - MOST_LINES:,} more"]
+    return [words, Formulas("\n".join(lines))]
+
+
+def intervention_words(item: Any) -> str:
+    """What is done, as a phrase that follows "The intervention"."""
+    cause = f" of {item.cause}" if getattr(item, "cause", None) else ""
+    if isinstance(item, iv.HazardRatio):
+        if not isinstance(item.ratio, float):
+            return f"multiplies the hazard{cause}, by group or state, by {_value(item.ratio)}"
+        spread = ""
+        if item.interval:
+            spread = (
+                f" ({100 * item.level:g}% interval {item.interval[0]:g} to {item.interval[1]:g})"
+            )
+        return f"multiplies each person's hazard{cause} by {item.ratio:g}{spread}"
+    if isinstance(item, iv.AbsoluteReduction):
+        return f"subtracts {_value(item.amount)} from each person's hazard{cause}"
+    if isinstance(item, iv.SetCovariate):
+        return f"sets {item.column} to {_value(item.value)} for everyone"
+    if isinstance(item, iv.Combined):
+        return "; and ".join(map(intervention_words, item.parts)) or "does nothing"
+    if isinstance(item, iv.Window):
+        limit = f"from {item.start:g}" + f" until {item.stop:g}" * math.isfinite(item.stop)
+    elif isinstance(item, iv.Waning):
+        limit = f"with an effect that halves every {item.half_life:g}"
+        limit += f" after the first {item.after:g}" * bool(item.after)
+    elif isinstance(item, iv.Coverage):
+        limit = f"reaching {100 * item.share:g}% of people"
+    else:
+        return f"is {_value(item)}"
+    inner = intervention_words(item.of)
+    several = isinstance(item.of, iv.Combined) and len(item.of.parts) > 1
+    return f"{inner}{'; all' if several else ','} {limit}"
