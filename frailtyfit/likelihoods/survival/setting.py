@@ -1,5 +1,6 @@
 """What every likelihood for a cohort starts from: checked data, scaled designs and coordinates."""
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError, listing
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
-from frailtyfit.data.design import build_design, formula_columns
+from frailtyfit.data.design import Design, _refuse_redundant, build_design, formula_columns
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.survival.coordinates import Coordinates, Scaling, TimeScale, can_centre
@@ -71,6 +72,16 @@ def time_scale(cohort: Cohort, times: Array, counts: Array) -> TimeScale:
     return TimeScale(typical, spread if spread > 1e-6 * typical else typical, rate)
 
 
+def _design(cohort: Cohort, key: str, formula: str) -> Design:
+    """A formula's columns. A bootstrap sample keeps the levels and centres of its `_designs`."""
+    if key not in getattr(cohort, "_designs", ()):
+        return build_design(formula, cohort.table)
+    design = copy.copy(vars(cohort)["_designs"][key])
+    design.columns = design.apply(cohort.table)
+    _refuse_redundant(design.names, design.columns)
+    return design
+
+
 class CohortLikelihood(Likelihood):
     """The base of the parametric and Cox likelihoods.
 
@@ -94,9 +105,7 @@ class CohortLikelihood(Likelihood):
         if counts.min() != counts.max():
             repeated = np.repeat(times, np.ceil(counts * SUMMARY_ROWS / counts.sum()).astype(int))
         self.model = model = map_baselines(model, lambda baseline: baseline._adapted(repeated))
-        self.designs = {
-            key: build_design(formula, cohort.table) for key, formula in model._formulas().items()
-        }
+        self.designs = {key: _design(cohort, key, x) for key, x in model._formulas().items()}
         names = {key: design.names for key, design in self.designs.items()}
         self.structure = Structure(model, cohort.strata_labels or (), names)
         self.scaled: dict[str, Array] = {}

@@ -1,0 +1,263 @@
+"""Survival and hazard for new rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.errors import InputError, listing, number
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.spelling import label
+from frailtyfit.hazards.base import NO_FRAILTY
+from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.estimate import checked_level
+from frailtyfit.inference.evidence import CELLS, Evidence, runs
+from frailtyfit.inference.hidden import cautious_draws
+from frailtyfit.inference.histories import TINY, Hazards, Histories, Rows, Units
+from frailtyfit.likelihoods.survival.rows import pick
+from frailtyfit.likelihoods.survival.setting import background_ages
+from frailtyfit.populations.survival import SurvivalModel
+from frailtyfit.projection.assessment import MAX_CELLS, checked_times
+from frailtyfit.projection.survival.profiles import Target
+
+NEARLY_ZERO = 1e-100  # with TINY, shows whether a hazard tends to 0 or infinity at time 0
+
+
+def _table(draws: Draws, table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.Series | Mapping):
+        single = not any(np.ndim(value) for _, value in table.items())
+        table = pd.DataFrame([dict(table)] if single else dict(table))
+    if table is not None:
+        return table
+    model, strata = draws.model, getattr(getattr(draws.likelihood, "data", None), "strata", None)
+    if model._formulas() or model.background_age or strata is not None:
+        raise InputError(
+            "The model has covariates or strata, so give a table of the people to predict for. "
+            "For the fitted cohort's average, use assess()."
+        )
+    return pd.DataFrame({"row": [0]})
+
+
+def _numbers(columns: Columns, name: str, value: Any, low: float, high: float = np.inf) -> Any:
+    """One number for each row, from a number or the name of a column; None if not given."""
+    if value is None:
+        return None
+    if not isinstance(value, str):
+        return np.full(len(columns.table), number(name, value, low, high))
+    values = columns.numbers(value)
+    limits = f"at least {low:g}" + (f" and at most {high:g}" if high < np.inf else "")
+    columns.refuse(
+        (values < low) | (values > high), value, "is out of range", f"{name} must be {limits}."
+    )
+    return values
+
+
+def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
+    """Each row's position among the fitted clusters, from a label or the name of a column."""
+    cohort = getattr(draws.likelihood, "data", None)
+    if cohort is None or cohort.cluster is None:
+        raise InputError(
+            "cluster= needs a model fitted to a cohort with clusters. For someone known to be "
+            "alive at some time, use from_age=."
+        )
+    codes, labels = np.zeros(len(columns.table), dtype=int), (label(cluster),)
+    if isinstance(cluster, str) and cluster in columns.table:
+        codes, labels = columns.labels(cluster)
+    places = pd.Index(cohort.cluster_labels).get_indexer(labels)
+    if (places < 0).any():
+        raise InputError(
+            f"{listing(np.array(labels)[places < 0])} is not a fitted cluster, or a column of them. "
+            f"They are {listing(cohort.cluster_labels, 5)}. For a new one, leave out cluster=."
+        )
+    return places[codes]
+
+
+@dataclass(frozen=True)
+class _Given:
+    """What is known of each row besides its covariates. `begin` is always there."""
+
+    begin: Array
+    selects: bool
+    frailty: Array | None
+    group: Array | None
+    cluster: Array | None
+
+    def take(self, rows: slice) -> "_Given":
+        known = (pick(x, rows) for x in (self.frailty, self.group, self.cluster))
+        return _Given(self.begin[rows], self.selects, *known)
+
+
+def _beliefs(hazards: Hazards, rows: Rows, given: _Given, units: Any) -> tuple[Any, Any]:
+    """For each group: what is known of frailty, and the log weight."""
+    groups, population = hazards.structure.groups, rows.population
+    if given.cluster is not None:
+        histories = Histories(hazards, *units.rows(given.cluster))
+        evidence, weights = histories.evidence, histories.log_weights
+    else:
+        laws = [group.law if given.frailty is None else NO_FRAILTY for group in groups]
+        evidence = [
+            Evidence(x, population.law_values(g)) for x, g in zip(laws, groups, strict=True)
+        ]
+        weights = population.log_shares()
+    if given.group is not None:
+        weights = [np.where(given.group[:, None] == j, 0, -np.inf) for j in range(len(groups))]
+    return evidence, weights if len(groups) > 1 else [0.0]
+
+
+def _curves(
+    hazards: Hazards, rows: Rows, given: _Given, units: Any, times: Array
+) -> dict[str, Array]:
+    """Draws x rows x times. The first time is each row's own beginning."""
+    begin, structure = given.begin[:, None], hazards.structure
+    # A shared beginning lets every row share the baseline's values.
+    t = np.maximum(np.append(0, times), begin if np.ptp(begin) else begin[:1]).clip(TINY)
+    after = t * (1 + 4e-16)  # hazards are continuous from the right, as in a forecast
+    log_z = 0.0 if given.frailty is None else np.log(given.frailty[:, None])
+    alive, means = [], []
+    for j, (evidence, weight) in enumerate(
+        zip(*_beliefs(hazards, rows, given, units), strict=True)
+    ):
+        log_s, steady = rows.log_cumulative(j, t, True), np.exp(rows.log_cumulative(j, t, False))
+        if not given.selects:
+            gained = log_s + NUMPY.log1mexp(np.minimum(log_s[..., :1] - log_s, 0))
+            log_s, steady = np.fmax(gained, -np.inf), steady - steady[..., :1]
+        chance, mean = evidence.after(log_s + log_z)
+        alive.append(np.fmax(chance - steady, -1e300) + weight)
+        means.append(mean + log_z)
+    total = NUMPY.logaddexp(alive)
+
+    def hazard(cause: int | None) -> Array:
+        parts = [
+            np.exp(x - total + (mean if frail else 0) + rows.log_hazard(j, after, frail, cause))
+            for j, (x, mean) in enumerate(zip(alive, means, strict=True))
+            for frail in {term.frail for term in structure.groups[j].terms}
+        ]
+        return NUMPY.add([np.fmax(part, 0) for part in parts])[..., 1:] * (times >= begin - TINY)
+
+    curves = {
+        "cumulative_hazard": np.maximum(total[..., :1] - total[..., 1:], 0),
+        "hazard": hazard(None),
+    }
+    for i, cause in enumerate(structure.causes if structure.competing else ()):
+        curves[f"hazard[{cause}]"] = hazard(i)
+    return curves
+
+
+def _at_zero(name: str, values: Array) -> Array:
+    """Drop the values at NEARLY_ZERO, after using them to find a hazard's limit at 0."""
+    change, result = values[..., 0] / values[..., 1], np.delete(values, 1, axis=-1)
+    if name != "cumulative_hazard":
+        result[..., 0] *= np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], 1.0)
+    return result
+
+
+def _given(draws: Draws, columns: Columns, begins: float, **known: Any) -> _Given:
+    count, from_age, start = len(draws.model._groups()), known["from_age"], known["start"]
+    if from_age is not None and start is not None:
+        raise InputError("Give from_age= for someone who survived to it, or start=, but not both.")
+    if known["cluster"] is not None and known["frailty"] is not None:
+        raise InputError("A cluster's history estimates its frailty. Give cluster= or frailty=.")
+    if count > 1 and known["frailty"] is not None and known["group"] is None:
+        raise InputError("In a Mixture, frailty acts within a group. Give group= as well.")
+    if count == 1 and known["group"] is not None:
+        raise InputError("group= needs a Mixture. For one of Discrete's points, give frailty=.")
+    group = _numbers(columns, "group", known["group"], 0, count - 1)
+    if group is not None and (group % 1).any():
+        raise InputError(f"group must be a whole number from 0 to {count - 1}.")
+    name, begin = ("from_age", from_age) if start is None else ("start", start)
+    return _Given(
+        _numbers(columns, name, begins if begin is None else begin, begins),
+        start is None,
+        _numbers(columns, "frailty", known["frailty"], 0),
+        group,
+        None if known["cluster"] is None else _clusters(draws, columns, known["cluster"]),
+    )
+
+
+def predict(
+    source: Any,
+    table: Any = None,
+    *,
+    times: Any,
+    from_age: float | str | None = None,
+    start: float | str | None = None,
+    frailty: float | str | None = None,
+    group: int | str | None = None,
+    cluster: Any = None,
+    draws: int | None = None,
+    seed: int | None = 0,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Survival, hazard and cumulative hazard for each row of a table.
+
+    By default these are the population's: the average over the hidden frailty or group of people
+    with the row's covariates. Each of the next five arguments is one value, or a column of `table`.
+
+    Args:
+        source: A `Frailty` or `Mixture` with every parameter fixed, a result, or a `LifeTable`.
+        table: A table of covariates, or a dictionary for one person. A model with none needs none.
+        times: On the model's own clock.
+        from_age: Given survival to this time, which selects the frailty as late entry does.
+        start: For an at-risk interval that opens at this time and selects nothing, such as the wait
+            for a fitted cluster's next event.
+        frailty: Given this frailty. 1 gives the individual hazard that the parameters describe.
+        group: Given this component of a mixture, counted from 0.
+        cluster: Given all the records of this fitted cluster.
+        draws, seed, level: As in `assess`. The intervals cover the parameters' uncertainty.
+
+    Returns:
+        A row for each `row` of the table and `time`, with `survival`, `hazard`,
+        `cumulative_hazard`, and ``hazard[cause]`` for competing causes. With uncertainty each has
+        `_lower` and `_upper`. Before a row's `from_age` or `start`, its hazard is 0.
+    """
+    level, rows = checked_level(level), cautious_draws(source, draws, seed)
+    if not isinstance(rows.model, SurvivalModel):
+        raise InputError(
+            f"predict is for Frailty and Mixture. For one person under a "
+            f"{type(rows.model).__name__}, use assess(source, target=...)."
+        )
+    if (times := checked_times(times)) is None or rows.size * len(times) > MAX_CELLS:
+        raise InputError(f"Give some times, with draws x times at most {MAX_CELLS:,}.")
+    target = Target(rows, _table(rows, table))
+    structure, fitted = target.structure(), rows.likelihood
+    known = {"from_age": from_age, "start": start, "frailty": frailty, "group": group}
+    given = _given(rows, Columns(target.table), structure.begins, cluster=cluster, **known)
+    if times[0] < given.begin.min() and not isinstance(from_age or start, str):
+        raise InputError(
+            f"The prediction starts at {given.begin[0]:g}, so no time can be earlier. Times are on "
+            "the model's clock, not counted from there."
+        )
+    if times[-1] > (last := getattr(fitted, "last_time", np.inf)):
+        raise InputError(
+            f"A Cox baseline says nothing after the last follow-up, at {last:g}. Give times no "
+            "later than that, or fit a baseline that extrapolates, such as Spline()."
+        )
+    designs = {key: design.apply(target.table) for key, design in target.designs.items()}
+    strata, ages = target._strata(), background_ages(rows.model, target.table, given.begin.min())
+    hazards, units = Hazards(rows, structure), None if cluster is None else Units(fitted)  # type: ignore[arg-type]
+    grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
+    costs = np.full(len(strata), len(grid) * max(x.law.cost for x in structure.groups))
+    costs = costs if units is None else costs + units.sizes[given.cluster]
+    parts = []
+    with np.errstate(all="ignore"):
+        for some in runs(costs * rows.size, CELLS / 2):
+            own = {key: x[:, some] for key, x in designs.items()}
+            people = Rows(hazards, own, strata[some], pick(ages, some))
+            shape, columns = (rows.size, some.stop - some.start, len(grid)), {}
+            for name, x in _curves(hazards, people, given.take(some), units, grid).items():
+                x = np.broadcast_to(x, shape)
+                columns |= rows.summarise(name, _at_zero(name, x) if times[0] == 0 else x, level)
+            parts.append(pd.DataFrame({name: x.ravel() for name, x in columns.items()}))
+    return _tidy(pd.concat(parts, ignore_index=True), target.table.index, times)
+
+
+def _tidy(curves: pd.DataFrame, index: pd.Index, times: Array) -> pd.DataFrame:
+    front = {"row": index.to_flat_index().repeat(len(times)), "time": np.tile(times, len(index))}
+    for own, other in (("", ""), ("_lower", "_upper"), ("_upper", "_lower")):
+        if f"cumulative_hazard{other}" in curves:
+            front[f"survival{own}"] = np.exp(-curves[f"cumulative_hazard{other}"])
+    order = sorted(curves, key=lambda name: ("[" in name, name.startswith("cumulative")))
+    return pd.concat([pd.DataFrame(front), curves[order]], axis=1)
