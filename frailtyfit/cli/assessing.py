@@ -1,5 +1,6 @@
 """``frailtyfit assess``."""
 
+import functools
 import os
 import re
 from pathlib import Path
@@ -108,7 +109,7 @@ def _life_table(path: Path, given: dict[str, Any]) -> Document:
     intervention, table = _intervention(given), {"file": str(path), **taken(given, *TABLE)}
     if str(table.get("year")).isdecimal():
         table["year"] = int(table["year"])
-    settings = taken(given, "variance", "frailty", "from_age", "horizon", "population_ratio_over")
+    settings = taken(given, *TABLE_ONLY, "from_age", "horizon", "seed")
     if given:
         raise InputError(
             f"{flag(next(iter(given)))} is for a saved fit or a model file, not a life table."
@@ -118,6 +119,8 @@ def _life_table(path: Path, given: dict[str, Any]) -> Document:
             f"{path} is not a saved fit or a model file. If it is a life table, give the variance "
             "of frailty to assume, as in --variance 0.25."
         )
+    if settings.get("frailty") == "LogNormalFrailty":
+        settings["frailty"] = "lognormal"
     settings |= {"title": f"Forecast from {path.name}", "table": table}
     settings["intervention"] = [] if intervention is None else [describe(intervention)]
     return analysis_module("life-table").run(settings, Path())
@@ -150,7 +153,7 @@ def main(
     writers: dict[str | None, Any] = {}
     if kind == "table":
         given.pop("export_curves", None)
-        document = _life_table(path, given)
+        document = page = _life_table(path, given)
         writers[curves] = lambda path: write_csv(path, document.results["curves"])
     else:
         taken(given, "export_curves", "export_draws")
@@ -164,17 +167,21 @@ def main(
         intervention = _intervention(given, loaded, usual_one)
         options |= given
         shown = results.forecast(loaded, intervention, options)
-        document = compose(
+        composed = functools.partial(
+            compose,
             f"Forecast from {path.name}",
-            [loaded] if kind == "fit" else [],
-            [shown],
+            forecasts=[shown],
             level=shown.forecast.level,
             seed=options["seed"],
             unit=unit,
             remarks=list(results.beyond_horizon(loaded, options)),
         )
+        document = page = composed()
+        if kind == "fit":
+            document.warnings += loaded.warnings
+            page = composed([loaded]) if report else page  # a report has to stand by itself
         document.results = results.forecast_results(shown) | {"seed": document.seed}
         writers[curves] = lambda path: write_csv(path, shown.forecast.curves)
         writers[draws] = lambda path: write_csv(path, shown.forecast.draws())
-    writers[report] = lambda path: write_document(path, document)
+    writers[report] = lambda path: write_document(path, console.adopt(page))
     console.deliver(document, json, writers)

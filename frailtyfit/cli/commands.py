@@ -20,7 +20,7 @@ LAWS = (
 
 
 class Name(click.ParamType):
-    """One of some names, in any case and with hyphens, underscores or neither. Gives the class's."""
+    """A class's name, typed in any case and with hyphens, underscores or neither."""
 
     name = "name"
 

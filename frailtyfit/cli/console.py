@@ -98,7 +98,7 @@ class Console:
     def save(self, result: Any, path: str | None) -> None:
         self._write(path, result.save)
 
-    def _adopt(self, document: "Document") -> None:
+    def adopt(self, document: "Document") -> "Document":
         """Give a document every warning so far, and put its notes in the command's terms."""
         from frailtyfit.report.document import Note
 
@@ -111,6 +111,7 @@ class Console:
             )
             for x in document.sections
         ]
+        return document
 
     def deliver(
         self,
@@ -122,7 +123,7 @@ class Console:
         from frailtyfit.cli.outputs import to_json
         from frailtyfit.report import terminal
 
-        self._adopt(document)
+        self.adopt(document)
         if json:
             status = {"converged": document.converged, "warnings": document.warnings}
             self.print(to_json({**document.results, "reading": document.reading, **status}))

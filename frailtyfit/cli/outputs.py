@@ -1,4 +1,4 @@
-"""What commands write: checked paths, strict JSON, and CSV that is safe to open in a spreadsheet."""
+"""What commands write: checked paths, strict JSON, and CSV that is safe in a spreadsheet."""
 
 import json
 import math

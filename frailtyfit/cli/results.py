@@ -35,14 +35,19 @@ def estimate_results(result: Any, level: float) -> dict[str, Any]:
     return own | common | more | summary
 
 
+def aside(source: Any, intervention: Any, options: Mapping[str, Any], **changes: Any) -> Any:
+    """A variation on the forecast that was asked for, which gives the warnings itself."""
+    with silently():
+        return ff.assess(source, intervention, **{**options, **changes})
+
+
 def forecast(source: Any, intervention: Any, options: Mapping[str, Any], name: str = "") -> Shown:
     progress(f"Forecasting{f' {name}' * bool(name)} ...")
     made = ff.assess(source, intervention, **options)
 
     def smooth() -> Any:
         try:
-            with silently():
-                return ff.assess(source, intervention, **{**options, "times": None})
+            return aside(source, intervention, options, times=None)
         except InputError:
             return made
 
@@ -64,14 +69,12 @@ def beyond_horizon(source: Any, options: Mapping[str, Any]) -> Iterator[str]:
     model = getattr(source, "model", source)
     if model.family != "survival" or not np.isfinite(options.get("horizon", np.inf)):
         return
-    kept = {name: x for name, x in options.items() if name not in ("horizon", "outcomes")}
     try:
-        with silently():
-            years = ff.assess(source, **kept | {"draws": 0}).summary().loc["baseline", "life_years"]
+        whole_life = aside(source, None, options, horizon=None, outcomes=(), draws=0)
     except InputError:  # as under a Cox baseline, which says nothing of the whole life
         return
-    if np.isinf(years):
+    if np.isinf(whole_life.summary().loc["baseline", "life_years"]):
         yield (
             "Life expectancy is infinite under this model, because too many people escape the "
-            f"event at every age. So the forecast gives the restricted mean to {options['horizon']:g}."
+            "event at every age. So the forecast gives the restricted mean, up to its horizon."
         )

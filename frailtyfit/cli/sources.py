@@ -62,9 +62,7 @@ def table_source(name: str) -> tuple[Any, str]:
 
 
 def dataset(name: str) -> tuple[Any, str]:
-    table, names = ff.load_dataset(name), ff.dataset_names()
-    about = names.get(name.lower().replace("-", "_"), "")
-    return table, f"The bundled data set {name}. {about}{'.' * bool(about)}".strip()
+    return ff.load_dataset(name), f"The bundled data set {name}."
 
 
 def number_or_text(text: Any) -> Any:

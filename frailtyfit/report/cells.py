@@ -48,7 +48,7 @@ class Column:
 
 
 def columns(frame: pd.DataFrame) -> tuple[list[Column], int]:
-    """The columns to show, with each interval beside its estimate, and how many rows are left out."""
+    """The columns, with each interval beside its estimate, and how many rows are left out."""
     omitted, frame = max(len(frame) - MOST_ROWS, 0), frame.head(MOST_ROWS)
     shown = []
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):

@@ -7,7 +7,9 @@ from frailtyfit.core.errors import ConvergenceWarning, SamplingWarning
 from frailtyfit.report import fit_sections, forecast_sections, reading
 from frailtyfit.report.document import Document, Section
 from frailtyfit.report.forecast_sections import Shown
-from frailtyfit.report.wording import model_words
+from frailtyfit.report.wording import intervention_words, model_words
+
+LONGEST_ASIDE = 100  # letters
 
 
 def _source_words(shown: Shown) -> str:
@@ -17,8 +19,13 @@ def _source_words(shown: Shown) -> str:
     method = "posterior" if draws.posterior else "maximum-likelihood fit"
     if draws.size == 1:
         return f"From the {method}, without its uncertainty."
-    centre = "; figures are medians" if draws.posterior else ""
+    centre = "; figures are medians, which need not add up" if draws.posterior else ""
     return f"From {draws.size - 1:,} draws of the {method}{centre}."
+
+
+def _about(result: Any) -> tuple[Any, ...]:
+    """What two results share if one pair of figures can check them both."""
+    return result.model, result.n, result.events
 
 
 def _comparable(forecasts: Sequence[Shown]) -> bool:
@@ -33,7 +40,9 @@ def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[
         if prefix or i == 0:
             yield prefix + reading.baseline_reading(shown.forecast, shown.summary, own)
         if "standardized" in shown.summary.index:
-            subject = f'"{shown.name}"' if shown.name else "The intervention"
+            words = intervention_words(shown.forecast.intervention)
+            subject = "The intervention" + f", which {words}," * (len(words) <= LONGEST_ASIDE)
+            subject = f'"{shown.name}"' if shown.name else subject
             sentences = list(reading.effect_reading(shown.summary, own, subject))
             yield from sentences if len(forecasts) == 1 else [" ".join(sentences)]
     if len(forecasts) == 1 and forecasts[0].forecast._source.size > 1:
@@ -62,7 +71,8 @@ def compose(
         source: A sentence on where the data came from.
         remarks: Sentences to read before those on the forecasts.
     """
-    document, said = Document(title, seed=seed), []
+    document = Document(title, seed=seed)
+    said: list[str] = []
     described: list[Any] = []
 
     def describe(model: Any, data: Any) -> None:
@@ -77,8 +87,7 @@ def compose(
         describe(result.model, result.data)
         summary = result.summary(level=level)
         document.sections.append(fit_sections.estimate_section(result, summary, level))
-        same = following is not None and following.model == result.model
-        if not (same and (following.n, following.events) == (result.n, result.events)):
+        if following is None or _about(following) != _about(result):
             document.sections.append(fit_sections.check_section(result, level, seed or 0))
         said += reading.fit_reading(result, summary, fit_sections.method_of(result))
         document.converged &= result.converged

@@ -129,7 +129,7 @@ def check_section(result: Any, level: float, seed: int | None) -> Section:
     if cohort:
         parts.append(
             Figure(
-                "Predictive check: the data should look like one of the cohorts simulated from the fit.",
+                "Predictive check: the data should look like one of the simulated cohorts.",
                 lambda x: plot.predictive_check(result, seed=seed, ax=x.subplots()),
                 name="predictive-check",
             )

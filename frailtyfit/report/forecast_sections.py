@@ -149,7 +149,7 @@ def _opening(forecast: Forecast, source: str) -> str:
 def forecast_section(shown: Shown, unit: str, source: str) -> Section:
     forecast = shown.forecast
     totals, figures = list(_totals(shown, unit)), list(_figures(shown, unit))
-    parts = [_opening(forecast, source), *totals, *map(Note, forecast.notes), *figures]
+    parts: list[Any] = [_opening(forecast, source), *totals, *map(Note, forecast.notes), *figures]
     title = f"Forecast: {shown.name}" if shown.name else "Forecast"
     return Section(title, [*parts, *_over_time(forecast)])
 

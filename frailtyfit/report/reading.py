@@ -124,7 +124,7 @@ def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str
     if "variance" in summary.index and "variance" in result._likelihood.profiled:
         row = summary.loc["variance"]
         if row["estimate"] == 0:
-            yield f"{method} finds no hidden variation: the frailty variance is {estimate('variance')}."
+            yield f"{method} finds no hidden variation: its variance is {estimate('variance')}."
         else:
             doubt = " The data are also compatible with no hidden variation." * int(
                 row["lower"] == 0

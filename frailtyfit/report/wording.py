@@ -109,7 +109,8 @@ def _multistate_lines(model: Any) -> Iterator[str]:
     for source, exits in model.moves.items():
         yield from (f"{source} -> {target} = {_value(x)}" for target, x in exits.items())
     for source, exits in (model.deaths or {}).items():
-        yield from (f"{source} -> {cause} (death) = {_value(x)}" for cause, x in exits.items())
+        for cause, x in exits.items():
+            yield f"{source} -> death{f' ({cause})' * (cause != 'death')} = {_value(x)}"
     rest = {k: x for k, x in model._given().items() if k not in ("moves", "deaths", "annual")}
     yield from (f"{name} = {_value(x)}" for name, x in rest.items())
 
@@ -145,6 +146,10 @@ def model_words(model: Any, data: Any = None) -> list[str]:
     return [words, Formulas("\n".join(lines))]
 
 
+def _either(states: Any) -> str:
+    return " or ".join(map(str, states)) if isinstance(states, tuple | list) else str(states)
+
+
 def intervention_words(item: Any) -> str:
     """What is done, as a phrase that follows "The intervention"."""
     cause = f" of {item.cause}" if getattr(item, "cause", None) else ""
@@ -161,6 +166,13 @@ def intervention_words(item: Any) -> str:
         return f"subtracts {_value(item.amount)} from each person's hazard{cause}"
     if isinstance(item, iv.SetCovariate):
         return f"sets {item.column} to {_value(item.value)} for everyone"
+    if type(item).__name__ == "ScaleTransition" and [*item._given()] == [
+        "source",
+        "target",
+        "ratio",
+    ]:
+        source, target = (_either(x) for x in (item.source, item.target))
+        return f"multiplies the moves from {source} to {target} by {_value(item.ratio)}"
     if isinstance(item, iv.Combined):
         return "; and ".join(map(intervention_words, item.parts)) or "does nothing"
     if isinstance(item, iv.Window):
@@ -171,7 +183,7 @@ def intervention_words(item: Any) -> str:
     elif isinstance(item, iv.Coverage):
         limit = f"reaching {100 * item.share:g}% of people"
     else:
-        return f"is {_value(item)}"
+        return f"applies {_value(item)}"
     inner = intervention_words(item.of)
     several = isinstance(item.of, iv.Combined) and len(item.of.parts) > 1
     return f"{inner}{'; all' if several else ','} {limit}"

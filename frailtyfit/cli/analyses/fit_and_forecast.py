@@ -9,7 +9,6 @@ import pydantic
 
 import frailtyfit as ff
 from frailtyfit.cli import results, sources
-from frailtyfit.cli.console import silently
 from frailtyfit.cli.described import described, model_of
 from frailtyfit.cli.model_file import within
 from frailtyfit.cli.settings import Settings, parse
@@ -54,8 +53,10 @@ class Data(Open):
 
 
 class Fitting(Settings):
-    methods: Annotated[list[Literal["ml", "bayes"]], pydantic.Field(min_length=1)] = ["ml"]
-    priors: dict[str, str] = {}
+    methods: Annotated[list[Literal["ml", "bayes"]], pydantic.Field(min_length=1)] = pydantic.Field(
+        default=["ml"]
+    )
+    priors: dict[str, str] = pydantic.Field(default={})
     draws: int = 1000
     tune: int = 1000
     chains: int = 4
@@ -67,7 +68,7 @@ class Forecasting(Open):
     horizon: float | None = None
     from_age: float | None = None
     target: str | Table | None = None
-    outcomes: list[Table] = []
+    outcomes: list[Table] = pydantic.Field(default=[])
     draws: int | None = None
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
 
@@ -83,7 +84,7 @@ class Analysis(Settings):
     intervention: Table | list[Table] | None = None
     alternatives: Annotated[
         dict[str, Table | list[Table]], pydantic.Field(max_length=MAX_ALTERNATIVES)
-    ] = {}
+    ] = pydantic.Field(default={})
     forecast: Forecasting | None = None
 
 
@@ -166,16 +167,16 @@ def run(
     analysis = parse(Analysis, settings)
     source = model = model_of(analysis.model, "[model]", folder)
     interventions, options = _interventions(analysis), forecast_options(analysis, folder)
-    estimates, origin, level = {}, None, options["level"]
+    estimates: Table = {}
+    origin, level = None, options["level"]
     if analysis.data is not None:
         data, origin = _data(analysis.data, folder, analysis)
         fitting = analysis.fit or Fitting()
         sampler = fitting.model_dump(exclude={"methods"}) | {"seed": analysis.seed}
         for method in dict.fromkeys(fitting.methods):
             if estimates:  # find any fault in the forecast's settings before the slower fit
-                with silently():
-                    for intervention in interventions.values():
-                        ff.assess(source, intervention, **options | {"draws": 0})
+                for intervention in interventions.values():
+                    results.aside(source, intervention, options, draws=0)
             source = estimates[method] = results.estimate(method, model, data, **sampler)
         keep(source)
     elif analysis.fit is not None:

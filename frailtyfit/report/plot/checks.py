@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from frailtyfit.report.plot import observed, style
 from frailtyfit.report.plot.expected import Expected
 from frailtyfit.report.plot.observed import Records
 
+DARK = "#222222"
 DRAWS, POINTS = 400, 80
 SIMULATED_ROWS = 2_000_000  # in all, though never fewer than FEWEST cohorts
 FEWEST = 20
@@ -108,10 +109,7 @@ class _View:
         if cohort.kind != "exposures":  # curves that start together can be compared
             begin = max(series.span[0] for series in self.series)
             if begin < min(series.span[1] for series in self.series):
-                self.series = [
-                    _Series(x.label, x.colour, x.group, x.cause, (begin, x.span[1]))
-                    for x in self.series
-                ]
+                self.series = [replace(x, span=(begin, x.span[1])) for x in self.series]
 
     def rows(self, cohort: Cohort) -> Iterator[Array]:
         codes = self.groups.codes(cohort.table)
@@ -163,8 +161,8 @@ class _View:
         grids = [x.span[0] + np.ptp(x.span) * np.linspace(0, 1, POINTS) ** 1.5 for x in self.series]
         if self.needs_simulation:
             for times, curves in zip(grids, zip(*self.replicates(rng), strict=True), strict=True):
-                values = [_at(curve, times) for curve in curves]
-                ends = quantiles(np.array(values), [0.5, (1 - level) / 2, (1 + level) / 2])
+                values = np.array([_at(curve, times) for curve in curves])
+                ends = quantiles(values, [0.5, (1 - level) / 2, (1 + level) / 2])
                 names = ("value", "value_lower", "value_upper")
                 yield pd.DataFrame({"time": times, **dict(zip(names, ends, strict=True))})
             return
@@ -189,6 +187,25 @@ class _View:
             ax.plot(curve["time"], curve["value"], marker=marker, markersize=3.5, **look)
         else:
             _steps(ax, curve, **look)
+
+    def legend(self, ax: Any, width: float, model: str, **look: Any) -> None:
+        """A key to any colours, to the data's line of this `width`, and to the model's."""
+        from matplotlib.lines import Line2D
+
+        seen: dict[str, Any] = {"label": self.method, "color": DARK, "linewidth": width}
+        if self.method in ("Observed", "Turnbull"):
+            seen |= {
+                "marker": "o",
+                "markersize": 3.5,
+                "linewidth": width * (self.method == "Turnbull"),
+            }
+        entries: list[Any] = [
+            {"label": style.literal(x.label), "color": x.colour, "linewidth": 5}
+            for x in self.series
+            if x.label
+        ]
+        entries += [seen, {"label": model, "color": DARK if entries else style.PALETTE[0], **look}]
+        ax.legend(handles=[Line2D([], [], **x) for x in entries], frameon=False, fontsize="small")
 
     def label(self, ax: Any) -> None:
         begins, measure = {series.span[0] for series in self.series}, self.measure
@@ -221,21 +238,6 @@ def _steps(ax: Any, curve: pd.DataFrame, **look: Any) -> None:
     ax.step(curve["time"], curve["value"], where="post", **look)
 
 
-def _legend(ax: Any, series: list[_Series], kinds: dict[str, dict[str, Any]]) -> None:
-    """A key to the colours, if there are several, and to the kinds of line."""
-    from matplotlib.lines import Line2D
-
-    named = [x for x in series if x.label]
-    handles = [
-        Line2D([], [], color=x.colour, linewidth=5, label=style.literal(x.label)) for x in named
-    ]
-    for label, look in kinds.items():
-        handles.append(
-            Line2D([], [], label=label, **look | ({"color": "#555555"} if named else {}))
-        )
-    ax.legend(handles=handles, frameon=False, fontsize="small")
-
-
 def _other_family(draws: Draws, level: float, ax: Any) -> Any:
     """The same plot for a Panel or Transitions, whose family supplies the fitted curve."""
     fitted = family_module("projection", draws.model).observed_and_fitted(draws, level)
@@ -249,7 +251,7 @@ def _other_family(draws: Draws, level: float, ax: Any) -> Any:
         fitted = fitted[["time", "survival"]]
     ax = style.axes(ax)
     curve = observed.kaplan_meier(records, (begin, end))
-    _steps(ax, curve, color="#222222", linewidth=1, label="Kaplan-Meier")
+    _steps(ax, curve, color=DARK, linewidth=1, label="Kaplan-Meier")
     label = f"Fitted, with {100 * level:g}% band" if "survival_lower" in fitted else "Fitted"
     style.line(ax, fitted, "time", "survival", color=style.PALETTE[0], label=label)
     ax.set(xlabel="Time", ylabel=f"Survival from {begin:.4g}" if begin else "Survival")
@@ -282,22 +284,16 @@ def fit(
     if view.needs_simulation:
         view.draws = draws.rows(slice(101))
     pairs = list(zip(view.observed(view.cohort), view.expected(level, rng), strict=True))
-    ax, dark = style.axes(ax), "#222222"
+    ax = style.axes(ax)
     for series, (seen, fitted) in zip(view.series, pairs, strict=True):
         name = style.literal(f"{series.label}: " * bool(series.label))
-        colour = series.colour if series.label else dark
+        colour = series.colour if series.label else DARK
         view.draw(ax, seen, color=colour, linewidth=0.9, zorder=3, label=name + view.method)
         style.line(ax, fitted, "time", "value", color=series.colour, label=f"{name}Fitted")
-    key = f"Fitted, with {100 * level:g}% band" if draws.size > 1 else "Fitted (not converged)"
+    key = f"Fitted, with {100 * level:g}% band" if draws.size > 1 else "Fitted"
     if view.needs_simulation:
         key = f"Fitted, with {100 * level:g}% of simulated cohorts"
-    points = {"marker": "o", "markersize": 3.5} if view.method in ("Observed", "Turnbull") else {}
-    seen_look = {"color": dark, "linewidth": 0.9 * (view.method != "Observed"), **points}
-    _legend(
-        ax,
-        view.series,
-        {view.method: seen_look, key: {"color": style.PALETTE[0], "linewidth": 1.8}},
-    )
+    view.legend(ax, 0.9, key + " (NOT CONVERGED)" * (not result.converged), linewidth=1.8)
     view.label(ax)
     return ax
 
@@ -326,19 +322,8 @@ def predictive_check(
     ):
         for curve in curves:
             view.draw(ax, curve, color=series.colour, alpha=0.18, linewidth=0.7, markeredgewidth=0)
-        colour = series.colour if series.label else "#222222"
+        colour = series.colour if series.label else DARK
         view.draw(ax, seen, color=colour, linewidth=1.8, zorder=3, label=view.method)
-    kinds = {
-        f"The data ({view.method})".replace(" (Observed)", ""): {
-            "color": "#222222",
-            "linewidth": 1.8,
-        },
-        f"{len(replicates)} simulated cohorts": {
-            "color": style.PALETTE[0],
-            "alpha": 0.4,
-            "linewidth": 0.7,
-        },
-    }
-    _legend(ax, view.series, kinds)
+    view.legend(ax, 1.8, f"{len(replicates)} simulated cohorts", alpha=0.4, linewidth=0.7)
     view.label(ax)
     return ax

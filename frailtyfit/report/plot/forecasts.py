@@ -87,7 +87,7 @@ def split(forecast: Forecast, table: pd.DataFrame, column: str, ax: Any) -> Any:
 
     ax, key = style.axes(ax), table.columns[2]
     names = [name for name in scenarios_of(forecast) if name in ("baseline", "standardized")]
-    dashes = {"baseline": "--" if len(names) > 1 else "-", "standardized": "-"}
+    dashes: dict[str, Any] = {"baseline": "--" if len(names) > 1 else "-", "standardized": "-"}
     parts, handles = list(table.groupby(key, sort=False)), []
     for (label, part), colour in zip(parts, itertools.cycle(style.PALETTE)):
         text = style.literal(f"{key} {label}" if str(label).isdigit() else label)
