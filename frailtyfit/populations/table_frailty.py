@@ -114,14 +114,14 @@ class TableHazard(Baseline):
 
     @functools.cached_property
     def _parts(self) -> tuple[Array, Array, Array]:
-        """For each band: this cause's log share, and log s at its start in all and for the cause."""
+        """For each band: this cause's log share, and log s at its start, in all and its own."""
         ages, rates, _ = self._bands
         own = rates
         if self.table.causes is not None and self.cause is not None:
             own = np.array(self.table.causes[self.cause][-len(ages) :])
         log_shares = np.log(np.divide(own, rates, np.zeros(len(ages)), where=rates > 0))
         log_s = np.append(-np.inf, self._log_s(ages[1:])[1])
-        gained = log_shares[:-1] + _log_increase(log_s[:-1], log_s[1:])
+        gained = log_shares[:-1] + log_increase(log_s[:-1], log_s[1:])
         return log_shares, log_s, np.logaddexp.accumulate(np.append(-np.inf, gained))
 
     def _log_s(self, t: Array) -> tuple[Array, Array]:
@@ -146,10 +146,10 @@ class TableHazard(Baseline):
             if self.cause is None:
                 return log_s
             log_shares, starts, before = self._parts
-            return np.logaddexp(before[band], log_shares[band] + _log_increase(starts[band], log_s))
+            return np.logaddexp(before[band], log_shares[band] + log_increase(starts[band], log_s))
 
 
-def _log_increase(lower: Array, upper: Array) -> Array:
+def log_increase(lower: Array, upper: Array) -> Array:
     """log(exp(upper) - exp(lower))."""
     return np.where(upper > lower, upper + NUMPY.log1mexp(lower - upper), -np.inf)
 

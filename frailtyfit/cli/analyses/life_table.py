@@ -1,0 +1,278 @@
+"""An intervention on a life table with hidden frailty, from a file with ``kind = "life-table"``."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, NonNegativeFloat
+
+import frailtyfit as ff
+from frailtyfit.cli import results, sources
+from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
+from frailtyfit.cli.console import silently
+from frailtyfit.cli.described import described
+from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.hazards.base import Law
+from frailtyfit.projection.interventions import Combined, as_intervention
+from frailtyfit.projection.sweeps import VARIANCES
+from frailtyfit.report import reading
+from frailtyfit.report.cells import short
+from frailtyfit.report.document import Document, Figure, Section, Table
+from frailtyfit.report.forecast_sections import forecast_section
+from frailtyfit.report.plot import style
+
+LAWS = {"gamma": "Gamma", "inverse-gaussian": "InverseGaussian", "lognormal": "LogNormalFrailty"}
+
+
+class TableSource(Settings):
+    """Where a life table is, and which one to take."""
+
+    file: str | None = None
+    dataset: str | None = None
+    exposures: str | None = None
+    year: int | str | None = None
+    sex: str | None = None
+    columns: dict[str, str] | None = None
+    open_age: float | None = None
+    last_expectancy: float | None = None
+
+    def read(self, folder: Path) -> ff.LifeTable:
+        if (self.file is None) == (self.dataset is None):
+            raise InputError("[table] needs either file or dataset.")
+        options = self.model_dump(exclude={"file", "dataset"})
+        if self.exposures is not None:
+            options["exposures"] = sources.beside(folder, self.exposures)
+        if self.file is None:
+            return ff.LifeTable.read(ff.load_dataset(str(self.dataset)), **options)
+        return ff.LifeTable.read(sources.beside(folder, self.file), **options)
+
+    def words(self) -> str:
+        name = f"the bundled {self.dataset}" if self.file is None else Path(self.file).name
+        return ", ".join(str(x) for x in (name, self.sex, self.year) if x is not None)
+
+
+class Hidden(Settings):
+    """What an analysis of a life table assumes about frailty. The law holds at `variance_age`."""
+
+    description: str = ""
+    seed: int = Field(0, ge=0)
+    frailty: str | dict[str, Any] = "gamma"
+    variance: float | None = Field(None, ge=0)
+    variance_age: float | None = None
+    from_age: float | None = None
+    horizon: float | None = None
+
+    def law(self) -> Any:
+        if isinstance(self.frailty, dict):
+            if self.variance is not None:
+                raise InputError("frailty describes the whole law, so leave out variance.")
+            return described(self.frailty, "frailty", Law, "Gamma")
+        names = {name.replace("-", ""): kind for name, kind in LAWS.items()}
+        name = "".join(filter(str.isalnum, self.frailty)).lower().removesuffix("frailty")
+        if name == "none":
+            if self.variance:
+                raise InputError("Without frailty there is no variance. Leave one of them out.")
+            return None
+        if name not in names:
+            raise unknown("law that a variance alone sets, called", self.frailty, [*LAWS, "none"])
+        if self.variance is None:
+            raise InputError(
+                "A life table cannot show how much people differ, so give the variance of frailty "
+                "to assume, such as 0.25."
+            )
+        return getattr(ff, names[name])(self.variance)
+
+    def ages(self, table: ff.LifeTable) -> tuple[float, float]:
+        """The age at which the law holds, and that at which the analysis starts."""
+        given = [x for x in (self.from_age, self.variance_age) if x is not None]
+        start, holds = (given[0], given[-1]) if given else (table.ages[0],) * 2
+        if min(start, holds) < table.ages[0]:
+            raise InputError(
+                f"The table starts at age {table.ages[0]:g}, so it says nothing of age "
+                f"{min(start, holds):g}."
+            )
+        if holds > start:
+            raise InputError(f"variance_age cannot be later than from_age, which is {start:g}.")
+        return holds, start
+
+
+class Analysis(Hidden):
+    title: str = "Forecast from a life table"
+    table: TableSource
+    intervention: dict[str, Any] | list[dict[str, Any]] = Field(default_factory=list)
+    population_ratio_over: float | None = Field(None, gt=0)
+    variances: list[NonNegativeFloat] | None = None
+
+
+def assumption_words(law: Any, age: float) -> str:
+    if law is None:
+        return "Everyone is assumed to have the same risk."
+    names = {kind: name for name, kind in LAWS.items()} | {"InverseGaussian": "inverse Gaussian"}
+    name = names.get(type(law).__name__)
+    what = repr(law) if name is None else f"{name} with variance {law.variance:g}"
+    return (
+        f"Frailty is assumed to be {what} among those alive at age {age:g}. The table cannot "
+        "confirm this: every variance reproduces it exactly."
+    )
+
+
+def _model(table: ff.LifeTable, law: Any, age: float) -> Any:
+    # With no law at all, the assessments agree to the last digit.
+    return ff.table_model(table, None if getattr(law, "variance", None) == 0 else law, age=age)
+
+
+def table_section(source: TableSource, table: ff.LifeTable, law: Any, age: float) -> Section:
+    causes = f", by {len(table.causes)} causes" if table.causes else ""
+    span = f"From {source.words()}: ages {table.ages[0]:g} to {table.ages[-1]:g}+{causes}."
+    frame = table.to_frame().set_index("age")
+    return Section("Life table", [span, assumption_words(law, age), Table("In full", frame, True)])
+
+
+def run(settings: dict[str, Any], folder: Path) -> Document:
+    given = parse(Analysis, settings)
+    table, law = given.table.read(folder), given.law()
+    holds, start = given.ages(table)
+    stated = as_intervention(intervention_of(given.intervention, "[[intervention]]"))
+    model, options = _model(table, law, holds), {"from_age": start, "seed": given.seed}
+    options |= {} if given.horizon is None else {"horizon": given.horizon}
+    over = given.population_ratio_over
+    if over is not None and not list(_ratios(stated)):
+        raise InputError("population_ratio_over needs a hazard ratio to convert.")
+    acting = _individual(stated, model, start, over)
+    shown = results.forecast(
+        model, acting, options | {"times": _times(table, start, given.horizon)}
+    )
+
+    document = Document(given.title, seed=given.seed, description=given.description)
+    document.sections = [
+        table_section(given.table, table, law, holds),
+        forecast_section(shown, "years", ""),
+    ]
+    document.results = results.forecast_results(shown) | {"law": law, "variance_age": holds}
+    document.warnings = list(shown.forecast.warnings)
+    life = shown.summary.loc["baseline", "life_years"]
+    end = "" if shown.forecast.horizon == math.inf else f", counting only up to {given.horizon:g},"
+    said = [f"By the table, life expectancy at age {start:g}{end} is {short(life)} years."]
+    if "standardized" in shown.summary.index:
+        said.append(assumption_words(law, holds))
+        said += _ratio_words(stated, acting, start, over)
+        said += reading.effect_reading(shown.summary, "years", "The intervention")
+        sweep = _sweep(given, table, law, stated, options)
+        document.sections.append(_sweep_section(sweep, law, holds, over))
+        document.results["sweep"] = sweep
+        said += _sweep_words(sweep, over)
+    document.reading = said
+    return document
+
+
+def _times(table: ff.LifeTable, start: float, horizon: float | None) -> Any:
+    """Times for the curves, until few are left, whose quarters are whole ages."""
+    spans = np.arange(4.0, 204, 4)
+    dead = table.cumulative_hazard(start + spans) - table.cumulative_hazard(start)
+    span = spans[np.searchsorted(dead[:-1], 6.0)]
+    if horizon is not None and horizon > start:
+        span = min(span, horizon - start)
+    return start + span * np.arange(1, 101) / 100
+
+
+def _ratios(item: Any) -> Iterator[ff.HazardRatio]:
+    if isinstance(item, ff.HazardRatio):
+        yield item
+    for part in [item.of] if hasattr(item, "of") else getattr(item, "parts", ()):
+        yield from _ratios(part)
+
+
+def _individual(item: Any, model: Any, start: float, over: float | None) -> Any:
+    """The intervention with each ratio taken as that of its own trial, lasting `over` years."""
+    if over is None:
+        return item
+    if isinstance(item, ff.HazardRatio):
+        return ff.targeting.individual_ratio(model, item, from_age=start, over=over)
+    if isinstance(item, Combined):
+        return Combined([_individual(part, model, start, over) for part in item.parts])
+    if hasattr(item, "of"):
+        return replace(item, of=_individual(item.of, model, start, over))
+    return item
+
+
+def _ratio_words(stated: Any, acting: Any, start: float, over: float | None) -> Iterator[str]:
+    pairs = list(zip(_ratios(stated), _ratios(acting), strict=True))
+    if over is None and pairs:
+        yield (
+            "The hazard ratio is taken as each person's own. A trial's ratio is nearer 1 than "
+            "that, so if this one is from a trial, give its follow-up to have it converted."
+        )
+    for seen, own in pairs if over is not None else ():
+        yield (
+            f"A trial's hazard ratio of {seen.ratio:g}, over {over:g} years from age {start:g}, "
+            f"means a ratio of {short(own.ratio)} for each person. Both assessments use that one."
+        )
+
+
+def _sweep(
+    given: Analysis, table: ff.LifeTable, law: Any, stated: Any, options: dict[str, Any]
+) -> pd.DataFrame:
+    """A row for each variance. A trial's ratio is the known thing, so it is converted for each."""
+    holds, start = given.ages(table)
+    own = [law.variance] if hasattr(law, "variance") else []
+    over, rows = given.population_ratio_over, {}
+    for variance in sorted({0.0, *(given.variances or VARIANCES), *own}):
+        tried = replace(law, variance=variance) if own else ff.Gamma(variance)
+        try:
+            with silently():
+                model = _model(table, tried, holds)
+                acting = _individual(stated, model, start, over)
+                summary = ff.assess(model, acting, draws=0, **options).summary()
+        except InputError as error:
+            rows[variance] = {"failure": str(error)}
+            continue
+        usual = summary.loc["traditional"]
+        rows[variance] = {
+            **({} if over is None else {"individual_ratio": next(_ratios(acting)).ratio}),
+            "gain": summary.loc["standardized", "gain"],
+            "traditional_gain": usual["gain"],
+            **usual[["overstatement", "overstatement_percent"]],
+        }
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), dtype=float, name="variance"))
+
+
+def _sweep_section(sweep: pd.DataFrame, law: Any, age: float, over: float | None) -> Section:
+    def draw(canvas: Any) -> None:
+        ax, frame = style.axes(canvas.subplots()), sweep.reset_index()
+        for name, column in (("standardized", "gain"), ("traditional", "traditional_gain")):
+            style.line(
+                ax, frame, "variance", column, marker="o", label=name, **style.SCENARIOS[name]
+            )
+        ax.axhline(0, color="#333333", linewidth=0.8)
+        ax.set(xlabel=f"Variance of frailty at age {age:g}", ylabel="Years gained")
+        ax.legend(frameon=False)
+
+    caption = (
+        f"Gains in years by variance of {'' if hasattr(law, 'variance') else 'gamma '}frailty at "
+        f"age {age:g}{', with the ratio converted afresh for each' * (over is not None)}:"
+    )
+    parts: list[Any] = [Table(caption, sweep.drop(columns="failure", errors="ignore"))]
+    if "failure" in sweep:
+        parts += [f"At variance {x:g}: {why}" for x, why in sweep["failure"].dropna().items()]
+    if "gain" in sweep:
+        parts.append(Figure("The gain under each assumed variance.", draw, name="variances"))
+    return Section("Other variances", parts)
+
+
+def _sweep_words(sweep: pd.DataFrame, over: float | None) -> Iterator[str]:
+    gains = sweep.get("gain", pd.Series(dtype=float)).dropna()
+    if over is not None and 0 in gains.index:
+        yield (
+            "Applying the trial's ratio straight to the table, as is usual, changes life "
+            f"expectancy by {short(gains[0.0])} years."
+        )
+    if len(gains) > 1:
+        yield (
+            f"The change in life expectancy is {short(gains.iloc[0])} years at a variance of "
+            f"{gains.index[0]:g}, and {short(gains.iloc[-1])} at {gains.index[-1]:g}."
+        )

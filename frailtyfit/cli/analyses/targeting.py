@@ -1,0 +1,143 @@
+"""Where saving lives adds the most, from a file with ``kind = "targeting"``."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+import frailtyfit as ff
+from frailtyfit.cli.analyses.life_table import Hidden, TableSource, table_section
+from frailtyfit.cli.described import described, model_of
+from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.core.errors import InputError
+from frailtyfit.hazards.base import Baseline
+from frailtyfit.report.cells import short
+from frailtyfit.report.document import Document, Figure, Section, Table
+from frailtyfit.report.plot.rankings import DAYS, target_words, targets
+from frailtyfit.report.wording import model_words
+
+MOST_DRAWN = 25
+TABLE_ONLY = {"frailty", "variance", "variance_age"}
+
+
+class SecondChance(Settings):
+    delta: float | None = None
+    rescues: int = 1
+    rescued: float | dict[str, Any] | None = None
+
+
+class Shrink(Settings):
+    delta: float | list[float] | dict[str, float] | None = None
+    into: int | None = None
+
+
+class Analysis(Hidden):
+    title: str = "Where saving lives adds the most"
+    time_unit: str = "years"
+    table: TableSource | None = None
+    model: dict[str, Any] | None = None
+    delta: float = Field(0.01, gt=0, le=1)
+    bands: list[float] | None = Field(None, alias="ages")
+    second_chance: SecondChance = SecondChance()
+    shrink: Shrink = Shrink()
+
+
+def _source(given: Analysis, folder: Path) -> tuple[Any, Section]:
+    if given.table is not None and given.model is None:
+        table = given.table.read(folder)
+        law = given.law() if given.model_fields_set & TABLE_ONLY else None
+        holds, _ = given.ages(table)
+        return ff.table_model(table, law, age=holds), table_section(given.table, table, law, holds)
+    if given.table is not None or given.model is None:
+        raise InputError("Give either a [model] or a [table] of mortality.")
+    for name in sorted(given.model_fields_set & TABLE_ONLY):
+        raise InputError(f"{name} is for a [table]. A [model] has its own law.")
+    model = model_of(given.model, "[model]", folder)
+    return model, Section("Model", model_words(model))
+
+
+def run(settings: dict[str, Any], folder: Path) -> Document:
+    given = parse(Analysis, settings)
+    source, opening = _source(given, folder)
+    span: dict[str, Any] = {"from_age": given.from_age, "horizon": given.horizon}
+    ranking = ff.targeting.rank(
+        source, delta=given.delta, ages=given.bands, into=given.shrink.into, **span
+    )
+    unit = given.time_unit
+
+    def draw(canvas: Any) -> None:
+        targets(ranking, most=MOST_DRAWN, days=unit == "years", ax=canvas.subplots())
+
+    parts: list[Any] = [
+        f"Each target's hazard is cut by {100 * given.delta:g}%, or for shrink its share at every "
+        "age. The elasticity is the proportional gain for each proportional change, and the "
+        "pooled entropy is the same if selection is ignored. Targets of different kinds overlap.",
+        _shown(f"Gains in {unit}, from the largest:", ranking),
+    ]
+    if np.isfinite(ranking["exact_gain"]).all():
+        size = (7.0, 1.6 + 0.24 * min(len(ranking), MOST_DRAWN))
+        parts.append(Figure("What each target adds.", draw, size, "targets"))
+    document = Document(given.title, seed=given.seed, description=given.description)
+    document.sections = [opening, Section("Targets", parts)]
+    document.results = {"delta": given.delta, "ranking": ranking}
+    document.reading = list(_ranking_words(ranking, given))
+    _add_rescues(document, source, given, span)
+    if "shrink" in given.model_fields_set or "shrink" in ranking.index:
+        delta = given.delta if given.shrink.delta is None else given.shrink.delta
+        moves = ff.targeting.shrink_groups(source, delta=delta, into=given.shrink.into, **span)
+        caption = f"Gains in {unit} if shares fall by {delta}, at every age or only at the start:"
+        document.sections.append(Section("Shrinking the groups", [_shown(caption, moves)]))
+        document.results["shrink_groups"] = moves
+    return document
+
+
+def _shown(caption: str, table: pd.DataFrame) -> Table:
+    return Table(caption, table.drop(columns="life_years"))
+
+
+def _add_rescues(document: Document, source: Any, given: Analysis, span: dict[str, Any]) -> None:
+    asked = given.second_chance
+    delta, rescued = given.delta if asked.delta is None else asked.delta, asked.rescued
+    after = "their own hazard" if rescued is None else f"{rescued} times their own hazard"
+    if isinstance(rescued, dict):
+        rescued = described(rescued, "second_chance.rescued", Baseline, "Exponential")
+        after = f"the hazard {rescued!r}"
+    table = ff.targeting.second_chance(
+        source, delta=delta, rescues=asked.rescues, rescued=rescued, **span
+    )
+    caption = (
+        f"Gains in {given.time_unit} if {100 * delta:g}% of deaths are averted and the rescued go "
+        f"on with {after}, by how often one person can be rescued:"
+    )
+    document.sections.append(Section("A second chance", [_shown(caption, table)]))
+    document.results["second_chance"] = table
+
+
+def _ranking_words(ranking: pd.DataFrame, given: Analysis) -> Iterator[str]:
+    def gain(row: Any) -> str:
+        if given.time_unit == "years" and abs(row["exact_gain"]) < 1:
+            return f"{short(DAYS * row['exact_gain'], 3)} days"
+        return f"{short(row['exact_gain'], 3)} {given.time_unit}"
+
+    whole = ranking.xs(("all", "all"))
+    if np.isinf(whole["life_years"]):
+        yield "Life expectancy is infinite, so targets cannot be ranked. Give a horizon."
+        return
+    limit = "" if given.horizon is None else f" up to {given.horizon:g}"
+    yield (
+        f"Life expectancy{limit} is {short(whole['life_years'])} {given.time_unit}. Cutting "
+        f"everyone's hazard by {100 * given.delta:g}% adds {gain(whole)}: the elasticity is "
+        f"{short(whole['elasticity'], 3)}."
+    )
+    if (excess := whole["pooled_entropy"] / whole["elasticity"] - 1) > 1e-4:
+        yield (
+            f"The pooled entropy, {short(whole['pooled_entropy'], 3)}, overstates that by "
+            f"{short(100 * excess, 3)}%, because those who are saved are frailer than the rest."
+        )
+    kinds = {"age": "ages", "cause": "causes", "group": "groups", "shrink": "changes of share"}
+    for (kind, label), row in ranking.groupby("kind", sort=False).head(1).iterrows():
+        if kind in kinds:
+            yield f'Of the {kinds[kind]}, "{target_words(kind, label)}" adds the most: {gain(row)}.'
