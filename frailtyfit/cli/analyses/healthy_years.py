@@ -1,0 +1,204 @@
+"""Healthy years, their cost and their spread, from a file with ``kind = "healthy-years"``."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import Field
+
+from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
+from frailtyfit.cli.analyses.life_table import TableSource
+from frailtyfit.cli.described import model_of
+from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.cli.sources import beside
+from frailtyfit.core.errors import InputError
+from frailtyfit.data.bundled import load_dataset
+from frailtyfit.data.columns import Columns
+from frailtyfit.hazards.laws import Gamma
+from frailtyfit.populations.table_frailty import table_model
+from frailtyfit.projection import health
+from frailtyfit.projection.assessment import assess
+from frailtyfit.projection.valuation import Quality, StateCost
+from frailtyfit.report.document import Document, Figure, Section, Table
+from frailtyfit.report.plot import style
+from frailtyfit.report.plot.economics import acceptability
+
+Schedule = float | list[list[float]]
+Amount = Schedule | dict[str, Schedule]
+Names = str | list[str]
+
+
+class Treatment(Settings):
+    """`cost` is paid once and `annual_cost` for life, if treated; `care_cost` is paid by all."""
+
+    intervention: dict[str, Any] | list[dict[str, Any]]
+    from_age: float | None = None
+    horizon: float | None = None
+    discount: float = 0.0
+    cost: float = 0.0
+    annual_cost: Amount = 0.0
+    care_cost: Amount = 0.0
+    willingness: float | None = None
+    draws: int | None = None
+
+
+class People(Settings):
+    """Quality and length of life, for people or cells. `compare` has the two groups to rank."""
+
+    file: str | None = None
+    dataset: str | None = None
+    quality: str
+    life: str
+    weights: str | None = None
+    by: Names | None = None
+    quality_by: Names | None = None
+    life_by: Names | None = None
+    compare: str | None = None
+
+
+class HealthyYears(Settings):
+    title: str = "Years of healthy life"
+    description: str = ""
+    seed: int = Field(0, ge=0)
+    quality: Amount | None = None
+    ages: list[float] | None = None
+    model: dict[str, Any] | None = None
+    table: TableSource | None = None
+    variance: float | None = Field(None, ge=0)  # of gamma frailty behind the table
+    treatment: Treatment | None = None
+    people: People | None = None
+
+
+def run(settings: dict[str, Any], folder: Path) -> Document:
+    given = parse(HealthyYears, settings)
+    document = Document(given.title, seed=given.seed, description=given.description)
+    mortality, reading = [given.model, given.table, given.quality, given.ages, given.treatment], []
+    if given.people is None or any(x is not None for x in mortality):
+        source = _source(given, folder)
+        reading.append(_expectancy(document, source, given))
+        if given.treatment is not None:
+            reading.append(_value(document, source, given, given.treatment))
+    if given.people is not None:
+        reading.append(_spread(document, given.people, folder))
+    document.reading = reading
+    return document
+
+
+def _source(given: HealthyYears, folder: Path) -> Any:
+    if (given.model is None) == (given.table is None) or given.quality is None:
+        raise InputError("Give quality, and either a [model] or a [table] of mortality.")
+    if given.table is None:
+        if given.variance is not None:
+            raise InputError("variance is for a [table]. A [model] has its own law.")
+        return model_of(given.model or {}, "[model]", folder)
+    if given.variance is None and given.treatment is not None:
+        raise InputError(
+            "What a treatment gains depends on how much people differ, which a life table cannot "
+            "show. Give the variance of frailty to assume, such as 0.25, or 0 for none."
+        )
+    return table_model(given.table.read(folder), Gamma(given.variance) if given.variance else None)
+
+
+def _expectancy(document: Document, source: Any, given: HealthyYears) -> str:
+    table = health.healthy_years(source, given.quality, ages=given.ages)
+
+    def draw(figure: Any) -> None:
+        ax = style.axes(figure.subplots())
+        for column, color in zip(("life_years", "healthy_years"), style.PALETTE, strict=False):
+            label = column.replace("_", " ")
+            style.line(ax, table.reset_index(), "age", column, color=color, marker="o", label=label)
+        ax.set(xlabel="Age", ylabel="Years remaining", ylim=(0, None))
+        ax.legend(frameon=False)
+
+    figure = Figure("Years of life and healthy years that remain", draw, name="remaining")
+    parts = (Table("Remaining years, by Sullivan's method", table), figure)
+    document.sections.append(Section("Healthy years", parts))
+    document.results["healthy_years"] = table
+    first = table.iloc[0]
+    return (
+        f"At age {table.index[0]:g}, the {first['life_years']:.1f} years of life that remain are "
+        f"worth {first['healthy_years']:.1f} in full health."
+    )
+
+
+def _value(document: Document, source: Any, given: HealthyYears, treatment: Treatment) -> str:
+    outcomes = [
+        Quality(given.quality, discount=treatment.discount),
+        StateCost(treatment.care_cost, discount=treatment.discount, name="care"),
+        StateCost(treatment.annual_cost, discount=treatment.discount, name="upkeep"),
+    ]
+    forecast = assess(
+        source,
+        intervention_of(treatment.intervention, "[treatment.intervention]"),
+        from_age=treatment.from_age,
+        horizon=treatment.horizon,
+        outcomes=outcomes,
+        draws=treatment.draws,
+        seed=given.seed,
+    )
+    draws = forecast.draws().query("scenario != 'simple'")  # it ignores ageing
+    result = health.cost_effectiveness(
+        draws,
+        effect="qalys",
+        cost="care",
+        treatment_cost=[treatment.cost, "upkeep"],
+        willingness=treatment.willingness,
+    )
+    summary = result.summary()
+    benefits = summary.columns.str.startswith(("net_", "probability"))
+    parts: list[Any] = [
+        f"{forecast.intervention!r}, with costs and quality-adjusted years discounted at "
+        f"{100 * treatment.discount:.3g} percent.",
+        Table("Cost and effect beyond the baseline's", summary.loc[:, ~benefits]),
+    ]
+    if benefits.any():
+        caption = f"Net benefit at {treatment.willingness:,.10g} a healthy year"
+        parts.append(Table(caption, summary.loc[:, benefits]))
+    if draws["draw"].nunique() > 1:
+        document.results["acceptability"] = result.acceptability()
+        caption = "The probability that the treatment is worth its cost"
+        parts.append(
+            Figure(caption, lambda x: acceptability(result, ax=x.subplots()), name="acceptability")
+        )
+    document.sections.append(Section("Cost-effectiveness", parts))
+    document.results["cost_effectiveness"] = summary
+    return " ".join(
+        f"By the {scenario} assessment the treatment changes quality-adjusted years by "
+        f"{row['extra_effect']:+.3g} and costs by {row['extra_cost']:+,.0f}"
+        + (f", or {row['icer']:,.0f} for each year." if row["icer"] > 0 else ".")
+        for scenario, row in summary.iterrows()
+    )
+
+
+def _spread(document: Document, people: People, folder: Path) -> str:
+    if (people.file is None) == (people.dataset is None):
+        raise InputError("[people] needs either file or dataset.")
+    source = Columns(
+        beside(folder, people.file) if people.file else load_dataset(people.dataset or "")
+    )
+    options = people.model_dump(exclude={"file", "dataset", "by", "compare"})
+    overall = health.covariance(source, **options)
+    parts = [Table("Everyone", overall)]
+    document.results["covariance"] = overall
+    if people.by is not None:
+        cells = health.covariance(source, by=people.by, **options)
+        document.results["covariance_by_cell"] = cells
+        parts.append(Table("By cell", cells))
+    if people.compare is not None:
+        document.results["dominance"] = ranked = _ranked(source, people)
+        parts.append(Table("Dominance in quality and length of life", ranked))
+    document.sections.append(Section("Quality and length of life together", parts))
+    row = overall.iloc[0]
+    return (
+        f"In the table of people, mean quality times mean life is {row['product_of_means']:.4g}, "
+        f"but the mean of their product is {row['mean_product']:.4g}."
+    )
+
+
+def _ranked(source: Columns, people: People) -> pd.DataFrame:
+    codes, labels = source.labels(people.compare)
+    if len(labels) != 2:
+        raise InputError(f"people.compare needs a column of two groups, not of {len(labels)}.")
+    first, second = (source.keep(codes == k) for k in (0, 1))
+    ranked = health.dominance(first, second, [people.quality, people.life], weights=people.weights)
+    return ranked[["dominant"]].replace({"first": labels[0], "second": labels[1]})

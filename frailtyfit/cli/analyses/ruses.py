@@ -1,0 +1,90 @@
+"""The gallery of selection effects, from a file with ``kind = "ruses"``."""
+
+import functools
+import inspect
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
+from frailtyfit.cli.described import described, model_of
+from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.core.description import Description
+from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.report.document import Document, Figure, Section
+from frailtyfit.report.ruses import SHOWS, SIZE, Picture
+
+Described = dict[str, Any]
+
+
+def _built(key: str, value: Any, folder: Path) -> Any:
+    if key in ("model", "other"):
+        return model_of(value, key, folder)
+    if key in ("intervention", "disease"):
+        return intervention_of(value, key)
+    if key == "components":
+        return [_built("component", item, folder) for item in value]
+    return described(value, key, Description, "Gompertz") if isinstance(value, dict) else value
+
+
+class Ruse(Settings):
+    """One picture. The keys after `log` are the arguments of the function that `show` names."""
+
+    title: str = ""
+    lesson: str = ""
+    show: str
+    log: bool = False
+    until: float = Field(gt=0, allow_inf_nan=False)
+    model: Described | None = None
+    other: Described | None = None
+    intervention: Described | list[Described] | None = None
+    disease: Described | list[Described] | None = None
+    components: list[Described] | None = None
+    common: Described | None = None
+    needed: int | None = None
+    rate: float | list[float] | None = None
+    age: float | None = None
+    start: float | None = None
+    stop: float | None = None
+    birth_rates: float | list[float] | None = None
+    probability: float | None = None
+    slope: float | None = None
+    odds_ratios: list[float] | None = None
+    risk_odds_ratios: list[float] | None = None
+    share: float | None = None
+    calibrated: str | None = None
+
+    def picture(self, folder: Path) -> Picture:
+        if self.show not in SHOWS:
+            raise unknown("kind of picture to show called", self.show, SHOWS)
+        given = self.model_dump(exclude={"title", "lesson", "show", "log"}, exclude_none=True)
+        taken = inspect.signature(SHOWS[self.show]).parameters
+        for key in given.keys() - taken.keys():
+            raise unknown(f"key, with show = {self.show!r}, called", key, taken)
+        if missing := [k for k, x in taken.items() if x.default is x.empty and k not in given]:
+            raise InputError(f"show = {self.show!r} also needs {listing(missing)}.")
+        return SHOWS[self.show](**{key: _built(key, value, folder) for key, value in given.items()})
+
+
+class Gallery(Settings):
+    title: str = "Selection effects"
+    description: str = ""
+    seed: int | None = None  # accepted for --seed, though nothing here is random
+    ruses: dict[str, Ruse] = Field(min_length=1)
+
+
+def run(settings: dict[str, Any], folder: Path) -> Document:
+    gallery = parse(Gallery, settings)
+    document = Document(gallery.title, description=gallery.description)
+    for name, ruse in gallery.ruses.items():
+        try:
+            picture = ruse.picture(folder)
+        except InputError as error:
+            raise InputError(f"In [ruses.{name}]: {error}") from None
+        title, lesson = ruse.title or name, " ".join(ruse.lesson.split())
+        figure = Figure(title, functools.partial(picture.draw, log=ruse.log), SIZE, name)
+        paragraphs = [text for text in (lesson, " ".join(picture.findings)) if text]
+        document.sections.append(Section(title, [*paragraphs, figure]))
+        document.results[name] = {"findings": list(picture.findings), "curves": picture.frame()}
+    return document

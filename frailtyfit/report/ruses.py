@@ -1,0 +1,289 @@
+"""A gallery of selection effects: ways to show what a population does that its members do not.
+
+Each function in `SHOWS` makes one picture from the general models. Its findings are computed, so
+they stay true when the parameters change.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import integrate
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.projection import selection
+from frailtyfit.projection.assessment import assess
+from frailtyfit.projection.forecast import Forecast
+from frailtyfit.report.plot import style
+
+POINTS = 300
+UNCHANGED = ", no change"  # marks the curve that a seen one of the same name is compared with
+SIZE = (6.0, 3.3)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Curves against `x`: those that are `seen`, drawn solid, and the `hidden` ones, dashed."""
+
+    x: Array
+    seen: Mapping[str, Array]
+    hidden: Mapping[str, Array] = field(default_factory=dict)
+    findings: Sequence[str] = ()
+    xlabel: str = "Age or time"
+    ylabel: str = "Hazard"
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame({"x": self.x, **self.seen, **self.hidden})
+
+    def draw(self, figure: Any, log: bool = False) -> None:
+        ax = style.axes(figure.subplots())
+        order = [*self.seen, *self.hidden]
+        for label, y in {**self.seen, **self.hidden}.items():
+            look = {"linewidth": 2} if label in self.seen else {"linewidth": 1.3, "linestyle": "--"}
+            place = order.index(label.removesuffix(UNCHANGED))
+            color = style.PALETTE[place % len(style.PALETTE)]
+            ax.plot(self.x, y, label=style.literal(label), color=color, **look)
+        ax.set(xlabel=self.xlabel, ylabel=self.ylabel, xlim=(self.x[0], self.x[-1]))
+        if log:
+            ax.set_yscale("log")
+        # A group that has died out can have a hazard that would flatten everything else.
+        top = np.nanmax(np.ma.masked_invalid(list(self.seen.values())).filled(np.nan))
+        if 0 < (limit := top * (10 if log else 3)) < ax.get_ylim()[1]:
+            least = min(np.min(y, where=y > 0, initial=top) for y in self.frame().to_numpy().T[1:])
+            ax.set_ylim(least / 1.5 if log else 0, limit)
+        if not log and min(np.nanmin(y) for y in self.seen.values()) < 0:
+            ax.axhline(0, color="#999999", linewidth=0.8)
+        figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+
+
+def _course(name: str, x: Array, y: Array) -> str:
+    """A curve in words, from one turning point to the next."""
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    moving = np.flatnonzero(np.abs(np.diff(y)) > 1e-9 * np.abs(y[1:]))
+    if not len(moving):
+        return f"{name} stays at {y[0]:.3g}."
+    rising = np.diff(y)[moving] > 0
+    last = np.append(np.flatnonzero(np.diff(rising)), len(moving) - 1)
+    ends = [*(moving[last[:-1]] + 1), len(x) - 1]
+    places = [f"near {float(f'{x[i]:.2g}'):g}" for i in ends[:-1]] + [f"at {x[-1]:g}"]
+    legs = [
+        f"{'rises' if up else 'falls'} to {y[i]:.3g} {place}"
+        for up, i, place in zip(rising[last], ends, places, strict=True)
+    ]
+    return f"{name} starts at {y[0]:.3g} and {', then '.join(legs)}."
+
+
+def _crossings(name: str, x: Array, first: Array, second: Array) -> str:
+    known = np.isfinite(first) & np.isfinite(second)
+    found = selection.crossovers(*(pd.Series(y[known], x[known]) for y in (first, second)))
+    ages = ", ".join(f"{float(f'{age:.2g}'):g}" for age in found["age"])
+    return f"{name} cross near {ages}." if ages else f"{name} do not cross."
+
+
+def _at_end(name: str, until: float, after: Array, before: Array) -> str:
+    return f"At {until:g} the {name} is {after[-1]:.3g}, against {before[-1]:.3g} with no change."
+
+
+def _grid(until: float, start: float = 0.0) -> Array:
+    return np.linspace(start, until, POINTS + 1)
+
+
+def _start(model: Any, until: float) -> float:
+    return assess(model, times=[until], horizon=until).from_age
+
+
+def _forecast(model: Any, intervention: Any, until: float) -> tuple[Array, Forecast]:
+    x = _grid(until, _start(model, until))
+    return x, assess(model, intervention, times=x, horizon=until, draws=0)
+
+
+def _split(table: pd.DataFrame, by: str, column: str = "hazard") -> dict[str, Array]:
+    return {str(label): part[column].to_numpy() for label, part in table.groupby(by, sort=False)}
+
+
+def groups(model: Any, until: float) -> Picture:
+    """The population's hazard beside its groups'."""
+    x, forecast = _forecast(model, None, until)
+    pooled = _split(forecast.curves, "scenario")["baseline"]
+    mix = forecast.table("risk_mix").query("scenario == 'baseline'")
+    own = {f"group {k}": y for k, y in _split(mix, "group").items()} if "hazard" in mix else {}
+    return Picture(x, {"population": pooled}, own, [_course("The population's hazard", x, pooled)])
+
+
+def populations(model: Any, other: Any, until: float) -> Picture:
+    """Two populations' hazards."""
+    x = _grid(until, max(_start(source, until) for source in (model, other)))
+    seen = {
+        name: _split(assess(source, times=x, horizon=until).curves, "scenario")["baseline"]
+        for name, source in (("first population", model), ("second population", other))
+    }
+    return Picture(x, seen, {}, [_crossings("The hazards", x, *seen.values())])
+
+
+def causes(model: Any, until: float, intervention: Any = None) -> Picture:
+    """The observed hazard of each cause, and with an intervention what it would have been."""
+    x, forecast = _forecast(model, intervention, until)
+    table = forecast.table("causes")
+    before, after = (
+        _split(table[table["scenario"] == s], "cause") for s in ("baseline", "standardized")
+    )
+    if intervention is None:
+        (first, own), *rest = before.items()
+        found = [_crossings(f"The hazards of {first} and {name}", x, own, y) for name, y in rest]
+        return Picture(x, before, {}, found)
+    found = [_at_end(f"hazard of {name}", until, after[name], y) for name, y in before.items()]
+    return Picture(x, after, {name + UNCHANGED: y for name, y in before.items()}, found)
+
+
+def system(components: Any, until: float, needed: int = 1, common: Any = None) -> Picture:
+    """A redundant system's hazard beside its components'."""
+    x = _grid(until)
+
+    def hazard(parts: Any, **options: Any) -> Array:
+        return (
+            selection.last_survivor(parts, times=x, horizon=until, **options)
+            .curves["hazard"]
+            .to_numpy()
+        )
+
+    whole = hazard(components, needed=needed, common=common)
+    own = {f"component {j}": hazard([part]) for j, part in enumerate(components)}
+    best = np.min(list(own.values()), axis=0)
+    found = [
+        _course("The system's hazard", x, whole),
+        _crossings("It and the best component's", x, whole, best),
+    ]
+    return Picture(x, {"system": whole}, own, found)
+
+
+def treatment(model: Any, intervention: Any, until: float) -> Picture:
+    """The population's hazard with and without an intervention."""
+    x, forecast = _forecast(model, intervention, until)
+    hazards = _split(forecast.curves, "scenario")
+    seen = {"no change": hazards["baseline"], "with the change": hazards["standardized"]}
+    before, after = seen.values()
+    found = [_crossings("The hazards", x, before, after), _at_end("hazard", until, after, before)]
+    return Picture(x, seen, {}, found)
+
+
+def trial(model: Any, intervention: Any, until: float) -> Picture:
+    """The control arm's hazard less the treated arm's."""
+    x, forecast = _forecast(model, intervention, until)
+    hazards = _split(forecast.curves, "scenario")
+    effect = hazards["baseline"] - hazards["standardized"]
+    found = [
+        _course("The apparent benefit", x, effect),
+        _crossings("The arms' hazards", x, hazards["baseline"], hazards["standardized"]),
+    ]
+    return Picture(
+        x, {"apparent benefit": effect}, {}, found, "Time", "Control less treated hazard"
+    )
+
+
+def gain(model: Any, intervention: Any, until: float) -> Picture:
+    """The rise in survival, by the standardized and the traditional assessment."""
+    x, forecast = _forecast(model, intervention, until)
+    curves, years = _split(forecast.curves, "scenario", "survival_gain"), forecast.summary()["gain"]
+    shown = [name for name in ("standardized", "traditional") if name in curves]
+    found = [f"The {name} gain up to {until:g} is {years[name]:.3g}." for name in shown]
+    return Picture(x, {name: curves[name] for name in shown}, {}, found, ylabel="Gain in survival")
+
+
+def progress(
+    model: Any,
+    rate: Any,
+    age: float,
+    until: float,
+    start: float | None = None,
+    stop: float | None = None,
+) -> Picture:
+    """The death rate at one age, year by year."""
+    x = np.linspace(0, until, 121)
+    table = selection.progress(model, rate, years=x, ages=age, start=start, stop=stop)
+    seen, hidden = (table[f"{name}_hazard"].to_numpy() for name in ("observed", "persistent"))
+    found = [_course("The observed hazard", x, seen)]
+    lasting = {"if the year's rates persisted": hidden}
+    return Picture(x, {"observed": seen}, lasting, found, "Year", f"Hazard at age {age:g}")
+
+
+def period_table(model: Any, rate: Any, until: float, start: float | None = None) -> Picture:
+    """Death rates by age in year 0, after past progress."""
+    life = selection.period_bias(model, rate, start=start).iloc[0]
+    x = _grid(until, life["age"])
+    table = selection.progress(model, rate, years=0, ages=x, start=start)
+    found = [
+        f"The period table gives a life expectancy of {life['period_life']:.4g}. A cohort that "
+        f"lived under the same individual rates would have {life['persistent_life']:.4g}."
+    ]
+    seen, hidden = (table[f"{name}_hazard"].to_numpy() for name in ("observed", "persistent"))
+    return Picture(x, {"period table": seen}, {"if today's rates persisted": hidden}, found, "Age")
+
+
+def growth(model: Any, intervention: Any, until: float, birth_rates: Any = None) -> Picture:
+    """The crude death rate of a population that reproduces."""
+    x = _grid(until)
+    table = selection.growing_population(model, intervention, times=x, birth_rates=birth_rates)
+    after, before = table["death_rate"].to_numpy(), table["baseline_death_rate"].to_numpy()
+    found = [
+        _course("The crude death rate", x, after),
+        _crossings("It and the rate without the change", x, after, before),
+    ]
+    seen = {"no change": before, "with the change": after}
+    return Picture(x, seen, {}, found, "Years since the change", "Crude death rate")
+
+
+def relative_survival(model: Any, disease: Any, until: float) -> Picture:
+    """Relative survival, and what it would be without its selection term."""
+    x = _grid(until, _start(model, until))
+    table = selection.relative_survival(model, disease, times=x, draws=0)
+    seen = table["relative_survival"].to_numpy()
+    # An integral of the small part keeps the grid's error out of the steep start.
+    parts = np.nan_to_num(table["selection"].to_numpy(), posinf=0, neginf=0)
+    alone = seen * np.exp(integrate.cumulative_trapezoid(parts, x, initial=0))
+    found = [_course("Relative survival", x, seen)]
+    hidden = {"from individual excess alone": alone}
+    return Picture(x, {"observed": seen}, hidden, found, "Time", "Relative survival")
+
+
+def logistic(
+    probability: float,
+    slope: float,
+    odds_ratios: Sequence[float],
+    risk_odds_ratios: Sequence[float],
+    age: float,
+    until: float,
+    share: float = 0.5,
+    calibrated: str = "untreated",
+) -> Picture:
+    """The traditional overstatement of a treatment's gain, by the strength of the risk factor."""
+    x = np.unique(risk_odds_ratios)
+    table = selection.logistic_gains(
+        probability,
+        np.unique(odds_ratios),
+        risk_odds_ratios=x,
+        share=share,
+        slope=slope,
+        from_age=age,
+        last_age=until,
+        calibrated=calibrated,
+    )
+    seen = {
+        f"treatment odds ratio {float(ratio):.3g}": y
+        for ratio, y in _split(table, "odds_ratio", "overstatement_percent").items()
+    }
+    errors = table["overstatement_percent"]
+    found = [
+        f"The gain is overstated by between {errors.min():.2g} and {errors.max():.2g} percent."
+    ]
+    return Picture(x, seen, {}, found, "Odds ratio of the risk factor", "Overstatement, percent")
+
+
+SHOWS: dict[str, Callable[..., Picture]] = {
+    show.__name__: show
+    for show in (
+        *(groups, populations, causes, system, treatment, trial, gain),
+        *(progress, period_table, growth, relative_survival, logistic),
+    )
+}
