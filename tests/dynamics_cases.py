@@ -1,5 +1,7 @@
 """Models that several test files of risk dynamics share."""
 
+import pandas as pd
+
 import frailtyfit as ff
 from frailtyfit.projection.dynamics import QuadraticHazard
 
@@ -57,6 +59,25 @@ def three_factors(step):
         mean=[0, 10, 102],
         covariance=[[1, 0.3, 0], [0.3, 4, 2], [0, 2, 100]],
     )
+
+
+def true_values(model):
+    """A fixed model's parameters, under the names that a fit gives them."""
+    values, factors = {}, list(enumerate(model.factors))
+    for i, x in factors:
+        values |= {f"{name}[{x}]": getattr(model, name)[i] for name in ("intercept", "age_effect")}
+        for j, y in factors:
+            for name in ("transition", "age_transition", "noise"):
+                values[f"{name}[{x}, {y}]"] = getattr(model, name)[i][j]
+    for cause, hazard in model.causes.items():
+        shape = hazard._shape()
+        values |= {f"floor[{cause}]": hazard.floor, f"slope[{cause}]": hazard.slope}
+        values[f"constant[{cause}]"] = shape[0, 0] / 2
+        for i, x in factors:
+            values[f"optimum[{cause}, {x}]"] = hazard.optimum[i]
+            values[f"linear[{cause}, {x}]"] = shape[0, i + 1]
+            values |= {f"curvature[{cause}, {x}, {y}]": shape[i + 1, j + 1] for j, y in factors}
+    return pd.Series(values)
 
 
 def pbcseq(**factors):

@@ -1,6 +1,7 @@
 """Repeated measurements of risk factors, with each person's death or censoring."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -10,9 +11,9 @@ from pandas.api import types
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, listing, number, unknown, warn
-from frailtyfit.data.columns import Columns
+from frailtyfit.data.columns import CENSORED, NO, YES, Columns
 from frailtyfit.data.design import build_design, formula_columns
-from frailtyfit.data.spelling import label, natural_order
+from frailtyfit.data.spelling import label
 from frailtyfit.data.storing import from_storable, storable
 
 PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
@@ -34,7 +35,8 @@ class Panel:
             measurements. The default is every other numeric column.
         causes: A dictionary from the values of `event` to causes of death; several values may
             share a cause. By default each value is a cause, and a lone 1 is called "death".
-        censored: The value, or list of values, of `event` that means alive at `exit`.
+        censored: The value, or list of values, of `event` that means alive at `exit`. By
+            default 0, and words such as "censored", "alive" and "no".
         age: The column with the age in years, either at time 0 or at each visit.
         unit: The unit of `time` and `exit`, if they are to be turned into years: "days",
             "weeks", "months", or how many make a year.
@@ -55,7 +57,7 @@ class Panel:
         event: str = "event",
         factors: Sequence[str] | Mapping[str, str] | None = None,
         causes: Mapping[Any, str] | None = None,
-        censored: Any = (0, "censored", "alive"),
+        censored: Any = None,
         age: str | None = None,
         unit: str | float = "years",
         **options: Any,
@@ -218,23 +220,28 @@ def _causes(
     """Each row's cause (-1 if censored, NaN if empty), and the causes' names."""
     codes, levels = columns.levels(event)
     values = [label(level) for level in levels.tolist()]
-    alive = {label(v).lower() for v in (censored if types.is_list_like(censored) else [censored])}
-    alive |= {"false"} if "0" in alive else set()
+    given = censored if types.is_list_like(censored) else [censored]
+    alive = {label(value).lower() for value in given}
+    if censored is None:
+        alive = {*NO, *CENSORED}
     if causes is None:
         dead = [value for value in values if value.lower() not in alive]
-        if len(dead) == len(values) > 1 and not all(value[0].isalpha() for value in values):
+        indicator = len(dead) == 1 and dead[0].lower() in {*YES, *NO}
+        if (
+            censored is None
+            and indicator
+            and re.search("cens|alive|surviv", str(event), re.IGNORECASE)
+        ):
+            raise InputError(
+                f"Column {event!r} is named as if it marked those who did not die. Pass "
+                "censored=1 if so, or censored=0 if 1 means a death."
+            )
+        if len(dead) == len(values) > 1:
             raise InputError(
                 f"Column {event!r} has the values {listing(values)}, and none is known to mean "
                 "censoring. Pass censored=, or causes= if every person died."
             )
-        if set(map(str.lower, values)) <= {"0", "1", "true", "false", "yes", "no"}:
-            # The usual reading of an indicator, which also questions a name such as "censored".
-            present = columns.keep(codes >= 0)
-            happened = present.events(event, dead if dead and "0" not in alive else None)
-            result = np.full(len(codes), np.nan)
-            result[codes >= 0] = happened - 1.0
-            return result, ("death",)
-        named = {value: value for value in sorted(dead, key=natural_order)}
+        named = {value: "death" if indicator else value for value in dead}
     elif isinstance(causes, Mapping):
         named = {label(value): str(name) for value, name in causes.items()}
     else:

@@ -135,7 +135,7 @@ class Filter:
     def _deaths(
         self, parts: Parts, spans: Array, mean: Array, covariance: Array, gradient: Parts | None
     ) -> tuple[Array, Array, Array]:
-        """The log of the survivors' mean hazard of the cause, at the death or summed over its step."""
+        """The log of survivors' mean hazard of the cause, at the death or summed over its step."""
         weights, ages, _ = gompertz_average(
             parts.slope, self.death_start[spans], self.death_length[spans]
         )

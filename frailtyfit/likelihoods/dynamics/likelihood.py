@@ -21,6 +21,7 @@ from frailtyfit.core.errors import (
     InputError,
     listing,
     unknown,
+    warn,
 )
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.panel import Panel
@@ -83,7 +84,11 @@ class DynamicsLikelihood(Likelihood):
         return itertools.chain(*(stratum.split(piece) for stratum, piece in self._split(theta)))
 
     def starts(self) -> list[Array]:
-        return [self.relabel(np.concatenate([stratum.peak() for stratum in self.strata]))]
+        """All but the maximum itself, so this is also where its cautions are given."""
+        theta = self.relabel(np.concatenate([stratum.peak() for stratum in self.strata]))
+        for caution in self.cautions(theta):
+            warn(caution)
+        return [theta]
 
     def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
         values, gradients, hessians = zip(
@@ -131,26 +136,34 @@ class DynamicsLikelihood(Likelihood):
                     values[label("covariance", factor, other, stratum=name)] = covariances[:, i, j]
         return values
 
-    def cautions(self, theta: Array | None = None) -> list[Warning]:
-        """What the user should know about the data, and about an estimate `theta`."""
+    def cautions(self, theta: Array) -> list[Warning]:
+        """What the user should know about the data, and about the estimate `theta`."""
         found: list[Warning] = [*self._uneven_gaps()]
         for stratum in self.strata:
             for block, deaths in zip(stratum.hazards, stratum.deaths, strict=True):
-                if block.rank > 0 and deaths < FEW_DEATHS * len(block.coordinates):
+                size = len(block.coordinates)
+                if block.estimated and block.rank > 0 and deaths < FEW_DEATHS * size:
                     found.append(
                         IdentifiabilityWarning(
-                            f"The hazard of {block.cause!r}{stratum.where} has "
-                            f"{len(block.coordinates)} parameters and only {deaths} deaths. "
-                            "Consider QuadraticHazard(rank=1), curvature='diagonal' or fewer factors."
+                            f"The hazard of {block.cause!r}{stratum.where} has {size} parameters "
+                            f"and only {deaths} deaths. Consider fewer factors, or a "
+                            "QuadraticHazard with a lower rank= or curvature='diagonal'."
                         )
                     )
-        for part, piece in () if theta is None else self._blocks(theta):
-            if isinstance(part, HazardBlock) and (edge := part.boundary(piece)):
-                found.append(
-                    BoundaryWarning(
-                        f"{edge}. Its standard errors hold it on that edge; sample() does not."
-                    )
+        ranks = {
+            f"{part.stratum} {part.cause!r}".lstrip(): part.edge_rank(piece)
+            for part, piece in self._blocks(theta)
+            if isinstance(part, HazardBlock)
+        }
+        if edges := [f"{name} (rank {rank})" for name, rank in ranks.items() if rank is not None]:
+            found.append(
+                BoundaryWarning(
+                    f"The likelihood is highest at a floor of 0 for {', '.join(edges)}. That is a "
+                    "valid estimate, but its interval from fit() is too narrow: sample() gives "
+                    "one. Where the curvature's rank is below the number of factors, many profiles "
+                    "share the lowest risk, and the one nearest the mean is reported."
                 )
+            )
         return found
 
     def _uneven_gaps(self) -> Iterator[Warning]:

@@ -1,5 +1,6 @@
 """People's records cut into spans between visits, and spans into the steps of a filter."""
 
+import itertools
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -34,7 +35,7 @@ class Spans:
     @classmethod
     def of(cls, person: Array, ages: Array, values: Array, exits: Array, causes: Array) -> Self:
         first = np.diff(person, prepend=-1) != 0
-        # A later visit with nothing measured shows only that the person was alive, as does the exit.
+        # A later visit with nothing measured shows only that the person lived, as the exit does.
         kept = first | ~np.isnan(values).all(axis=1)
         person, ages, values, first = person[kept], ages[kept], values[kept], first[kept]
         last = np.roll(first, -1)
@@ -56,7 +57,7 @@ class Spans:
         return type(self)(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
 
     def steps(self, step: float) -> tuple[Array, Array, Array]:
-        """In the discrete form, each span's count of steps, their length, and the share of the last.
+        """In the discrete form, each span's count of steps, their length, and the last's share.
 
         A gap between visits counts as the nearest whole number of steps, but keeps its true length
         for mortality. After the last visit the steps are regular, and the exit falls within one.
@@ -96,5 +97,5 @@ class Schedule:
         self.closing = place == count[self.span] - 1
         seen = self.closing & ~spans.last[self.span]
         edges = np.append(0, np.cumsum(np.bincount(depth)))
-        slices = [slice(low, high) for low, high in zip(edges, edges[1:], strict=False)]
+        slices = [slice(low, high) for low, high in itertools.pairwise(edges)]
         self.rounds = [(rows, np.flatnonzero(seen[rows])) for rows in slices]

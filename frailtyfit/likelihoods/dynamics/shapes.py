@@ -25,7 +25,7 @@ from frailtyfit.likelihoods.dynamics.parts import Scales
 from frailtyfit.populations.dynamics.model import RiskDynamics, label
 
 RIDGE = 1e-7  # picks the lowest-risk profile nearest the mean, where there are many
-NEGLIGIBLE = 1e-6  # a share of the mean hazard that counts as none
+NEGLIGIBLE = 1e-8  # a share of the mean hazard that counts as none
 
 
 class _Root(Link):
@@ -200,22 +200,14 @@ class HazardBlock(Block):
         signs = np.where(root[..., leading, columns] < 0, -1, 1)
         return self._with_root(theta, root * signs[..., None, :])
 
-    def boundary(self, theta: Array) -> str | None:
-        """How an estimate lies on the edge of the non-negative hazards, if it does."""
-        if not self.estimated or self.rank == 0:
+    def edge_rank(self, theta: Array) -> int | None:
+        """The curvature's rank, if the estimate is on the edge of the non-negative hazards."""
+        if not self.estimated or self.rank == 0 or not np.isfinite(theta).all():
             return None
         root = self._root(theta)
         shares = np.linalg.svd(root, compute_uv=False) ** 2 / (root**2).sum()
         rank = int((shares > NEGLIGIBLE).sum())
-        if rank > self.rank:
-            return None
-        where = f"{self.cause!r}" + (f" in {self.stratum}" if self.stratum else "")
-        if rank == self.rank:
-            return f"The floor of the hazard of {where} is estimated at 0"
-        return (
-            f"The hazard of {where} is estimated with a floor of 0 and a curvature of rank {rank}, "
-            "so many profiles share the lowest risk; the one nearest the mean is reported"
-        )
+        return rank if rank <= self.rank else None
 
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         hazard, name = self.hazard, self._name

@@ -1,11 +1,10 @@
 """The likelihood of the people who share one set of parameters, and the search for its peak."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing
@@ -21,7 +20,8 @@ from frailtyfit.likelihoods.dynamics.shapes import HazardBlock
 from frailtyfit.populations.dynamics import RiskDynamics
 
 NUDGE = 2e-7  # the step with which the filter's exact gradient is differenced
-NEARBY = 2e-5  # within this distance those differences are not taken again
+NEARBY = 5e-5  # within this distance those differences are not taken again
+WORSE = 50.0  # a trial that loses more log-likelihood says little about curvature near the peak
 
 
 class Stratum:
@@ -174,23 +174,27 @@ class Stratum:
             hessian += jacobian @ at.hessian @ jacobian.T
         return Evaluation(at.value, gradient, (hessian + hessian.T) / 2)
 
-    def _evaluate(self, theta: Array, order: int, *pieces: Direct | Filter | None) -> Evaluation:
-        """Some pieces' sum. The filter gives no Hessian."""
+    def _flat(self, parts: Parts, order: int, *pieces: Direct | Filter | None) -> Evaluation:
+        """Some pieces' sum, with derivatives in the flat parameters. The filter has no Hessian."""
+        value, gradient, hessian = float(self.units.sum()), parts.zeros(), np.zeros((0, 0))
+        for piece in pieces:
+            if isinstance(piece, Filter):
+                value += piece.run(parts, gradient if order else None)[1].sum()
+            elif piece is not None:
+                at = piece.evaluate(parts, order)
+                value, hessian = value + at.value, at.hessian
+                gradient.flat += at.gradient
+        return Evaluation(float(value), gradient.flat, hessian)
+
+    def _guarded(self, theta: Array, order: int, flat: Callable[[Parts], Evaluation]) -> Evaluation:
         try:
             with np.errstate(all="ignore"):
-                parts = self.parts(theta)
-                value, gradient = float(self.units.sum()), parts.zeros()
-                hessian = np.zeros((len(parts.flat),) * 2 if order > 1 else (0, 0))
-                for piece in pieces:
-                    if isinstance(piece, Filter):
-                        value += piece.run(parts, gradient if order else None)[1].sum()
-                    elif piece is not None:
-                        at = piece.evaluate(parts, order)
-                        value, hessian = value + at.value, at.hessian
-                        gradient.flat += at.gradient
-                return self._chain(theta, Evaluation(float(value), gradient.flat, hessian), order)
+                return self._chain(theta, flat(self.parts(theta)), order)
         except (np.linalg.LinAlgError, OverflowError):
             return Evaluation(-math.inf, np.zeros(len(theta)), np.zeros((len(theta),) * 2))
+
+    def _evaluate(self, theta: Array, order: int, *pieces: Direct | Filter | None) -> Evaluation:
+        return self._guarded(theta, order, lambda parts: self._flat(parts, order, *pieces))
 
     def evaluate(self, theta: Array, order: int) -> Evaluation:
         if order < 2 or self.filter is None:
@@ -204,8 +208,8 @@ class Stratum:
             slopes = np.array([x.gradient if x.finite else x.gradient * np.nan for x in nudged])
             change = (slopes[1:] - slopes[0]) / NUDGE
             self._differenced = theta.copy(), (change + change.T) / 2
-        hessian = self._evaluate(theta, 2, self.direct).hessian + self._differenced[1]
-        return at._replace(hessian=hessian)
+        exact = 0.0 if self.direct is None else self._evaluate(theta, 2, self.direct).hessian
+        return at._replace(hessian=exact + self._differenced[1])
 
     def pointwise(self, theta: Array) -> Array:
         values = self.units.copy()
@@ -264,23 +268,28 @@ class Stratum:
         return theta
 
     def _refine(self, theta: Array) -> Array:
-        """Quasi-Newton steps on the real likelihood, scaled by the curvature of the sketch."""
-        values, vectors = np.linalg.eigh(self._evaluate(theta, 2, self.sketch).hessian)
-        axes = vectors / np.sqrt(np.maximum(np.abs(values), 4.0))
+        """Climb the real likelihood with a Hessian that is learnt on the way.
+
+        In the flat parameters the likelihood is nearly quadratic, so its Hessian there starts as
+        the sketch's and is corrected by secants. The bending of the coordinates is added exactly.
+        """
         start = np.concatenate(
             [b.loosened(x) if isinstance(b, HazardBlock) else x for b, x in self.split(theta)]
         )
+        learnt = self.sketch.evaluate(self.parts(start), 2).hessian
+        best: list[tuple[Array, Evaluation]] = []
 
-        def loss(step: Array) -> tuple[float, Array]:
-            at = self.evaluate(start + axes @ step, 1)
-            return (-at.value, -at.gradient @ axes) if at.finite else (1e100, 0 * step)
+        def flat(parts: Parts) -> Evaluation:
+            nonlocal learnt
+            at = self._flat(parts, 1, self.direct, self.filter)
+            if at.finite and best and at.value > best[0][1].value - WORSE:
+                step, change = parts.flat - best[0][0], at.gradient - best[0][1].gradient
+                expected = learnt @ step
+                if max(step @ change, step @ expected) < 0:  # the BFGS update
+                    learnt = learnt + np.outer(change, change) / (step @ change)
+                    learnt -= np.outer(expected, expected) / (step @ expected)
+            if at.finite and (not best or at.value > best[0][1].value):
+                best[:] = [(parts.flat, at)]
+            return at._replace(hessian=learnt)
 
-        with np.errstate(all="ignore"):
-            found = optimize.minimize(
-                loss,
-                np.zeros(len(theta)),
-                jac=True,
-                method="L-BFGS-B",
-                options={"maxcor": 100, "ftol": 0.0, "gtol": 3e-6, "maxfun": 1000},
-            )
-        return start + axes @ found.x
+        return climb(lambda x: self._guarded(x, 2, flat), start, iterations=400).theta

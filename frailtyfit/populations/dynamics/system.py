@@ -17,7 +17,7 @@ class System:
     """One stratum's parameters in the user's units. z is 1 followed by the factors.
 
     Attributes:
-        drift: With `age_drift`, the next value or the rate of change, ``(drift + age age_drift) z``.
+        drift: The next value, or the rate of change, is ``(drift + age age_drift) z``.
         hazard: Rows x terms of quadratics, each times ``exp(slope (age - origin))``.
         owner: The cause of each term. An additive hazard has two terms.
         start: The age at which `mean` and `covariance` hold.

@@ -76,7 +76,7 @@ def _survivors(system: System, stratum: Any, times: Array) -> Array:
 
 
 class _Carried:
-    """For rows x entry ages, the quadratic in standardised first measurements that is -log survival.
+    """For rows x entry ages, -log survival as a quadratic in standardised first measurements.
 
     It is carried with the survivors' mean, as a matrix that multiplies z, and their covariance.
     """

@@ -21,6 +21,7 @@ from frailtyfit.projection.dynamics.controls import SOON, Ratios, between
 from frailtyfit.projection.dynamics.people import Study, Visits, choose
 
 Cloud = list[tuple[Array, Array]]
+MOST_JUMPS = 1000  # by one person in half a step
 
 
 class Walkers:
@@ -56,16 +57,28 @@ class Walkers:
             self.x[people[places]] = (x + drift * length / 2 + noise).T
 
     def jump(self, people: Array, age: float, length: float) -> Array:
-        """Make the jumps between living states, and return the rates of death (people x causes)."""
-        rates = np.zeros((len(people), len(self.ends)))
-        for state, places in self.groups(people):
-            for end, rate in self.model._rates(state, self.x[people[places]].T, age).items():
-                rates[places, self.ends.index(end)] = rate
-        moving, dying = np.split(rates, [len(self.states)], axis=1)
-        if len(self.states) > 1:
-            jumps = self.rng.exponential(size=len(people)) < moving.sum(axis=1) * length
-            self.state[people[jumps]] = choose(moving[jumps], self.rng)
-        return dying
+        """Jump between living states for a time, with the factors and the age held still.
+
+        Returns the mean rates of death over that time: people x causes.
+        """
+        count, left = len(self.states), np.full(len(people), length)
+        dying, active = np.zeros((len(people), len(self.ends) - count)), np.arange(len(people))
+        for _ in range(MOST_JUMPS):
+            rates, some = np.zeros((len(active), len(self.ends))), people[active]
+            for state, places in self.groups(some):
+                for end, rate in self.model._rates(state, self.x[some[places]].T, age).items():
+                    rates[places, self.ends.index(end)] = rate
+            if count == 1:
+                return rates[:, 1:]
+            with np.errstate(divide="ignore"):
+                wait = self.rng.exponential(size=len(active)) / rates[:, :count].sum(axis=1)
+            dying[active] += rates[:, count:] * np.minimum(wait, left[active])[:, None] / length
+            left[active] -= wait
+            jumps = left[active] > 0
+            self.state[some[jumps]] = choose(rates[jumps, :count], self.rng)
+            if not len(active := active[jumps]):
+                return dying
+        raise InputError(f"Jumps are too frequent to simulate at age {age:.4g}. Check their rates.")
 
 
 def follow(

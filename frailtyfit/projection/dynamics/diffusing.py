@@ -100,12 +100,18 @@ def project(model: JumpDiffusion, intervention: Intervention, request: Request) 
 
 
 def _doubts(solver: Paths | Grid, imbalance: float) -> Iterator[str]:
-    if imbalance > 1e-3:
+    if imbalance > (1e-3 if isinstance(solver, Grid) else 1e-3 + 1 / math.sqrt(solver.n)):
         yield f"The living and the dead add up to 1 only within {imbalance:.2g}. Raise steps=."
     if isinstance(solver, Grid) and solver.crowded > 1e-3:
-        yield f"Up to {solver.crowded:.1%} of people are at the edge of the grid, which reflects them. Widen bounds=."
+        yield (
+            f"Up to {solver.crowded:.1%} of people are at the edge of the grid, which reflects "
+            "them. Widen bounds=."
+        )
     if isinstance(solver, Grid) and solver.negative > 1e-2:
-        yield f"The grid is too coarse for the drift: {solver.negative:.0%} of the density is negative. Raise cells=, or use method='paths'."
+        yield (
+            f"The grid is too coarse for the drift: {solver.negative:.0%} of the density is "
+            "negative. Raise cells=, or use method='paths'."
+        )
 
 
 def _grid(

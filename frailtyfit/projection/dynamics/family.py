@@ -29,7 +29,7 @@ def simulate(
 ) -> pd.DataFrame:
     """A row per person and visit: `id`, `time` (the age), the factors, `exit` and `event`.
 
-    The options are those of `people.Study` and, as in `assess`, `target`, `stratum` and `start_age`.
+    The options are those of `people.Study`, and `target`, `stratum` and `start_age` as in `assess`.
     """
     model, intervention = draws.model, as_intervention(intervention)
     if n is None:

@@ -67,6 +67,9 @@ class Ledger:
         self.endless = np.zeros(system.size, dtype=bool)
         self.reached, self.log_left = np.full(system.size, system.start), np.zeros(system.size)
         self.stop = max(plan.horizon, plan.times[-1])
+        changes = [*run.controls.breakpoints, *run.ratios.breakpoints]
+        if system.step is None and any(abs(age - self.stop) < SOON for age in changes):
+            self.stop += 1000 * SOON  # so that a change at the very end is shown
         self.breakpoints = [[*o._breakpoints(), plan.horizon] for o in plan.outcomes]
         self.cuts = [*plan.times, plan.horizon, *itertools.chain(*self.breakpoints)]
         with np.errstate(all="ignore"):
@@ -147,32 +150,34 @@ class Ledger:
             self.mean[rows, index], self.covariance[rows, index] = stretch.moments(times[index])
 
     def _integrate(
-        self, stretch: Stretch, low: float, high: float, depth: int = 0
+        self, stretch: Stretch, low: float, high: float, unit: Array | None = None, depth: int = 0
     ) -> tuple[Array, Array]:
         """Ages, and at each the masses of deaths by cause, of each cost and of person-time.
 
-        The deaths must add up to the fall in survival. Where they do not, the interval is halved.
+        The deaths must add up to the fall in survival, whose log is `unit` where the whole
+        interval begins. Where they do not, the interval is halved.
         """
         ages = np.concatenate([[low], low + (high - low) * NODES, [high]])
         log_survival, means = stretch.at(ages)
-        alive = np.exp(log_survival - stretch.log_survival[:, None])
+        unit = log_survival[:, 0] if unit is None else unit
+        alive = np.exp(log_survival - unit[:, None])
         means = np.concatenate([means, np.ones_like(means[:, :1])], axis=1)
         masses = (means * alive[:, None])[..., 1:-1] * (high - low) * WIDTHS
         counted = masses[:, : self.causes].sum(axis=(1, 2))
-        fall = -alive[:, 0] * np.expm1(log_survival[:, -1] - log_survival[:, 0])
+        drop = log_survival[:, 0] - log_survival[:, -1]
+        fall = -alive[:, 0] * np.expm1(-drop)
         # Rows in which almost nobody is left need less, and would otherwise set the pace.
-        allowed = np.minimum(stretch.tolerance * np.exp(-stretch.log_survival / 3), 1e-4)
-        discounting = max((math.log1p(o.discount) for o in self.plan.outcomes), default=0)
-        coarse = (
-            discounting * (high - low) > 3 and discounting * (low - self.run.system.start) < TAIL
-        )
-        deepest = 40 if self.run.system.step else 5
-        if coarse or (depth < deepest and (np.abs(counted - fall) > allowed).any()):
+        rough = np.abs(counted - fall) > np.where(unit > -TAIL, stretch.tolerance, 1e-6)
+        if self.run.system.step is None and depth > 2:
+            rough &= drop > 1  # what is left is the solver's own error, which halving cannot cure
+        force = max((math.log1p(outcome.discount) for outcome in self.plan.outcomes), default=0)
+        coarse = force * (high - low) > 3 and force * (low - self.run.system.start) < TAIL
+        if depth < 40 and (coarse or (rough & (unit > EXTINCT)).any()):
             halves = [(low, (low + high) / 2), ((low + high) / 2, high)]
-            parts = [self._integrate(stretch, *half, depth + 1) for half in halves]
+            parts = [self._integrate(stretch, *half, unit, depth + 1) for half in halves]
             return np.concatenate([a for a, _ in parts]), np.concatenate([m for _, m in parts], -1)
         masses[:, : self.causes] *= np.where(counted > 1e-9, fall / counted, 1.0)[:, None, None]
-        return ages[1:-1], masses * np.exp(stretch.log_survival)[:, None, None]
+        return ages[1:-1], masses * np.exp(unit)[:, None, None]
 
     def _account(self, stretch: Stretch) -> None:
         plan, rows, system = self.plan, stretch.rows, self.run.system

@@ -218,7 +218,7 @@ def follow(run: Run, study: Study, n: int, rng: np.random.Generator) -> pd.DataF
 def _transition(
     system: System, age: float, length: float, mean: Array, moves: Array, keep: Array
 ) -> tuple[Array, Array, Array]:
-    """The matrix, offset and noise of the continuous dynamics over a short time (Van Loan, 1978)."""
+    """The continuous dynamics' matrix, offset and noise over a short time, by Van Loan's method."""
     n, motion = len(mean) + 1, system.motion(age)[0]
     common = motion @ lift(mean)
     motion[keep == 0] = 0

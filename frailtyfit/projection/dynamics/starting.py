@@ -88,7 +88,8 @@ def starting(draws: Draws, target: Any = None, stratum: Any = None, start_age: A
         systems[name] = moved if target is None else _aimed(moved, target, known)
     if target is not None:
         start.notes.append(
-            f"The factors start at age {age:g} as a normal distribution with the target's mean and covariance."
+            f"The factors start at age {age:g} as a normal distribution with the target's mean "
+            "and covariance."
         )
     elif from_visits:
         start.notes.append(
@@ -101,14 +102,13 @@ def starting(draws: Draws, target: Any = None, stratum: Any = None, start_age: A
 
 
 def _aimed(system: System, target: Any, partial: bool) -> System:
-    """Start from the moments of a table, or from one person. Factors left out follow by regression."""
-    if isinstance(target, Mapping | pd.Series) and all(
-        np.isscalar(target[k]) for k in target.keys()
-    ):  # noqa: SIM118
-        for name in set(target.keys()) - set(system.factors):
+    """Start from a table's moments, or from one person. Factors left out follow by regression."""
+    if isinstance(target, Mapping | pd.Series):
+        target = dict(target)
+        for name in target.keys() - set(system.factors):
             raise unknown("factor", name, system.factors)
-        target = pd.DataFrame([dict(target)])
-    columns = Columns(pd.DataFrame(target) if isinstance(target, Mapping) else target)
+        target = pd.DataFrame([target] if all(map(np.isscalar, target.values())) else target)
+    columns = Columns(target)
     given = np.array([factor in columns.table for factor in system.factors])
     if not len(columns.table) or not (given.all() or (partial and given.any())):
         raise InputError(f"The target needs values of the factors {listing(system.factors)}.")

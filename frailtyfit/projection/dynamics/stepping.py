@@ -237,7 +237,7 @@ class _Field:
 class _Solved(Stretch):
     """One step of the solver, with its interpolant."""
 
-    tolerance = 1e-6
+    tolerance = 1e-7
 
     def __init__(self, field: _Field, solver: integrate.DOP853) -> None:
         self.field, self.rows, self.start, self.end = field, field.rows, solver.t_old, solver.t
