@@ -156,7 +156,7 @@ def bootstrap(
         centre[RATES] = _banded(likelihood, centre, ends)
     names = fit.params.index.tolist()
     task = functools.partial(_replicate, fit.model, _footing(fit), theta, names, ends)
-    batch = run(task, jobs, "resamples", seed=seed, n_jobs=n_jobs, progress=progress)
+    batch = run(task, jobs, "resamples", relay=False, seed=seed, n_jobs=n_jobs, progress=progress)
     if len(batch.results) < 2:
         raise InputError(f"Too few resamples could be fitted. {batch.failures['cause'].iloc[0]}")
     result = Bootstrap(fit, centre, batch)

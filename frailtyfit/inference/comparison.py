@@ -49,7 +49,7 @@ def _content(result: Any) -> Content:
         }
 
     def filled(values: Array | None, default: float) -> Array:
-        return np.full(len(data), default) if values is None else values
+        return np.full(len(data), default, dtype=float) if values is None else values.astype(float)
 
     causes = strata = np.full(len(data), "")
     if likelihood.structure.competing:

@@ -63,7 +63,7 @@ def _log_kernel(law: Law, u: Array, p: dict[str, float]) -> tuple[Array, float]:
     if not isinstance(law, PowerVariance):
         return np.asarray(law._log_kernel(NUMPY, u, p)), -np.inf
     power, w = p["power"], p["variance"] / (1 - p["power"])
-    if abs(power) < 1e-4 or abs(power) * w < 1e-9:  # all but gamma, and past what rounding allows
+    if abs(power) < 1e-6 or abs(power) * w < 1e-9:  # all but gamma, and past what rounding allows
         return Gamma()._log_kernel(NUMPY, u, p), -np.inf
     log_x, intensity = u - math.log(w), 1 / (abs(power) * w)
     if power < 0:

@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -162,6 +162,7 @@ def run(
     what: str,
     *,
     names: Sequence[str] = (),
+    relay: bool = True,
     seed: int | None = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -174,6 +175,7 @@ def run(
 
     Args:
         what: The jobs, in the plural, for messages. `names` may name each one.
+        relay: Whether to pass on the jobs' warnings, which in a resample only repeat the fit's.
         progress: Whether to show a bar on standard error; by default, only for slow work.
     """
     from tqdm import tqdm
@@ -198,6 +200,7 @@ def run(
     outcomes = sorted(finished, key=lambda outcome: outcome.position)
     if outcomes and all(outcome.refused for outcome in outcomes):
         raise InputError(f"None of the {what} could be done. {outcomes[0].cause}")
+    outcomes = outcomes if relay else [replace(outcome, cautions=()) for outcome in outcomes]
     cautions = tuple(_cautions(outcomes, what, names))
     for caution in cautions:
         warn(caution)

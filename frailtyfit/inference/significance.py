@@ -177,7 +177,7 @@ class LikelihoodRatio:
         source.columns = result._likelihood.columns  # the shares' covariates are needed too
         values = source.values(self.null._peak.theta[None])
         task = functools.partial(_replicate, source, values, nulls, result.model)
-        batch = run(task, jobs, "simulated cohorts", **running)
+        batch = run(task, jobs, "simulated cohorts", relay=False, **running)
         if not batch.results:
             raise InputError(
                 f"No simulated cohort could be fitted. {batch.failures['cause'].iloc[0]}"

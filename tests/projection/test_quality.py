@@ -103,7 +103,6 @@ def test_bad_quality(amount, message):
         qalys(PAIR, ff.Quality(amount))
 
 
-@pytest.mark.xfail(strict=True, reason="The limit of 1 is checked after discounting.")
 def test_a_function_above_1_is_refused_when_discounted():
     with pytest.raises(ff.InputError, match="invalid amount"):
         qalys(AGEING, ff.Quality(lambda age: 0.9 + age / 500, discount=0.035))

@@ -15,7 +15,7 @@ from frailtyfit.data.life_table import LifeTable
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.interventions import as_intervention
 from frailtyfit.projection.selection.sources import Source, Sources, one_each
-from frailtyfit.projection.survival.forecasting import recentred
+from frailtyfit.projection.survival.results import recentred
 from frailtyfit.projection.survival.scenarios import Scenarios
 
 # For each measure, the relative difference below which rounding decides which is higher.

@@ -11,7 +11,8 @@ from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
 from frailtyfit.inference.draws import draws_of
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.populations.survival import SurvivalModel
-from frailtyfit.projection.survival.forecasting import recentred, subjects
+from frailtyfit.projection.survival.forecasting import subjects
+from frailtyfit.projection.survival.results import recentred
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.scenarios import Scenarios
 from frailtyfit.projection.targeting.integrals import LIFE, Integrands, integrate
