@@ -115,7 +115,8 @@ class Bootstrap(Estimate):
 
     def _draws(self, count: int | None, rng: np.random.Generator) -> Draws:
         size = 1 + len(self.replicates)
-        everything = Draws(self.model, self._values, size, self._likelihood, False, self._cautions)
+        cautions = tuple(self._cautions)
+        everything = Draws(self.model, self._values, size, self._likelihood, cautions=cautions)
         return everything.rows(slice(None if count is None else count + 1))
 
     def _heading(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Any continuous frailty law as masses on a grid of log frailty, for each draw of its parameters."""
+"""Any continuous frailty law as masses on a grid of log frailty, for each draw."""
 
 import math
 from dataclasses import dataclass

@@ -60,7 +60,7 @@ class GroupFits:
         return self.fits[key]
 
     def summary(self, *, level: float = 0.95, method: str = "auto") -> pd.DataFrame:
-        """A row for each fitted group and parameter: `Fit.summary`, `log_likelihood`, `n`, `events`."""
+        """Each fitted group's `Fit.summary`, with its `log_likelihood`, `n` and `events`."""
         labels, frames = self._groups.to_frame(index=False), []
         for i, result in self._found.items():
             own = result.summary(level=level, method=method).reset_index()

@@ -39,7 +39,7 @@ def _frailty(histories: Histories, draws: Draws, level: float) -> dict[str, Arra
 
 
 def _groups(histories: Histories, draws: Draws, level: float) -> dict[str, Array]:
-    columns = {}
+    columns: dict[str, Array] = {}
     for j, chances in enumerate(histories.membership()[0][..., 0]):
         columns |= draws.summarise(f"group[{j}]", chances, level)
         if draws.posterior and draws.size > 1:  # means add up to 1, which medians do not
@@ -73,8 +73,8 @@ def frailties(
         )
     if cohort.kind == "exposures":
         raise InputError(
-            "Deaths and exposures follow no individuals. For the survivors' mean frailty and groups "
-            "at each age, use assess(result).table('risk_mix')."
+            "Deaths and exposures follow no individuals. For the survivors' mean frailty and "
+            "groups at each age, use assess(result).table('risk_mix')."
         )
     if draws is None:
         least, most, work = GROUP_DRAWS if mixed else FRAILTY_DRAWS

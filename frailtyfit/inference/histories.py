@@ -60,7 +60,7 @@ class Hazards:
         return {key: design.apply(fitted.data.table) for key, design in fitted.designs.items()}
 
     def of_cohort(self, index: Array) -> "Rows":
-        """Rows of the fitted cohort, for whom a Cox baseline is the step function it was fitted as."""
+        """Rows of the fitted cohort. For them a Cox baseline is a step function, as fitted."""
         fitted: Any = self.fitted
         designs = {key: x[:, index] for key, x in self._designs.items()}
         steps = np.append(0, fitted.sets.times) if self.cox else None

@@ -114,9 +114,9 @@ def residuals(result: Any, *, conditional: bool = False) -> pd.DataFrame:
 
     Returns:
         A row for each of the cohort's, under the table's own index: its `events`; `cox_snell`, the
-        events expected while it was at risk; their difference `martingale`; and `deviance`. An event
-        in an interval has the mean residual between `cox_snell_from` and `cox_snell_to`. A row with
-        counts or weights has one person's residuals, and a `weight`.
+        events expected while it was at risk; their difference `martingale`; and `deviance`. An
+        event in an interval has the mean residual between `cox_snell_from` and `cox_snell_to`. A
+        row with counts or weights has one person's residuals, and a `weight`.
     """
     source = cohort_likelihood(result, "residuals")
     with np.errstate(all="ignore"):

@@ -147,11 +147,13 @@ class LikelihoodRatio:
                 )
             if peak.problem:
                 self._warn(
-                    f"The {name} did not converge ({peak.problem}). The test uses the highest log-likelihood found."
+                    f"The {name} did not converge ({peak.problem}). The test uses the highest "
+                    "log-likelihood found."
                 )
         if rise < -1e-3:
             self._warn(
-                "The null model fits better than the model that contains it, which has therefore missed its maximum."
+                "The null model fits better than the model that contains it, which has therefore "
+                "missed its maximum."
             )
 
     def _warn(self, message: str) -> None:

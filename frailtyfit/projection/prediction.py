@@ -63,14 +63,15 @@ def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
             "cluster= needs a model fitted to a cohort with clusters. For someone known to be "
             "alive at some time, use from_age=."
         )
-    codes, labels = np.zeros(len(columns.table), dtype=int), (label(cluster),)
+    codes = np.zeros(len(columns.table), dtype=int)
+    labels: tuple[str, ...] = (label(cluster),)
     if isinstance(cluster, str) and cluster in columns.table:
         codes, labels = columns.labels(cluster)
     places = pd.Index(cohort.cluster_labels).get_indexer(labels)
     if (places < 0).any():
         raise InputError(
-            f"{listing(np.array(labels)[places < 0])} is not a fitted cluster, or a column of them. "
-            f"They are {listing(cohort.cluster_labels, 5)}. For a new one, leave out cluster=."
+            f"{listing(np.array(labels)[places < 0])} is not a fitted cluster, or a column of "
+            f"them. They are {listing(cohort.cluster_labels, 5)}. For a new one, leave out cluster=."
         )
     return places[codes]
 
@@ -246,7 +247,8 @@ def predict(
         for some in runs(costs * rows.size, CELLS / 2):
             own = {key: x[:, some] for key, x in designs.items()}
             people = Rows(hazards, own, strata[some], pick(ages, some))
-            shape, columns = (rows.size, some.stop - some.start, len(grid)), {}
+            shape = rows.size, some.stop - some.start, len(grid)
+            columns: dict[str, Array] = {}
             for name, x in _curves(hazards, people, given.take(some), units, grid).items():
                 x = np.broadcast_to(x, shape)
                 columns |= rows.summarise(name, _at_zero(name, x) if times[0] == 0 else x, level)

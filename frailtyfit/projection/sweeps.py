@@ -41,14 +41,20 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
-def _freed(law: Any) -> Any:
-    return replace(law, variance=None) if hasattr(law, "variance") else law
+def _at_variance(law: Any, variance: float | None) -> Any:
+    return replace(law, variance=variance) if hasattr(law, "variance") else law
 
 
 def _laws(own: Law | None, laws: Any, variances: Any, refit: bool) -> Iterator[Law | None]:
     """Every law to try: each as given, or at each variance if it leaves its variance open."""
     if laws is None:
-        laws = [_freed(own)] if hasattr(own, "variance") else [own, Gamma()] if own else [Gamma()]
+        laws = (
+            [_at_variance(own, None)]
+            if hasattr(own, "variance")
+            else [own, Gamma()]
+            if own
+            else [Gamma()]
+        )
     if variances is None:
         variances = (None, *VARIANCES) if refit else VARIANCES
     variances = [x if x is None else number("A variance", x, 0) for x in _listed(variances)]
@@ -59,7 +65,7 @@ def _laws(own: Law | None, laws: Any, variances: Any, refit: bool) -> Iterator[L
         if law is not None and not isinstance(law, Law):
             raise InputError(f"Expected a frailty law such as Gamma(), or None, not {law!r}.")
         if getattr(law, "variance", 0) is None:
-            yield from (replace(law, variance=x) for x in variances)
+            yield from (_at_variance(law, x) for x in variances)
         else:
             yield law
 
@@ -79,9 +85,10 @@ def _table_of(source: Any) -> tuple[LifeTable, float | None]:
         return source, None
     if isinstance(source, Frailty):
         hazard = Structure(source).terms[0].baseline
-        if isinstance(hazard, TableHazard):
-            if source == table_model(hazard.table, source.law, age=hazard.age):
-                return hazard.table, hazard.age
+        if isinstance(hazard, TableHazard) and source == table_model(
+            hazard.table, source.law, age=hazard.age
+        ):
+            return hazard.table, hazard.age
     raise InputError(
         "sensitivity holds the data fixed while the frailty changes, so it needs a Fit, a "
         "LifeTable or the result of table_model(). To vary another model, call assess() on each."
@@ -146,7 +153,7 @@ def sensitivity(
     frames = []
     for i, law in enumerate(tried):
         variance = 0.0 if law is None else getattr(law, "variance", math.nan)
-        row = {"law": repr(_freed(law)).removesuffix("()")}
+        row = {"law": repr(_at_variance(law, None)).removesuffix("()")}
         row |= {"variance": math.nan if variance is None else variance}  # type: ignore[dict-item]
         first = row | ({"estimated": variance is None} if refit else {})
         frame = batch.results.get(i, pd.DataFrame({"scenario": [""]}))
@@ -320,7 +327,8 @@ def simulation_study(
         settings.pop("target_weights", None)
     settings |= forecast or {}
     if intervention is not None:
-        exact = assess(truth, intervention, **settings | {"draws": 0})
+        central: dict[str, Any] = settings | {"draws": 0}
+        exact = assess(truth, intervention, **central)
         known["gain"] = exact.summary().loc["standardized", "gain"]
     known |= {name: number(name, x) for name, x in (true_values or {}).items()}
     trial = _Trial(

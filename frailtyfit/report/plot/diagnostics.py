@@ -130,7 +130,8 @@ def residuals(
     if kind == "cox_snell":
         _unit_exponential(ax := style.axes(ax), table, weights)
         return ax
-    x, names, columns = cohort.lower if banded else np.arange(len(table)), (), Columns(cohort.table)
+    x, columns = cohort.lower if banded else np.arange(len(table)), Columns(cohort.table)
+    names: tuple[str, ...] = ()
     if against is not None and pd.api.types.is_numeric_dtype(columns.series(against)):
         x = columns.numbers(against)
     elif against is not None:
