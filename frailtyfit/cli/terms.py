@@ -14,12 +14,12 @@ _EITHER = {
     "with sensitivity()": "by refitting",
     " to the Cohort": " as options",
     "Cohort(..., cause=...)": "cause=",
+    " fit()": " maximum likelihood",
 }
 _FLAGS = {
     "the result of fit() or sample()": "a fit saved by `frailtyfit fit --save`",
     "Frailty(Cox(), Discrete(2))": "--baseline cox --frailty discrete",
     "sample()": "--bayes",
-    "fit()": "maximum likelihood (leave out --bayes)",
     ".window()": "--window",
     "a HazardRatio": "--hazard-ratio",
     "more draws and tune": "more --draws and --tune",
@@ -27,8 +27,7 @@ _FLAGS = {
 }
 _KEYS = {
     "pass the result of fit() or sample()": "add a [data] table to fit it to",
-    "sample()": 'methods = ["bayes"]',
-    "fit()": 'methods = ["ml"]',
+    "sample()": 'the "bayes" method',
     ".window()": "a Window",
     "=True": "=true",
     "=False": "=false",
@@ -57,6 +56,6 @@ class Terms:
         return f"{flags[0]} {word if word.isalnum() else value}"
 
     def __call__(self, message: str) -> str:
-        for python, ours in (_EITHER | (_KEYS if self.flags is None else _FLAGS)).items():
+        for python, ours in ((_KEYS if self.flags is None else _FLAGS) | _EITHER).items():
             message = message.replace(python, ours)
         return _BARE.sub(self._flag, _ARGUMENT.sub(self._flag, message))

@@ -1,5 +1,6 @@
 """The sections of a report that describe data, a model and its estimates."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -43,7 +44,8 @@ def _cohort_words(cohort: Cohort) -> Iterator[str]:
 def data_section(result: Any, source: str | None) -> Section:
     data, origin = result.data, [source] if source else []
     if not isinstance(data, Cohort):
-        return Section("Data", [" ".join([*origin, f"{repr(data).strip('<>')}."])])
+        counts = re.sub(r"^\w+\((.*)\)$", r"\1.", repr(data)).strip("<>")
+        return Section("Data", [" ".join([*origin, counts])])
     roles = ", ".join(f"{role} = {column}" for role, column in data.columns.items())
     parts: list[Any] = [" ".join([*origin, *_cohort_words(data), f"Columns: {roles}."])]
     numbers = data.table[list(result._likelihood.columns)].select_dtypes("number")

@@ -149,7 +149,9 @@ def _opening(forecast: Forecast, source: str) -> str:
 def forecast_section(shown: Shown, unit: str, source: str) -> Section:
     forecast = shown.forecast
     totals, figures = list(_totals(shown, unit)), list(_figures(shown, unit))
-    parts: list[Any] = [_opening(forecast, source), *totals, *map(Note, forecast.notes), *figures]
+    simple = "simple" in shown.summary.index
+    notes = [Note(x) for x in forecast.notes if simple or "simple assessment" not in x]
+    parts: list[Any] = [_opening(forecast, source), *totals, *notes, *figures]
     title = f"Forecast: {shown.name}" if shown.name else "Forecast"
     return Section(title, [*parts, *_over_time(forecast)])
 

@@ -52,7 +52,7 @@ def _draw(figure: Figure) -> Picture:
     except InputError as error:
         return Picture(figure, problem=str(error))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|constrained_layout")
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout|Creating legend")
         wide = _png(canvas)
         if len(canvas.axes) > 1:
             return Picture(figure, wide)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from frailtyfit.data.panel import Panel
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.cells import short
 from frailtyfit.report.plot.forecasts import scenarios_of
@@ -15,7 +16,8 @@ NEGLIGIBLE = 1e-6  # of the time lived, which is as accurate as a forecast is
 
 def time_unit(forecast: Forecast, given: str | None = None) -> str:
     data = getattr(forecast._source.likelihood, "data", None)
-    return given or getattr(data, "time_unit", None) or "time units"
+    known = "years" if isinstance(data, Panel) else getattr(data, "time_unit", None)
+    return given or known or "time units"
 
 
 def _amount(row: pd.Series, name: str, unit: str, sign: float = 1.0) -> str:

@@ -66,6 +66,13 @@ def test_a_lone_early_entrant_does_not_pull_down_the_curve():
     assert observed.kaplan_meier(rows, rows.span())["value"].iloc[1] == pytest.approx(0.95)
 
 
+def test_kaplan_meier_passes_a_handover_and_stops_at_a_gap():
+    # At time 2 one leaves as three enter. Nobody is at risk from 5 to 6.
+    rows = records(time=[2, 3, 4, 5, 7, 8], entry=[0, 2, 2, 2, 6, 6], event=[0, 1, 1, 0, 1, 1])
+    curve = observed.kaplan_meier(rows, (0, 8))
+    assert curve.iloc[-1].tolist() == pytest.approx([5, 1 / 3])
+
+
 def test_the_fitted_curve_is_the_forecasts_baseline():
     cohort = ff.Cohort(ff.load_dataset("kidney"), time="time", event="status", cluster="id")
     result = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "age + C(sex)"), cohort)

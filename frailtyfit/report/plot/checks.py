@@ -22,8 +22,7 @@ from frailtyfit.report.plot.observed import Records
 
 DARK = "#222222"
 DRAWS, POINTS = 400, 80
-SIMULATED_ROWS = 2_000_000  # in all, though never fewer than FEWEST cohorts
-FEWEST = 20
+SIMULATED_ROWS = 400_000  # in all cohorts together, times the terms of the hazard
 MOST_GROUPS = len(style.PALETTE)
 MOST_STEPS = 2000  # of a drawn curve
 
@@ -85,8 +84,8 @@ class _View:
     """The curves that suit a cohort, which can then be drawn from it or from a replicate."""
 
     def __init__(self, draws: Draws, by: str | None) -> None:
-        self.draws, self.fitted = draws, draws.likelihood
         fitted: Any = draws.likelihood
+        self.draws, self.fitted = draws, fitted
         self.cohort, self.groups = fitted.data, _Groups(fitted.data, by)
         cohort, self.causes = self.cohort, fitted.structure.causes * fitted.structure.competing
         records, codes = Records.of_cohort(cohort), self.groups.codes(cohort.table)
@@ -103,13 +102,19 @@ class _View:
             span = (0.0, 0.0)
             if cohort.kind != "exposures":
                 span = records.take(codes == group).span()
-            for cause in self.causes or [None]:
+            for cause in self._commonest(records) or [None]:
                 label = ", ".join(filter(None, [self.groups.labels[group], cause]))
                 self.series.append(_Series(label, next(colours), group, cause, span))
         if cohort.kind != "exposures":  # curves that start together can be compared
             begin = max(series.span[0] for series in self.series)
             if begin < min(series.span[1] for series in self.series):
                 self.series = [replace(x, span=(begin, x.span[1])) for x in self.series]
+
+    def _commonest(self, records: Records) -> list[Any]:
+        """The causes to draw: as many as have their own colour."""
+        events = records.weight if self.cohort.deaths is None else self.cohort.deaths
+        ranked = sorted(self.causes, key=lambda cause: -events[records.cause == cause].sum())
+        return [cause for cause in self.causes if cause in ranked[:MOST_GROUPS]]
 
     def rows(self, cohort: Cohort) -> Iterator[Array]:
         codes = self.groups.codes(cohort.table)
@@ -136,12 +141,12 @@ class _View:
                 curves.append(estimate(records.take(rows), series.span))  # type: ignore[call-arg]
         return curves
 
-    def replicates(self, rng: np.random.Generator) -> Iterator[list[pd.DataFrame]]:
-        """The curves of a simulated cohort for each draw."""
-        count = self.draws.size - 1 or DRAWS
-        for i in range(min(count, max(int(SIMULATED_ROWS / self.cohort.n), FEWEST))):
+    def replicates(self, rng: np.random.Generator, fewest: int) -> Iterator[list[pd.DataFrame]]:
+        """The curves of a simulated cohort for each draw, or if it is large for the `fewest`."""
+        work = self.cohort.n * len(self.fitted.structure.terms)
+        for i in range(min(self.draws.size - 1 or DRAWS, max(int(SIMULATED_ROWS / work), fewest))):
             values = self.draws.rows([min(i + 1, self.draws.size - 1)]).values
-            again = replicate(self.fitted, values, rng)  # type: ignore[arg-type]
+            again = replicate(self.fitted, values, rng)
             try:
                 cohort = again.cohort()
             except InputError:  # it has no events
@@ -153,14 +158,16 @@ class _View:
     @property
     def needs_simulation(self) -> bool:
         """Whether a row's expected curve depends on the other rows of its cluster."""
-        fitted: Any = self.fitted
+        fitted = self.fitted
         shared = self.cohort.cluster is not None and fitted.structure.latent and fitted.delayed
         return shared or self.cohort.start is not None
 
     def expected(self, level: float, rng: np.random.Generator) -> Iterator[pd.DataFrame]:
         grids = [x.span[0] + np.ptp(x.span) * np.linspace(0, 1, POINTS) ** 1.5 for x in self.series]
         if self.needs_simulation:
-            for times, curves in zip(grids, zip(*self.replicates(rng), strict=True), strict=True):
+            for times, curves in zip(
+                grids, zip(*self.replicates(rng, 20), strict=True), strict=True
+            ):
                 values = np.array([_at(curve, times) for curve in curves])
                 ends = quantiles(values, [0.5, (1 - level) / 2, (1 + level) / 2])
                 names = ("value", "value_lower", "value_upper")
@@ -264,8 +271,8 @@ def fit(
 ) -> Any:
     """The fitted curve and its band, over the curve that the data show without a model.
 
-    That is Kaplan-Meier's survival, or Turnbull's for intervals; cumulative incidence for competing
-    causes; mean cumulative events for at-risk intervals; and death rates for exposures. Under late
+    That is Kaplan-Meier's survival, or Turnbull's for intervals; cumulative incidence for (the seven
+    commonest) competing causes; mean cumulative events for at-risk intervals; and death rates for exposures. Under late
     entry both curves start when ten people are at risk. With at-risk intervals, or late entry into
     clusters, the fitted curve and band are the median and range of simulated cohorts.
 
@@ -316,7 +323,7 @@ def predictive_check(
     if not isinstance(result.data, Cohort):
         raise InputError("A predictive check needs a Cohort. For other data use plot.fit().")
     view = _View(rows, by)
-    replicates, ax = list(itertools.islice(view.replicates(rng), count)), style.axes(ax)
+    replicates, ax = list(itertools.islice(view.replicates(rng, 3), count)), style.axes(ax)
     for series, seen, *curves in zip(
         view.series, view.observed(view.cohort), *replicates, strict=True
     ):

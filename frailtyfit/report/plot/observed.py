@@ -36,7 +36,7 @@ class Records:
         count = np.ones(len(cohort)) if cohort.counts is None else cohort.counts
         weight = count if cohort.weights is None else count * cohort.weights
         begin = cohort.entry if cohort.start is None else cohort.start
-        causes = np.array([*cohort.cause_labels, ""])
+        causes = np.array([*cohort.cause_labels, ""], dtype=object)
         cause = None if cohort.cause is None else causes[cohort.cause]
         begin = np.zeros(len(cohort)) if begin is None else begin
         return cls(begin, cohort.lower, cohort.upper, cohort.event, count, weight, cause)
@@ -97,11 +97,8 @@ def kaplan_meier(records: Records, span: tuple[float, float]) -> pd.DataFrame:
 
     # Past a gap in the risk set the curve is unknown, and lifelines refuses to go on.
     kept = _within(records, span)
-    later = kept.begin[kept.begin > span[0]]
-    gaps = later[
-        kept.at_risk(later, kept.count, "right")
-        <= _sums(later, kept.count[kept.begin > span[0]], later)
-    ]
+    entries = np.unique(kept.begin[kept.begin > span[0]])
+    gaps = entries[kept.at_risk(entries, np.ones(len(kept.begin))) == 0]
     kept = _within(kept, (span[0], gaps.min(initial=span[1])))
     if not len(kept.begin):
         return _curve(np.array(span[:1]), np.ones(1))
@@ -118,17 +115,14 @@ def kaplan_meier(records: Records, span: tuple[float, float]) -> pd.DataFrame:
     return _curve(curve.index.to_numpy(float) + span[0], curve.to_numpy())
 
 
-def _sums(keys: Array, weights: Array, wanted: Array) -> Array:
-    return pd.Series(weights).groupby(keys).sum().reindex(wanted, fill_value=0.0).to_numpy()
-
-
 def _jumps(records: Records, span: tuple[float, float], cause: str | None) -> tuple[Array, ...]:
     """The times, from the start to the end of `span`, with the hazard of any event and of one."""
     events = records.take(records.event & (records.exit > span[0]) & (records.exit <= span[1]))
-    times = np.unique([*span, *np.unique(events.exit)])
+    times = np.union1d(span, events.exit)
     at_risk = np.maximum(records.at_risk(times, records.weight), 1e-300)
     own = events.weight if cause is None else events.weight * (events.cause == cause)
-    return times, *(_sums(events.exit, x, times) / at_risk for x in (events.weight, own))
+    place = times.searchsorted(events.exit)
+    return times, *(np.bincount(place, x, len(times)) / at_risk for x in (events.weight, own))
 
 
 def mean_events(records: Records, span: tuple[float, float], cause: str | None) -> pd.DataFrame:
