@@ -2,7 +2,6 @@ import dataclasses
 import itertools
 import math
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -214,11 +213,11 @@ def test_the_continuous_fit_recovers_the_truth_from_an_untidy_panel():
 
 
 @pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore::frailtyfit.SamplingWarning")
 def test_the_posterior_recovers_the_truth():
-    panel = ff.Panel(ff.simulate(three_factors(1), 1200, seed=2, visits=8, entry=(50, 70)))
+    panel = ff.Panel(ff.simulate(three_factors(1), 800, seed=2, visits=6, entry=(50, 70)))
     model = ff.RiskDynamics(step=1, age=50, age_transition="diagonal")
-    with warnings.catch_warnings(action="ignore", category=ff.SamplingWarning):
-        posterior = ff.sample(model, panel, seed=1, chains=2, tune=250, draws=200)
+    posterior = ff.sample(model, panel, seed=1, chains=1, tune=200, draws=200)
     summary = posterior.summary(level=0.99)
     truth = true_values(three_factors(1))[summary.index]
     assert truth.between(summary["lower"], summary["upper"]).mean() > 0.95

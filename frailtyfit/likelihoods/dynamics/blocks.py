@@ -44,7 +44,7 @@ class Block:
 def combine(weights: Array, values: Sequence[Value], constant: float = 0.0) -> Value:
     """A weighted sum in any namespace, passing over zeros to keep graphs small."""
     total = float(constant)
-    for index in np.flatnonzero(weights):
+    for index in np.flatnonzero(weights).tolist():
         total = total + float(weights[index]) * values[index]
     return total
 
@@ -64,7 +64,7 @@ class MotionBlock(Block):
         self.coordinates, self.links = [], {}
         self.origin = np.zeros(given.shape)
         self._rows: list[tuple[str, int, Array, float]] = []
-        basis = []
+        basis: list[Array] = []
         for row, factor in enumerate(factors):
             names = [
                 label(name, factor, *other, stratum=stratum)

@@ -25,7 +25,9 @@ class Direct:
     """
 
     def __init__(self, spans: Spans, length: Array, share: Array, gaps: Array, exact: bool) -> None:
-        self.spans, self.length, self.exact = spans, length, exact
+        self.spans, self.exact = spans, exact
+        regular = len(length) and np.ptp(length) <= 1e-13 * length[0]
+        self.length = length[:1] if regular else length  # one length saves most of the work
         self.dead = np.flatnonzero(spans.cause >= 0)
         self.exposure = length * np.where((spans.cause >= 0) & (not exact), 1.0, share)
         self.z = lift(spans.before)

@@ -30,7 +30,6 @@ from frailtyfit.likelihoods.dynamics.blocks import Block
 from frailtyfit.likelihoods.dynamics.shapes import HazardBlock
 from frailtyfit.likelihoods.dynamics.stratum import Stratum
 from frailtyfit.populations.dynamics import RiskDynamics
-from frailtyfit.populations.dynamics.model import label
 
 MOST_STRATA = 50
 FEW_DEATHS = 5  # per parameter of a hazard
@@ -119,23 +118,6 @@ class DynamicsLikelihood(Likelihood):
     def relabel(self, theta: Array, pinned: Sequence[str] = ()) -> Array:
         return np.concatenate([block.relabel(piece) for block, piece in self._blocks(theta)], -1)
 
-    def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
-        """Also the first visits' `mean` at the starting age, its `trend` and their `covariance`."""
-        values, factors = super().values(theta, rng), self.model.factors
-        for stratum in self.strata:
-            lines, covariances = stratum.entry.draws(len(theta), rng)
-            scales, name = stratum.scales, stratum.name
-            trend = lines[:, 1] * scales.spread
-            mean = scales.mean + lines[:, 0] * scales.spread
-            mean += trend * (self.model.age - stratum.entry.age)
-            covariances *= np.outer(scales.spread, scales.spread)
-            for i, factor in enumerate(factors):
-                values[label("mean", factor, stratum=name)] = mean[:, i]
-                values[label("trend", factor, stratum=name)] = trend[:, i]
-                for j, other in enumerate(factors[i:], i):
-                    values[label("covariance", factor, other, stratum=name)] = covariances[:, i, j]
-        return values
-
     def cautions(self, theta: Array) -> list[Warning]:
         """What the user should know about the data, and about the estimate `theta`."""
         found: list[Warning] = [*self._uneven_gaps()]
@@ -159,9 +141,9 @@ class DynamicsLikelihood(Likelihood):
             found.append(
                 BoundaryWarning(
                     f"The likelihood is highest at a floor of 0 for {', '.join(edges)}. That is a "
-                    "valid estimate, but its interval from fit() is too narrow: sample() gives "
-                    "one. Where the curvature's rank is below the number of factors, many profiles "
-                    "share the lowest risk, and the one nearest the mean is reported."
+                    "valid estimate, but a floor's interval from fit() is then too narrow, unlike "
+                    "that from sample(). Where the rank is below the number of factors, many "
+                    "profiles share the lowest risk, and the one nearest the mean is reported."
                 )
             )
         return found

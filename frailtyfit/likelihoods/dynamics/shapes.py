@@ -92,9 +92,9 @@ class HazardBlock(Block):
     def _lay_out(self) -> None:
         """Decide which entries of S are coordinates."""
         size, name = len(self.factors), self._name
+        pairs = list(itertools.combinations_with_replacement(range(size), 2))
         if self.full:
             entries = [(0, j + 1, name("linear", j)) for j in range(size)]
-            pairs = zip(*np.triu_indices(size), strict=True)
             entries += [(i + 1, j + 1, name("curvature", i, j)) for i, j in pairs]
         elif self.diagonal:
             entries = [(0, j + 1, name("linear", j)) for j in range(size)]
@@ -102,7 +102,7 @@ class HazardBlock(Block):
         else:
             entries = [(0, 1, name("floor"))] if self.rank else []
             entries += [(j + 1, 1, name("linear", j)) for j in range(size) if self.rank]
-            pairs = ((i, j) for i in range(self.rank - 1) for j in range(i, size))
+            pairs = [(i, j) for i, j in pairs if i < self.rank - 1]
             entries += [(j + 1, i + 2, name("curvature", i, j)) for i, j in pairs]
         self.origin = np.zeros((size + 1, self.rank + 1))
         self.origin[0, 0] = 1
@@ -257,7 +257,7 @@ class HazardBlock(Block):
             values[name("optimum", j)] = combine(colouring[j], best, self.scales.mean[j])
         values[name("constant")] = constant
         values |= {name("linear", j): 2 * scale * user(0, j + 1) for j in range(size)}
-        for i, j in zip(*np.triu_indices(size), strict=True):
+        for i, j in itertools.combinations_with_replacement(range(size), 2):
             if i == j or not self.diagonal:
                 values[name("curvature", i, j)] = 2 * scale * user(i + 1, j + 1)
         return values

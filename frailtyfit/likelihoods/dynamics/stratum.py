@@ -141,6 +141,14 @@ class Stratum:
                 "dynamics. Use fewer factors, or remove terms, as with age_transition=0."
             )
 
+    def first_visits(
+        self, age: float, size: int, rng: np.random.Generator | None
+    ) -> tuple[Array, Array]:
+        """The factors' mean and covariance in those first seen at an age: estimates, then draws."""
+        (lines, covariances), scales = self.entry.draws(size, rng), self.scales
+        mean = lines[:, 0] + lines[:, 1] * (age - self.entry.age)
+        return scales.mean + scales.spread * mean, covariances * np.outer(*[scales.spread] * 2)
+
     def split(self, theta: Array) -> Iterator[tuple[Block, Array]]:
         return zip(self.blocks, np.split(theta, self._cuts, axis=-1), strict=True)
 

@@ -138,7 +138,7 @@ class JumpDiffusion(Model):
     def _each(self, what: str, given: Any, x: Array) -> Any:
         if len(x) == 1 and not isinstance(given, list | tuple) and np.ndim(given) < 2:
             return [given]
-        if not np.iterable(given) or len(given) != len(x):
+        if not np.iterable(given) or len(given := list(given)) != len(x):
             raise InputError(f"The {what} must give an entry for each of {listing(self.factors)}.")
         return given
 

@@ -75,7 +75,7 @@ class _Reader:
 
     def fill(self, name: str, given: Array, factors: Sequence[str], *first: str) -> Array:
         result = np.repeat(given[None], self.size, axis=0)
-        mirrored = name in ("noise", "covariance", "curvature")
+        mirrored = name in ("noise", "curvature")
         for index in np.argwhere(np.isnan(given)):
             named = [factors[i] for i in (sorted(index) if mirrored else index)]
             result[:, *index] = self.scalar(name, None, *first, *named)
@@ -98,7 +98,7 @@ class _Reader:
 def system_of(
     model: RiskDynamics, values: Mapping[str, Array], size: int, stratum: str = ""
 ) -> System:
-    """The arrays of a model whose free parameters have named `values`."""
+    """The arrays of a model whose free parameters have named `values`. A start left out is NaN."""
     read = _Reader(values, size, stratum)
 
     def block(name: str) -> Array:
@@ -132,6 +132,6 @@ def system_of(
         noise=block("noise"),
         hazard=np.stack(terms, axis=1),
         slope=np.stack(slopes, axis=1),
-        mean=block("mean"),
-        covariance=block("covariance"),
+        mean=np.tile(model._entries("mean"), (size, 1)),
+        covariance=np.tile(model._entries("covariance"), (size, 1, 1)),
     )

@@ -49,7 +49,9 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     """The forecast of a `RiskDynamics` model for every row of the draws."""
     step, options = draws.model.step, request.options
     request.accept(*START_OPTIONS, *(("person_years", "death_payment") if step else ()))
-    start = starting(draws, request.target, *map(options.get, START_OPTIONS))
+    start = starting(
+        draws, request.target, options.get("stratum"), options.get("start_age"), request.rng
+    )
     systems, shares = _advanced(list(start.systems.values()), start.shares, request.from_age)
     age = systems[0].start
     if request.horizon <= age or (request.times is not None and request.times[0] < age - SOON):

@@ -133,7 +133,8 @@ class Rescaled:
 
     def _system(self, count: int | None, rng: np.random.Generator) -> tuple[Draws, System]:
         draws = _dynamics_draws(self._source, count, rng)
-        start = starting(draws, *self._whom)
+        target, stratum, age = self._whom
+        start = starting(draws, target, stratum, age, rng)
         return replace(draws, cautions=(*draws.cautions, *start.cautions)), start.single("rescale")
 
     def _lay_out(self, system: System, table: LifeTable, until: float | None, slope: bool) -> None:

@@ -10,10 +10,9 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, number, unknown
 from frailtyfit.data.columns import Columns
-from frailtyfit.data.spelling import label as spelt
+from frailtyfit.data.spelling import label
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics.gaussian import apply
-from frailtyfit.populations.dynamics.model import label
 from frailtyfit.populations.dynamics.system import System, system_of
 
 START_OPTIONS = ("stratum", "start_age")
@@ -44,15 +43,21 @@ class Start:
         return next(iter(self.systems.values()))
 
 
-def starting(draws: Draws, target: Any = None, stratum: Any = None, start_age: Any = None) -> Start:
-    """The people of a forecast, from the options of `assess` or `simulate`."""
+def starting(
+    draws: Draws,
+    target: Any = None,
+    stratum: Any = None,
+    start_age: Any = None,
+    rng: np.random.Generator | None = None,
+) -> Start:
+    """The people of a forecast. With `rng`, a start estimated from first visits is uncertain."""
     model, likelihood = draws.model, draws.likelihood
     strata: dict[str, Any] = {part.name: part for part in getattr(likelihood, "strata", ())}
     if isinstance(draws, SystemDraws):
         strata = {}
     if stratum is not None:
         named = {name.partition("=")[2]: name for name in strata if name}
-        chosen = named.get(spelt(stratum), stratum)
+        chosen = named.get(label(stratum), stratum)
         if not named or chosen not in strata:
             raise unknown("stratum", stratum, named)
         strata = {chosen: strata[chosen]}
@@ -67,10 +72,9 @@ def starting(draws: Draws, target: Any = None, stratum: Any = None, start_age: A
     from_visits = bool(strata) and model.mean is None
     for name, system in systems.items():
         age = system.start if start_age is None else number("start_age", start_age, 0)
-        mean = system.mean
+        mean, covariance = system.mean, system.covariance
         if from_visits:
-            trend = [draws.values[label("trend", x, stratum=name)] for x in system.factors]
-            mean = mean + np.transpose(trend) * (age - system.start)
+            mean, covariance = strata[name].first_visits(age, draws.size, rng)
             entry = strata[name].entry
             if not entry.youngest - 1 <= age <= entry.oldest + 1:
                 start.cautions.append(
@@ -84,7 +88,8 @@ def starting(draws: Draws, target: Any = None, stratum: Any = None, start_age: A
                 f"The model gives its people's factors at age {system.start:g} only. Use from_age= "
                 "for those who survive to a later age, or describe them with target=."
             )
-        moved, known = replace(system, start=age, mean=mean), from_visits or age == system.start
+        moved = replace(system, start=age, mean=mean, covariance=covariance)
+        known = from_visits or age == system.start
         systems[name] = moved if target is None else _aimed(moved, target, known)
     if target is not None:
         start.notes.append(
