@@ -71,7 +71,7 @@ def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
     if (places < 0).any():
         raise InputError(
             f"{listing(np.array(labels)[places < 0])} is not a fitted cluster, or a column of "
-            f"them. They are {listing(cohort.cluster_labels, 5)}. For a new one, leave out cluster=."
+            f"them. They are {listing(cohort.cluster_labels, 5)}. For a new one, omit cluster=."
         )
     return places[codes]
 
