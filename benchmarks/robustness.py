@@ -61,7 +61,7 @@ def _moment(law: str, v: float, k: np.ndarray, s: np.ndarray) -> np.ndarray:
     return -s
 
 
-def likelihood(case: Case):  # noqa: ANN201
+def likelihood(case: Case):
     table = case.table
     time, event, entry = (table[x].to_numpy() for x in ("time", "event", "entry"))
     cluster, x = np.unique(table["cluster"], return_inverse=True)[1], table[["a", "b"]].to_numpy()

@@ -39,6 +39,8 @@ CURED = ff.Exponential(rate=0)
 MODELS = {
     f"{b}-{law}": ff.Frailty(BASELINES[b], LAWS[law], "x") for b in BASELINES for law in LAWS
 } | {
+    # With these data a free power has no finite best value under a constant hazard: see below.
+    "exponential-power": ff.Frailty(ff.Exponential(), ff.PowerVariance(power=-0.5), "x"),
     "mixture": ff.Mixture([ff.Weibull(), ff.Exponential()], formula="x"),
     "cure": ff.Mixture([CURED, ff.Weibull()], formula="x", share_formula="w"),
     "cure-frailty": ff.Mixture([CURED, ff.Frailty(ff.Weibull(), ff.Gamma())], [0.1, 0.9], "x"),
@@ -221,3 +223,9 @@ def test_forecasts_redraw_from_the_printed_parameters(name):
 def test_meaningless_combinations_name_the_alternative(action, model, data, alternative):
     with pytest.raises(ff.InputError, match=alternative):
         action(model, cohort("causes" if model == MODELS["causes"] else "", table(data, 36)))
+
+
+def test_a_power_that_runs_off_is_named():
+    model = ff.Frailty(ff.Exponential(), ff.PowerVariance(), "x")
+    with pytest.warns(ff.ConvergenceWarning, match="'power' runs off"):
+        assert not ff.fit(model, cohort("", table("clusters"))).converged

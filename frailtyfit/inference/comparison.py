@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from frailtyfit.core.display import Readable
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ConvergenceWarning, InputError, SamplingWarning, listing, warn
 from frailtyfit.data.cohort import Cohort
@@ -217,4 +218,4 @@ def compare(*results: Any) -> pd.DataFrame:
     fits = isinstance(next(iter(named.values())), Fit)
     table = _by_information(named) if fits else _by_leaving_out(named)
     table.index = table.index.to_flat_index().rename("model")
-    return table
+    return Readable(table)

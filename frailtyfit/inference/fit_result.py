@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ConvergenceWarning, InputError, unknown
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
@@ -139,7 +140,7 @@ class Fit(Estimate):
             ends = self._profile(name, level) if profiled else self._wald(name, level)
             rows.append((*ends, "profile" if profiled else "wald"))
         table = pd.DataFrame(rows, self.params.index, ["lower", "upper", "interval"])
-        return pd.concat([self.params, self.se, table], axis=1)
+        return Readable(pd.concat([self.params, self.se, table], axis=1))
 
     @functools.cached_property
     def _distribution(self) -> SamplingDistribution:

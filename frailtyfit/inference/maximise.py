@@ -44,6 +44,10 @@ class Peak:
         return ~self.on_edge & ~self.inert
 
 
+def _with(theta: Array, i: int, value: float) -> Array:
+    return np.where(np.arange(len(theta)) == i, value, theta)
+
+
 class Search:
     """Climbs a likelihood, or another `objective` on its coordinates, leaving `held` ones alone."""
 
@@ -68,9 +72,9 @@ class Search:
     def _astray(self, theta: Array) -> Array:
         return (np.abs(theta) > self.limits) & ~self._facing_edge(theta) & ~self.held
 
-    def _climb(self, start: Array, watched: Array) -> Peak:
+    def _climb(self, start: Array, watched: Array, pinned: int = -1) -> Peak:
         """Climb, pausing if a `watched` coordinate makes for its edge."""
-        free = ~self.held & (np.abs(start) != EDGE)
+        free = ~self.held & (np.abs(start) != EDGE) & (np.arange(len(start)) != pinned)
 
         def stop(theta: Array, at: Evaluation) -> bool:
             leaving = free & watched & self._facing_edge(theta) & (np.abs(theta) > NEAR_EDGE)
@@ -97,12 +101,25 @@ class Search:
         suspects = suspects[np.argsort(~(self.upper[suspects] | far[suspects]), kind="stable")]
         return [(i, EDGE if self.upper[i] and peak.theta[i] >= 0 else -EDGE) for i in suspects]
 
-    def _gain_inside(self, peak: Peak, i: int) -> Array | None:
-        """A point just inside coordinate i's edge, if the likelihood rises towards it."""
-        inside = peak.theta.copy()
-        inside[i] = np.sign(inside[i]) * PROBE
-        slope = -np.sign(inside[i]) * self.objective(inside).gradient[i]
-        return inside if slope > 1e-9 + 1e-16 * abs(peak.at.value) else None
+    def _slope_inwards(self, peak: Peak, i: int) -> float:
+        """How the likelihood changes just inside coordinate i's edge."""
+        side = np.sign(peak.theta[i])
+        return -side * self.objective(_with(peak.theta, i, side * PROBE)).gradient[i]
+
+    def _try_edge(self, peak: Peak, i: int, edge: float, watched: Array) -> Peak:
+        """The maximum with coordinate i on this edge if it is as good, and otherwise off it."""
+        trial = self._climb(_with(peak.theta, i, edge), watched)
+        floor = peak.at.value - resolution(peak.at.value)
+        # At a true edge the coordinate has stopped mattering. If it has not, it is only
+        # offsetting another that is running off, such as the coefficient of a group with no events.
+        if not (trial.at.finite and trial.at.value > floor and abs(trial.at.hessian[i, i]) < FLAT):
+            return self._climb(peak.theta, watched)
+        if trial.inert.sum() == peak.inert.sum() and abs(self._slope_inwards(trial, i)) < 1e-6:
+            # The end of a ridge is no estimate: stay on the ridge, where `verify` will see it.
+            inner = self._climb(_with(trial.theta, i, np.sign(edge)), watched, pinned=i)
+            if inner.at.value > trial.at.value - 100 * resolution(trial.at.value):
+                return inner
+        return trial
 
     def settle(self, start: Array) -> Peak:
         """Climb from `start`, moving coordinates on to their edges and off them as pays."""
@@ -113,16 +130,12 @@ class Search:
             if doubtful := self._doubtful(peak, watched):
                 i, edge = doubtful[0]
                 watched[i] = False
-                trial = self._climb(np.where(np.arange(len(start)) == i, edge, peak.theta), watched)
-                kept = trial.at.finite and trial.at.value > peak.at.value - resolution(
-                    peak.at.value
-                )
-                peak = trial if kept else self._climb(peak.theta, watched)
+                peak = self._try_edge(peak, i, edge, watched)
                 continue
             for i in np.flatnonzero(peak.on_edge & ~released):
-                if (inside := self._gain_inside(peak, i)) is not None:
-                    released[i], watched[i], inside[i] = True, False, inside[i] / 3
-                    trial = self._climb(inside, watched)
+                if self._slope_inwards(peak, i) > 1e-9 + 1e-16 * abs(peak.at.value):
+                    released[i], watched[i] = True, False
+                    trial = self._climb(_with(peak.theta, i, peak.theta[i] / 10), watched)
                     if trial.at.value > peak.at.value + resolution(peak.at.value):
                         peak = trial
                         break

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, SamplingWarning, listing, warn
 from frailtyfit.inference import compatibility
 from frailtyfit.inference.draws import Draws
@@ -88,7 +89,7 @@ class Posterior(Estimate):
         spread = self._table.quantile([0.5, tail, 1 - tail]).T.set_axis(
             ["median", "lower", "upper"], axis=1
         )
-        return pd.concat([self.params, self.se, spread, self._diagnostics], axis=1)
+        return Readable(pd.concat([self.params, self.se, spread, self._diagnostics], axis=1))
 
     @functools.cached_property
     def _pointwise(self) -> Array | None:

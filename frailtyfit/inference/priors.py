@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.core.prior import Prior
 from frailtyfit.inference.profile import linked
@@ -61,7 +62,7 @@ class Priors:
             for axis in self.likelihood.coordinates
         ]
         index = pd.Index([axis.name for axis in self.likelihood.coordinates], name="parameter")
-        return pd.DataFrame(rows, index, ["prior", "on", "source"])
+        return Readable(rows, index, ["prior", "on", "source"])
 
 
 def _checked(name: str, prior: Any) -> Any:

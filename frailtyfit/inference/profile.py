@@ -77,7 +77,7 @@ class Profile:
             return Evaluation(values[0], (up - down)[first == second] / (4 * STEP), hessian)
 
     def _penalised(self, target: float) -> Callable[[Array], Evaluation]:
-        stiffness = 300 / min(self.error, 1) ** 2
+        stiffness = 10_000 / min(self.error, 1) ** 2
 
         def objective(theta: Array) -> Evaluation:
             value, gradient, hessian = self.likelihood.evaluate(theta)

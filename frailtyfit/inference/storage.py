@@ -20,6 +20,7 @@ import pandas as pd
 import frailtyfit
 from frailtyfit.core import errors
 from frailtyfit.core.description import describe, rebuild
+from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError
 from frailtyfit.core.files import replacing
 from frailtyfit.core.newton import Evaluation
@@ -118,7 +119,7 @@ def _result(
         cautions = [categories[name](text) for name, text in manifest["warnings"]]
         return Fit(likelihood, Peak(arrays["theta"], at, manifest["problem"]), cautions)
     statistics = {name.partition("/")[2]: x for name, x in arrays.items() if "/" in name}
-    priors = pd.DataFrame(**manifest["priors"]).rename_axis("parameter")
+    priors = Readable(pd.DataFrame(**manifest["priors"]).rename_axis("parameter"))
     run, given, diagnostics = (manifest[key] for key in ("run", "given", "diagnostics"))
     given = None if given is None else {name: Prior.parse(text) for name, text in given.items()}
     return Posterior(likelihood, arrays["theta"], statistics, priors, run, given, diagnostics)

@@ -103,5 +103,5 @@ def log_likelihood(likelihood: Likelihood, theta: Sequence[Value]) -> Value:
     if not likelihood.symbolic:
         return NumericalLikelihood(likelihood)(pt.stack(theta))[0]
     with np.errstate(all="ignore"):
-        terms = list(likelihood.terms(PYTENSOR, theta))
+        terms = list(likelihood.summands(PYTENSOR, theta))
     return PYTENSOR.add([pt.sum(term * weights) for term, weights in terms])

@@ -162,7 +162,7 @@ def sensitivity(
     table = pd.concat(frames, ignore_index=True)
     order = ["law", "variance", "estimated", "log_likelihood", "aic", "scenario"]
     middle = [name for name in table if name not in (*order, "failure")]
-    return table[[*(name for name in order if name in table), *middle, "failure"]]
+    return display.Readable(table[[*(name for name in order if name in table), *middle, "failure"]])
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.projection.targeting.cuts import cut_rows, split
 from frailtyfit.projection.targeting.shrinking import ALWAYS, receiving_group, shrink_rows
@@ -46,4 +47,4 @@ def rank(
         labels = ["all", *study.groups] if count > 2 else study.groups
         rows |= {("shrink", x): moves[ALWAYS, x] for x in labels if (ALWAYS, x) in moves}
     table = study.table(rows, ["kind", "target"])
-    return table.sort_values("exact_gain", ascending=False, kind="stable")
+    return Readable(table.sort_values("exact_gain", ascending=False, kind="stable"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyfit.core.display import Readable
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
 from frailtyfit.inference.draws import draws_of
@@ -97,7 +98,7 @@ class Study:
             for row in rows.values()
         ]
         index = pd.Index(list(rows), dtype=object).set_names(names)
-        return pd.DataFrame(records, index=index)
+        return Readable(records, index=index)
 
     def _check_finite(self, rows: Rows) -> None:
         endless = np.isinf(next(iter(rows.values()))[LIFE])

@@ -1,0 +1,137 @@
+"""Every parametric, cure and semiparametric answer of the R packages, from the default call.
+
+Run ``python -m benchmarks.peer_answers FOLDER``, where the folder holds ``answers.json`` and
+``data/``. The exit status is 1 if any case disagrees.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import frailtyfit as ff
+
+BASELINES = {
+    "exponential": ff.Exponential(),
+    "weibull": ff.Weibull(),
+    "gompertz": ff.Gompertz(),
+    "loglogistic": ff.LogLogistic(),
+    "lognormal": ff.LogNormal(),
+    "breslow": ff.Cox(),
+}
+LAWS = {
+    "none": None,
+    "gamma": ff.Gamma(),
+    "inverse_gaussian": ff.InverseGaussian(),
+    "positive_stable": ff.PositiveStable(),
+    "lognormal": ff.LogNormalFrailty(centre="median"),
+}
+NAMES = {"rate": "lambda", "shape": "rho", "slope": "b", "variance": "theta", "tau": "nu"}
+TOLERANCES = {"log-likelihood": 1e-4, "estimate, in SEs": 0.01, "standard error": 0.02}
+
+
+def fit_case(case: dict[str, Any], table: pd.DataFrame) -> Any:
+    if case.get("lower"):
+        cohort = ff.Cohort.from_intervals(table, lower=case["lower"], upper=case["upper"])
+    else:
+        opening = "start" if case.get("truncation") == "at_risk_only" else "entry"
+        roles = {opening: case.get("entry"), "cluster": case.get("cluster")}
+        cohort = ff.Cohort(table, time=case["time"], event=case["event"], **roles)
+    baseline, formula = BASELINES[case["baseline"]], " + ".join(case["covariates"]) or None
+    model = ff.Frailty(baseline, LAWS[case["frailty"]], formula)
+    if case["kind"] == "cure":
+        shares = " + ".join(case["cure_covariates"]) or None
+        model = ff.Mixture(
+            [ff.Exponential(rate=0), baseline], formula=formula, share_formula=shares
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ff.FrailtyfitWarning)
+        return ff.fit(model, cohort)
+
+
+def _converted(case: dict[str, Any], params: pd.Series) -> pd.Series:
+    """Our parameters under the peers' names and on their scales."""
+    p = {name.replace("share[0]:", "cure_").removesuffix("[1]"): x for name, x in params.items()}
+    if "share[0]" in p:
+        p["cure_logit"] = special.logit(p["share[0]"])
+    if case["baseline"] == "gompertz":
+        p["a"] = p["rate"]
+    if case["baseline"] == "loglogistic":
+        p |= {"alpha": -p["shape"] * np.log(p["scale"]), "kappa": p["shape"]}
+    if case["frailty"] == "lognormal":
+        p["sigma2"] = np.log1p(p["variance"])
+    return pd.Series({NAMES.get(name, name): x for name, x in p.items()})
+
+
+def target(case: dict[str, Any]) -> dict[str, Any]:
+    """What to match: the peer where it is right, and otherwise the separate check."""
+    check = case["check"]
+    if case["status"] == "laplace_approximation":
+        return check["quadrature"]
+    if case["status"] != "exact" and "estimates" in check:
+        return check
+    # coxph's standard errors treat the variance as known, so they answer another question.
+    reliable = case.get("se_reliable", True) and "coxph" not in case["peer"]
+    return {key: case[key] for key in ("loglik", "estimates")} | {
+        "se": case["se"] if reliable else check.get("se")
+    }
+
+
+def gaps(case: dict[str, Any], wanted: dict[str, Any], result: Any) -> dict[str, float]:
+    """The worst disagreements, in the order of TOLERANCES."""
+    params, steps = result.params, np.diag(1e-6 * result.se.fillna(0))
+    ours = _converted(case, params)
+    slopes = (
+        np.array([_converted(case, params + h) - _converted(case, params - h) for h in steps])
+        / 2e-6
+    )
+    correlation = np.nan_to_num(result.cov.to_numpy() / np.outer(result.se, result.se))
+    errors = pd.Series(np.sqrt(np.diag(slopes.T @ correlation @ slopes)), ours.index)
+    names = [name for name in wanted["estimates"] if errors[name] > 0]
+    theirs = {name: x for name, x in (wanted.get("se") or {}).items() if x and name in names}
+    found = (
+        abs(result.log_likelihood - wanted["loglik"]) if result.converged else np.inf,
+        max(abs(ours[name] - wanted["estimates"][name]) / errors[name] for name in names),
+        max((abs(errors[name] / x - 1) for name, x in theirs.items()), default=0.0),
+    )
+    return dict(zip(TOLERANCES, found, strict=True))
+
+
+def measure(folder: Path) -> pd.DataFrame:
+    rows = []
+    for case in json.loads((folder / "answers.json").read_text()):
+        if (
+            case["kind"] not in ("parametric", "cure", "semiparametric")
+            or case["baseline"] not in BASELINES
+        ):
+            continue
+        result = fit_case(case, pd.read_csv(folder / "data" / case["data"]))
+        found = gaps(case, target(case), result)
+        agrees = all(found[name] < limit for name, limit in TOLERANCES.items())
+        if case["status"] == "peer_not_at_optimum" and "estimates" not in case["check"]:
+            agrees = (
+                0 < result.log_likelihood - case["loglik"] < 5e-3
+                and found["estimate, in SEs"] < 0.01
+            )
+        if not agrees:
+            print(case["id"], found, file=sys.stderr)
+        rows.append(
+            {"Peer's answer": case["status"].replace("_", " "), "Cases": 1, "Agree": int(agrees)}
+            | found
+        )
+    worst = dict.fromkeys(TOLERANCES, lambda x: f"{x.max():.0e}")
+    table = (
+        pd.DataFrame(rows).groupby("Peer's answer").agg({"Cases": "sum", "Agree": "sum"} | worst)
+    )
+    return table.rename(columns={name: f"Worst gap: {name}" for name in TOLERANCES}).reset_index()
+
+
+if __name__ == "__main__":
+    summary = measure(Path(sys.argv[1]))
+    print(summary.to_string(index=False))
+    sys.exit(int((summary["Agree"] < summary["Cases"]).any()))

@@ -1,0 +1,71 @@
+"""Simulation-based calibration of the posterior (Talts et al., 2018).
+
+Draw parameters from the prior, data from the parameters, and sample. If the posterior is right,
+the truth's rank among the draws is uniform. The priors are given, as the defaults depend on data.
+"""
+
+import warnings
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import frailtyfit as ff
+
+
+def _gamma(rng: np.random.Generator) -> tuple[Any, ...]:
+    moments = {"rate": (-2.0, 0.5), "shape": (0.0, 0.3), "variance": (-0.7, 1.0)}
+    true = {name: rng.lognormal(*pair) for name, pair in moments.items()}
+    truth = ff.Frailty(ff.Weibull(true["rate"], true["shape"]), ff.Gamma(true["variance"]))
+    table = ff.simulate(truth, 120, cluster_size=3, censor=10, seed=rng)
+    priors = {name: ff.Prior("LogNormal", *pair) for name, pair in moments.items()}
+    cohort = ff.Cohort(table, time="time", event="event", cluster="cluster")
+    return true, ff.Frailty(ff.Weibull(), ff.Gamma()), cohort, priors
+
+
+def _two_point(rng: np.random.Generator) -> tuple[Any, ...]:
+    share, groups = rng.uniform(), [ff.Exponential(0.05), ff.Exponential(0.5)]
+    table = ff.simulate(ff.Mixture(groups, [share, None]), 50, censor=10, seed=rng)
+    # The default prior on a share is uniform, whatever the data.
+    return (
+        {"share[0]": share},
+        ff.Mixture(groups),
+        ff.Cohort(table, time="time", event="event"),
+        None,
+    )
+
+
+MODELS = {"Shared gamma": _gamma, "Two-point": _two_point}
+
+
+def ranks(name: str, seed: int) -> dict[str, float]:
+    """The share of posterior draws below each true value."""
+    true, model, cohort, priors = MODELS[name](np.random.default_rng(seed))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ff.SamplingWarning)
+        draws = ff.sample(
+            model, cohort, priors=priors, draws=1000, tune=500, chains=1, seed=seed, progress=False
+        ).draws()
+    return {parameter: (draws[parameter] < value).mean() for parameter, value in true.items()}
+
+
+def measure(replicates: int = 100, n_jobs: int = -1) -> pd.DataFrame:
+    rows = []
+    for name in MODELS:
+        found = pd.DataFrame(
+            joblib.Parallel(n_jobs)(joblib.delayed(ranks)(name, i) for i in range(replicates))
+        )
+        rows += [
+            {
+                "Model": name,
+                "Parameter": f"`{parameter}`",
+                "Data sets": replicates,
+                "Ranks by fifth": ", ".join(map(str, np.histogram(x, 5, (0, 1))[0])),
+                "Uniformity p": f"{stats.kstest(x, 'uniform').pvalue:.2f}",
+                "In the 95% interval": f"{x.between(0.025, 0.975).mean():.0%}",
+            }
+            for parameter, x in found.items()
+        ]
+    return pd.DataFrame(rows)

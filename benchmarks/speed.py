@@ -1,0 +1,351 @@
+"""Fitting, sampling, forecasting and start-up times, beside lifelines, surpyval and plain PyMC.
+
+Every fit is timed from the DataFrame to its standard errors, on one thread, as the best of
+several runs. A time counts only if both sides reach the same log-likelihood.
+"""
+
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import frailtyfit as ff
+from frailtyfit.inference.compatibility import convergence
+
+COVARIATES = list("abcde")
+FORMULA = " + ".join(COVARIATES)
+SLOPES = np.array([0.5, -0.3, 0.2, 0.1, 0.0])
+Row = dict[str, str]
+
+
+def cohort_table(
+    n: int, baseline: str = "weibull", variance: float = 0, size: int = 1
+) -> pd.DataFrame:
+    """Simulated people with five covariates, about a third of them censored."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({name: rng.normal(size=n) for name in COVARIATES}, copy=False)
+    risk = np.exp(
+        sum(b * table[name].to_numpy() for name, b in zip(COVARIATES, SLOPES, strict=True))
+    )
+    if variance:
+        table["cluster"] = np.arange(n) // size
+        risk *= rng.gamma(1 / variance, variance, n // size).repeat(size)
+    cumulative, end = rng.exponential(size=n) / risk, rng.uniform(5, 40, n)
+    times = (
+        (cumulative / 0.02) ** (1 / 1.5)
+        if baseline == "weibull"
+        else np.log1p(cumulative * 12) / 0.15
+    )
+    table["time"], table["event"] = np.minimum(times, end), (times < end).astype(int)
+    return table
+
+
+def fit(table: pd.DataFrame, baseline: Any, law: Any = None, cluster: str | None = None) -> Any:
+    cohort = ff.Cohort(table, time="time", event="event", cluster=cluster)
+    result = ff.fit(ff.Frailty(baseline, law, FORMULA), cohort)
+    assert result.converged
+    return result
+
+
+def timed(work: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
+    """The best time over as many runs as fit the budget (at least two, unless one is very long)."""
+    times: list[float] = []
+    while not times or (
+        len(times) < 50 and sum(times) < (budget if len(times) > 1 else 10 * budget)
+    ):
+        began = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = work()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def seconds(value: float) -> str:
+    return f"{value * 1000:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def row(
+    work: str, peer: str, ours: str, theirs: str, result: str, target: str, met: bool | None
+) -> Row:
+    verdict = "does not count" if met is None else "met" if met else "**missed**"
+    cells = work, peer, ours, theirs, result, f"{target}: {verdict}"
+    print(*cells, sep=" | ", file=sys.stderr, flush=True)
+    return dict(
+        zip(("Work", "Beside", "frailtyfit", "Peer", "Result", "Target"), cells, strict=True)
+    )
+
+
+def race(
+    work: str,
+    peer: str,
+    target: int,
+    ours: Callable[[], float],
+    theirs: Callable[[], float],
+    higher_counts: bool = False,
+) -> Row:
+    (our_time, our_value), (their_time, their_value) = timed(ours), timed(theirs)
+    gap, ratio = our_value - their_value, their_time / our_time
+    same = abs(gap) < max(1e-3, 1e-8 * abs(our_value))
+    result = f"{ratio:.0f} times" + ("" if same else f"; our log-likelihood is {gap:+.3g}")
+    met = ratio >= target if same or (higher_counts and gap > 0) else None
+    return row(work, peer, seconds(our_time), seconds(their_time), result, f"{target} times", met)
+
+
+def weibull_rows() -> Iterator[Row]:
+    import lifelines
+
+    for n in (1000, 100_000, 1_000_000):
+        table = cohort_table(n)
+        yield race(
+            f"Weibull regression, {n:,} rows",
+            "lifelines `WeibullAFTFitter`",
+            20,
+            lambda table=table: fit(table, ff.Weibull()).log_likelihood,
+            lambda table=table: (
+                lifelines.WeibullAFTFitter().fit(table, "time", "event").log_likelihood_
+            ),
+        )
+
+
+def _lifelines_gamma(table: pd.DataFrame, baseline: str) -> float:
+    import autograd.numpy as anp
+    import lifelines
+
+    class Fitter(lifelines.fitters.ParametricRegressionFitter):
+        _fitted_parameter_names = ("rate_", "shape_", "variance_")
+
+        def _cumulative_hazard(self, params: Any, t: Any, xs: Any) -> Any:
+            rate, shape, v = (
+                anp.exp(anp.dot(xs[x], params[x])) for x in self._fitted_parameter_names
+            )
+            plain = (
+                (t / 15) ** shape if baseline == "weibull" else anp.expm1(shape * t / 10) / shape
+            )
+            return anp.log1p(v * rate * plain) / v
+
+    regressors = {"rate_": FORMULA, "shape_": "1", "variance_": "1"}
+    return (
+        Fitter()
+        .fit(table.drop(columns="cluster"), "time", "event", regressors=regressors)
+        .log_likelihood_
+    )
+
+
+def _surpyval(fitter: Any, table: pd.DataFrame, **options: Any) -> float:
+    arrays = table["time"].to_numpy(), table[COVARIATES].to_numpy(), 1 - table["event"].to_numpy()
+    return fitter.fit(*arrays, groups=table["cluster"].to_numpy(), **options).log_likelihood
+
+
+def frailty_rows() -> Iterator[Row]:
+    import surpyval
+
+    for name, baseline in (("weibull", ff.Weibull()), ("gompertz", ff.Gompertz())):
+        fitter = surpyval.Frailty(getattr(surpyval, name.title()))
+        for size in (1, 5):
+            table = cohort_table(100_000, name, 0.5, size)
+            work = f"{name.title()}-gamma, 100,000 rows, " + (
+                "per person" if size == 1 else "clusters of 5"
+            )
+
+            def ours(table: Any = table, baseline: Any = baseline, size: int = size) -> float:
+                return fit(
+                    table, baseline, ff.Gamma(), "cluster" if size > 1 else None
+                ).log_likelihood
+
+            yield race(work, "surpyval", 20, ours, lambda f=fitter, t=table: _surpyval(f, t))
+            if size == 1:
+                yield race(
+                    work,
+                    "lifelines custom fitter",
+                    20,
+                    ours,
+                    lambda t=table, b=name: _lifelines_gamma(t, b),
+                )
+
+
+def mixture_rows() -> Iterator[Row]:
+    import surpyval
+
+    truth = ff.Mixture([ff.Gompertz(0.01, 0.06), ff.Gompertz(1e-4, 0.11)], [0.35, 0.65])
+    table = ff.simulate(truth, 5000, censor=75, seed=0)
+    arrays = table["time"].to_numpy(), 1 - table["event"].to_numpy()
+    yield race(
+        "Two-component Gompertz mixture, 5,000 rows, all starts",
+        "surpyval",
+        10,
+        lambda: (
+            ff.fit(
+                ff.Mixture([ff.Gompertz()] * 2), ff.Cohort(table, time="time", event="event")
+            ).log_likelihood
+        ),
+        lambda: surpyval.MixtureModel.fit(*arrays, dist=surpyval.Gompertz, m=2).log_likelihood,
+        higher_counts=True,
+    )
+
+
+def cox_rows() -> Iterator[Row]:
+    import surpyval
+
+    table = cohort_table(10_000, "weibull", 0.5, 5)
+    yield race(
+        "Cox baseline with gamma frailty, 10,000 rows",
+        "surpyval",
+        5,
+        lambda: fit(table, ff.Cox(), ff.Gamma(), "cluster").log_likelihood,
+        lambda: _surpyval(surpyval.CoxFrailty, table, tie_method="breslow"),
+    )
+
+
+def posterior_run(who: str) -> tuple[float, float, float]:
+    """Sampling seconds, the smallest effective sample size, and the variance's posterior mean."""
+    table = cohort_table(2000, "weibull", 0.5, 4)
+    if who == "ours":
+        cohort = ff.Cohort(table, time="time", event="event", cluster="cluster")
+        result = ff.sample(
+            ff.Frailty(ff.Weibull(), ff.Gamma(), FORMULA), cohort, seed=1, progress=False
+        )
+        return result._run["seconds"], result.summary()["ess_bulk"].min(), result.params["variance"]
+    import pymc as pm
+
+    t, event, cluster = (table[x].to_numpy() for x in ("time", "event", "cluster"))
+    with pm.Model():
+        log_rate, slopes = pm.Normal("log_rate", 0, 5), pm.Normal("slopes", 0, 2.5, shape=5)
+        shape, variance = pm.LogNormal("shape", 0, 1.25), pm.LogNormal("variance", 0, 2.25)
+        frailty = pm.Gamma("frailty", 1 / variance, 1 / variance, shape=500)
+        eta = log_rate + table[COVARIATES].to_numpy() @ slopes + pm.math.log(frailty)[cluster]
+        pm.Potential(
+            "data",
+            (
+                event * (eta + pm.math.log(shape) + (shape - 1) * np.log(t))
+                - pm.math.exp(eta + shape * np.log(t))
+            ).sum(),
+        )
+        idata = pm.sample(
+            1000,
+            tune=1000,
+            chains=4,
+            cores=2,
+            nuts_sampler="pymc",
+            random_seed=1,
+            progressbar=False,
+        )
+    names = ("log_rate", "shape", "variance", "slopes")
+    draws = np.dstack([idata["posterior"][name].to_numpy() for name in names])
+    return (
+        idata["posterior"].attrs["sampling_time"],
+        convergence(draws)["ess_bulk"].min(),
+        draws[..., 2].mean(),
+    )
+
+
+def posterior_rows() -> Iterator[Row]:
+    import json
+    import os
+    import tempfile
+
+    found = {}
+    for who in ("ours", "theirs"):
+        with (
+            tempfile.TemporaryDirectory() as cache
+        ):  # empty for the first run, and full for the second
+            environment = os.environ | {
+                "PYTENSOR_FLAGS": f"base_compiledir={cache}",
+                "NUMBA_CACHE_DIR": cache,
+            }
+            code = (
+                f"from benchmarks.speed import *; print(list(map(float, posterior_run({who!r}))))"
+            )
+            walls = []
+            for _ in range(2):
+                began = time.perf_counter()
+                done = subprocess.run(
+                    [sys.executable, "-c", code], env=environment, capture_output=True, check=True
+                )
+                walls.append(time.perf_counter() - began)
+            found[who] = (*json.loads(done.stdout.splitlines()[-1]), *walls)
+    ours, theirs = (found[who][1] / found[who][0] for who in found)
+    agree = abs(found["ours"][2] - found["theirs"][2]) < 0.02
+    work, peer = "Posterior, 2,000 rows in 500 clusters", "PyMC's sampler, latent frailties"
+    yield row(
+        work + ": smallest ESS per sampling second",
+        peer,
+        f"{ours:,.0f}",
+        f"{theirs:,.0f}",
+        f"{ours / theirs:.0f} times",
+        "30 times",
+        ours >= 30 * theirs if agree else None,
+    )
+    walls = [f"{found[who][3]:.0f} s, {found[who][4]:.0f} s" for who in found]
+    yield {
+        "Work": "The same: wall time cold, warm",
+        "Beside": peer,
+        "frailtyfit": walls[0],
+        "Peer": walls[1],
+    }
+
+
+def forecast_rows() -> Iterator[Row]:
+    result = fit(cohort_table(100_000, "weibull", 0.5), ff.Weibull(), ff.Gamma())
+
+    def work() -> object:
+        forecast = ff.assess(
+            result, ff.HazardRatio(0.5), times=np.linspace(0.2, 40, 200), horizon=40, draws=4000
+        )
+        return forecast.summary(), forecast.curves
+
+    spent, _ = timed(work, 5)
+    yield row(
+        "Forecast, 4,000 draws and 200 times, from 100,000 rows",
+        "",
+        seconds(spent),
+        "",
+        "",
+        "under 2 s",
+        spent < 2,
+    )
+
+
+def start_up_rows() -> Iterator[Row]:
+    def run(*arguments: str) -> float:
+        return timed(
+            lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=True)
+        )[0]
+
+    theirs = run("-c", "import lifelines")
+    for work, code in (
+        ("`import frailtyfit`", ""),
+        ("The same, and load `Cohort`, `Frailty` and `fit`", "; ff.Cohort, ff.Frailty, ff.fit"),
+    ):
+        ours = run("-c", "import frailtyfit as ff" + code)
+        yield row(
+            work,
+            "`import lifelines`",
+            seconds(ours),
+            seconds(theirs),
+            f"{theirs / ours:.1f} times",
+            "no slower",
+            ours <= theirs,
+        )
+    ours = run("-m", "frailtyfit", "--help")
+    yield row("`frailtyfit --help`", "", seconds(ours), "", "", "under 0.5 s", ours < 0.5)
+
+
+PARTS = (
+    weibull_rows,
+    frailty_rows,
+    mixture_rows,
+    cox_rows,
+    posterior_rows,
+    forecast_rows,
+    start_up_rows,
+)
+
+
+def measure() -> pd.DataFrame:
+    return pd.DataFrame([line for part in PARTS for line in part()]).fillna("")

@@ -1,0 +1,52 @@
+"""The manual's code runs, its links lead somewhere, and its API reference is current."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "datasets" / "README.md",
+    *sorted((ROOT / "docs").rglob("*.md")),
+]
+
+
+def code(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def named(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.filterwarnings("ignore::frailtyfit.FrailtyfitWarning")
+@pytest.mark.filterwarnings("error::frailtyfit.ConvergenceWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=named)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    from matplotlib import pyplot
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "example.py").write_text("\n".join(code(page)))
+    try:
+        assert "ff" in runpy.run_path("example.py", run_name="__main__")
+    finally:
+        pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=named)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+
+
+def test_the_api_reference_is_current():
+    generator = runpy.run_path(str(ROOT / "docs" / "generate_api.py"))
+    assert generator["page"]() == generator["PAGE"].read_text(), "Run: python docs/generate_api.py"
