@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from frailtyfit.core.display import Readable
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ConvergenceWarning, InputError, SamplingWarning, listing, warn
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.inference.fit_result import Fit

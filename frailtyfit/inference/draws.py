@@ -70,7 +70,7 @@ def quantiles(rows: Array, probabilities: list[float]) -> list[Array]:
 
 
 def draws_of(source: Any, count: int | None, rng: np.random.Generator) -> Draws:
-    """Draws from a fixed model, a LifeTable, a Fit, a Posterior, or anything with a `_draws` method.
+    """Draws from a fixed model, a LifeTable, or a result with a `_draws` method.
 
     A `count` of None means the source's default, and 0 means the centre alone.
     """

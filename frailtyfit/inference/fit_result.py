@@ -77,7 +77,7 @@ class Fit(Estimate):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. With sampling weights, the design-based form (Lumley and Scott, 2015)."""
+        """Akaike's criterion. With sampling weights, the form of Lumley and Scott (2015)."""
         likelihood, peak = self._likelihood, self._peak
         if not likelihood.sandwich:
             return 2 * len(peak.theta) - 2 * self.log_likelihood
@@ -147,11 +147,8 @@ class Fit(Estimate):
         return SamplingDistribution(self._likelihood, self._peak, self._spread)
 
     def _draws(self, count: int | None, rng: np.random.Generator) -> Draws:
-        count, theta, cautions = (
-            DEFAULT_DRAWS if count is None else count,
-            self._peak.theta[None],
-            (),
-        )
+        count, theta = DEFAULT_DRAWS if count is None else count, self._peak.theta[None]
+        cautions: tuple[Warning, ...] = ()
         if not self.converged:
             count = 0
             message = f"The fit did not converge ({self._peak.problem}), so this has no intervals"
@@ -166,6 +163,6 @@ class Fit(Estimate):
         kind = "partial log-likelihood" if self._likelihood.kind == "partial" else "log-likelihood"
         return [
             f"Maximum likelihood ({state}): {self.model!r}",
-            f"n = {self.n:,.10g}, events = {self.events:,.10g}, {kind} = {self.log_likelihood:.4f}, "
-            f"AIC = {self.aic:.2f}",
+            f"n = {self.n:,.10g}, events = {self.events:,.10g}, "
+            f"{kind} = {self.log_likelihood:.4f}, AIC = {self.aic:.2f}",
         ]

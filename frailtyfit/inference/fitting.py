@@ -55,16 +55,16 @@ def _cautions(result: Fit) -> Iterator[Warning]:
     if not result.converged:
         yield ConvergenceWarning(
             f"The fit did not converge: {peak.problem}. Do not report these estimates. Fix the "
-            "parameter at a number, simplify the model, or use sample(), whose priors keep it finite."
+            "parameter at a number, simplify the model, or use sample(), whose priors bound it."
         )
         return
     if peak.on_edge.any():
         values = ", ".join(f"{name} = {result.params[name]:g}" for name in result.at_boundary)
-        unused = f" The data then say nothing of {listing(names[peak.inert])}." * bool(
-            peak.inert.any()
-        )
+        inert = listing(names[peak.inert])
+        unused = f" The data then say nothing of {inert}." if inert else ""
         yield BoundaryWarning(
-            f"The maximum lies on the edge of the parameter space ({values or listing(names[peak.on_edge])}). "
+            "The maximum lies on the edge of the parameter space "
+            f"({values or listing(names[peak.on_edge])}). "
             "That is a valid estimate, but it has no standard error: read its interval in "
             f"summary().{unused}"
         )

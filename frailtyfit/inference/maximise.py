@@ -99,7 +99,8 @@ class Search:
         suspects = suspects[np.argsort(-np.abs(peak.theta[suspects]), kind="stable")]
         # Groups that fit alike are one group: a share at its edge says so better than a rate.
         suspects = suspects[np.argsort(~(self.upper[suspects] | far[suspects]), kind="stable")]
-        return [(i, EDGE if self.upper[i] and peak.theta[i] >= 0 else -EDGE) for i in suspects]
+        edges = np.where(self.upper & (peak.theta >= 0), EDGE, -EDGE)
+        return [(i, edges[i]) for i in suspects.tolist()]
 
     def _slope_inwards(self, peak: Peak, i: int) -> float:
         """How the likelihood changes just inside coordinate i's edge."""
@@ -132,7 +133,7 @@ class Search:
                 watched[i] = False
                 peak = self._try_edge(peak, i, edge, watched)
                 continue
-            for i in np.flatnonzero(peak.on_edge & ~released):
+            for i in np.flatnonzero(peak.on_edge & ~released).tolist():
                 if self._slope_inwards(peak, i) > 1e-9 + 1e-16 * abs(peak.at.value):
                     released[i], watched[i] = True, False
                     trial = self._climb(_with(peak.theta, i, peak.theta[i] / 10), watched)

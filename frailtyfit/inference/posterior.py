@@ -138,7 +138,7 @@ class Posterior(Estimate):
 
     @functools.cached_property
     def _left_out(self) -> pd.DataFrame:
-        """For each unit: its `elpd` when left out, its `fitted` log density, `pareto_k`, `repeats`."""
+        """By unit: `elpd` when left out, the `fitted` log density, `pareto_k` and `repeats`."""
         if self._run["prior_only"] or (pointwise := self._pointwise) is None:
             raise InputError(
                 f"LOO needs a posterior with at most {MAX_POINTWISE:,} draws x units. For a "
@@ -165,7 +165,8 @@ class Posterior(Estimate):
         if unreliable:
             warn(
                 SamplingWarning(
-                    f"LOO is unreliable for {unreliable} of {len(units):,} units, each of which moves the posterior a lot."
+                    f"LOO is unreliable for {unreliable} of {len(units):,} units, each of which "
+                    "moves the posterior a lot."
                 )
             )
         error = np.sqrt(repeats @ (units["elpd"] - total / repeats.sum()) ** 2)
@@ -194,7 +195,8 @@ class Posterior(Estimate):
         kind = "Prior" if self._run["prior_only"] else "Posterior"
         return [
             f"{kind}: {self.model!r}",
-            f"n = {self.n:,.10g}, events = {self.events:,.10g}, {chains} chains of {draws:,} draws, seed {self.seed}",
+            f"n = {self.n:,.10g}, events = {self.events:,.10g}, "
+            f"{chains} chains of {draws:,} draws, seed {self.seed}",
             "Priors:",
             *(
                 f"  {name}: {row['prior']} on {row['on']}"

@@ -42,7 +42,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Any]], None]] = {}
 def _contents(result: Estimate) -> tuple[dict[str, Any], dict[str, Any]]:
     if isinstance(result, Fit):
         peak = result._peak
-        own = {"kind": "Fit", "problem": peak.problem, "value": peak.at.value}
+        own: dict[str, Any] = {"kind": "Fit", "problem": peak.problem, "value": peak.at.value}
         return own, {"theta": peak.theta, "gradient": peak.at.gradient, "hessian": peak.at.hessian}
     assert isinstance(result, Posterior)
     given = result._given
@@ -97,7 +97,7 @@ def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, Any], pd.DataFrame]:
         if manifest["version"] > VERSION:
             raise InputError(
                 f"{path} was saved in a newer format (version {manifest['version']}, by frailtyfit "
-                f"{manifest.get('written_by')}). This release reads up to version {VERSION}: upgrade it."
+                f"{manifest.get('written_by')}). This release reads up to {VERSION}: upgrade it."
             )
         arrays = {
             name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,7 +116,7 @@ def by_hand(ratio, start=0.0, horizon=70.0, breaks=()):
 
     before = 0.025 * np.expm1(0.08 * start)
     y, edges = [before, before, 0, 0, 0], [start, *breaks, horizon]
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in itertools.pairwise(edges):
         y = integrate.solve_ivp(
             slopes, (low + 1e-12, high - 1e-12), y, "DOP853", rtol=1e-11, atol=1e-13
         ).y[:, -1]

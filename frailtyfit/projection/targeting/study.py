@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.display import Readable
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
 from frailtyfit.inference.draws import draws_of
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.survival.forecasting import subjects
-from frailtyfit.projection.survival.results import recentred
 from frailtyfit.projection.survival.profiles import Target
+from frailtyfit.projection.survival.results import recentred
 from frailtyfit.projection.survival.scenarios import Scenarios
 from frailtyfit.projection.targeting.integrals import LIFE, Integrands, integrate
 
