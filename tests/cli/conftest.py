@@ -14,6 +14,7 @@ def _refuse(token):
 def command(tmp_path, monkeypatch):
     """Runs a command in an empty folder, and checks its exit status."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("frailtyfit.report.html.DPI", 50)  # small figures are quicker to write
 
     def run(text, *more, status=0):
         result = CliRunner().invoke(main, [*text.split(), *map(str, more)], catch_exceptions=False)

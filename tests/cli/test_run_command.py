@@ -24,7 +24,7 @@ def test_compliance_prints_and_plots(command):
     assert max(map(len, result.stdout.splitlines())) <= 100
     for name in ("compliance.html", "compliance-forecast.png", "compliance-risk-mix.png"):
         assert str(Path("out/deep", name).absolute()) in result.stderr
-        assert Path("out/deep", name).stat().st_size > 10_000
+        assert Path("out/deep", name).read_bytes().startswith((b"\x89PNG", b"<!DOCTYPE html>"))
 
 
 def test_hernia_is_infinite_and_gives_the_restricted_mean():

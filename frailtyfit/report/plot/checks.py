@@ -271,10 +271,11 @@ def fit(
 ) -> Any:
     """The fitted curve and its band, over the curve that the data show without a model.
 
-    That is Kaplan-Meier's survival, or Turnbull's for intervals; cumulative incidence for (the seven
-    commonest) competing causes; mean cumulative events for at-risk intervals; and death rates for exposures. Under late
-    entry both curves start when ten people are at risk. With at-risk intervals, or late entry into
-    clusters, the fitted curve and band are the median and range of simulated cohorts.
+    That is Kaplan-Meier's survival, or Turnbull's for intervals; cumulative incidence for (the
+    seven commonest) competing causes; mean cumulative events for at-risk intervals; and death rates
+    for exposures. Under late entry both curves start when ten people are at risk. With at-risk
+    intervals, or late entry into clusters, the fitted curve and band are the median and range of
+    simulated cohorts.
 
     Args:
         result: A `Fit` or a `Posterior`.
