@@ -10,8 +10,6 @@ from frailtyfit.cli.console import progress, silently
 from frailtyfit.core.errors import InputError
 from frailtyfit.report.forecast_sections import Shown
 
-ENOUGH_TIMES = 30  # for a smooth curve
-
 
 def estimate(method: str, model: Any, data: Any, **sampler: Any) -> Any:
     if method == "ml":
@@ -43,15 +41,7 @@ def aside(source: Any, intervention: Any, options: Mapping[str, Any], **changes:
 
 def forecast(source: Any, intervention: Any, options: Mapping[str, Any], name: str = "") -> Shown:
     progress(f"Forecasting{f' {name}' * bool(name)} ...")
-    made = ff.assess(source, intervention, **options)
-
-    def smooth() -> Any:
-        try:
-            return aside(source, intervention, options, times=None)
-        except InputError:
-            return made
-
-    return Shown(made, name, smooth if made.curves["time"].nunique() < ENOUGH_TIMES else None)
+    return Shown(ff.assess(source, intervention, **options), name)
 
 
 def forecast_results(shown: Shown) -> dict[str, Any]:

@@ -20,6 +20,23 @@ Value: TypeAlias = Any  # a number, a NumPy array, a Jet or a PyTensor variable
 SERIES_BELOW = 0.05  # where log_exprel changes from its series to its closed form
 
 
+class Times(np.ndarray):
+    """Times that are used at every step of a search, and so remember their logarithm."""
+
+    @functools.cached_property
+    def logarithm(self) -> Array:
+        return np.log(self)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+
+def log1p_of_small(e: Array) -> Array:
+    """log(1 + e) for e from 0 to 1, as accurate as NumPy's log1p and a third faster."""
+    rounded = 1 + e
+    return np.log(rounded) + (e - (rounded - 1)) / rounded
+
+
 class Namespace:
     """The operations, as NumPy does them. Other namespaces override the primitive ones."""
 
@@ -29,14 +46,14 @@ class Namespace:
         return np.exp(x)
 
     def log(self, x: Value) -> Value:
-        return np.log(x)
+        return x.logarithm if type(x) is Times else np.log(x)
 
     def log1p(self, x: Value) -> Value:
         return np.log1p(x)
 
     def softplus(self, x: Value) -> Value:
         """log(1 + exp(x))."""
-        return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+        return np.maximum(x, 0) + log1p_of_small(np.exp(-np.abs(x)))
 
     def log1mexp(self, x: Value) -> Value:
         """log(1 - exp(x)), for x < 0."""
@@ -80,6 +97,9 @@ class Namespace:
 
     def segment_sum(self, x: Value, starts: Array) -> Value:
         """Sum runs of consecutive rows, each beginning at one of `starts`."""
+        length, rest = divmod(x.shape[-1], len(starts))
+        if not rest and (starts == length * np.arange(len(starts))).all():  # BLAS is much quicker
+            return (x.reshape(-1, length) @ np.ones(length)).reshape(*x.shape[:-1], -1)
         return np.add.reduceat(x, starts, axis=-1)
 
     def dot(self, coefficients: Sequence[Value], columns: Array) -> Value:

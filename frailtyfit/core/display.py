@@ -8,11 +8,11 @@ from html import escape
 import pandas as pd
 
 
-def figure(value: float) -> str:
-    """Five significant digits, without an exponent at ordinary sizes."""
+def figure(value: float, digits: int = 5) -> str:
+    """So many significant digits, without an exponent at ordinary sizes."""
     if math.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value + 0.0:.5g}"
+    return f"{value:,.0f}" if 10**digits - 1 < abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
 
 
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
@@ -24,7 +24,7 @@ def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
             folded[name] = [
                 figure(x)
                 if low == high == x or math.isnan(low)
-                else f"{figure(x)} ({low:.4g} to {high:.4g})"
+                else f"{figure(x)} ({figure(low, 4)} to {figure(high, 4)})"
                 for x, low, high in table[[name, *ends]].to_numpy()
             ]
             folded = folded.drop(columns=ends)
@@ -43,3 +43,15 @@ def html(heading: Sequence[str], table: pd.DataFrame, warnings: Sequence[str] = 
     notes = "".join(f"<p><strong>Warning:</strong> {escape(x)}</p>" for x in warnings)
     lines = "<br>".join(map(escape, heading))
     return f"<div><p>{lines}</p>{with_intervals(table).to_html(index_names=False)}{notes}</div>"
+
+
+class Readable(pd.DataFrame):
+    """A DataFrame that prints every column, with intervals folded in, where pandas would elide.
+
+    Anything derived from one is a plain DataFrame.
+    """
+
+    def __repr__(self) -> str:
+        if not 0 < len(self) <= 100:
+            return super().__repr__()
+        return with_intervals(self).to_string(index_names=False)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from frailtyfit.core.arrays import NUMPY, SERIES_BELOW, Array, Namespace, Value
+from frailtyfit.core.arrays import NUMPY, SERIES_BELOW, Array, Namespace, Value, log1p_of_small
 
 _serial = itertools.count()
 
@@ -94,6 +94,8 @@ class Jet:
 
     def __add__(self, other: Any) -> "Jet":
         if type(other) is not Jet:
+            if type(other) is float and other == 0:
+                return self
             return Jet(self.value + other, self.first, self.second)
         second = None if self.second is None else _merged(self.second, other.second or {})
         return Jet(self.value + other.value, _merged(self.first, other.first), second)
@@ -139,10 +141,16 @@ def seeds(theta: Array, order: int) -> list[Jet]:
     ]
 
 
+def weighted_sum(x: Any, weights: Any) -> Any:
+    if np.ndim(weights) == 0:
+        return np.sum(x) * weights
+    return x @ weights if np.ndim(x) == 1 else np.sum(x * weights)
+
+
 def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | None) -> None:
     """Add the derivatives of sum(weights * jet) to `gradient` and `hessian`.
 
-    `weights` is an array with one entry per row, or 1.0.
+    `weights` is an array with one entry per row, or a number.
     """
     shape = np.shape(jet.value)
 
@@ -150,45 +158,47 @@ def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | 
         product = _times(term, weights)
         return product if np.shape(product) == shape else np.full(shape, product)
 
+    def total(term: Any) -> Any:
+        return weighted_sum(term, weights) if np.shape(term) == shape else weighted(term).sum()
+
     for a, term in jet.first.items():
-        curved = hessian is not None and a.curvature is not None
-        if gradient is None and not curved:
+        if a.jacobian is None:
+            if gradient is not None:
+                gradient[a.index] += total(term)
             continue
-        w = weighted(term)
+        if gradient is not None or a.curvature is not None:
+            w = weighted(term)
         if gradient is not None:
-            gradient[a.index] += w.sum() if a.jacobian is None else a.jacobian @ w
+            gradient[a.index] += a.jacobian @ w
         if hessian is not None and a.curvature is not None:
             a.curvature(w, hessian)
     if hessian is None:
         return
     for (a, b), term in (jet.second or {}).items():
-        w = weighted(term)
-        if a.jacobian is not None and b.jacobian is not None:
-            block = (a.jacobian * w) @ b.jacobian.T
-            hessian[a.index[:, None], b.index] += block
-            if a != b:
-                hessian[b.index[:, None], a.index] += block.T
-            continue
         rows = a.jacobian if b.jacobian is None else b.jacobian
-        block = w.sum() if rows is None else rows @ w
-        hessian[a.index, b.index] += block
+        if a.jacobian is None or b.jacobian is None:
+            block, at = total(term) if rows is None else rows @ weighted(term), (a.index, b.index)
+        else:
+            block, at = (a.jacobian * weighted(term)) @ b.jacobian.T, (a.index[:, None], b.index)
+        hessian[at] += block
         if a != b:
-            hessian[b.index, a.index] += block
+            hessian.T[at] += block
 
 
 def jacobian(jet: Jet) -> tuple[Array, Array]:
     """The coordinates a vector of rows depends on, and each row's derivatives in them."""
     index = sorted({i for a in jet.first for i in np.atleast_1d(a.index).tolist()})
     position = {coordinate: i for i, coordinate in enumerate(index)}
-    rows = np.zeros((len(index), len(jet.value)))
+    rows, filled = np.empty((len(index), len(jet.value))), set[int]()
     for a, term in jet.first.items():
-        if a.jacobian is None:
-            rows[position[a.index]] += term
-            continue
-        low, high = position[a.index[0]], position[a.index[-1]] + 1
-        consecutive = high - low == len(a.index)
-        at = slice(low, high) if consecutive else [position[i] for i in a.index]
-        rows[at] += _times(a.jacobian, term)
+        own = [position[i] for i in np.atleast_1d(a.index).tolist()]
+        source = 1.0 if a.jacobian is None else a.jacobian
+        if filled.isdisjoint(own) and own[-1] - own[0] == len(own) - 1:  # one pass, no copies
+            np.multiply(source, term, out=rows[own[0] : own[-1] + 1])
+        else:
+            rows[[i for i in own if i not in filled]] = 0
+            rows[own] += source * term
+        filled.update(own)
     return np.array(index, dtype=int), rows
 
 
@@ -218,7 +228,7 @@ class JetNamespace(Namespace):
 
     def log(self, x: Value) -> Value:
         if type(x) is not Jet:
-            return np.log(x)
+            return NUMPY.log(x)
         if x.logarithm is not None:
             return x.logarithm
         r = np.reciprocal(x.value)
@@ -233,9 +243,10 @@ class JetNamespace(Namespace):
     def softplus(self, x: Value) -> Value:
         if type(x) is not Jet:
             return NUMPY.softplus(x)
-        value = NUMPY.softplus(x.value)
-        slope = -np.expm1(-value)
-        return x.chain(value, slope, lambda: slope * (1 - slope))
+        e = np.exp(-np.abs(x.value))
+        r = 1 / (1 + e)
+        value = np.maximum(x.value, 0) + log1p_of_small(e)
+        return x.chain(value, np.maximum(e, x.value > 0) * r, lambda: e * r * r)
 
     def log1mexp(self, x: Value) -> Value:
         if type(x) is not Jet:
@@ -247,17 +258,16 @@ class JetNamespace(Namespace):
         if type(x) is not Jet:
             return NUMPY.log_exprel(x)
         v = x.value
-        small = np.abs(v) < SERIES_BELOW
-        safe = np.where(small, 1.0, v)
-        q, r, square = -1 / np.expm1(-safe), 1 / safe, v * v
-        series = 0.5 + v * (1 / 12 - square * (1 / 720 - square / 30240))
-        return x.chain(
-            NUMPY.log_exprel(v),
-            np.where(small, series, q - r),
-            lambda: np.where(
-                small, 1 / 12 - square * (1 / 240 - square / 6048), r * r + q * (1 - q)
-            ),
-        )
+        size = np.maximum(np.abs(v), 1e-300)
+        fall = -np.expm1(-size)
+        q, r = 1 / np.maximum(fall, 1e-100), 1 / np.maximum(size, 1e-100)
+        slope, bend = np.asarray(0.5 + np.copysign(q - r - 0.5, v)), np.asarray(r * r + q * (1 - q))
+        if (small := size < SERIES_BELOW).any():  # where those two forms cancel
+            near = np.asarray(v)[small]
+            square = near * near
+            slope[small] = 0.5 + near * (1 / 12 - square * (1 / 720 - square / 30240))
+            bend[small] = 1 / 12 - square * (1 / 240 - square / 6048)
+        return x.chain(np.maximum(v, 0) + np.log(fall / size), slope, lambda: bend)
 
     def log_ndtr(self, x: Value) -> Value:
         if type(x) is not Jet:
@@ -306,7 +316,7 @@ class JetNamespace(Namespace):
         size = np.shape(self.constant(x))[-1]
         return self._rowwise(
             x,
-            lambda a: np.add.reduceat(a, starts, axis=-1),
+            lambda a: NUMPY.segment_sum(a, starts),
             lambda w: np.repeat(w, np.diff(starts, append=size)),
         )
 

@@ -1,5 +1,6 @@
 """One climb to a local maximum, by SciPy's trust-region Newton method."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from frailtyfit.core.arrays import Array
+
+RADIUS = 1.5  # the first trust region, in coordinates of order 1
 
 
 class Evaluation(NamedTuple):
@@ -46,6 +49,87 @@ def resolution(value: float) -> float:
     return 1e-9 + 2e-14 * abs(value)
 
 
+class _Ascent:
+    """The best point so far, in the free coordinates."""
+
+    def __init__(self, objective: Objective, theta: Array, at: Evaluation, free: Array) -> None:
+        self.objective, self.free = objective, free
+        self.seen: dict[bytes, tuple[Array, Evaluation, Evaluation]] = {}
+        self.move(theta, at, at.restricted(free))
+        self.seen[theta[free].tobytes()] = theta, at, self.local
+
+    def move(self, theta: Array, at: Evaluation, local: Evaluation) -> None:
+        self.theta, self.at, self.local, self.step = theta, at, local, local.newton_step()
+        self.promise = np.inf if self.step is None else self.step @ local.gradient / 2
+        self.stride = np.inf if self.step is None else np.abs(self.step).max(initial=0)
+
+    def look(self, x: Array) -> tuple[Array, Evaluation, Evaluation]:
+        key = x.tobytes()
+        if key not in self.seen:
+            point = self.theta.copy()
+            point[self.free] = x
+            result = self.objective(point)
+            if not result.finite:  # refuse the step, so that the region shrinks
+                result = Evaluation(-np.inf, np.zeros(len(point)), -np.eye(len(point)))
+            if len(self.seen) > 3:
+                del self.seen[next(iter(self.seen))]
+            self.seen[key] = point, result, result.restricted(self.free)
+        return self.seen[key]
+
+    @property
+    def arrived(self) -> bool:
+        """Whether the next step is so short that the local quadratic describes it to rounding."""
+        return self.stride < 2e-5 and self.promise < 1e-5
+
+    def newton(self) -> bool:
+        """Take a full Newton step if it is short and delivers, as a trust region then would."""
+        if self.step is None or self.stride > RADIUS:
+            return False
+        found = self.look(self.theta[self.free] + self.step)
+        if found[1].value - self.at.value < self.promise / 4:
+            return False
+        self.move(*found)
+        return True
+
+    def trust_region(self, iterations: int, finished: Callable[[], bool]) -> None:
+        stalled = 0
+
+        def progress(intermediate_result: Any) -> None:
+            nonlocal stalled
+            gain = -intermediate_result.fun - self.at.value
+            stalled = stalled + 1 if gain < 0.01 * resolution(self.at.value) else 0
+            if gain > 0:
+                self.move(*self.look(intermediate_result.x))
+            if stalled >= 12 or finished():
+                raise StopIteration
+
+        # The ridge keeps the subproblem well posed along directions that are exactly flat.
+        ridge = 1e-12 * np.eye(len(self.local.gradient))
+        radii = {"initial_trust_radius": RADIUS, "max_trust_radius": 20.0}
+        # SciPy's subproblem can break down on a wild Hessian. The best point so far then stands.
+        broken = contextlib.suppress(ValueError, linalg.LinAlgError, UnboundLocalError)
+        with broken, np.errstate(all="ignore"):
+            optimize.minimize(
+                lambda x: (-self.look(x)[2].value, -self.look(x)[2].gradient),
+                self.theta[self.free],
+                jac=True,
+                hess=lambda x: ridge - self.look(x)[2].hessian,
+                method="trust-exact",
+                callback=progress,
+                options={"gtol": 1e-14, "maxiter": iterations, **radii},
+            )
+
+    def result(self) -> Climb:
+        if self.step is None or not self.arrived:
+            return Climb(self.theta, self.at)
+        step = np.zeros(len(self.theta))
+        step[self.free] = self.step
+        value, gradient, hessian = self.at
+        return Climb(
+            self.theta + step, Evaluation(value + self.promise, gradient + hessian @ step, hessian)
+        )
+
+
 def climb(
     objective: Objective,
     start: Array,
@@ -58,63 +142,26 @@ def climb(
 ) -> Climb:
     """Maximise over the `free` coordinates until a Newton step would gain under `tolerance`.
 
-    `at` is the objective at `start`, if already known. The caller judges the end point: this also returns when progress stalls or `stop` says so.
+    `at` is the objective at `start`, if already known. The caller judges the end point: this also
+    returns when progress stalls or `stop` says so.
     """
-    free = np.ones(len(start), dtype=bool) if free is None else free
-    theta, at = np.array(start, dtype=float), objective(start) if at is None else at
-    seen = {theta[free].tobytes(): (theta, at, at.restricted(free))}
-    stalled = 0
-
-    def look(x: Array) -> tuple[Array, Evaluation, Evaluation]:
-        key = x.tobytes()
-        if key not in seen:
-            point = theta.copy()
-            point[free] = x
-            result = objective(point)
-            if not result.finite:  # refuse the step, so that the region shrinks
-                result = Evaluation(-np.inf, np.zeros(len(point)), -np.eye(len(point)))
-            if len(seen) > 3:
-                del seen[next(iter(seen))]
-            seen[key] = point, result, result.restricted(free)
-        return seen[key]
-
-    def finished() -> bool:
-        local = at.restricted(free)
-        step = local.newton_step()
-        done = step is not None and step @ local.gradient / 2 < max(tolerance, floor)
-        return done or stalled >= 12 or (stop is not None and stop(theta, at))
-
-    def progress(intermediate_result: Any) -> None:
-        nonlocal theta, at, stalled
-        gain = -intermediate_result.fun - at.value
-        stalled = stalled + 1 if gain < 0.01 * resolution(at.value) else 0
-        if gain > 0:
-            theta, at, _ = look(intermediate_result.x)
-        if finished():
-            raise StopIteration
-
+    theta = np.array(start, dtype=float)
+    at = objective(theta) if at is None else at
     if not at.finite:
         return Climb(theta, at)
-    floor = resolution(at.value) - resolution(0)  # smaller gains are lost in rounding
-    if not finished():
-        # The ridge keeps the subproblem well posed along directions that are exactly flat.
-        ridge = 1e-12 * np.eye(int(free.sum()))
-        try:
-            with np.errstate(all="ignore"):
-                optimize.minimize(
-                    lambda x: (-look(x)[2].value, -look(x)[2].gradient),
-                    theta[free],
-                    jac=True,
-                    hess=lambda x: ridge - look(x)[2].hessian,
-                    method="trust-exact",
-                    callback=progress,
-                    options={
-                        "gtol": 1e-14,
-                        "maxiter": iterations,
-                        "initial_trust_radius": 1.5,
-                        "max_trust_radius": 20.0,
-                    },
-                )
-        except (ValueError, linalg.LinAlgError, UnboundLocalError):
-            pass  # SciPy's subproblem broke down on a wild Hessian; the best point so far stands
-    return Climb(theta, at)
+    ascent = _Ascent(
+        objective, theta, at, np.ones(len(theta), dtype=bool) if free is None else free
+    )
+
+    def finished() -> bool:
+        rounding = resolution(ascent.at.value) - resolution(0)
+        done = ascent.arrived or ascent.promise < max(tolerance, rounding)
+        return done or (stop is not None and stop(ascent.theta, ascent.at))
+
+    for _ in range(iterations):
+        if finished():
+            break
+        if not ascent.newton():
+            ascent.trust_region(iterations, finished)
+            break
+    return ascent.result()

@@ -152,6 +152,11 @@ class Law(Formula):
         survival = self.log_laplace(xp, log_s, p)
         return survival + self.log_moment(xp, k, log_s, p) if np.any(k) else survival
 
+    def _survivors(self, log_s: Array, p: Values, moments: int) -> list[Any]:
+        """`log_laplace` and the first log `moments` in NumPy, for a law that can share the work."""
+        higher = [self.log_moment(NUMPY, k, log_s, p) for k in range(1, moments + 1)]
+        return [self.log_laplace(NUMPY, log_s, p), *higher]
+
     def _sample_survivors(self, rng: np.random.Generator, s: Array, p: Values) -> Array:
         """One frailty for each cumulative hazard in `s`, from among those who survived it."""
         if atoms := self._atoms(NUMPY, p):

@@ -24,7 +24,7 @@ class Exponential(Baseline):
         return xp.log(p["rate"]) + np.zeros_like(t)
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.log(p["rate"]) + np.log(t)
+        return xp.log(p["rate"]) + xp.log(t)
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,10 +38,10 @@ class Weibull(Baseline):
         return (rate(self.rate), Parameter("shape", self.shape, spread=1.25, limit=6))
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.log(p["rate"]) + xp.log(p["shape"]) + (p["shape"] - 1) * np.log(t)
+        return xp.log(p["rate"]) + xp.log(p["shape"]) + (p["shape"] - 1) * xp.log(t)
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.log(p["rate"]) + p["shape"] * np.log(t)
+        return xp.log(p["rate"]) + p["shape"] * xp.log(t)
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +59,7 @@ class Gompertz(Baseline):
         return xp.log(p["rate"]) + p["slope"] * t
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.log(p["rate"]) + np.log(t) + xp.log_exprel(p["slope"] * t)
+        return xp.log(p["rate"]) + xp.log(t) + xp.log_exprel(p["slope"] * t)
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +86,7 @@ class _Background(Baseline):
         return xp.log(p["background"]) + np.zeros_like(t)
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.log(p["background"]) + np.log(t)
+        return xp.log(p["background"]) + xp.log(t)
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,10 +130,10 @@ class LogLogistic(Baseline):
         )
 
     def _log_odds(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return p["shape"] * (np.log(t) - xp.log(p["scale"]))
+        return p["shape"] * (xp.log(t) - xp.log(p["scale"]))
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.log(p["shape"]) - np.log(t) - xp.softplus(-self._log_odds(xp, t, p))
+        return xp.log(p["shape"]) - xp.log(t) - xp.softplus(-self._log_odds(xp, t, p))
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
         return _log_softplus(xp, self._log_odds(xp, t, p))
@@ -153,11 +153,11 @@ class LogNormal(Baseline):
         )
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        z = (np.log(t) - p["mu"]) / p["sigma"]
-        log_density = -0.5 * z * z - xp.log(p["sigma"]) - np.log(t * math.sqrt(2 * math.pi))
+        z = (xp.log(t) - p["mu"]) / p["sigma"]
+        log_density = -0.5 * z * z - xp.log(p["sigma"]) - xp.log(t) - math.log(2 * math.pi) / 2
         return log_density - xp.log_ndtr(-z)
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        z = (np.log(t) - p["mu"]) / p["sigma"]
+        z = (xp.log(t) - p["mu"]) / p["sigma"]
         early = xp.constant(z) < -9  # here H equals the distribution function, and may underflow
         return xp.where(early, xp.log_ndtr(z), xp.log(-xp.log_ndtr(-xp.where(early, 0.0, z))))

@@ -88,6 +88,11 @@ class Gamma(Law):
         result = (-1 / p["variance"] - k) * self._shrinkage(xp, log_s, p)
         return result + self._log_rising(xp, k, log_s, p) if np.max(k) > 1 else result
 
+    def _survivors(self, log_s: Array, p: Values, moments: int) -> list[Any]:
+        log_mean = -self._shrinkage(NUMPY, log_s, p)
+        second = [2 * log_mean + np.log1p(p["variance"])] if moments > 1 else []
+        return [log_mean / p["variance"], log_mean, *second]
+
     def _log_kernel(self, xp: Namespace, u: Array, p: Values) -> Value:
         return -_excess(u) / p["variance"]
 
@@ -121,6 +126,16 @@ class _Tempered(Law):
         if np.max(k) <= 1:
             return k * (power - 1) * growth
         return k * (log_w - growth) + _log_polynomial(xp, k, power * growth - log_w, 1 - power)
+
+    def _survivors(self, log_s: Array, p: Values, moments: int) -> list[Any]:
+        power, log_w, growth = self._pieces(NUMPY, log_s, p)
+        log_mean = (power - 1) * growth
+        second = (
+            [2 * log_mean + np.log1p(p["variance"] * np.exp(-power * growth))]
+            if moments > 1
+            else []
+        )
+        return [-growth * np.exp(NUMPY.log_exprel(power * growth) - log_w), log_mean, *second]
 
 
 @dataclass(frozen=True, repr=False)

@@ -17,7 +17,7 @@ DROP = 26.0  # the integrand is cut off where its log has fallen this far
 def _lambert(xp: Namespace, y: Value) -> Value:
     """log W(exp(y)), by Newton's method on w + exp(w) = y."""
     w = xp.where(y < 1, y, xp.log(xp.maximum(y, 1.0)))
-    for _ in range(5):
+    for _ in range(4):
         w = w - (w + xp.exp(w) - y) / (1 + xp.exp(w))
     return w
 
@@ -49,8 +49,8 @@ class LogNormalFrailty(Law):
         spread = xp.log1p(p["variance"])
         return (-0.5 * spread if self.centre == "mean" else 0.0), spread
 
-    def _log_transform(self, xp: Namespace, log_s: Value, spread: Value) -> Value:
-        """log E[exp(-s exp(U))] for U ~ N(0, spread).
+    def _nodes(self, xp: Namespace, log_s: Value, spread: Value) -> tuple[Value, Value]:
+        """Nodes u, and the log terms whose sum is E[exp(-s exp(U))] for U ~ N(0, spread).
 
         The trapezoid rule converges geometrically here. Its range follows the integrand, whose
         log at distance x from the mode -W is down by (x^2 / 2 + W (e^x - 1 - x)) / spread. Nodes
@@ -62,13 +62,18 @@ class LogNormalFrailty(Law):
         width = (2 * room / (1 + w)) ** 0.5
         right = -xp.maximum(-width, -xp.log1p(width + room / w))
         left = -xp.maximum(-((2 * room) ** 0.5), -(width + room / w))
-        grid = np.linspace(0, 1, NODES).reshape(-1, *[1] * getattr(w, "ndim", 0))
+        count = NODES if xp.traced else int(np.fmin(20 + 16 * np.max(sd, initial=0), NODES))
+        grid = np.linspace(0, 1, count).reshape(-1, *[1] * getattr(w, "ndim", 0))
         z = (grid * (left + right) - left - w) / sd
         u = z * xp.exp(0.5 * xp.log(spread))
-        log_weights = xp.log((left + right) / (sd * (NODES - 1) * (2 * np.pi) ** 0.5)) - z * z / 2
-        general = xp.logsumexp(log_weights - xp.exp(log_s + u))
+        log_weights = xp.log((left + right) / (sd * (count - 1) * (2 * np.pi) ** 0.5)) - z * z / 2
+        return u, log_weights - xp.exp(log_s + u)
+
+    def _log_transform(self, xp: Namespace, log_s: Value, spread: Value) -> Value:
+        """log E[exp(-s exp(U))]."""
+        general = xp.logsumexp(self._nodes(xp, log_s, spread)[1])
         # The rule's small absolute error would swamp a tiny s, where two cumulants are enough.
-        tiny = xp.constant(log_s) + 1.5 * fixed < -12
+        tiny = xp.constant(log_s) + 1.5 * xp.constant(spread) < -12
         mean = xp.exp(xp.where(tiny, log_s, -20.0) + 0.5 * spread)
         return xp.where(tiny, mean * mean * (xp.exp(spread) - 1) / 2 - mean, general)
 
@@ -82,15 +87,23 @@ class LogNormalFrailty(Law):
         return self._log_integral(xp, 0, log_s, p)
 
     def log_moment(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
+        return self._moment(xp, k, log_s, p, self.log_laplace(xp, log_s, p))
+
+    def _survivors(self, log_s: Array, p: Values, moments: int) -> list[Any]:
+        survival = self.log_laplace(NUMPY, log_s, p)
+        return [
+            survival,
+            *(self._moment(NUMPY, k, log_s, p, survival) for k in range(1, moments + 1)),
+        ]
+
+    def _moment(self, xp: Namespace, k: Any, log_s: Value, p: Values, survival: Value) -> Value:
         # Once survival is astronomically small the difference is all rounding, but by then the
         # survivors' log frailty is close to normal about its mode.
         mean, spread = self._normal(xp, p)
         log_w = _lambert(xp, xp.maximum(xp.constant(log_s + mean + xp.log(spread)), -600.0))
         w, fixed = xp.exp(log_w), xp.constant(spread)
-        narrow = fixed / (1 + w)
-        limit = k * (xp.constant(mean) - w) + narrow * (k * k - k * w / (1 + w)) / 2
-        ratio = self._log_integral(xp, k, log_s, p) - self._log_integral(xp, 0, log_s, p)
-        return xp.where(w > 1e4 * fixed, limit, ratio)
+        limit = k * (xp.constant(mean) - w) + fixed / (1 + w) * (k * k - k * w / (1 + w)) / 2
+        return xp.where(w > 1e4 * fixed, limit, self._log_integral(xp, k, log_s, p) - survival)
 
     def _log_kernel(self, xp: Namespace, u: Array, p: Values) -> Value:
         mean, spread = self._normal(xp, p)

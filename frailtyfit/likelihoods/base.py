@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
-from frailtyfit.core.jets import JETS, Jet, accumulate, jacobian, seeds
+from frailtyfit.core.jets import JETS, Jet, accumulate, jacobian, seeds, weighted_sum
 from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.core.newton import Evaluation as Evaluation
 from frailtyfit.core.prior import Prior
@@ -119,14 +119,18 @@ class Likelihood(ABC):
         """
         raise NotImplementedError
 
+    def summands(self, xp: Namespace, theta: Sequence[Value]) -> Any:
+        """Like `terms`, but only the total matters, so it may be split in any cheaper way."""
+        return self.terms(xp, theta)
+
     def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
         """The log-likelihood and its first `order` derivatives. Where undefined, not finite."""
         size = len(theta)
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         xp, point = (JETS, seeds(theta, order)) if order else (NUMPY, list(theta))
         with np.errstate(all="ignore"):
-            for term, weights in self.terms(xp, point):
-                value += float(np.sum(xp.constant(term) * weights))
+            for term, weights in self.summands(xp, point):
+                value += float(weighted_sum(xp.constant(term), weights))
                 if isinstance(term, Jet):
                     accumulate(term, weights, gradient, hessian if order > 1 else None)
         return Evaluation(value, gradient, hessian)

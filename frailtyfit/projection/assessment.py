@@ -1,5 +1,7 @@
 """The two ways to run any model forwards: a forecast, and simulated people."""
 
+import copy
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,11 +11,11 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
-from frailtyfit.inference.draws import DEFAULT_DRAWS, draws_of
+from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, draws_of
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.populations.model import family_module
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.projection.interventions import arms, as_intervention
+from frailtyfit.projection.interventions import Intervention, arms, as_intervention
 from frailtyfit.projection.request import Request
 from frailtyfit.projection.valuation import Outcome
 
@@ -77,30 +79,37 @@ def assess(
             `initial_period`, over which the simple assessment measures its rate. Other models
             describe their own.
     """
-    rng, intervention = np.random.default_rng(seed), as_intervention(intervention)
     request = Request(
         checked_times(times),
         np.inf if horizon is None else number("horizon", horizon, 0, strict=True, infinite=True),
         None if from_age is None else number("from_age", from_age, 0),
-        target,
+        copy.copy(target),  # plots may project it again, after the caller has changed theirs
         tuple(_checked_outcomes(outcomes)),
-        rng,
+        np.random.default_rng(seed),
         options,
     )
     request.check_start(request.from_age or 0.0)
-    level, rows = checked_level(level), draws_of(source, draws, rng)
+    intervention, level = as_intervention(intervention), checked_level(level)
+    rows = draws_of(source, draws, request.rng)
     uncertain = any(e.action._uncertain() for arm in arms(intervention, 0) for e in arm.effects)
     if uncertain and rows.likelihood is None:
-        rows = rows.rows(np.zeros(1 + (DEFAULT_DRAWS if draws is None else draws), dtype=int))
+        rows = rows.rows(np.zeros(1 + (DEFAULT_DRAWS if draws is None else int(draws)), dtype=int))
     if rows.size * (100 if request.times is None else len(request.times)) > MAX_CELLS:
-        raise InputError(
-            f"draws x times is past the limit of {MAX_CELLS:,}. Ask for fewer of either."
-        )
-    projection = family_module("projection", rows.model).project(rows, intervention, request)
-    forecast = Forecast(projection, rows, intervention, request, level)
+        raise InputError(f"draws x times is past the limit of {MAX_CELLS:,}. Ask for fewer.")
+    forecast = _forecast(rows, intervention, request, level, request.times)
+    forecast.seed = seed if isinstance(seed, int) else None
+    forecast._at_times = functools.partial(_forecast, rows, intervention, request, level)
     for caution in forecast._cautions:
         warn(caution)
     return forecast
+
+
+def _forecast(
+    rows: Draws, intervention: Intervention, request: Request, level: float, times: Array | None
+) -> Forecast:
+    request = replace(request, times=times, rng=copy.deepcopy(request.rng))
+    projection = family_module("projection", rows.model).project(rows, intervention, request)
+    return Forecast(projection, rows, intervention, request, level)
 
 
 def simulate(

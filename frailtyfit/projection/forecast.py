@@ -1,6 +1,8 @@
 """The result of `assess`: tidy tables, with an interval on every outcome and difference."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,11 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown, whole
 from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.projection.interventions import Intervention
-from frailtyfit.projection.request import Projection, Request
+from frailtyfit.projection.request import Projection, Request, Table
 
 ORDER = ("baseline", "standardized", "traditional", "simple")
 PREDICTIVE_DRAWS = 4000
+SMOOTH = 30  # times that are enough to draw a curve
 
 
 class Forecast:
@@ -29,7 +32,11 @@ class Forecast:
             the population's `hazard_ratio`, and for most models `remaining_life`.
         notes: Assumptions that the results rest on.
         warnings: Everything that was warned of.
+        seed: The seed of its draws.
     """
+
+    seed: int | None = None
+    _at_times: Callable[[Array | None], "Forecast"] | None = None
 
     def __init__(
         self,
@@ -49,16 +56,27 @@ class Forecast:
         self.warnings = tuple(map(str, self._cautions))
         self._curves: pd.DataFrame | None = None
 
+    @functools.cached_property
+    def _smooth(self) -> "Forecast":
+        """The same forecast at enough times to draw, if it can be made again."""
+        times = self._projection.times
+        if len(times) < SMOOTH and self._at_times is not None:
+            for finer in (None, np.linspace(self.from_age, times[-1], 101)[1:]):
+                with contextlib.suppress(InputError):  # a model in steps refuses other times
+                    if (again := self._at_times(finer))._projection.times[-1] >= 0.999 * times[-1]:
+                        return again
+        return self
+
     def _infinite(self) -> list[Warning]:
         years = {name: self._projection.totals[name]["life_years"] for name in self._scenarios}
         remedy = "Give a horizon, to get the restricted mean: the years lived up to then."
         if endless := [name for name, x in years.items() if np.isinf(self._summarise("x", x)["x"])]:
-            message = f"Life expectancy is infinite in the {listing(endless)} scenario(s), as too many survive at every age."
-            return [ForecastWarning(f"{message} {remedy}")]
+            where = f"under {listing(endless)}, as survival does not fall fast enough"
+            return [ForecastWarning(f"Life expectancy is infinite {where}. {remedy}")]
         share = max(float(np.isinf(x).mean()) for x in years.values())
         if share > (1 - self.level) / 2:
-            message = f"Life expectancy is infinite in {share:.0%} of the draws, so its interval has no upper limit."
-            return [ForecastWarning(f"{message} {remedy}")]
+            where = f"in {share:.0%} of the draws, so an interval has no upper limit"
+            return [ForecastWarning(f"Life expectancy is infinite {where}. {remedy}")]
         return []
 
     def _summarise(self, name: str, rows: Array) -> dict[str, Array]:
@@ -98,6 +116,8 @@ class Forecast:
         with np.errstate(invalid="ignore"):
             difference = np.broadcast_to(x - y, self._source.size).copy()
             endless = np.where(sign == 0, 0.0, sign * np.inf) * np.ones(len(difference))
+            rounding = 1e-11 * np.minimum(np.abs(x), np.abs(y))
+            difference[np.abs(difference) < rounding] = 0
         if np.isnan(difference[0]):
             return difference * np.nan
         return np.where(np.isnan(difference), endless, difference)
@@ -163,7 +183,9 @@ class Forecast:
             }
             for scenario, own in self._totals().items()
         }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
+        return display.Readable(
+            pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
+        )
 
     def draws(self) -> pd.DataFrame:
         """The columns of `summary` in each draw and scenario, for use in an economic model."""
@@ -180,14 +202,20 @@ class Forecast:
     @property
     def tables(self) -> tuple[str, ...]:
         """The names that `table` accepts."""
-        return tuple(self._projection.tables)
+        return tuple(dict.fromkeys([*self._projection.deferred, *self._projection.tables]))
+
+    def _table(self, name: str) -> Table:
+        tables, deferred = self._projection.tables, self._projection.deferred
+        if name not in tables and name in deferred:
+            tables[name] = deferred[name]()
+        return tables.get(name, {})
 
     def table(self, name: str) -> pd.DataFrame:
         """Results over time that are split further, such as ``"risk_mix"`` or ``"causes"``."""
-        if name not in self._projection.tables:
+        if name not in self.tables:
             raise unknown("table", name, self.tables)
         return self._tidy(
-            self._projection.tables[name], ["scenario", self._projection.labels.get(name, "label")]
+            self._table(name), ["scenario", self._projection.labels.get(name, "label")]
         )
 
     def bias(self) -> pd.DataFrame:
@@ -216,7 +244,7 @@ class Forecast:
                 "individual_hazard_ratio": individual,
                 "population_hazard_ratio": population,
             }
-            mix = self._projection.tables.get("risk_mix", {})
+            mix = self._table("risk_mix")
             treated = {
                 label: x
                 for (name, label), x in mix.items()

@@ -1,6 +1,6 @@
 """What `assess` asks of a family of models, and what it gets back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.projection.valuation import Outcome
+
+Table = dict[tuple[str, str], dict[str, Array]]
 
 
 @dataclass(frozen=True)
@@ -69,14 +71,16 @@ class Projection:
         own_baselines: Totals to measure a scenario's gain from, if not the baseline's.
         notes: Assumptions worth printing beside the results.
         cautions: Warnings to give, and keep.
+        deferred: More tables, worked out only if they are asked for.
     """
 
     start: float
     times: Array
     curves: dict[str, dict[str, Array]]
     totals: dict[str, dict[str, Array]]
-    tables: dict[str, dict[tuple[str, str], dict[str, Array]]] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     own_baselines: dict[str, dict[str, Array]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     cautions: list[Warning] = field(default_factory=list)
+    deferred: dict[str, Callable[[], Table]] = field(default_factory=dict)

@@ -110,6 +110,10 @@ class Outcome(Description):
         ages = [age for part in self._parts() if isinstance(part, tuple) for age, _ in part]
         return [*ages, self.start, self.until]
 
+    def _time_scales(self) -> list[float]:
+        """Elapsed times over which discounting acts."""
+        return [x / math.log1p(self.discount) for x in (1, 30)] if self.discount else []
+
     def _at(self, part: Any, ages: Array) -> Array:
         if isinstance(part, float):
             return np.full(len(ages), part)
@@ -141,10 +145,10 @@ class Outcome(Description):
         counted = (ages >= self.start) & (ages < self.until) & (factor > 0) & needed
         weights = np.zeros((len(labels), len(ages)))
         for row, part in zip(weights, parts, strict=True):
-            row[counted] = self._at(part, ages[counted]) * factor[counted]
+            row[counted] = self._at(part, ages[counted])
         if np.isnan(weights).any() or (weights > self.bounds[1]).any():
             raise InputError(f"The function given for {self.name!r} returned an invalid amount.")
-        return weights
+        return weights * np.where(counted, factor, 0)
 
     def _value(self, flow: Flow) -> Array:
         """The present value in each row of the draws."""

@@ -38,20 +38,14 @@ class Shown:
 
     Attributes:
         name: What it is called among several.
-        smooth: Makes the same forecast at more times, for the figures.
     """
 
     forecast: Forecast
     name: str = ""
-    smooth: Callable[[], Forecast] | None = None
 
     @functools.cached_property
     def summary(self) -> pd.DataFrame:
         return self.forecast.summary().loc[plots.scenarios_of(self.forecast)]
-
-    @functools.cached_property
-    def drawn(self) -> Forecast:
-        return self.forecast if self.smooth is None else self.smooth()
 
 
 def _with_ends(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
@@ -123,7 +117,7 @@ def _over_time(forecast: Forecast) -> Iterator[Table]:
 def _figures(shown: Shown, unit: str) -> Iterator[Figure]:
     def figure(name: str, caption: str, plot: Callable[..., Any], **options: Any) -> Figure:
         def draw(canvas: Any) -> None:
-            _label_time(plot(shown.drawn, ax=canvas.subplots(), **options), unit)
+            _label_time(plot(shown.forecast, ax=canvas.subplots(), **options), unit)
 
         return Figure(caption, draw, name=name)
 
@@ -178,7 +172,7 @@ def comparison_section(alternatives: Mapping[str, Shown], unit: str, source: str
     def draw(canvas: Any) -> None:
         ax = style.axes(canvas.subplots())
         for i, (name, shown) in enumerate(alternatives.items()):
-            curves, (lap, colour) = shown.drawn.curves, divmod(i, len(style.PALETTE))
+            curves, (lap, colour) = shown.forecast._smooth.curves, divmod(i, len(style.PALETTE))
             look = {"color": style.PALETTE[colour], "linestyle": ("-", "--", ":")[lap % 3]}
             own = curves[curves["scenario"] == "standardized"]
             style.line(ax, own, "time", "survival_gain", label=style.literal(name), **look)

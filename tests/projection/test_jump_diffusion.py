@@ -100,6 +100,12 @@ def test_simulated_people_jump_and_die_at_the_right_rates():
     assert ff.Panel(table).events == 10_000 - (table["time"] == 5).sum()
 
 
+def test_an_array_of_variances_is_never_read_as_a_matrix():
+    model = dataclasses.replace(GENERAL, diffusion=lambda x, t: x**2)
+    found = model._diffusion("alive", np.array([[1.0, 2], [2, 5]]), 40)
+    np.testing.assert_array_equal(found, [np.diag([1, 4]), np.diag([4, 25])])
+
+
 def test_a_grid_that_is_too_small_is_announced():
     with pytest.warns(ff.ForecastWarning, match="edge of the grid"):
         ff.assess(ILLNESS, horizon=5, bounds=(-3, 3), **GRID)

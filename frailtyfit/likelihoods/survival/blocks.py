@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from frailtyfit.core.arrays import Array, Value
+from frailtyfit.core.arrays import Array, Times, Value
 from frailtyfit.likelihoods.survival.products import Product
 from frailtyfit.likelihoods.survival.rows import Hazards, Point, Rows
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood
@@ -29,6 +29,10 @@ class Block:
     def log_likelihood(self, point: Point) -> Value:
         raise NotImplementedError
 
+    def summands(self, point: Point) -> list[tuple[Value, Any]]:
+        """Vectors with weights, which add up to the block's total in whatever way is cheapest."""
+        return [(self.log_likelihood(point), self.weights)]
+
     def joint(self, point: Point) -> list[Value]:
         """The log probability of each unit's data together with its being in each group."""
         raise NotImplementedError
@@ -40,10 +44,11 @@ class Singles(Block):
     def __init__(self, source: CohortLikelihood, index: Any, entry: Array | None) -> None:
         cohort = source.data
         self.units, self.rows = index, Rows(source, index)
-        self.lower, upper = cohort.lower[index], cohort.upper[index]
-        self.upper = upper if self.lower[0] < upper[0] < np.inf else None
-        self.event = cohort.event[index].astype(np.int8)
-        self.entry = entry[index] if entry is not None and entry[index][0] > 0 else None
+        self.lower, upper = cohort.lower[index].view(Times), cohort.upper[index]
+        self.upper = upper.view(Times) if self.lower[0] < upper[0] < np.inf else None
+        self.event = cohort.event[index].astype(float)
+        late = entry is not None and entry[index][0] > 0
+        self.entry = entry[index].view(Times) if entry is not None and late else None
         for factor in (cohort.counts, source.weights):
             self.weights = self.weights if factor is None else self.weights * factor[index]
 
@@ -62,11 +67,21 @@ class Singles(Block):
 
     def log_likelihood(self, point: Point) -> Value:
         hazards = self.rows.at(point)
-        total = point.xp.logaddexp(self._parts(hazards, point))
+        return point.xp.logaddexp(self._parts(hazards, point)) - self._seen(hazards, point)
+
+    def _seen(self, hazards: Hazards, point: Point) -> Value:
         if self.entry is None:
-            return total
-        seen = [hazards.log_survival(group, self.entry) for group in point.structure.groups]
-        return total - hazards.mixed(seen)
+            return 0.0
+        return hazards.mixed([hazards.log_survival(g, self.entry) for g in point.structure.groups])
+
+    def summands(self, point: Point) -> list[tuple[Value, Any]]:
+        group, *others = point.structure.groups
+        if others or self.upper is not None or not all(term.frail for term in group.terms):
+            return super().summands(point)
+        hazards = self.rows.at(point)
+        frailty = hazards.log_integral(group, self.lower, self.event) - self._seen(hazards, point)
+        events = self.event if isinstance(self.weights, float) else self.event * self.weights
+        return [(frailty, self.weights), (hazards.log_event(group, self.lower, True), events)]
 
 
 def cluster_spells(
@@ -89,7 +104,7 @@ def cluster_spells(
         lived += required
 
     def tidy(spells: list[Any]) -> list[Any]:
-        return [(np.where(t > 0, t, 1.0), w * (t > 0)) for t, w in spells if t.any()]
+        return [(np.where(t > 0, t, 1.0).view(Times), w * (t > 0)) for t, w in spells if t.any()]
 
     return tidy(lived), tidy(required)
 
@@ -108,23 +123,30 @@ class Clusters(Block):
         self.rows, self.starts, self.product = Rows(source, index), starts, product
         self.units = cohort.cluster[index[starts]]
         self.first = Rows(source, index[starts]) if "share" in source.scaled else self.rows
-        self.lived, self.required = cluster_spells(source, index, starts)
+        self.lived, self.required = (
+            [(t, None if (weights == 1).all() else weights) for t, weights in spells]
+            for spells in cluster_spells(source, index, starts)
+        )
         exact = cohort.lower[index] == cohort.upper[index]
         self.events = exact * (1.0 if cohort.counts is None else cohort.counts[index])
         if product is not None:
             self.events = self.events * ~product.covers[index]
             self.symbolic = product.symbolic
-        self.time = np.where(exact, cohort.lower[index], source.map.time.typical)
+        self.time = self.lived[0][0] if exact.any() else np.ones(len(index))
         self.count = np.add.reduceat(self.events, starts).astype(int)
         self.symbolic &= all(g.law._traceable(self.count.max()) for g in source.structure.groups)
         if source.weights is not None:
             self.weights = source.weights[index[starts]]
+        self.event_weights = self.events * (
+            1.0 if source.weights is None else source.weights[index]
+        )
 
     def _total(self, hazards: Hazards, spells: list[Any], of: Callable[[Array], Value]) -> Value:
         if not spells:
             return np.zeros(len(self.starts))
         xp = hazards.xp
-        return xp.segment_sum(xp.add([of(t) * weights for t, weights in spells]), self.starts)
+        rows = [of(t) if weights is None else of(t) * weights for t, weights in spells]
+        return xp.segment_sum(xp.add(rows), self.starts)
 
     def _exposure(self, hazards: Hazards, group: Group, spells: list[Any]) -> tuple[Value, Value]:
         xp, steady = hazards.xp, 0.0
@@ -133,39 +155,53 @@ class Clusters(Block):
             steady = self._total(hazards, spells, lambda t: hazards.steady(group, t))
         return frail + EMPTY, steady
 
-    def _part(self, point: Point, hazards: Hazards, group: Group) -> Value:
+    def _integral(self, point: Point, hazards: Hazards, group: Group) -> Value:
+        """A group's log-likelihood, less the log hazards of the exact events."""
         xp, p = point.xp, hazards.population.law_values(group)
         exposure, steady = self._exposure(hazards, group, self.lived)
         if self.product is None:
-            total = group.law._log_integral(xp, self.count, xp.log(exposure), p) - steady
-        else:
-            total = self.product.log_integral(point, group, self.count, exposure) - steady
-        if not self.count.any():
-            return total
-        log_hazards = self.events * hazards.log_event(group, self.time, True)
-        return total + xp.segment_sum(log_hazards, self.starts)
+            return group.law._log_integral(xp, self.count, xp.log(exposure), p) - steady
+        return self.product.log_integral(point, group, self.count, exposure) - steady
 
-    def _parts(self, point: Point) -> tuple[Hazards, list[Value], list[Value]]:
-        hazards = self.rows.at(point)
-        shares = (
+    def _shares(self, point: Point, hazards: Hazards) -> list[Value]:
+        return (
             hazards if self.first is self.rows else self.first.at(point)
         ).population.log_shares()
-        parts = [self._part(point, hazards, group) for group in point.structure.groups]
-        return hazards, shares, hazards.joint(parts, shares)
 
-    def joint(self, point: Point) -> list[Value]:
-        return self._parts(point)[2]
+    def _parts(self, point: Point, hazards: Hazards) -> list[Value]:
+        parts = [self._integral(point, hazards, group) for group in point.structure.groups]
+        for j, group in enumerate(point.structure.groups if self.count.any() else ()):
+            log_hazards = self.events * hazards.log_event(group, self.time, True)
+            parts[j] = parts[j] + point.xp.segment_sum(log_hazards, self.starts)
+        return hazards.joint(parts, self._shares(point, hazards))
 
-    def log_likelihood(self, point: Point) -> Value:
-        xp, (hazards, shares, joint) = point.xp, self._parts(point)
+    def _seen(self, point: Point, hazards: Hazards) -> Value:
         if not self.required:
-            return xp.logaddexp(joint)
-        seen = []
+            return 0.0
+        xp, seen = point.xp, []
         for group in point.structure.groups:
             exposure, steady = self._exposure(hazards, group, self.required)
             p = hazards.population.law_values(group)
             seen.append(group.law.log_laplace(xp, xp.log(exposure), p) - steady)
-        return xp.logaddexp(joint) - hazards.mixed(seen, shares)
+        return hazards.mixed(seen, self._shares(point, hazards))
+
+    def joint(self, point: Point) -> list[Value]:
+        return self._parts(point, self.rows.at(point))
+
+    def log_likelihood(self, point: Point) -> Value:
+        hazards = self.rows.at(point)
+        return point.xp.logaddexp(self._parts(point, hazards)) - self._seen(point, hazards)
+
+    def summands(self, point: Point) -> list[tuple[Value, Any]]:
+        group, *others = point.structure.groups
+        if others or not self.count.any():
+            return super().summands(point)
+        hazards = self.rows.at(point)
+        frailty = self._integral(point, hazards, group) - self._seen(point, hazards)
+        return [
+            (frailty, self.weights),
+            (hazards.log_event(group, self.time, True), self.event_weights),
+        ]
 
 
 class Bands(Block):

@@ -49,7 +49,7 @@ class CoxLikelihood(CohortLikelihood):
         self.last_time = float(self.data.lower.max())
 
     def starts(self) -> list[Array]:
-        return screened_starts(self, self)
+        return screened_starts(self, [self])
 
     def spare_starts(self) -> list[Array]:
         return spare_starts(self)
@@ -83,7 +83,7 @@ class CoxLikelihood(CohortLikelihood):
     def _rates(self, theta: Array, ends: Array, places: Array, masses: Array) -> Array:
         """Draws x copies x bands of hazard, at covariates of 0, from masses in some `places`."""
         causes, strata = self.sets.copies
-        rates = np.zeros((len(theta), causes * strata * len(ends)))
+        rates: Array = np.zeros((len(theta), causes * strata * len(ends)))
         rates[:, places] = masses
         rates = rates.reshape(len(theta), causes, strata, len(ends))
         for c, cause in enumerate(self.structure.causes):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from frailtyfit.core.arrays import Array, Value
-from frailtyfit.core.jets import JETS, Jet, Variable, accumulate, jacobian, seeds
+from frailtyfit.core.jets import JETS, Jet, JetNamespace, Variable, accumulate, jacobian, seeds
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.likelihoods.survival.blocks import EMPTY, cluster_spells
 from frailtyfit.likelihoods.survival.layout import cluster_order
@@ -31,6 +31,13 @@ class _Exposure:
     weights: Array
     events: Array
     spans: list[Any]
+
+
+class _Uncollapsed(JetNamespace):
+    """Keeps every variable apart, so that the derivatives in one of them can be read off."""
+
+    def collapse(self, x: Value) -> Value:
+        return x
 
 
 def _running(x: Array) -> Array:
@@ -202,7 +209,7 @@ class Jumps:
             s = JETS.segment_sum(JETS.add(rows), sets.first)
             s = s + Jet(EMPTY, {by: 1.0 * (JETS.constant(s) > 0)}, {})
             terms.append(
-                self.law._log_integral(JETS, exposure.events, JETS.log(s), self.p)
+                self.law._log_integral(_Uncollapsed(), exposure.events, JETS.log(s), self.p)
                 * exposure.weights
             )
         events = [x * (sets.events * (sets.cause == c)) for c, x in enumerate(self.log_ratios)]

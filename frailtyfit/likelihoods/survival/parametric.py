@@ -18,7 +18,7 @@ from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
 from frailtyfit.populations.survival import SurvivalModel
 
-BLOCK_ROWS = 12_000
+BLOCK_ROWS = 16_000
 PILOT_ROWS = 2_500  # starting points are screened on about this many rows
 
 
@@ -35,9 +35,14 @@ class ParametricLikelihood(CohortLikelihood):
 
     def terms(self, xp: Namespace, theta: Sequence[Value]) -> Iterator[tuple[Value, Any]]:
         point = Point(xp, self.map, theta)
+        for block in self.blocks:
+            yield block.log_likelihood(point), block.weights
+
+    def summands(self, xp: Namespace, theta: Sequence[Value]) -> Iterator[tuple[Value, Any]]:
+        point = Point(xp, self.map, theta)
         # A graph is compiled whole, and gains nothing from small blocks.
         for block in layout.blocks(self, math.inf) if xp.traced else self.blocks:
-            yield block.log_likelihood(point), block.weights
+            yield from block.summands(point)
 
     @functools.cached_property
     def _units(self) -> tuple[Array, Array]:
@@ -97,10 +102,10 @@ class ParametricLikelihood(CohortLikelihood):
                 )
         return None
 
-    def _pilot(self) -> "ParametricLikelihood":
-        """This likelihood on an evenly spread subset of its units, if it has many."""
+    def _pilot(self, rows: int) -> "ParametricLikelihood":
+        """This likelihood on about so many evenly spread rows, if it has many more."""
         cohort = self.data
-        step = int(min(len(cohort.lower) // PILOT_ROWS, np.count_nonzero(cohort.event) // 400))
+        step = min(len(cohort.lower) // rows, int(np.count_nonzero(cohort.event)) // 400)
         if cohort.cluster is not None:
             step = min(step, (cohort.cluster.max() + 1) // 200)
         if step < 2:
@@ -110,7 +115,10 @@ class ParametricLikelihood(CohortLikelihood):
         return pilot
 
     def starts(self) -> list[Array]:
-        return screened_starts(self, self._pilot())
+        pilots, rows = [self._pilot(PILOT_ROWS)], len(self.data.lower)
+        if rows > 24 * PILOT_ROWS:
+            pilots.append(self._pilot(rows // 8 if rows < 500_000 else rows // 16))
+        return screened_starts(self, pilots)
 
     def spare_starts(self) -> list[Array]:
         return spare_starts(self)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ def replicate(
                 table, lambda: cohort._changed(deaths=deaths, event=deaths > 0, table=table)
             )
         rows, columns = _lifetimes(source, values, rng)
-    named = {
+    named: dict[str, Any] = {
         role: f"{role}_" if role in table else role for role in columns if columns[role] is not None
     }
     table = table.take(rows).reset_index(drop=True).assign(**{named[x]: columns[x] for x in named})
@@ -131,19 +132,21 @@ def _lifetimes(
         else np.unique(cohort.cluster[rows], return_inverse=True)[1]
     )
     entry = np.zeros(len(rows)) if cohort.entry is None else cohort.entry[rows]
-    begin, final, selecting = entry, np.ones(len(rows), dtype=bool), entry
+    begin, final, selecting = entry, np.ones(len(rows), dtype=bool), entry.copy()
+    followed = False  # whether each cluster is one person, seen over a run of intervals
     if cohort.start is not None:
         begin = cohort.start[rows]
-        earliest, latest = np.full((2, cluster.max() + 1), [[np.inf], [0.0]])
-        np.minimum.at(earliest, cluster, begin)
-        np.maximum.at(latest, cluster, begin)
-        selecting, final = entry * (begin == earliest[cluster]), begin == latest[cluster]
+        order = np.lexsort((begin, cluster))
+        continues = np.diff(cluster[order]) == 0
+        followed = not (continues & (begin[order][1:] < cohort.lower[rows][order][:-1])).any()
+        selecting[order[1:]] *= ~continues
+        final[order[:-1]] = ~(continues & followed)
     population = population_of(source, values, rows)
     lives = Lives(
         population, *hidden_traits(rng, population, population.log_shares(), cluster, selecting)
     )
     end = _censoring(cohort, rows, rng, begin, final)
-    recurrent = cohort.start is not None and np.bincount(cluster, cohort.event[rows]).max() > 1
+    recurrent = followed and np.bincount(cluster, cohort.event[rows]).max() > 1
     spells, open_ = [], np.ones(len(rows), dtype=bool)
     while open_.any():
         time, label = lives.next_event(rng, begin)
@@ -159,7 +162,7 @@ def _lifetimes(
     joined = np.hstack(spells)
     person, begin, time, event, label = joined[:, np.lexsort(joined[1::-1])]
     person, event = person.astype(int), event.astype(bool)
-    if cohort.start is not None and not recurrent:  # the first event ends a person's follow-up
+    if followed and not recurrent:  # the first event ends a person's follow-up
         died = np.full(cluster.max() + 1, np.inf)
         np.minimum.at(died, cluster[event], time[event])
         person, begin, time, event, label = (

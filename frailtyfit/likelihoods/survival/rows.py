@@ -81,16 +81,21 @@ class Hazards:
         other = self.cause != self.population.structure.causes.index(term.cause)
         return log_hazard + IMPOSSIBLE * other
 
-    def log_survival(self, group: Group, t: Array) -> Value:
+    def log_integral(self, group: Group, t: Array, events: Any) -> Value:
+        """log E[Z^events exp(-Z H(t))], for the hazard that frailty Z multiplies."""
         p, log_s = self.population.law_values(group), self.xp.collapse(self.log_frail(group, t))
-        return group.law.log_laplace(self.xp, log_s, p) - self.steady(group, t)
+        return group.law._log_integral(self.xp, events, log_s, p)
+
+    def log_survival(self, group: Group, t: Array) -> Value:
+        return self.log_integral(group, t, 0) - self.steady(group, t)
 
     def log_density(self, group: Group, t: Array, event: Any) -> Value:
         """Log survival to `t`, plus the group's log hazard there on rows where `event` is 1."""
-        xp, law, p = self.xp, group.law, self.population.law_values(group)
-        log_s, log_h = xp.collapse(self.log_frail(group, t)), self.log_event(group, t, True)
+        log_h = self.log_event(group, t, True)
         if all(term.frail for term in group.terms):
-            return law._log_integral(xp, event, log_s, p) + event * log_h
+            return self.log_integral(group, t, event) + event * log_h
+        xp, law, p = self.xp, group.law, self.population.law_values(group)
+        log_s = xp.collapse(self.log_frail(group, t))
         frail = xp.collapse(log_h + law.log_moment(xp, 1, log_s, p))
         log_hazard = xp.logaddexp([frail, self.log_event(group, t, False)])
         return law.log_laplace(xp, log_s, p) - self.steady(group, t) + event * log_hazard

@@ -11,12 +11,15 @@ from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import Design, _refuse_redundant, build_design, formula_columns
 from frailtyfit.data.life_table import LifeTable
+from frailtyfit.hazards.base import Baseline
+from frailtyfit.hazards.flexible import Piecewise, Spline
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.survival.coordinates import Coordinates, Scaling, TimeScale, can_centre
 from frailtyfit.populations.structure import Structure, map_baselines
 from frailtyfit.populations.survival import SurvivalModel
 
-SUMMARY_ROWS = 20_000  # enough to set a scale; more would only cost time
+SUMMARY_ROWS = 10_000  # enough to set a scale; more would only cost time
+MAX_REPEATED = 1_000_000  # event times, with counts applied, from which knots are placed
 
 
 def model_columns(model: SurvivalModel, table: object) -> list[str]:
@@ -46,14 +49,23 @@ def background_ages(model: SurvivalModel, table: object, first_time: float) -> A
     return ages
 
 
-def event_times(cohort: Cohort) -> tuple[Array, Array]:
-    """Rough times of (at most some thousands of) the events, with the count of each."""
+def event_times(cohort: Cohort, most: float = np.inf) -> tuple[Array, Array]:
+    """The times of the events, or of about `most` of them, with the count of each."""
     counts = cohort.deaths if cohort.kind == "exposures" else cohort.counts
     rows = np.flatnonzero(cohort.event if counts is None else cohort.event & (counts > 0))
-    rows = rows[:: len(rows) // SUMMARY_ROWS + 1]
+    rows = rows[:: int(len(rows) / most) + 1]
     lower, upper = cohort.lower[rows], cohort.upper[rows]
     times = np.where(np.isfinite(upper), (lower + upper) / 2, lower)
     return times, np.ones(len(rows)) if counts is None else counts[rows]
+
+
+def _with_knots(baseline: Baseline, cohort: Cohort) -> Baseline:
+    if not isinstance(baseline, Piecewise | Spline):
+        return baseline
+    times, counts = event_times(cohort)
+    if (counts % 1).any() or counts.sum() > MAX_REPEATED:
+        counts = np.ceil(counts * (MAX_REPEATED / counts.sum()))
+    return baseline._adapted(np.repeat(times, counts.astype(int)))
 
 
 def time_scale(cohort: Cohort, times: Array, counts: Array) -> TimeScale:
@@ -61,7 +73,7 @@ def time_scale(cohort: Cohort, times: Array, counts: Array) -> TimeScale:
     running = np.cumsum(counts[order])
     typical = float(times[order][np.searchsorted(running, running[-1] / 2)]) or 1.0
     spread = float(np.sqrt(np.average((times - times @ counts / running[-1]) ** 2, weights=counts)))
-    if cohort.kind == "exposures":
+    if cohort.exposure is not None:
         at_risk = cohort.exposure
     else:
         at_risk = np.where(cohort.event, (cohort.lower + cohort.upper) / 2, cohort.lower)
@@ -98,13 +110,10 @@ class CohortLikelihood(Likelihood):
     def __init__(self, model: SurvivalModel, cohort: Cohort) -> None:
         self.columns = model_columns(model, cohort.table)
         self.data = cohort = cohort._complete(self.columns)
-        times, counts = event_times(cohort)
+        times, counts = event_times(cohort, SUMMARY_ROWS)
         if not len(times):
             raise InputError("The cohort has no events, so no hazard can be estimated from it.")
-        repeated = times
-        if counts.min() != counts.max():
-            repeated = np.repeat(times, np.ceil(counts * SUMMARY_ROWS / counts.sum()).astype(int))
-        self.model = model = map_baselines(model, lambda baseline: baseline._adapted(repeated))
+        self.model = model = map_baselines(model, lambda baseline: _with_knots(baseline, cohort))
         self.designs = {key: _design(cohort, key, x) for key, x in model._formulas().items()}
         names = {key: design.names for key, design in self.designs.items()}
         self.structure = Structure(model, cohort.strata_labels or (), names)

@@ -1,5 +1,7 @@
 """Where to search from. The same model and data always give the same points."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from frailtyfit.core.arrays import Array
@@ -64,8 +66,15 @@ def _scattered(source: CohortLikelihood, base: Array, count: int, seed: int) -> 
     return points
 
 
-def screened_starts(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
-    """Starting points, each already climbed roughly on the `pilot` where that pays."""
+def screened_starts(source: CohortLikelihood, pilots: Sequence[Likelihood]) -> list[Array]:
+    """Starting points, already climbed roughly on `pilots` of growing size where that pays."""
+    starts = _screened(source, pilots[0])
+    for pilot in pilots[1:]:
+        starts = [climb(_steadied(source, pilot), start, tolerance=0.3).theta for start in starts]
+    return starts
+
+
+def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
     base, kinds, objective = _base(source), _kinds(source), _steadied(source, pilot)
     plain = np.isin(kinds, ["level", "shape", "coefficient"])
     single = len(source.structure.groups) == 1

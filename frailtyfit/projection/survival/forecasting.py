@@ -7,21 +7,19 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number
-from frailtyfit.hazards.base import NO_FRAILTY
 from frailtyfit.hazards.flexible import Breslow
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import AbsoluteReduction, HazardRatio, Intervention, arms
 from frailtyfit.projection.request import Projection, Request
-from frailtyfit.projection.survival.lifetimes import LADDER, Plan, follow
+from frailtyfit.projection.survival.lifetimes import LADDER, Plan, Results, follow
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.regime import check_effects, settings_of
+from frailtyfit.projection.survival.results import assemble, recentred
 from frailtyfit.projection.survival.scenarios import TINY, Constant, Scenarios, State, Subject
 
-Results = dict[tuple[str, str], Array]
-EXACT_PROFILES, MOST_PROFILES = 400, 8000  # for the central forecast
-WORK = 10_000_000  # draws x profiles x times that the intervals may cost
-SCENARIOS = ("baseline", "standardized", "traditional", "simple")
+EXACT_PROFILES, MOST_PROFILES = 100, 8000  # for the central forecast
+WORK = 4_000_000  # draws x profiles x times that the intervals may cost
 
 
 def subjects(
@@ -63,7 +61,9 @@ def subjects(
         return centre, None
     cost = max(group.law.cost for group in structure.groups) ** 0.5
     most = int(np.clip(WORK / (draws.size * (times + 100) * cost), 8, 64))
-    return centre, subject(draws, False, 2 * most, most, 1e-4)
+    return centre, subject(
+        draws, False, most * len(structure.causes), most * len(structure.causes), 1e-4
+    )
 
 
 def time_when(centre: Subject, fractions: list[float], limit: float) -> Array:
@@ -79,7 +79,7 @@ def time_when(centre: Subject, fractions: list[float], limit: float) -> Array:
     for wanted in np.multiply(fractions, dead[-1]):
         finer, reached = elapsed, dead
         for _ in range(3):
-            i = max(np.argmax(reached >= wanted), 1)
+            i = max(int(np.argmax(reached >= wanted)), 1)
             finer = np.geomspace(finer[i - 1], finer[i], 40)
             reached = -np.expm1(scenarios.at(centre.start + finer)["baseline"].log_survival[0])
         found.append(finer[20])
@@ -177,12 +177,6 @@ def _run(subject: Subject, plan: Plan, period: float, cautions: list[Warning]) -
     return results | simple
 
 
-def recentred(exact: Array, rough: Array) -> Array:
-    """Draws made with fewer profiles and panels, scaled so that their centre is the exact one."""
-    ratio = exact / rough[:1]
-    return np.concatenate([exact, rough[1:] * np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1)])
-
-
 def _check_reductions(centre: Subject, results: Results, cautions: list[Warning]) -> None:
     negative = results["standardized", "negative"]
     if negative[0]:
@@ -241,79 +235,5 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
                 for key, x in results.items()
             }
         _check_reductions(centre, results, cautions)
-        if times[0] == 0:
-            _mark_limits(everyone or centre, results)
-        return _projection(centre, request, times, results, notes, cautions)
-
-
-def _mark_limits(subject: Subject, results: Results) -> None:
-    """Replace a hazard at time 0 that is really 0 or infinite, as a Weibull's is."""
-    for name, state in Scenarios(subject).at(np.array([TINY, 1e-100])).items():
-        change = state.hazard[:, 0] / state.hazard[:, 1]
-        flows = results[name, "flows"]
-        limit = np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], 1.0)
-        results[name, "at zero"] = limit * np.ones(len(flows))
-
-
-def _projection(
-    centre: Subject,
-    request: Request,
-    times: Array,
-    results: Results,
-    notes: list[str],
-    cautions: list[Warning],
-) -> Projection:
-    structure = centre.structure
-    hazards = {name: results[name, "flows"].sum(axis=(1, 2)) for name in SCENARIOS}
-
-    def totals(name: str) -> dict[str, Array]:
-        outcomes = {x.name: results[name, f"outcome {x.name}"] for x in request.outcomes}
-        return {"life_years": results[name, "life_years"], **outcomes}
-
-    def curves(name: str) -> dict[str, Array]:
-        hazard = hazards[name].copy()
-        hazard[:, 0] *= results.get((name, "at zero"), 1.0)
-        return {
-            "survival": np.exp(results[name, "log_survival"]),
-            "hazard": hazard,
-            "hazard_ratio": hazards[name]
-            / results["simple baseline" if name == "simple" else "baseline", "flows"].sum(
-                axis=(1, 2)
-            ),
-            "remaining_life": results[name, "remaining_life"],
-        }
-
-    mix, causes = {}, {}
-    for name in SCENARIOS[:3]:
-        shares, flows = results[name, "shares"], results[name, "flows"]
-        for j, group in enumerate(structure.groups):
-            mix[name, group.label] = {
-                "share": shares[:, j].clip(max=1),
-                "hazard": flows[:, j].sum(axis=1) / shares[:, j],
-            }
-            if any(group.law is not NO_FRAILTY for group in structure.groups):
-                mean, square = (results[name, "moments"][:, j, k] / shares[:, j] for k in (0, 1))
-                mix[name, group.label] |= {
-                    "mean_frailty": mean,
-                    "frailty_variance": (square - mean**2).clip(0),
-                }
-        for c, label in enumerate(structure.labels if len(structure.labels) > 1 else ()):
-            causes[name, label] = {
-                "hazard": flows[:, :, c].sum(axis=1),
-                "deaths": results[name, "deaths"][:, c].clip(max=1),
-            }
-    own = {
-        "survival": np.exp(results["simple baseline", "log_survival"]),
-        **totals("simple baseline"),
-    }
-    return Projection(
-        centre.start,
-        times,
-        {name: curves(name) for name in SCENARIOS},
-        {name: totals(name) for name in SCENARIOS},
-        {"risk_mix": mix} | ({"causes": causes} if causes else {}),
-        {"risk_mix": "group", "causes": "cause"},
-        {"simple": own},
-        notes,
-        cautions,
-    )
+        projection = assemble(centre, everyone, results, times, request.outcomes)
+    return replace(projection, notes=notes, cautions=cautions)

@@ -16,6 +16,7 @@ from frailtyfit.projection.quadrature import Panels, initial_edges, refined
 from frailtyfit.projection.survival.scenarios import Courses, State
 from frailtyfit.projection.valuation import Flow, Outcome
 
+Results = dict[tuple[str, str], Array]  # by scenario and name
 LADDER = 10.0 ** np.arange(-100, 101)  # elapsed times that bracket any scale
 PILOTS = 24
 DEAD = -650.0  # log survival below which nothing more can be represented
@@ -50,6 +51,7 @@ def _first_panels(courses: Courses, plan: Plan) -> Panels:
     last = plan.times[-1] - plan.start
     reach = max(plan.horizon - plan.start, last)
     marks = [t - plan.start for t in (*plan.breakpoints, plan.horizon) if plan.start < t < np.inf]
+    marks += [t for outcome in plan.outcomes for t in outcome._time_scales()]
     ladder = np.union1d(
         LADDER[(reach > LADDER) & (plan.start * 1e-13 < LADDER)],
         [x for x in (last, min(reach, LADDER[-1])) if x > 0],
@@ -66,7 +68,7 @@ def _first_panels(courses: Courses, plan: Plan) -> Panels:
     # Cut where each row's mass is greatest, so that no narrow peak can hide between nodes.
     peaks = np.unique(ladder[np.where(logs > -1, mass, -np.inf).argmax(axis=1)])
     edges = initial_edges(first, end, [*marks, peaks[0], 10 * peaks[-1]])
-    order = 4 if len(edges) > 400 else 8 if len(edges) > 40 or plan.tolerance > 1e-7 else 14
+    order = 4 if len(edges) > 200 else 8 if len(edges) > 40 or plan.tolerance > 1e-7 else 14
     return Panels(plan.start, edges, order)
 
 
@@ -82,7 +84,7 @@ def _rough_panels(courses: Courses, plan: Plan, panels: Panels) -> Array:
         survival = _survival(panels, state)
         # Remaining life is reported at each time, so early panels answer to what comes after.
         remaining = panels.after(survival, np.minimum(ends, plan.times[-1]))
-        checks = [(survival, np.maximum(remaining, np.exp(DEAD)))]
+        checks: list[tuple[Array, Any]] = [(survival, np.maximum(remaining, np.exp(DEAD)))]
         living = state.shares * survival[:, None]
         dying = np.nan_to_num(state.flows.sum(axis=1) * survival[:, None])
         if len(plan.causes) > 1:
@@ -106,12 +108,12 @@ def _rough_panels(courses: Courses, plan: Plan, panels: Panels) -> Array:
     return rough
 
 
-def _results(courses: Courses, plan: Plan, panels: Panels) -> dict[tuple[str, str], Array]:
+def _results(courses: Courses, plan: Plan, panels: Panels) -> Results:
     """Every result for some rows, by scenario and name."""
     end = plan.start + panels.edges[-1]
-    on_grid, at_times = courses.at(np.append(panels.times, end)), courses.at(plan.times, True)
+    on_grid, at_times = courses.at(np.append(panels.times, end)), courses.at(plan.times)
     weights = panels.weights * (panels.times < plan.horizon)
-    results: dict[tuple[str, str], Array] = {}
+    results: Results = {}
     for name, grid in on_grid.items():
         state, hazard, log_survival = at_times[name], grid.hazard, grid.log_survival
         if log_survival is None:
@@ -138,7 +140,6 @@ def _results(courses: Courses, plan: Plan, panels: Panels) -> dict[tuple[str, st
             ),
             "shares": state.shares,
             "flows": state.flows,
-            "moments": state.moments,
             "deaths": panels.until(dying, plan.times) if len(plan.causes) > 1 else None,
             "negative": None if grid.negative is None else grid.negative.any(axis=1),
         }
@@ -160,7 +161,7 @@ def _results(courses: Courses, plan: Plan, panels: Panels) -> dict[tuple[str, st
 
 def follow(
     courses: Callable[[Any], Courses], size: int, plan: Plan, rows_at_once: int
-) -> tuple[dict[tuple[str, str], Array], bool]:
+) -> tuple[Results, bool]:
     """The results for all `size` rows, and whether the tolerance was reached.
 
     Args:

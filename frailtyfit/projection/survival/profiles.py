@@ -51,7 +51,8 @@ class Profiles:
         self, structure: Structure, values: Mapping[str, Array], setting: Setting = ()
     ) -> People:
         """These profiles under each draw, shaped draws x profiles x 1."""
-        known, predictors = {**structure.coefficients, **values}, {}
+        known: dict[str, Any] = {**structure.coefficients, **values}
+        predictors = {}
         for key, predictor in structure.predictors.items():
             slopes = np.column_stack(
                 np.broadcast_arrays(*[np.ravel(known[x]) for x in predictor.names])

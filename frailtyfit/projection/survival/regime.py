@@ -146,14 +146,15 @@ class Regime:
 
     def factor(self, j: int, term: Term, t: Array) -> Any:
         """What a term of group j is multiplied by."""
-        factor = 1.0
+        factor: Any = 1.0
         for effect, ratio in self._ratios(j, term):
             strength = 1.0 if _always(effect) else effect.strength(t)
             factor = factor * (1 - strength + ratio * strength)
         return factor
 
     def log_hazard(self, j: int, term: Term, t: Array) -> Array:
-        return self.population.log_hazard(term, t) + np.log(self.factor(j, term, t))
+        baseline = self.population.baseline_log_hazard(term, t) + np.log(self.factor(j, term, t))
+        return baseline + self.population.log_ratio(term)
 
     def log_cumulative(self, j: int, term: Term, t: Array) -> Array:
         population, effects = self.population, [effect for effect, _ in self._ratios(j, term)]
@@ -186,7 +187,7 @@ class Regime:
 
     def reduced(self, j: int, t: Array) -> Any:
         """The integral of all that is subtracted."""
-        total = 0.0
+        total: Any = 0.0
         for effect, _, amount in self._reductions(j):
             if effect.key not in self._scaled:
                 self._scaled[effect.key] = _Scaled(

@@ -1,5 +1,6 @@
 """The pooled state of a population at given times, under each assessment."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -7,7 +8,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array
-from frailtyfit.hazards.base import NO_FRAILTY
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import Arm, HazardRatio
@@ -15,7 +15,7 @@ from frailtyfit.projection.survival.profiles import Profiles
 from frailtyfit.projection.survival.regime import Regime
 
 TINY = 1e-200  # the time at which what is true "at 0" is evaluated
-CHUNK = 100_000  # array elements worked on at once
+CHUNK = 40_000  # array elements worked on at once
 
 
 @dataclass
@@ -60,7 +60,8 @@ class Subject:
     sizes: Mapping[int, Array] = field(default_factory=dict)
 
     def rows(self, index: Any) -> "Subject":
-        values, sizes = ({k: x[index] for k, x in d.items()} for d in (self.values, self.sizes))  # type: ignore[attr-defined]
+        values = {name: x[index] for name, x in self.values.items()}
+        sizes = {key: x[index] for key, x in self.sizes.items()}
         return replace(self, values=values, sizes=sizes, size=len(np.arange(self.size)[index]))
 
     def regimes(self) -> tuple[Regime, list[Regime]]:
@@ -98,43 +99,49 @@ class Scenarios:
         if subject.start > 0:
             self.origin = self._pooled([self.untreated], np.array([subject.start])).log_survival
 
+    def _branch(self, regime: Regime, past: Regime, j: int, t: Array, moments: int) -> list[Any]:
+        """For an arm and group, by profile: its log mass alive, and its log moments of frailty."""
+        group, shape = (
+            self.structure.groups[j],
+            (self.subject.size, len(self.subject.profiles), len(t)),
+        )
+        logs = [(term.frail, past.log_cumulative(j, term, t)) for term in group.terms]
+        log_s = NUMPY.logaddexp([x for frail, x in logs if frail])
+        alive, *higher = group.law._survivors(log_s, past.population.law_values(group), moments)
+        if steady := [np.exp(x) for frail, x in logs if not frail]:
+            alive = alive - sum(steady)
+        if np.ndim(reduced := past.reduced(j, t)):
+            alive = alive + reduced
+        prior = (
+            np.log(regime.arm.share * self.subject.profiles.weights[:, None]) + regime.log_shares[j]
+        )
+        return [np.broadcast_to(np.fmax(alive, -1e300) + prior, shape), *higher]
+
     def _pooled(
         self, regimes: Sequence[Regime], t: Array, moments: bool = False, selected: bool = True
     ) -> State:
         """Pool over arms, groups and profiles; unless `selected`, with untreated survivors' mix."""
-        structure, shape = self.structure, (self.subject.size, len(self.subject.profiles), len(t))
+        structure, rows = self.structure, self.subject.size
+        branches = {
+            (regime, j): self._branch(
+                regime, regime if selected else self.untreated, j, t, 1 + moments
+            )
+            for regime in regimes
+            for j in range(len(structure.groups))
+        }
+        top = np.max([alive.max(axis=1) for alive, *_ in branches.values()], axis=0)[:, None]
+        shares = np.zeros((rows, len(structure.groups), len(t)))
+        flows, powers = (
+            np.zeros((*shares.shape[:2], n, len(t))) for n in (len(structure.labels), 2)
+        )
+        negative = np.zeros((rows, len(t)), dtype=bool)
         after = t * (1 + 4e-16)  # hazards are continuous from the right, as in a life table
-        branches = []
-        for regime in regimes:
-            past = regime if selected else self.untreated
-            for j, group in enumerate(structure.groups):
-                p = past.population.law_values(group)
-                logs = [(term.frail, past.log_cumulative(j, term, t)) for term in group.terms]
-                log_s = NUMPY.logaddexp([x for frail, x in logs if frail])
-                alive = group.law.log_laplace(NUMPY, log_s, p)
-                if rest := [np.exp(x) for frail, x in logs if not frail]:
-                    alive = alive - sum(rest)
-                if np.ndim(reduced := past.reduced(j, t)):
-                    alive = alive + reduced
-                prior = (
-                    np.log(regime.arm.share * self.subject.profiles.weights[:, None])
-                    + regime.log_shares[j]
-                )
-                alive = np.broadcast_to(np.fmax(alive, -1e300) + prior, shape)
-                branches.append((regime, j, group, p, log_s, alive))
-        top = np.max([branch[-1].max(axis=1) for branch in branches], axis=0)[:, None]
-        size, groups = (shape[0], len(structure.groups)), len(structure.labels)
-        shares, flows = np.zeros((*size, len(t))), np.zeros((*size, groups, len(t)))
-        powers, negative = np.zeros((*size, 2, len(t))), np.zeros((shape[0], len(t)), dtype=bool)
-        for regime, j, group, p, log_s, alive in branches:
+        for (regime, j), (alive, *higher) in branches.items():
             alive = alive - top
-            weights = np.exp(alive)
+            weights, first = np.exp(alive), alive + higher[0]
             shares[:, j] += weights.sum(axis=1)
-            first = alive
-            if group.law is not NO_FRAILTY:
-                first = alive + group.law.log_moment(NUMPY, 1, log_s, p)
             parts: dict[str, Array] = {}
-            for term in group.terms:
+            for term in structure.groups[j].terms:
                 part = np.exp((first if term.frail else alive) + regime.log_hazard(j, term, after))
                 part = np.fmax(part, 0)  # nobody, or nobody at risk, times an infinite hazard
                 parts[term.label] = parts[term.label] + part if term.label in parts else part
@@ -142,15 +149,19 @@ class Scenarios:
                 negative |= _reduce(parts, cause, amount * weights) & (top[:, 0] > -700)
             for label, part in parts.items():
                 flows[:, j, structure.labels.index(label)] += part.sum(axis=1)
-            if moments and group.law is NO_FRAILTY:
-                powers[:, j] += weights.sum(axis=1)[:, None]
-            elif moments:
-                second = alive + group.law.log_moment(NUMPY, 2, log_s, p)
-                powers[:, j] += np.stack([np.exp(x).sum(axis=1) for x in (first, second)], axis=1)
+            for k, log_moment in enumerate(higher if moments else ()):
+                powers[:, j, k] += (
+                    np.exp(alive + log_moment) if np.ndim(log_moment) else weights
+                ).sum(axis=1)
         total = shares.sum(axis=1, keepdims=True)
-        log_survival = (np.log(total) + top)[:, 0]
-        powers = powers / total[:, None] if moments else None  # type: ignore[assignment]
-        return State(log_survival, shares / total, flows / total[:, None], powers, negative)
+        log_survival, per_survivor = (np.log(total) + top)[:, 0], 1 / total[:, None]
+        return State(
+            log_survival,
+            shares / total,
+            flows * per_survivor,
+            powers * per_survivor if moments else None,
+            negative,
+        )
 
     def _at(self, t: Array, moments: bool) -> dict[str, State]:
         states = {"baseline": self._pooled([self.untreated], t, moments)}
@@ -177,12 +188,13 @@ class Scenarios:
 
     def at(self, t: Array, moments: bool = False) -> dict[str, State]:
         t = np.maximum(t, TINY)
-        pieces = -(-len(t) * self.subject.size * len(self.subject.profiles) // CHUNK)
+        cost = math.isqrt(max(group.law.cost for group in self.structure.groups))
+        pieces = -(-len(t) * self.subject.size * len(self.subject.profiles) * cost // CHUNK)
         chunks = [self._at(part, moments) for part in np.array_split(t, min(pieces, len(t)))]
         return {name: _joined([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 
-def _reduce(parts: dict[str, Array], cause: str | None, amount: Array) -> Array:
+def _reduce(parts: dict[str, Array], cause: str | None, amount: Array) -> Any:
     """Take `amount` from one cause, or from all in proportion. Says where there was too little."""
     chosen = list(parts) if cause is None else [cause]
     available = sum(parts.setdefault(label, 0 * amount) for label in chosen)
@@ -196,9 +208,8 @@ def _joined(states: list[State]) -> State:
     if len(states) == 1:
         return states[0]
     columns = zip(*(vars(state).values() for state in states), strict=True)
-    return State(
-        *(None if parts[0] is None else np.concatenate(parts, axis=-1) for parts in columns)
-    )
+    joined: list[Any] = [None if x[0] is None else np.concatenate(x, axis=-1) for x in columns]
+    return State(*joined)
 
 
 @dataclass(frozen=True)

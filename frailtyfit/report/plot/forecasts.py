@@ -17,7 +17,7 @@ FEW_TIMES = 12  # so few are marked, because the lines between them are not the 
 def _checked(forecast: Any) -> Forecast:
     if not isinstance(forecast, Forecast):
         raise InputError(f"This plot takes what assess() returns, not {type(forecast).__name__}.")
-    return forecast
+    return forecast._smooth
 
 
 def scenarios_of(forecast: Forecast) -> list[str]:
@@ -48,8 +48,6 @@ def forecast(
     ax: Any = None,
 ) -> Any:
     """Each scenario's curve, with its band.
-
-    The curves pass through the forecast's `times`, so leave those out of `assess` for smooth ones.
 
     Args:
         column: A column of `Forecast.curves`, such as ``"hazard"`` or ``"survival_gain"``.
@@ -119,6 +117,7 @@ def _factors(table: pd.DataFrame) -> pd.DataFrame:
 
 def mix_of(forecast: Forecast) -> tuple[pd.DataFrame, str, str] | None:
     """The table, column and title that show who survives; None if everyone is alike."""
+    forecast = forecast._smooth
     mix = forecast.table("risk_mix") if "risk_mix" in forecast.tables else None
     if mix is not None and mix.iloc[:, 2].nunique() > 1:
         return mix, "share", "Share of survivors"

@@ -1,0 +1,104 @@
+"""From the raw results of following scenarios to the curves, totals and tables of a forecast."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.hazards.base import NO_FRAILTY
+from frailtyfit.projection.request import Projection, Table
+from frailtyfit.projection.survival.lifetimes import Results
+from frailtyfit.projection.survival.scenarios import TINY, Scenarios, Subject
+from frailtyfit.projection.valuation import Outcome
+
+SCENARIOS = ("baseline", "standardized", "traditional", "simple")
+
+
+def recentred(exact: Array, rough: Array) -> Array:
+    """Draws made with fewer profiles and panels, scaled so that their centre is the exact one."""
+    ratio = exact / rough[:1]
+    result = rough * np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1)
+    result[0] = exact[0]
+    return result
+
+
+def _limits_at_zero(subject: Subject) -> dict[str, Array]:
+    """What turns a hazard just after time 0 into its limit, which for a Weibull is 0 or infinite."""
+    limits = {}
+    for name, state in Scenarios(subject).at(np.array([TINY, 1e-100])).items():
+        change = state.hazard[:, 0] / state.hazard[:, 1]
+        limits[name] = np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], 1.0)
+    return limits
+
+
+def _mix_of(subject: Subject, times: Array) -> Table:
+    groups, table = subject.structure.groups, {}
+    frail = any(group.law is not NO_FRAILTY for group in groups)
+    for name, state in Scenarios(subject).at(times, frail).items():
+        for j, group in enumerate(groups):
+            share = state.shares[:, j]
+            columns = {"share": share, "hazard": state.flows[:, j].sum(axis=1) / share}
+            if frail:
+                mean, square = (state.moments[:, j, k] / share for k in (0, 1))
+                columns |= {"mean_frailty": mean, "frailty_variance": (square - mean**2).clip(0)}
+            table[name, group.label] = columns
+    return table
+
+
+def _risk_mix(centre: Subject, everyone: Subject | None, times: Array) -> Table:
+    with np.errstate(all="ignore"):
+        table = _mix_of(centre, times)
+        for key, columns in ({} if everyone is None else _mix_of(everyone, times)).items():
+            table[key] = {name: recentred(table[key][name], x) for name, x in columns.items()}
+            table[key]["share"] = table[key]["share"].clip(max=1)
+    return table
+
+
+def assemble(
+    centre: Subject,
+    everyone: Subject | None,
+    results: Results,
+    times: Array,
+    outcomes: Sequence[Outcome],
+) -> Projection:
+    hazards = {
+        name: results[name, "flows"].sum(axis=(1, 2)) for name in (*SCENARIOS, "simple baseline")
+    }
+    limits = _limits_at_zero(everyone or centre) if times[0] == 0 else {}
+
+    def totals(name: str) -> dict[str, Array]:
+        values = {outcome.name: results[name, f"outcome {outcome.name}"] for outcome in outcomes}
+        return {"life_years": results[name, "life_years"], **values}
+
+    def curves(name: str) -> dict[str, Array]:
+        hazard = hazards[name].copy()
+        hazard[:, 0] *= limits.get(name, 1.0)
+        return {
+            "survival": np.exp(results[name, "log_survival"]),
+            "hazard": hazard,
+            "hazard_ratio": hazards[name]
+            / hazards["simple baseline" if name == "simple" else "baseline"],
+            "remaining_life": results[name, "remaining_life"],
+        }
+
+    simple = {"survival": np.exp(results["simple baseline", "log_survival"])}
+    projection = Projection(
+        centre.start,
+        times,
+        {name: curves(name) for name in SCENARIOS},
+        {name: totals(name) for name in SCENARIOS},
+        deferred={"risk_mix": functools.partial(_risk_mix, centre, everyone, times)},
+        labels={"risk_mix": "group", "causes": "cause"},
+        own_baselines={"simple": simple | totals("simple baseline")},
+    )
+    if len(centre.structure.labels) > 1:
+        projection.tables["causes"] = {
+            (name, label): {
+                "hazard": results[name, "flows"][:, :, c].sum(axis=1),
+                "deaths": results[name, "deaths"][:, c].clip(max=1),
+            }
+            for name in SCENARIOS[:3]
+            for c, label in enumerate(centre.structure.labels)
+        }
+    return projection
