@@ -95,8 +95,8 @@ DESIGNS = [
 ]
 
 
-def coverage(design: Design, n: int, replicates: int, n_jobs: int) -> dict[str, str]:
-    study = ff.simulation_study(
+def study(design: Design, n: int, replicates: int, n_jobs: int) -> Any:
+    return ff.simulation_study(
         design.truth,
         design.model,
         n,
@@ -108,12 +108,16 @@ def coverage(design: Design, n: int, replicates: int, n_jobs: int) -> dict[str, 
         progress=False,
         **design.options,
     )
-    covered = 100 * study.summary()["coverage"].dropna().drop("share[1]", errors="ignore")
+
+
+def coverage(design: Design, n: int, replicates: int, n_jobs: int) -> dict[str, str]:
+    result = study(design, n, replicates, n_jobs)
+    covered = 100 * result.summary()["coverage"].dropna().drop("share[1]", errors="ignore")
     shown = {name: f"{x:.1f}" if 93 <= x <= 97 else f"**{x:.1f}**" for name, x in covered.items()}
     return {
         "Gain": shown.pop("gain"),
         "Parameters": ", ".join(f"`{name}` {x}" for name, x in shown.items()),
-        "Not converged": str(len(study.failures)),
+        "Not converged": str(len(result.failures)),
     }
 
 

@@ -1,6 +1,7 @@
 """What a baseline hazard or a frailty law has to supply."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
@@ -70,11 +71,11 @@ def as_tuple(name: str, values: Any) -> tuple[Any, ...]:
     return tuple(item.item() if isinstance(item, np.generic) else item for item in values)
 
 
-class Formula(Description):
+class Formula(Description, ABC):
     """A formula with parameters. Its methods receive their values, by name, as `p`."""
 
-    def parameters(self) -> Sequence[Parameter]:
-        raise NotImplementedError
+    @abstractmethod
+    def parameters(self) -> Sequence[Parameter]: ...
 
     def __post_init__(self) -> None:
         for parameter in self.parameters():
@@ -102,11 +103,11 @@ class Baseline(Formula):
 
     frail: ClassVar[bool] = True  # whether frailty and covariates multiply it
 
-    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        raise NotImplementedError
+    @abstractmethod
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value: ...
 
-    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        raise NotImplementedError
+    @abstractmethod
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value: ...
 
     def _terms(self) -> tuple["Baseline", ...]:
         """The baselines that add up to this one."""
@@ -135,17 +136,17 @@ class Law(Formula):
     continuous: ClassVar[bool] = True  # whether some people's frailty is arbitrarily close to 0
     cost: ClassVar[int] = 1  # how many numbers its formulas hold for each row
 
+    @abstractmethod
     def log_laplace(self, xp: Namespace, log_s: Value, p: Values) -> Value:
         """log E[exp(-s Z)]: the population's log survival."""
-        raise NotImplementedError
 
+    @abstractmethod
     def log_moment(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
         """log E[Z^k] among those who survived s."""
-        raise NotImplementedError
 
+    @abstractmethod
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         """Draw frailties, for scalar parameters."""
-        raise NotImplementedError
 
     def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
         """log E[Z^k exp(-s Z)]: a cluster's part of the likelihood."""

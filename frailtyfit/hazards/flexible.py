@@ -179,6 +179,11 @@ class Cox(Baseline):
     def parameters(self) -> Sequence[Parameter]:
         return ()
 
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        raise InputError("A Cox baseline has no formula to use here. Use Piecewise() or Spline().")
+
+    log_cumulative = log_hazard
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Breslow(Baseline):

@@ -1,6 +1,7 @@
-"""The power-variance family of frailty laws (Hougaard, 2000), whose transforms have closed forms."""
+"""The power-variance family of frailty laws (Hougaard, 2000), with closed-form transforms."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -109,8 +110,8 @@ class Gamma(Law):
 class _Tempered(Law):
     """The power-variance formulas, for a law with mean 1 and a `variance`."""
 
-    def _power(self, p: Values) -> Value:
-        raise NotImplementedError
+    @abstractmethod
+    def _power(self, p: Values) -> Value: ...
 
     def _pieces(self, xp: Namespace, log_s: Value, p: Values) -> tuple[Value, Value, Value]:
         power = self._power(p)

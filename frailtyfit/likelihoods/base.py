@@ -117,7 +117,7 @@ class Likelihood(ABC):
 
         A weight is an array or 1.0. Joined up, the blocks are `pointwise`.
         """
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} is not written as a sum of terms.")
 
     def summands(self, xp: Namespace, theta: Sequence[Value]) -> Any:
         """Like `terms`, but only the total matters, so it may be split in any cheaper way."""

@@ -1,13 +1,14 @@
 """What every kind of model has in common."""
 
 import importlib
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from frailtyfit.core.description import Description
 from frailtyfit.core.errors import InputError
 
 
-class Model(Description):
+class Model(Description, ABC):
     """An immutable description of a population. Parameters given a number are fixed.
 
     `family` names the modules that serve the model in the later folders:
@@ -19,9 +20,9 @@ class Model(Description):
 
     family: ClassVar[str]
 
+    @abstractmethod
     def _free(self) -> list[str]:
         """What is left to estimate, for the message when a model is projected without a fit."""
-        raise NotImplementedError
 
 
 def family_module(folder: str, model: object) -> Any:

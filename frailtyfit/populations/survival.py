@@ -1,5 +1,6 @@
 """The models of a single lifetime: continuous frailty, and mixtures of groups."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -48,9 +49,9 @@ class SurvivalModel(Model):
     background: Any
     background_age: str | None
 
+    @abstractmethod
     def _groups(self) -> Sequence["Frailty"]:
         """The hidden groups, each as a baseline and a law."""
-        raise NotImplementedError
 
     def _shares(self) -> tuple[float | None, ...]:
         return (1.0,)

@@ -170,7 +170,7 @@ class StateCost(Outcome):
 
 @dataclass(frozen=True, repr=False)
 class Annuity(Outcome):
-    """A life annuity: `amount` per unit of time alive, deferred to `start` and ending at `until`."""
+    """A life annuity: `amount` per unit of time alive, from `start` to `until`."""
 
     default_name = "annuity"
 

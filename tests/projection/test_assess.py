@@ -307,6 +307,16 @@ class TestCovariates:
         )
         np.testing.assert_allclose(first, second, rtol=1e-6)
 
+    def test_a_fixed_model_centres_on_its_target_and_may_be_set_to_a_new_level(self):
+        people = {"x": [1, 3], "arm": ["a", "a"]}
+        for formula, slopes, change, rate in (
+            ("center(x)", {"center(x)": 1}, ff.SetCovariate("x", 4), np.exp(2)),
+            ("arm", {"arm[T.b]": np.log(2)}, ff.SetCovariate("arm", "b"), 2),
+        ):
+            model = ff.Frailty(ff.Exponential(1), formula=formula, coefficients=slopes)
+            forecast = ff.assess(model, change, target=people)
+            assert years(forecast, "standardized") == pytest.approx(1 / rate)
+
     def test_setting_a_covariate_of_the_cured_share(self):
         model = ff.Mixture(
             [ff.Exponential(0), ff.Exponential(1)],

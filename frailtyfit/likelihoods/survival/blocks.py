@@ -4,6 +4,7 @@ A block holds its own copy of what it needs, is small enough to stay in the proc
 has one kind of unit only, so that its formula needs no branches.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from frailtyfit.core.arrays import Array, Times, Value
+from frailtyfit.core.errors import InputError
 from frailtyfit.likelihoods.survival.products import Product
 from frailtyfit.likelihoods.survival.rows import Hazards, Point, Rows
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood
@@ -19,15 +21,15 @@ from frailtyfit.populations.structure import Group
 EMPTY = 1e-100  # added to a cluster's cumulative hazard, which may be 0, before taking its log
 
 
-class Block:
+class Block(ABC):
     """Units with their `weights`. `units` are their rows, or their clusters, in the cohort."""
 
     units: Any
     weights: Any = 1.0
     symbolic = True
 
-    def log_likelihood(self, point: Point) -> Value:
-        raise NotImplementedError
+    @abstractmethod
+    def log_likelihood(self, point: Point) -> Value: ...
 
     def summands(self, point: Point) -> list[tuple[Value, Any]]:
         """Vectors with weights, which add up to the block's total in whatever way is cheapest."""
@@ -35,7 +37,7 @@ class Block:
 
     def joint(self, point: Point) -> list[Value]:
         """The log probability of each unit's data together with its being in each group."""
-        raise NotImplementedError
+        raise InputError("Deaths and exposures have no individuals to place in groups.")
 
 
 class Singles(Block):

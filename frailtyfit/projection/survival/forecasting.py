@@ -35,7 +35,7 @@ def subjects(
     start = begins if start is None else number("from_age", start, begins)
     split = [] if intervention is None else arms(intervention, start)
     settings = list(dict.fromkeys(x for arm in split for x in settings_of(arm).values()))
-    structure, fitted = target.structure(settings), draws.likelihood
+    structure, fitted = target.structure(settings), target.fitted
     check_effects(split, structure)
     actions = {e.key: e.action for arm in split for e in arm.effects}
     sizes = {
@@ -46,7 +46,7 @@ def subjects(
     everyone = target.profiles(start, settings).distinct()
 
     def subject(rows: Draws, exact: bool, whole: int, most: int, error: float) -> Subject:
-        layout, values = (structure, {}) if fitted is None else fitted.projected(rows.values, exact)  # type: ignore[attr-defined]
+        layout, values = (structure, {}) if fitted is None else fitted.projected(rows.values, exact)
         centre = {name: x[:1] for name, x in values.items()}
         profiles = (
             everyone if len(everyone) <= whole else everyone.summarised(layout, centre, most, error)
@@ -167,7 +167,7 @@ def _run(subject: Subject, plan: Plan, period: float, cautions: list[Warning]) -
         cautions.append(
             ForecastWarning(
                 "Life-years and outcomes may be right to only about 4 digits: a hazard or an "
-                "amount changes too abruptly to integrate. Give steps as a schedule, not a function."
+                "amount changes too abruptly to integrate. Give an amount's steps as a schedule."
             )
         )
     kinks = [t for outcome in plan.outcomes for t in outcome._breakpoints()]

@@ -7,7 +7,7 @@ of a forecast then depends on the number of cells, not of rows.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import build_design
 from frailtyfit.inference.draws import Draws
-from frailtyfit.likelihoods.survival.setting import background_ages, model_columns
+from frailtyfit.likelihoods.survival.setting import CohortLikelihood, background_ages, model_columns
 from frailtyfit.populations.population import People
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import SetCovariate
@@ -163,7 +163,8 @@ class Target:
     """
 
     def __init__(self, draws: Draws, target: Any, weights: str | None = None) -> None:
-        self.model, self.fitted = draws.model, draws.likelihood
+        self.model = draws.model
+        self.fitted = cast(CohortLikelihood | None, draws.likelihood)
         self.table, self.weights = self._table(target)
         if weights is not None:
             columns = Columns(self.table)
@@ -198,14 +199,16 @@ class Target:
     def structure(self, settings: Sequence[Setting] = ()) -> Structure:
         """The model laid out for this table, whose designs it keeps."""
         if self.fitted is not None:
-            self.designs = self.fitted.designs  # type: ignore[attr-defined]
-            return self.fitted.structure  # type: ignore[attr-defined]
-        # Categories that only an intervention brings in must be among the levels too.
-        everyone = pd.concat([self.table, *map(self._with, settings)], ignore_index=True)
+            self.designs = self.fitted.designs
+            return self.fitted.structure
+        try:
+            return self._fixed_structure(self.table)
+        except InputError:  # a category that only the intervention brings in may be missing
+            return self._fixed_structure(pd.concat([self.table, *map(self._with, settings)]))
+
+    def _fixed_structure(self, table: pd.DataFrame) -> Structure:
         formulas = self.model._formulas().items()
-        self.designs = {
-            key: build_design(formula, everyone, check=False) for key, formula in formulas
-        }
+        self.designs = {key: build_design(x, table, check=False) for key, x in formulas}
         structure = Structure(self.model, (), {key: x.names for key, x in self.designs.items()})
         if missing := structure.free_names():
             raise InputError(

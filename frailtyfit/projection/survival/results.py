@@ -24,7 +24,7 @@ def recentred(exact: Array, rough: Array) -> Array:
 
 
 def _limits_at_zero(subject: Subject) -> dict[str, Array]:
-    """What turns a hazard just after time 0 into its limit, which for a Weibull is 0 or infinite."""
+    """What turns a hazard just after time 0 into its limit, for a Weibull 0 or infinite."""
     limits = {}
     for name, state in Scenarios(subject).at(np.array([TINY, 1e-100])).items():
         change = state.hazard[:, 0] / state.hazard[:, 1]

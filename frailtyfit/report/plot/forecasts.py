@@ -117,7 +117,6 @@ def _factors(table: pd.DataFrame) -> pd.DataFrame:
 
 def mix_of(forecast: Forecast) -> tuple[pd.DataFrame, str, str] | None:
     """The table, column and title that show who survives; None if everyone is alike."""
-    forecast = forecast._smooth
     mix = forecast.table("risk_mix") if "risk_mix" in forecast.tables else None
     if mix is not None and mix.iloc[:, 2].nunique() > 1:
         return mix, "share", "Share of survivors"
