@@ -236,11 +236,15 @@ def _causes(
                 f"Column {event!r} is named as if it marked those who did not die. Pass "
                 "censored=1 if so, or censored=0 if 1 means a death."
             )
-        if len(dead) == len(values) > 1:
-            raise InputError(
+        declared = getattr(columns.series(event).dtype, "categories", values)
+        if len(values) > 1 and not alive & {label(value).lower() for value in declared}:
+            doubt = (
                 f"Column {event!r} has the values {listing(values)}, and none is known to mean "
                 "censoring. Pass censored=, or causes= if every person died."
             )
+            if censored is not None or not all(value[0].isalpha() for value in values):
+                raise InputError(doubt)
+            warn(DataWarning(f"{doubt} Each is taken as a cause of death."))
         named = {value: "death" if indicator else value for value in dead}
     elif isinstance(causes, Mapping):
         named = {label(value): str(name) for value, name in causes.items()}

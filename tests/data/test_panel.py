@@ -105,6 +105,13 @@ def test_a_column_called_censored_is_questioned():
     assert ff.Panel(table, event="censored", censored=0).events == 2
 
 
+def test_an_unknown_word_for_censoring_is_not_silently_a_cause():
+    table = visits(event=["dead", "lost", "lost", "dead", "dead"])
+    with pytest.warns(ff.DataWarning, match="none is known to mean censoring"):
+        ff.Panel(table)
+    assert ff.Panel(table, censored="lost").events == 2
+
+
 def test_codes_can_share_a_cause_or_count_as_censoring():
     table = visits(event=[2, 1, 1, 2, 3])
     assert ff.Panel(table, causes={2: "death", 3: "death"}, censored=1)._cause.tolist() == [

@@ -318,6 +318,14 @@ def test_an_estimate_on_the_edge_converges_and_is_announced():
     assert fit.se["optimum[transplant, albumin]"] < table["albumin"].std()
 
 
+def test_a_factor_without_memory_is_announced():
+    table = ff.simulate(three_factors(1), 200, seed=1, visits=4)
+    table["a"] = np.random.default_rng(1).normal(size=len(table))
+    with pytest.warns(ff.FrailtyfitWarning) as caught:
+        ff.fit(ff.RiskDynamics(["a"], **PLAIN), ff.Panel(table))
+    assert "forgets its value" in str(caught[0].message)
+
+
 @pytest.mark.parametrize(
     ("change", "model", "message"),
     [

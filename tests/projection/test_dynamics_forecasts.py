@@ -246,6 +246,12 @@ def test_simulated_people_agree_with_the_closed_forms(model, intervention):
         assert abs(products.mean() - expected) < 3.5 * products.sem()
 
 
+@pytest.mark.filterwarnings("error")
+def test_people_followed_until_all_die_load_straight_into_a_panel():
+    panel = ff.Panel(ff.simulate(DISCRETE, 50, seed=0))
+    assert (panel.n, panel.events, panel.factors) == (50, 50, DISCRETE.factors)
+
+
 @pytest.fixture(scope="module")
 def fit():
     table = ff.simulate(three_factors(1), 3000, seed=4, visits=8, entry=(50, 70))

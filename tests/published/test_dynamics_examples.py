@@ -1,6 +1,7 @@
 """The reference example of the quadratic-hazard model, and Tolley and Manton's (1991) examples."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -43,11 +44,16 @@ TABLES = {
 }
 
 
+@functools.cache
+def forecast_of(form, intervention):
+    return ff.assess(REFERENCE[form], intervention, times=[70], horizon=120)
+
+
 @pytest.mark.parametrize("row", range(7))
 @pytest.mark.parametrize("form", TABLES)
 def test_reference_table_to_six_decimals(form, row):
     intervention, scenario = SCENARIOS[row]
-    forecast = ff.assess(REFERENCE[form], intervention, times=[70], horizon=120)
+    forecast = forecast_of(form, intervention)
     found = (
         cell(forecast, "life_table", scenario, "all", "survival", 70),
         cell(forecast, "causes", scenario, "one", "deaths", 70),
@@ -110,7 +116,7 @@ def test_variance_grows_as_the_diffusion_says():
 
 @pytest.mark.parametrize(
     ("options", "mean_error", "sd_error"),
-    [({"method": "grid", "cells": 60}, 1e-4, 2e-3), ({"paths": 10_000, "steps": 50}, 2e-3, 0.025)],
+    [({"method": "grid", "cells": 40, "steps": 50}, 1e-4, 2e-3), ({"paths": 10_000, "steps": 50}, 2e-3, 0.025)],
 )
 def test_smoking_and_pressure_as_geometric_brownian_motions(options, mean_error, sd_error):
     model = JumpDiffusion(

@@ -17,7 +17,9 @@ from frailtyfit.likelihoods.dynamics.records import Schedule, Spans
 from frailtyfit.populations.dynamics import gaussian
 from frailtyfit.populations.dynamics.gaussian import Survivors, apply, dot, lift, outer, symmetric
 
-MOST_STEPS = 100  # per span on average; dynamics that need more are far faster than the visits
+# Dynamics that need more steps, in the usual gap between visits or in the mean span, are so much
+# faster than the visits that the data cannot tell them apart.
+MOST_IN_GAP, MOST_IN_SPAN = 8, 500
 FEW_NODES, MANY_NODES = special.roots_sh_legendre(8), special.roots_sh_legendre(48)
 
 
@@ -47,7 +49,10 @@ class Filter:
         self.extremes = np.array([spans.start.min(), (spans.start + spans.length).max()])
         self._levels: dict[int, tuple[Schedule, kernel.Cells]] = {}
         self.death_start, self.death_length = spans.start + spans.length, np.zeros(len(spans))
-        if step is not None:
+        if step is None:
+            gap = np.median(spans.length[~spans.last])
+            self.shortest = max(gap / MOST_IN_GAP, spans.length.mean() / MOST_IN_SPAN)
+        else:
             count, length, share = spans.steps(step)
             self.schedule = plan = Schedule(spans, count, length)
             share = np.where((spans.cause >= 0) & (not exact), 0.0, share)
@@ -66,7 +71,7 @@ class Filter:
         while True:
             if level not in self._levels:
                 longest = whole / 2 ** (level / 2)
-                if self.spans.length.mean() > MOST_STEPS * longest:
+                if longest < self.shortest:
                     raise np.linalg.LinAlgError("The dynamics are too fast to follow.")
                 count = np.maximum(np.ceil(self.spans.length / longest), 1).astype(int)
                 plan = Schedule(self.spans, count, self.spans.length / count)

@@ -33,6 +33,7 @@ from frailtyfit.populations.dynamics import RiskDynamics
 
 MOST_STRATA = 50
 FEW_DEATHS = 5  # per parameter of a hazard
+FORGETFUL = 4.0  # a reversion rate, times the usual gap, that leaves under 2% of a deviation
 OFF_STEP = 0.25  # how far, in steps, a gap may be from a whole number of them without a warning
 
 
@@ -121,7 +122,16 @@ class DynamicsLikelihood(Likelihood):
     def cautions(self, theta: Array) -> list[Warning]:
         """What the user should know about the data, and about the estimate `theta`."""
         found: list[Warning] = [*self._uneven_gaps()]
-        for stratum in self.strata:
+        for stratum, piece in self._split(theta):
+            reversion = -np.linalg.eigvals(stratum.parts(piece).drift[:, 1:]).real.min()
+            if self.model.step is None and reversion * stratum.scales.gap > FORGETFUL:
+                found.append(
+                    IdentifiabilityWarning(
+                        "A factor, or a mix of them, forgets its value between visits"
+                        f"{stratum.where}, so its transition and noise are barely told apart. "
+                        "Consider the discrete form, with step=."
+                    )
+                )
             for block, deaths in zip(stratum.hazards, stratum.deaths, strict=True):
                 size = len(block.coordinates)
                 if block.estimated and block.rank > 0 and deaths < FEW_DEATHS * size:

@@ -103,6 +103,8 @@ class JumpDiffusion(Model):
     def _diffusion(self, state: str, x: Array, age: float) -> Array:
         """Points x factors x factors."""
         what, size = f"diffusion of {state!r}", len(x)
+        if x.shape[1] == size > 1:  # the variances at these points would look like one matrix
+            return self._diffusion(state, np.hstack([x, x[:, :1]]), age)[:-1]
         result = np.zeros((x.shape[1], size, size))
         given = _called(self.diffusion[state], x, age)
         # A bare array is one value per point, unless it comes from a matrix of constants.

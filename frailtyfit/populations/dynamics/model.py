@@ -34,7 +34,7 @@ class QuadraticHazard(Description):
             (``rate=None``) only when they are given.
         rank: Estimate a curvature of at most this rank. 1 makes the hazard quadratic in a single
             risk score, and 0 leaves a Gompertz hazard that ignores the factors.
-        additive: Let the Gompertz term multiply the floor alone (Yashin and others, 2007).
+        additive: Let the Gompertz term multiply the floor alone, as in R's stpm.
     """
 
     floor: float | None = None
@@ -114,7 +114,7 @@ class RiskDynamics(Model):
 
     With ``mu = intercept + age_effect age + (transition + age_transition age) x``, the factors
     follow ``x_next = mu + Normal(0, noise)`` from one `step` to the next or, without a step,
-    ``dx = mu dt + Normal(0, noise dt)`` (Woodbury and Manton, 1977).
+    ``dx = mu dt + Normal(0, noise dt)``.
 
     What is left out is estimated. A matrix may be given as its diagonal, as 0 to remove the term,
     or as ``"diagonal"`` to estimate the diagonal alone. In the four terms of mu, an entry of None

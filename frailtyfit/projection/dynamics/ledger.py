@@ -17,7 +17,7 @@ from frailtyfit.projection.valuation import Flow, Outcome
 NODES, WIDTHS = special.roots_sh_legendre(7)
 EXTINCT = -70.0  # the log survival below which a row is not followed
 TAIL = 25.0  # nor is it once its log survival has fallen this far past the last time asked for
-MOST_STEPS = {True: 3_000, False: 30_000}  # in continuous and in discrete time
+MOST_STEPS = {True: 1_000, False: 30_000}  # in continuous and in discrete time
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,8 @@ class Ledger:
             settled = stretch.start >= max(
                 between([*self.cuts, *self.run.ratios.breakpoints], -math.inf)
             )
-            endless = settled & (fading > 0) & (hazard < 1e-10 * fading) & wanted
+            negligible = 1e-10 if self.plan.outcomes else 1e-2  # the share still to die
+            endless = settled & (fading > 0) & (hazard < negligible * fading) & wanted
             self.endless[rows] = endless
             # An annuity or a benefit goes on being counted until discounting ends it.
             for outcome in self.plan.outcomes:

@@ -154,7 +154,7 @@ class Visits:
         if states:
             table["state"] = np.array(states, dtype=object)[state]
         table["exit"] = self.exit[person]
-        table["event"] = np.array([*causes, "censored"], dtype=object)[self.cause[person]]
+        table["event"] = pd.Categorical.from_codes(self.cause[person] + 1, ["censored", *causes])
         return pd.DataFrame(table).sort_values("id", kind="stable", ignore_index=True)
 
 
