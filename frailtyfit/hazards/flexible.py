@@ -209,6 +209,13 @@ class Breslow(Baseline):
     def _running(self) -> Array:
         return np.cumsum(self.rates * np.diff(self.times, prepend=0), axis=1)
 
+    def _averaged(self, times: Array) -> "Breslow":
+        """The same cumulative hazard at `times`, with a constant hazard between them."""
+        running = np.pad(self._running, ((0, 0), (1, 0)))[
+            :, np.searchsorted(self.times, times, "right")
+        ]
+        return Breslow(times, np.diff(running, prepend=0) / np.diff(times, prepend=0))
+
     def _place(self, t: Array, p: Values) -> tuple[Array, Array]:
         return np.asarray(p["row"]).astype(int), np.searchsorted(self.times[:-1], t)
 

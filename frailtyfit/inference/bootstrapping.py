@@ -52,9 +52,7 @@ def _footing(result: Fit) -> Any:
 def _banded(likelihood: CoxLikelihood, values: Mapping[str, Array], ends: Array) -> Array:
     """A Cox baseline as rates in the bands between `ends`, which are those of the original fit."""
     breslow: Any = likelihood.projected(values, exact=True)[0].terms[0].baseline
-    running = np.pad(breslow._running, ((0, 0), (1, 0)))
-    masses = np.diff(running[:, np.searchsorted(breslow.times, ends, "right")], prepend=0)
-    return (masses / np.diff(ends, prepend=0)).reshape(1, *likelihood.sets.copies, -1)
+    return breslow._averaged(ends).rates.reshape(1, *likelihood.sets.copies, -1)
 
 
 def _replicate(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core import display
-from frailtyfit.core.errors import number
+from frailtyfit.core.errors import number, warn
 from frailtyfit.inference.draws import Draws, draws_of
 from frailtyfit.likelihoods.base import Likelihood
 
@@ -66,7 +66,10 @@ class Estimate(ABC):
 
     def draws(self, count: int | None = None, *, seed: int | None = 0) -> pd.DataFrame:
         """Draws of the parameters, a row each. Write them out with ``.to_csv(path)``."""
-        values = draws_of(self, count, np.random.default_rng(seed)).values
+        rows = draws_of(self, count, np.random.default_rng(seed))
+        for caution in rows.cautions:
+            warn(caution)
+        values = rows.values
         return pd.DataFrame({name: values[name][1:] for name in self.params.index}).rename_axis(
             "draw"
         )

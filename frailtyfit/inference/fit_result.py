@@ -10,7 +10,7 @@ from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.display import Readable
-from frailtyfit.core.errors import ConvergenceWarning, InputError, unknown
+from frailtyfit.core.errors import ConvergenceWarning, IdentifiabilityWarning, InputError, unknown
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.maximise import Peak
@@ -23,7 +23,7 @@ STEP = 1e-5
 
 def _reported(likelihood: Likelihood, theta: Array) -> tuple[list[str], Array]:
     """The parameters' names, and their values in each row of `theta`."""
-    values = Likelihood.values(likelihood, theta)
+    values = likelihood.reported(theta)
     return list(values), np.reshape(list(values.values()), (len(values), len(theta))).T
 
 
@@ -154,7 +154,14 @@ class Fit(Estimate):
             message = f"The fit did not converge ({self._peak.problem}), so this has no intervals"
             cautions = (ConvergenceWarning(message + " and should not be relied on."),)
         if count:
-            theta = np.vstack([theta, self._distribution.draw(count, rng)])
+            drawn, irregular = self._distribution.draw(count, rng)
+            theta = np.vstack([theta, drawn])
+            if irregular:
+                message = (
+                    "The data barely separate parts of this model, so intervals from the fit's "
+                    "draws are rough and may be too narrow. Use bootstrap() or sample() for them."
+                )
+                cautions = (IdentifiabilityWarning(message),)
         values = self._likelihood.values(theta, rng if count else None)
         return Draws(self.model, values, len(theta), self._likelihood, cautions=cautions)
 

@@ -52,6 +52,7 @@ def quiet_fit(likelihood: Likelihood, starts: list[Any] | None = None) -> Fit:
 
 def _cautions(result: Fit) -> Iterator[Warning]:
     peak, names = result._peak, np.array([axis.name for axis in result._likelihood.coordinates])
+    yield from result._likelihood.cautions
     if not result.converged:
         yield ConvergenceWarning(
             f"The fit did not converge: {peak.problem}. Do not report these estimates. Fix the "
@@ -60,13 +61,14 @@ def _cautions(result: Fit) -> Iterator[Warning]:
         return
     if peak.on_edge.any():
         values = ", ".join(f"{name} = {result.params[name]:g}" for name in result.at_boundary)
+        weighted = result._likelihood.sandwich
+        interval = "bootstrap() gives an interval" if weighted else "read its interval in summary()"
         inert = listing(names[peak.inert])
         unused = f" The data then say nothing of {inert}." if inert else ""
         yield BoundaryWarning(
             "The maximum lies on the edge of the parameter space "
             f"({values or listing(names[peak.on_edge])}). "
-            "That is a valid estimate, but it has no standard error: read its interval in "
-            f"summary().{unused}"
+            f"That is a valid estimate, but it has no standard error: {interval}.{unused}"
         )
     if weak := _weak(result):
         yield IdentifiabilityWarning(

@@ -10,7 +10,7 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
-from frailtyfit.core.errors import InputError, SamplingWarning, listing, warn
+from frailtyfit.core.errors import ForecastWarning, InputError, SamplingWarning, listing, warn
 from frailtyfit.inference import compatibility
 from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
@@ -46,7 +46,7 @@ class Posterior(Estimate):
         self._likelihood, self._theta, self._statistics = likelihood, theta, dict(statistics)
         self.priors, self._run, self._given, self.seed = priors, dict(run), given, run["seed"]
         self._flat = theta.reshape(-1, theta.shape[-1])
-        self._table = table = pd.DataFrame(likelihood.values(self._flat)).rename_axis(
+        self._table = table = pd.DataFrame(likelihood.reported(self._flat)).rename_axis(
             columns="parameter"
         )
         size = table.abs().max().replace(0, 1)  # a rate may be so small that its square underflows
@@ -188,7 +188,10 @@ class Posterior(Estimate):
         )
         theta = np.vstack([np.median(self._flat, axis=0), self._flat[rows]])
         values = self._likelihood.values(theta, rng)
-        return Draws(self.model, values, len(theta), self._likelihood, True, tuple(self._cautions))
+        cautions = tuple(self._cautions)
+        if self._run["prior_only"]:
+            cautions = (ForecastWarning("This rests on the priors alone, and not on the data."),)
+        return Draws(self.model, values, len(theta), self._likelihood, True, cautions)
 
     def _heading(self) -> list[str]:
         chains, draws = self._theta.shape[:2]

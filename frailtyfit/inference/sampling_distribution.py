@@ -15,7 +15,8 @@ from frailtyfit.likelihoods.base import EDGE, Likelihood
 
 NORMAL_ENOUGH = 0.1  # a profiled coordinate with a smaller standard error is drawn as normal
 POORLY_KNOWN = 1.0  # any coordinate with an edge and a larger one is traced
-MAX_TRACES = 6
+MAX_TRACES = 6  # besides those on an edge, which would otherwise have no spread at all
+CHECKED = 30
 
 
 def covariance(likelihood: Likelihood, peak: Peak) -> Array:
@@ -48,9 +49,13 @@ class SamplingDistribution:
         profiled = np.array([axis.name in likelihood.profiled for axis in axes], dtype=bool)
         error = np.where(peak.on_edge, np.inf, np.sqrt(np.diag(spread)))
         awkward = np.flatnonzero(edged & (error > np.where(profiled, NORMAL_ENOUGH, POORLY_KNOWN)))
-        awkward = awkward[np.lexsort((-error[awkward], ~profiled[awkward]))][:MAX_TRACES]
-        self.bounded = edged & (error > POORLY_KNOWN / 2) | np.isin(np.arange(len(axes)), awkward)
+        awkward = awkward[np.lexsort((-error[awkward], ~profiled[awkward]))]
+        awkward = awkward[peak.on_edge[awkward] | (np.cumsum(~peak.on_edge[awkward]) <= MAX_TRACES)]
         self.two_sided = np.array([1 in axis.edges for axis in axes], dtype=bool)
+        if peak.inert.any():  # an empty group could be anything, so it has no profile to follow
+            awkward = awkward[~(peak.on_edge & self.two_sided)[awkward]]
+        self.likelihood, self.peak = likelihood, peak
+        self.bounded = edged & (error > POORLY_KNOWN / 2) | np.isin(np.arange(len(axes)), awkward)
         self.traces, self.stretches, held = [], [], np.zeros(len(axes), dtype=bool)
         model_based = np.linalg.pinv(
             -peak.at.hessian * np.outer(peak.free, peak.free), hermitian=True
@@ -84,9 +89,31 @@ class SamplingDistribution:
             self.bounded, np.where(np.abs(theta) > 30, np.sign(theta) * EDGE, theta), soft
         )
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, bool]:
+        """The draws, and whether the likelihood is too irregular for them to be trusted."""
         z = balanced_normals(rng, count, len(self.theta) + len(self.traces))
-        centre = self._soft(self.theta)
+        z[:, : len(self.theta)] *= self.root.any(axis=1)
+        theta, expected, rows = self._points(z), (z**2).sum(axis=1), np.arange(count)
+
+        def excess(rows: Array) -> Array:
+            values = np.array([self.likelihood.evaluate(x, 0).value for x in theta[rows]])
+            return np.nan_to_num(2 * (self.peak.at.value - values), nan=np.inf) / (
+                expected[rows] + 2
+            )
+
+        # Moves along several profiles are added, which can leave a curved ridge far behind.
+        alone = len(self.traces) < 2 or self.likelihood.sandwich
+        if alone or (excess(rows[:CHECKED]) > 1.5).mean() <= 0.1:
+            return theta, bool(self.peak.inert.any())
+        for _ in range(3):
+            ratios = excess(rows)
+            rows, ratios = rows[ratios > 1.5], ratios[ratios > 1.5]
+            z[rows] /= np.sqrt(np.minimum(ratios, 4))[:, None]
+            theta[rows] = self._points(z[rows])
+        return theta, True
+
+    def _points(self, z: Array) -> Array:
+        count, centre = len(z), self._soft(self.theta)
         moves = [
             trace(z[:, -1 - k] * stretch, self._soft) - centre
             for k, (trace, stretch) in enumerate(zip(self.traces, self.stretches, strict=True))

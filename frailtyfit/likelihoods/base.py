@@ -81,6 +81,7 @@ class Likelihood(ABC):
         symbolic: Whether `terms` can be traced by PyTensor. If not, PyMC calls `evaluate`.
         sandwich: Whether sampling weights call for sandwich errors.
         scale: What `evaluate`'s value is multiplied by when reported, if weights were rescaled.
+        cautions: Warnings that any fit of it should give.
         kind: Log-likelihoods of different kinds cannot be compared.
         repeats: How many times each entry of `pointwise` counts, if not once.
     """
@@ -94,6 +95,7 @@ class Likelihood(ABC):
     symbolic: bool = True
     sandwich: bool = False
     scale: float = 1.0
+    cautions: Sequence[Warning] = ()
     kind: str = "full"
     repeats: Array | None = None
 
@@ -178,16 +180,22 @@ class Likelihood(ABC):
         """Why a local maximum at `theta` is spurious, if it is."""
         return None
 
+    def reported(self, theta: Array) -> dict[str, Array]:
+        """The `natural` parameters for each row of `theta`, exactly 0 or 1 at an edge."""
+        return self._by_row(self.natural, theta)
+
+    def _by_row(self, formula: Any, theta: Array) -> dict[str, Array]:
+        with np.errstate(all="ignore"):
+            found = formula(NUMPY, list(np.where(np.abs(theta) == EDGE, theta * 1e3, theta).T))
+        return {name: np.broadcast_to(value, len(theta)) for name, value in found.items()}
+
     def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
-        """What projections need for each row of `theta`: the `natural` parameters.
+        """What projections need for each row of `theta`: the `reported` parameters at least.
 
         A likelihood that profiles out nuisance parameters adds them here, drawn with `rng` (if
         given) in every row but the first.
         """
-        columns = np.where(np.abs(theta) == EDGE, theta * 1e3, theta).T  # exactly 0 or 1 at an edge
-        with np.errstate(all="ignore"):
-            natural = self.natural(NUMPY, list(columns))
-        return {name: np.broadcast_to(value, len(theta)) for name, value in natural.items()}
+        return self.reported(theta)
 
     def link(self, name: str) -> Link:
         return self.links.get(name, IDENTITY)

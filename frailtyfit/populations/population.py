@@ -10,6 +10,10 @@ from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.hazards.base import Formula
 from frailtyfit.populations.structure import Group, Structure, Term, tagged
 
+# A rate at covariates of 0 can overflow, as it may for a calendar year. So fitted values also hold
+# each rate at the covariates' mean, and for each cause the predictor that leads from there to 0.
+CENTRED, ORIGIN = "(centred) ", "(origin) "
+
 
 def floored(p: dict[str, Value]) -> dict[str, Value]:
     """A law's values with no exact 0 for it to divide by. At 1e-20 results equal their limits."""
@@ -56,7 +60,9 @@ class Population:
 
     def _lookup(self, formula: Formula, tags: tuple[str, ...]) -> dict[str, Value]:
         fixed = {name: value or self.zero for name, value in formula._fixed().items()}
-        return fixed | {name: self.values[tagged(name, tags)] for name in formula._estimated()}
+        names = {name: tagged(name, tags) for name in formula._estimated()}
+        values = self.values
+        return fixed | {name: values.get(CENTRED + x, values[x]) for name, x in names.items()}
 
     def law_values(self, group: Group) -> dict[str, Value]:
         return floored(self._lookup(group.law, group.tags))
@@ -75,7 +81,10 @@ class Population:
 
     def log_ratio(self, term: Term) -> Value:
         """What the covariates add to a term's log hazard."""
-        return self.people.predictors.get(term.cause, 0.0) if term.frail else 0.0
+        if not term.frail:
+            return 0.0
+        ratio, origin = self.people.predictors.get(term.cause, 0.0), ORIGIN + term.cause
+        return ratio + self.values[origin] if origin in self.values else ratio
 
     def baseline_log_hazard(self, term: Term, t: Array) -> Value:
         if term.known and self.people.age is not None:
@@ -92,7 +101,7 @@ class Population:
 
     def _with_covariates(self, term: Term, baseline: Value) -> Value:
         ratio = self.log_ratio(term)
-        return baseline if isinstance(ratio, float) else baseline + ratio
+        return baseline if isinstance(ratio, float) and ratio == 0 else baseline + ratio
 
     def log_hazard(self, term: Term, t: Array) -> Value:
         """A term's log hazard for someone of frailty 1."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, number, warn, whole
+from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, whole
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, draws_of
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.populations.model import family_module
@@ -140,7 +140,8 @@ def simulate(
     family = family_module("projection", rows.model)
     treatment = None if intervention is None else as_intervention(intervention)
     for caution in rows.cautions:
-        warn(caution)
+        if not isinstance(caution, ForecastWarning):
+            warn(caution)
 
     def once(row: int) -> pd.DataFrame:
         chosen = replace(rows.rows([row]), posterior=False)

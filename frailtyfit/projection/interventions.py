@@ -11,6 +11,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from frailtyfit.core.arrays import Array
@@ -44,7 +45,7 @@ class Intervention(Description):
 
 
 def _amounts(name: str, value: Any, low: float) -> Any:
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping | pd.Series):
         return FrozenMap({key: number(name, item, low) for key, item in value.items()})
     if isinstance(value, str) or not np.iterable(value):
         return number(name, value, low)

@@ -238,6 +238,10 @@ def predict(
         )
     designs = {key: design.apply(target.table) for key, design in target.designs.items()}
     strata, ages = target._strata(), background_ages(rows.model, target.table, given.begin.min())
+    for caution in (
+        [] if target.fitted is None else target.fitted.beyond_follow_up(strata, times[-1])
+    ):
+        warn(caution)
     hazards, units = Hazards(rows, structure), None if cluster is None else Units(fitted)  # type: ignore[arg-type]
     grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
     costs = np.full(len(strata), len(grid) * max(x.law.cost for x in structure.groups))

@@ -307,15 +307,13 @@ class TestCovariates:
         )
         np.testing.assert_allclose(first, second, rtol=1e-6)
 
-    def test_a_fixed_model_centres_on_its_target_and_may_be_set_to_a_new_level(self):
-        people = {"x": [1, 3], "arm": ["a", "a"]}
-        for formula, slopes, change, rate in (
-            ("center(x)", {"center(x)": 1}, ff.SetCovariate("x", 4), np.exp(2)),
-            ("arm", {"arm[T.b]": np.log(2)}, ff.SetCovariate("arm", "b"), 2),
-        ):
-            model = ff.Frailty(ff.Exponential(1), formula=formula, coefficients=slopes)
-            forecast = ff.assess(model, change, target=people)
-            assert years(forecast, "standardized") == pytest.approx(1 / rate)
+    def test_a_fixed_model_may_be_set_to_a_new_level_but_cannot_learn_a_centre(self):
+        model = ff.Frailty(ff.Exponential(1), formula="arm", coefficients={"arm[T.b]": np.log(2)})
+        forecast = ff.assess(model, ff.SetCovariate("arm", "b"), target={"arm": "a"})
+        assert years(forecast, "standardized") == pytest.approx(0.5)
+        model = ff.Frailty(ff.Exponential(1), formula="center(x)", coefficients={"center(x)": 1})
+        with pytest.raises(ff.InputError, match="Write the numbers out"):
+            ff.assess(model, target={"x": 5})
 
     def test_setting_a_covariate_of_the_cured_share(self):
         model = ff.Mixture(
@@ -404,3 +402,120 @@ def test_the_control_arm_alone_forecasts_the_treated_arm():
 def test_bad_requests_are_explained(source, intervention, options, message):
     with pytest.raises(ff.InputError, match=message):
         ff.assess(source, intervention, **options)
+
+
+class TestAwkwardFits:
+    @staticmethod
+    def people(n, seed=0, **options):
+        model = ff.Frailty(ff.Exponential(0.1), formula="x", coefficients={"x": 0.25})
+        return ff.simulate(
+            model, n, target={"x": np.arange(n) % 5}, seed=seed, **{"censor": 12} | options
+        )
+
+    @staticmethod
+    def fit(model, table, **roles):
+        return ff.fit(model, ff.Cohort(table, time="time", event="event", **roles))
+
+    @pytest.mark.parametrize("baseline", [ff.Weibull(), ff.Cox()], ids=repr)
+    def test_a_calendar_year_forecasts_like_its_centred_self(self, baseline):
+        table = self.people(100).assign(year=lambda t: t["x"] + 2015)
+        first, second = (
+            ff.assess(
+                self.fit(ff.Frailty(baseline, formula=x), table), HALF, horizon=10, draws=300
+            ).summary()
+            for x in ("x", "year")
+        )
+        np.testing.assert_allclose(first, second, rtol=1e-5)
+
+    def test_cox_hazards_by_cause_are_smooth_enough_to_read(self):
+        table = ff.simulate(
+            ff.Frailty(dict.fromkeys("ab", ff.Exponential(0.1))), 3000, censor=6, seed=0
+        )
+        result = self.fit(ff.Frailty(dict.fromkeys("ab", ff.Cox())), table, cause="cause")
+        forecast = ff.assess(
+            result, ff.HazardRatio(0.5, cause="a"), times=[1, 2, 3, 4], horizon=4, draws=200
+        )
+        ratio, lower, upper = (
+            curve(forecast, "standardized", f"hazard_ratio{x}") for x in ("", "_lower", "_upper")
+        )
+        assert ratio == pytest.approx([0.75] * 4, abs=0.05)
+        assert ((lower < ratio) & (ratio < upper)).all()
+
+    def test_a_cox_baseline_starts_at_the_first_entry(self):
+        table = pd.DataFrame({"entry": [60, 60, 60.5], "time": [61, 63, 65], "event": [1, 1, 0]})
+        result = self.fit(ff.Frailty(ff.Cox()), table, entry="entry")
+        forecast = ff.assess(result, from_age=60, times=[63], horizon=65, draws=0)
+        assert curve(forecast, "baseline") == pytest.approx(np.exp(-1 / 3 - 1 / 2))
+        assert "Nobody was observed before 60" in ff.assess(result, horizon=65, draws=0).notes[0]
+
+    def test_cox_warns_of_a_stratum_that_ends_early_and_of_grouped_times(self):
+        table = pd.concat([self.people(50, censor=x).assign(s=x) for x in (3, 30)])
+        result = self.fit(ff.Frailty(ff.Cox()), table, strata="s")
+        with pytest.warns(ff.ForecastWarning, match="stratum '3' ends as early as 3"):
+            ff.assess(result, horizon=10, draws=0)
+        with pytest.warns(ff.DataWarning, match="Breslow"):
+            self.fit(
+                ff.Frailty(ff.Cox()), self.people(400).assign(time=lambda t: np.ceil(t["time"] / 3))
+            )
+
+    @pytest.mark.filterwarnings("ignore::frailtyfit.BoundaryWarning")
+    def test_every_stratum_without_events_has_an_interval(self):
+        empty = pd.DataFrame({"time": 5.0, "event": 0, "s": np.repeat(list("abcdefgh"), 6)})
+        result = self.fit(
+            ff.Frailty(ff.Exponential()),
+            pd.concat([self.people(40).assign(s="z"), empty]),
+            strata="s",
+        )
+        forecast = ff.assess(result, times=[5], horizon=5, target={"s": "h"})
+        assert curve(forecast, "baseline", "survival_lower") == pytest.approx(
+            np.exp(-1.92 / 6), abs=0.01
+        )
+
+    @pytest.mark.filterwarnings("ignore::frailtyfit.BoundaryWarning")
+    def test_a_mixture_with_an_empty_group_has_the_one_group_interval_and_says_so(self):
+        table = ff.simulate(ff.Frailty(ff.Weibull(0.1, 1.5)), 300, seed=0)
+        plain = ff.assess(self.fit(ff.Frailty(ff.Exponential()), table)).summary()
+        with pytest.warns(ff.IdentifiabilityWarning, match="bootstrap"):
+            mixed = ff.assess(self.fit(ff.Mixture([ff.Exponential()] * 2), table)).summary()
+        np.testing.assert_allclose(mixed, plain, rtol=1e-4)
+
+    def test_late_entrants_are_not_selected_twice(self):
+        table = self.people(400, entry=20, censor=40)
+        result = self.fit(ff.Frailty(ff.Exponential(), formula="x"), table, entry="entry")
+        rates = result.params["rate"] * np.exp(result.params["x"] * table["x"])
+        assert years(ff.assess(result, from_age=20, draws=0), "baseline") == pytest.approx(
+            np.mean(1 / rates)
+        )
+
+    def test_intervals_without_people_are_not_averaged_in_silence(self):
+        table = self.people(60).assign(start=lambda t: t["time"] / 2)
+        with pytest.warns(ff.ForecastWarning, match="intervals, not people"):
+            ff.assess(
+                self.fit(ff.Frailty(ff.Exponential(), formula="x"), table, start="start"), draws=0
+            )
+
+
+def test_removing_a_groups_whole_hazard_makes_it_immortal():
+    summary = ff.assess(COMPLIANCE, ff.AbsoluteReduction(0.2)).summary()
+    assert np.isinf(summary.loc[["standardized", "traditional"], "life_years"]).all()
+
+
+def test_a_window_before_the_forecast_is_noticed_and_a_series_is_read_by_its_index():
+    with pytest.warns(ff.ForecastWarning, match="has no effect"):
+        ff.assess(AGEING, HALF.window(0, 5), from_age=60)
+    assert years(
+        ff.assess(COMPLIANCE, ff.HazardRatio(pd.Series({1: 0.2, 0: 1}))), "standardized"
+    ) == pytest.approx(5)
+
+
+def test_tables_show_the_limits_at_time_zero():
+    model = ff.Frailty(
+        {"a": ff.Weibull(1, 0.5), "b": ff.Weibull(1, 2), "c": ff.Exponential(3)}, ff.Gamma(0.1)
+    )
+    forecast = ff.assess(model, times=[0, 1], horizon=1)
+    assert forecast.table("causes").query("time == 0 and scenario == 'baseline'")[
+        "hazard"
+    ].tolist() == pytest.approx([np.inf, 0, 3])
+    assert forecast.table("risk_mix").iloc[0][["hazard", "mean_frailty"]].tolist() == pytest.approx(
+        [np.inf, 1]
+    )

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
-from frailtyfit.core.links import IDENTITY, LOG, LOGIT, Link
+from frailtyfit.core.links import IDENTITY, LOGIT, Link
 from frailtyfit.core.prior import Prior
 from frailtyfit.hazards.base import Formula, Parameter
 from frailtyfit.hazards.shares import free_positions, log_free_shares, split_logits
 from frailtyfit.likelihoods.base import EDGE, Coordinate
-from frailtyfit.populations.population import Population, floored
+from frailtyfit.populations.population import CENTRED, ORIGIN, Population, floored
 from frailtyfit.populations.structure import Group, Structure, Term, tagged
 
 ZERO = 1e-200  # stands in for a fixed 0 inside a likelihood
@@ -196,15 +196,31 @@ class Coordinates:
         origin = (-scaling.centre / scaling.spread).tolist()
         return xp.add([b * x for b, x in zip(self.coefficients(theta, key), origin, strict=True)])
 
+    def _levels(self) -> list[tuple[str, str]]:
+        """The free rates that covariates multiply, each with its cause."""
+        return [
+            (tagged(p.name, owner.tags), owner.term.cause)
+            for owners in self.owners
+            for owner in owners
+            for p, _ in owner.free
+            if p.level and owner.term and owner.term.cause in self.structure.predictors
+        ]
+
+    def safe_rates(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
+        """The `CENTRED` and `ORIGIN` values, which `Population` prefers."""
+        values, causes = self.centred(xp, theta), self.structure.causes
+        origins = {
+            ORIGIN + x: self.at_origin(xp, theta, x)
+            for x in causes
+            if x in self.structure.predictors
+        }
+        return origins | {CENTRED + name: values[name] for name, _ in self._levels()}
+
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         """The free parameters in the user's units."""
         values, structure = self.centred(xp, theta), self.structure
-        for owner in (owner for owners in self.owners for owner in owners):
-            for p, _ in owner.free:
-                if p.level and owner.term and owner.term.cause in structure.predictors:
-                    name = tagged(p.name, owner.tags)
-                    shift = self.at_origin(xp, theta, owner.term.cause)
-                    values[name] = xp.exp(xp.log(values[name]) + shift)
+        for name, cause in self._levels():
+            values[name] = xp.exp(xp.log(values[name]) + self.at_origin(xp, theta, cause))
         if 0 in structure.predictors and can_centre(structure, "share"):
             names = [f"share[{j}]" for j in range(len(structure.groups))]
             odds = [xp.log(values[x]) + self.at_origin(xp, theta, j) for j, x in enumerate(names)]

@@ -1,11 +1,12 @@
 """The likelihood with an unspecified baseline, profiled over its jumps."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
-from frailtyfit.core.arrays import NUMPY, Array
-from frailtyfit.core.errors import InputError
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import DataWarning, ForecastWarning, InputError, listing
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.hazards.flexible import Breslow, Cox
@@ -47,6 +48,15 @@ class CoxLikelihood(CohortLikelihood):
         deaths = self.sets.deaths
         self.constant = deaths.sum() - deaths @ np.log(deaths * self.scale)
         self.last_time = float(self.data.lower.max())
+        tied = deaths[(deaths >= 10) & (deaths > deaths.sum() / 20)].sum() / deaths.sum()
+        if tied > 0.5:
+            self.cautions = [
+                DataWarning(
+                    f"{tied:.0%} of the events fall on a few times. Breslow's rule then shrinks the "
+                    "coefficients and overstates survival. If the times are grouped, use "
+                    "Cohort.from_intervals with Piecewise()."
+                )
+            ]
 
     def starts(self) -> list[Array]:
         return screened_starts(self, [self])
@@ -78,18 +88,14 @@ class CoxLikelihood(CohortLikelihood):
             return np.arange(count)
         graded = np.geomspace(1, count / 2, bands)
         ends = np.concatenate([graded, np.linspace(1, count, bands), count + 1 - graded])
-        return np.unique(ends.round().astype(int)) - 1
+        return np.union1d(ends.round().astype(int) - 1, self.sets.openings)
 
-    def _rates(self, theta: Array, ends: Array, places: Array, masses: Array) -> Array:
-        """Draws x copies x bands of hazard, at covariates of 0, from masses in some `places`."""
+    def _rates(self, ends: Array, places: Array, masses: Array) -> Array:
+        """Draws x copies x bands of hazard, at the covariates' mean, from masses in some `places`."""
         causes, strata = self.sets.copies
-        rates: Array = np.zeros((len(theta), causes * strata * len(ends)))
+        rates: Array = np.zeros((len(masses), causes * strata * len(ends)))
         rates[:, places] = masses
-        rates = rates.reshape(len(theta), causes, strata, len(ends))
-        for c, cause in enumerate(self.structure.causes):
-            rates[:, c] *= np.reshape(
-                np.exp(self.map.at_origin(NUMPY, list(theta.T), cause)), (-1, 1, 1)
-            )
+        rates = rates.reshape(len(masses), causes, strata, len(ends))
         return rates / np.diff(self.sets.times[ends], prepend=0)
 
     def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
@@ -108,7 +114,7 @@ class CoxLikelihood(CohortLikelihood):
             shifts = self._shifts(theta, best, averaging, band) + self._errors(
                 len(theta), best, averaging, rng
             )
-        rates = self._rates(theta, ends, places, masses * np.exp(shifts))
+        rates = self._rates(ends, places, masses * np.exp(shifts))
         return super().values(theta) | {THETA: theta, RATES: rates}
 
     def _shifts(self, theta: Array, best: Jumps, averaging: Array, band: Array) -> Array:
@@ -146,13 +152,11 @@ class CoxLikelihood(CohortLikelihood):
             ends, (copy, position) = np.arange(len(self.sets.times)), self.sets.places()
             with np.errstate(all="ignore"):
                 jumps = np.array([Jumps(self, self.sets, point).jumps for point in theta])
-            rates = self._rates(theta, ends, copy * len(ends) + position, jumps)
+            rates = self._rates(ends, copy * len(ends) + position, jumps)
         else:
             rates = values[RATES]
-        baseline = Breslow(self.sets.times[ends], rates.reshape(-1, len(ends)))
-        names = {key: design.names for key, design in self.designs.items()}
-        structure = Structure(
-            map_baselines(self.model, lambda _: baseline), self.structure.strata, names
+        structure = self._with_baseline(
+            Breslow(self.sets.times[ends], rates.reshape(-1, len(ends)))
         )
         rows = np.arange(rates[..., 0].size, dtype=float).reshape(rates.shape[:3])
         result = {name: x for name, x in values.items() if name not in (THETA, RATES)}
@@ -160,3 +164,33 @@ class CoxLikelihood(CohortLikelihood):
             for s, tags in enumerate(structure.copies(term)):
                 result[tagged("row", tags)] = rows[:, c, s]
         return structure, result
+
+    def _with_baseline(self, baseline: Breslow) -> Structure:
+        names = {key: design.names for key, design in self.designs.items()}
+        return Structure(
+            map_baselines(self.model, lambda _: baseline), self.structure.strata, names
+        )
+
+    def smoothed(self, structure: Structure) -> Structure:
+        """The hazard between two neighbouring events is mostly noise, so average over many."""
+        rough, ends = cast(Breslow, structure.terms[0].baseline), self._band_ends()
+        count = int(np.clip(np.sqrt(len(self.sets.keys) / np.prod(self.sets.copies)) / 2, 1, 12))
+        wanted = np.arange(1, count + 1) * ends[-1] / count
+        chosen = ends[np.abs(ends[:, None] - wanted).argmin(axis=0)]
+        return self._with_baseline(
+            rough._averaged(self.sets.times[np.union1d(chosen, self.sets.openings)])
+        )
+
+    def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
+        cohort = self.data
+        if cohort.strata is None:
+            return []
+        last = np.zeros(len(cohort.strata_labels))
+        np.maximum.at(last, cohort.strata, cohort.lower)
+        ended = [s for s in np.unique(strata) if last[s] < time]
+        message = (
+            f"Follow-up of stratum {listing(cohort.strata_labels[s] for s in ended)} ends as early "
+            f"as {last[ended].min(initial=time):g}. A Cox baseline has no hazard after that, so "
+            "later survival is too high. Stop earlier, or fit a baseline that extrapolates."
+        )
+        return [ForecastWarning(message)] if ended else []

@@ -68,7 +68,14 @@ class RiskSets:
         self.events = cohort.event[index] * counts * sampling
 
         died = np.flatnonzero(self.events)
-        self.times = np.unique(time[died])
+        # Each stratum's first entry is among the times too, so that no jump is spread before it.
+        begin, opened = cohort.entry if cohort.start is None else cohort.start, np.zeros(0)
+        if begin is not None:
+            opened = np.full(self.copies[1], np.inf)
+            np.minimum.at(opened, self.stratum, begin[index])
+            opened = opened[(opened > 0) & (opened < np.inf)]
+        self.times = np.union1d(time[died], opened)
+        self.openings = np.searchsorted(self.times, opened)
         keys = self._key(self.cause[died], self.stratum[died], time[died])
         self.keys, jump = np.unique(keys, return_inverse=True)
         self.died_at = sparse.csr_array((self.events[died], (died, jump)), (size, len(self.keys)))

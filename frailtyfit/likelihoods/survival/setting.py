@@ -210,6 +210,17 @@ class CohortLikelihood(Likelihood):
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         return self.map.natural(xp, theta)
 
+    def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
+        return self.reported(theta) | self._by_row(self.map.safe_rates, theta)
+
+    def smoothed(self, structure: Structure) -> Structure:
+        """A `projected` structure with hazards that are fit to be read, if its own are not."""
+        return structure
+
+    def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
+        """What to say of a result at `time` for people in these strata."""
+        return []
+
     def projected(
         self, values: Mapping[str, Array], exact: bool
     ) -> tuple[Structure, dict[str, Array]]:

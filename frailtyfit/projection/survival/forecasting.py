@@ -5,21 +5,39 @@ from typing import Any
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array
+from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number
 from frailtyfit.hazards.flexible import Breslow
 from frailtyfit.inference.draws import Draws
+from frailtyfit.likelihoods.survival.coordinates import ZERO
+from frailtyfit.likelihoods.survival.rows import Hazards
+from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import AbsoluteReduction, HazardRatio, Intervention, arms
 from frailtyfit.projection.request import Projection, Request
 from frailtyfit.projection.survival.lifetimes import LADDER, Plan, Results, follow
-from frailtyfit.projection.survival.profiles import Target
+from frailtyfit.projection.survival.profiles import Profiles, Target
 from frailtyfit.projection.survival.regime import check_effects, settings_of
-from frailtyfit.projection.survival.results import assemble, recentred
+from frailtyfit.projection.survival.results import assemble, hazards_of, recentred
 from frailtyfit.projection.survival.scenarios import TINY, Constant, Scenarios, State, Subject
 
 EXACT_PROFILES, MOST_PROFILES = 100, 8000  # for the central forecast
 WORK = 4_000_000  # draws x profiles x times that the intervals may cost
+
+
+def _as_entrants(profiles: Profiles, target: Target, draws: Draws, start: float) -> Profiles:
+    """Undo the selection before entry, which a cohort's covariates have already been through."""
+    if target.fitted is None or target.entry is None or not start:
+        return profiles
+    structure, values = target.fitted.projected(draws.rows(slice(1)).values, exact=True)
+    columns = {name: np.reshape(x, (1, 1, 1)) for name, x in values.items()}
+    population = Population(NUMPY, structure, columns, profiles.people(structure, values), ZERO)
+    hazards, seen = Hazards(NUMPY, population, None), np.clip(target.entry, TINY, start)[:, None]
+    with np.errstate(all="ignore"):
+        alive = hazards.mixed(
+            [hazards.log_survival(group, seen) for group in structure.groups]
+        ).ravel()
+    return replace(profiles, weights=profiles.weights * np.exp(alive.min() - alive))
 
 
 def subjects(
@@ -43,7 +61,7 @@ def subjects(
         for k, x in actions.items()
         if isinstance(x, HazardRatio) and x._uncertain()
     }
-    everyone = target.profiles(start, settings).distinct()
+    everyone = _as_entrants(target.profiles(start, settings), target, draws, start).distinct()
 
     def subject(rows: Draws, exact: bool, whole: int, most: int, error: float) -> Subject:
         layout, values = (structure, {}) if fitted is None else fitted.projected(rows.values, exact)
@@ -60,10 +78,11 @@ def subjects(
     if draws.size == 1:
         return centre, None
     cost = max(group.law.cost for group in structure.groups) ** 0.5
-    most = int(np.clip(WORK / (draws.size * (times + 100) * cost), 8, 64))
-    return centre, subject(
-        draws, False, most * len(structure.causes), most * len(structure.causes), 1e-4
-    )
+    # The fewer the rows, the further the draws stray from the centre that corrects them.
+    least = 8 if len(everyone) > 20_000 else 16
+    most = int(np.clip(WORK / (draws.size * (times + 100) * cost), least, 64))
+    most = max(most, 8 * len(np.unique(everyone.stratum))) * len(structure.causes)
+    return centre, subject(draws, False, most, most, 1e-4)
 
 
 def time_when(centre: Subject, fractions: list[float], limit: float) -> Array:
@@ -204,6 +223,28 @@ def _check_reductions(centre: Subject, results: Results, cautions: list[Warning]
         )
 
 
+def _cautions(target: Target, centre: Subject, end: float, notes: list[str]) -> list[Warning]:
+    cautions, effects = list(target.cautions), [e for arm in centre.arms for e in arm.effects]
+    for effect in [e for e in effects if e.stop <= e.start or e.start >= end][:1]:
+        cautions.append(
+            ForecastWarning(
+                f"{effect.action!r} has no effect, as its window lies outside the forecast. "
+                "Windows are on the model's clock, not counted from from_age."
+            )
+        )
+    if (fitted := target.fitted) is None:
+        return cautions
+    entry = fitted.data.lower if fitted.data.kind == "exposures" else fitted.data.entry
+    if entry is not None and entry.min() > centre.start + 0.05 * (
+        fitted.map.time.typical - centre.start
+    ):
+        notes.append(
+            f"Nobody was observed before {entry.min():g}, so the data say nothing of the time "
+            "until then. Start the forecast there with from_age=."
+        )
+    return cautions + fitted.beyond_follow_up(centre.profiles.stratum, end)
+
+
 def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
     request.accept("initial_period", "target_weights")
     target = Target(draws, request.target, request.options.get("target_weights"))
@@ -217,13 +258,13 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
             "and times no later than that, or fit a baseline that extrapolates, such as Spline()."
         )
     notes: list[str] = []
-    cautions: list[Warning] = []
     with np.errstate(all="ignore"):
         times = (
             _default_times(centre, draws, request.horizon)
             if request.times is None
             else request.times
         )
+        cautions = _cautions(target, centre, max(request.horizon, times[-1]), notes)
         period = _initial_period(centre, request, notes)
         results = _run(centre, _plan(centre, request, times, 1e-8), period, cautions)
         if everyone is not None:
@@ -235,5 +276,11 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
                 for key, x in results.items()
             }
         _check_reductions(centre, results, cautions)
-        projection = assemble(centre, everyone, results, times, request.outcomes)
+        readable: Any = centre, everyone
+        if target.fitted is not None:
+            smoothed = target.fitted.smoothed
+            readable = tuple(x and replace(x, structure=smoothed(x.structure)) for x in readable)
+        if readable[0].structure is not centre.structure:
+            results |= hazards_of(*readable, times)
+        projection = assemble(*readable, results, times, request.outcomes)
     return replace(projection, notes=notes, cautions=cautions)

@@ -5,6 +5,7 @@ that are alike in those, and each cell is replaced by points with its mean and c
 of a forecast then depends on the number of cells, not of rows.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import build_design
 from frailtyfit.inference.draws import Draws
@@ -23,6 +24,7 @@ from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import SetCovariate
 
 Setting = tuple[SetCovariate, ...]  # covariates set by an intervention; () is people as they are
+LEARNT = re.compile(r"\b(center|scale|standardize|poly)\(|\bdf *=")
 AGE_SLOPE = 0.1  # about how much the log of a background hazard rises with a year of age
 
 
@@ -137,11 +139,13 @@ def _sums(cell: Array, rows: Array) -> Array:
     return np.array([np.bincount(cell, row) for row in rows])
 
 
-def fitted_people(cohort: Any) -> tuple[Array, Array]:
+def fitted_people(cohort: Any, columns: Sequence[str]) -> tuple[Array, Array]:
     """The rows of a cohort that stand for its people, and their weights."""
     rows = np.arange(len(cohort.lower))
-    if cohort.kind == "exposures":  # those in the youngest band of each kind of people
-        rows = rows[cohort.lower == cohort.lower[cohort.exposure > 0].min()]
+    if cohort.kind == "exposures":  # the youngest band of each kind of people
+        ages = pd.Series(np.where(cohort.exposure > 0, cohort.lower, np.inf))
+        kinds = [cohort.table[name] for name in columns] or np.zeros(len(rows))
+        rows = rows[ages == ages.groupby(kinds, observed=True).transform("min")]
         return rows, cohort.exposure[rows]
     if cohort.start is not None and cohort.cluster is not None:  # each person's first interval
         earliest = np.full(cohort.cluster.max() + 1, np.inf)
@@ -165,6 +169,8 @@ class Target:
     def __init__(self, draws: Draws, target: Any, weights: str | None = None) -> None:
         self.model = draws.model
         self.fitted = cast(CohortLikelihood | None, draws.likelihood)
+        self.cautions: list[Warning] = []
+        self.entry: Array | None = None  # when each of a cohort's rows was first seen
         self.table, self.weights = self._table(target)
         if weights is not None:
             columns = Columns(self.table)
@@ -180,9 +186,19 @@ class Target:
         single = isinstance(target, Mapping) and not any(map(np.ndim, target.values()))
         if self.fitted is not None and (target is None or single):
             cohort = self.fitted.data
-            rows, weights = fitted_people(cohort)
             strata = [cohort.columns["strata"]] if cohort.strata is not None else []
-            table = cohort.table[list(dict.fromkeys([*self.fitted.columns, *strata]))]
+            columns = list(dict.fromkeys([*self.fitted.columns, *strata]))
+            (rows, weights), table = fitted_people(cohort, columns), cohort.table[columns]
+            entry = cohort.lower if cohort.kind == "exposures" else cohort.entry
+            self.entry = None if entry is None or not columns else entry[rows]
+            split = cohort.cluster is None and cohort.start is not None and cohort.start.any()
+            if split and len(target or ()) < len(columns):
+                self.cautions.append(
+                    ForecastWarning(
+                        "The cohort has intervals but no cluster= to say whose they are, so this "
+                        "averages over intervals, not people. Give cluster=, or target=."
+                    )
+                )
             table = table if len(rows) == len(table) else table.take(rows)
             for column, value in (target or {}).items():
                 table = with_value(table, column, value)
@@ -209,7 +225,18 @@ class Target:
     def _fixed_structure(self, table: pd.DataFrame) -> Structure:
         formulas = self.model._formulas().items()
         self.designs = {key: build_design(x, table, check=False) for key, x in formulas}
-        structure = Structure(self.model, (), {key: x.names for key, x in self.designs.items()})
+        names = {key: design.names for key, design in self.designs.items()}
+        for name in (x for terms in names.values() for x in terms if LEARNT.search(x)):
+            raise InputError(
+                f"{name} takes its scale from the data that it is fitted to, and a fixed model has "
+                "none. Write the numbers out, as in I(age - 60)."
+            )
+        try:
+            structure = Structure(self.model, (), names)
+        except InputError as error:
+            raise InputError(
+                f"{error} If the target lacks a category, list them: C(x, levels=[...])."
+            ) from None
         if missing := structure.free_names():
             raise InputError(
                 f"Give the coefficients of {listing(missing)}, or fit the model first."

@@ -23,26 +23,52 @@ def recentred(exact: Array, rough: Array) -> Array:
     return result
 
 
-def _limits_at_zero(subject: Subject) -> dict[str, Array]:
-    """What turns a hazard just after time 0 into its limit, for a Weibull 0 or infinite."""
-    limits = {}
-    for name, state in Scenarios(subject).at(np.array([TINY, 1e-100])).items():
-        change = state.hazard[:, 0] / state.hazard[:, 1]
-        limits[name] = np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], 1.0)
-    return limits
+def _with_limit(values: Array) -> Array:
+    """Results at `_probed` times, as those at the times asked for.
+
+    What is infinite or 0 at time 0, as a Weibull's hazard is, shows by still changing near it.
+    """
+    change = values[..., 0] / values[..., 1]
+    limit = np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], values[..., 0])
+    return np.concatenate([limit[..., None], values[..., 2:]], axis=-1)
+
+
+def _probed(times: Array) -> Array:
+    return np.concatenate([[TINY, 1e-100], times[1:]])
+
+
+def _hazards_at_zero(subject: Subject, results: Results) -> Results:
+    """Each scenario's flows, with their limits at time 0."""
+    flows = {}
+    for name, state in Scenarios(subject).at(_probed(np.zeros(1))).items():
+        limit, flows[name, "flows"] = (
+            _with_limit(state.flows)[..., 0],
+            results[name, "flows"].copy(),
+        )
+        first = flows[name, "flows"][..., 0]
+        first[...] = np.where((limit == 0) | np.isinf(limit), limit, first)
+    return flows
+
+
+def hazards_of(centre: Subject, everyone: Subject | None, times: Array) -> Results:
+    """The flows of these subjects, to replace those of the ones that were followed."""
+    exact, rough = (Scenarios(x).at(times) for x in (centre, everyone or centre))
+    return {(name, "flows"): recentred(exact[name].flows, rough[name].flows) for name in exact}
 
 
 def _mix_of(subject: Subject, times: Array) -> Table:
     groups, table = subject.structure.groups, {}
     frail = any(group.law is not NO_FRAILTY for group in groups)
-    for name, state in Scenarios(subject).at(times, frail).items():
+    for name, state in Scenarios(subject).at(times if times[0] else _probed(times), frail).items():
         for j, group in enumerate(groups):
             share = state.shares[:, j]
             columns = {"share": share, "hazard": state.flows[:, j].sum(axis=1) / share}
             if frail:
                 mean, square = (state.moments[:, j, k] / share for k in (0, 1))
                 columns |= {"mean_frailty": mean, "frailty_variance": (square - mean**2).clip(0)}
-            table[name, group.label] = columns
+            table[name, group.label] = {
+                k: x if times[0] else _with_limit(x) for k, x in columns.items()
+            }
     return table
 
 
@@ -65,18 +91,17 @@ def assemble(
     hazards = {
         name: results[name, "flows"].sum(axis=(1, 2)) for name in (*SCENARIOS, "simple baseline")
     }
-    limits = _limits_at_zero(everyone or centre) if times[0] == 0 else {}
+    # The ratios of hazards have finite limits at time 0 even where the hazards do not.
+    results = results | ({} if times[0] else _hazards_at_zero(everyone or centre, results))
 
     def totals(name: str) -> dict[str, Array]:
         values = {outcome.name: results[name, f"outcome {outcome.name}"] for outcome in outcomes}
         return {"life_years": results[name, "life_years"], **values}
 
     def curves(name: str) -> dict[str, Array]:
-        hazard = hazards[name].copy()
-        hazard[:, 0] *= limits.get(name, 1.0)
         return {
             "survival": np.exp(results[name, "log_survival"]),
-            "hazard": hazard,
+            "hazard": results[name, "flows"].sum(axis=(1, 2)),
             "hazard_ratio": hazards[name]
             / hazards["simple baseline" if name == "simple" else "baseline"],
             "remaining_life": results[name, "remaining_life"],

@@ -111,7 +111,7 @@ class Scenarios:
         if steady := [np.exp(x) for frail, x in logs if not frail]:
             alive = alive - sum(steady)
         if np.ndim(reduced := past.reduced(j, t)):
-            alive = alive + reduced
+            alive = _net(alive + reduced, reduced)
         prior = (
             np.log(regime.arm.share * self.subject.profiles.weights[:, None]) + regime.log_shares[j]
         )
@@ -194,13 +194,19 @@ class Scenarios:
         return {name: _joined([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 
+def _net(difference: Array, size: Array) -> Array:
+    """Make exact a difference that is only rounding, as when a reduction removes a whole hazard."""
+    return np.where(np.abs(difference) < 1e-12 * np.abs(size), 0, difference)
+
+
 def _reduce(parts: dict[str, Array], cause: str | None, amount: Array) -> Any:
     """Take `amount` from one cause, or from all in proportion. Says where there was too little."""
     chosen = list(parts) if cause is None else [cause]
     available = sum(parts.setdefault(label, 0 * amount) for label in chosen)
     for label in chosen:
         portion = np.where(available > 0, parts[label] / available, 1 / len(chosen))
-        parts[label] = np.fmax(parts[label] - amount * np.nan_to_num(portion), 0)
+        left = _net(parts[label] - amount * np.nan_to_num(portion), parts[label])
+        parts[label] = np.fmax(left, 0)
     return (amount > available * (1 + 1e-9) + 1e-290).any(axis=1)
 
 

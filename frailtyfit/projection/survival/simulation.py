@@ -88,7 +88,7 @@ def simulate(
             f"Each person's entry must be at least {begins:g}, and before their censor time."
         )
     cluster = np.arange(n) // whole("cluster_size", options.get("cluster_size", 1))
-    split = [Arm(1.0, ())] if intervention is None else arms(intervention, 0.0)
+    split = [Arm(1.0, ())] if intervention is None else arms(intervention, float(entry.min()))
     settings = list(dict.fromkeys(x for arm in split for x in settings_of(arm).values()))
     structure, values = target.structure(settings), {}
     if fitted is not None:
