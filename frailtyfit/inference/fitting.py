@@ -52,7 +52,7 @@ def quiet_fit(likelihood: Likelihood, starts: list[Any] | None = None) -> Fit:
 
 def _cautions(result: Fit) -> Iterator[Warning]:
     peak, names = result._peak, np.array([axis.name for axis in result._likelihood.coordinates])
-    yield from result._likelihood.cautions
+    yield from result._likelihood.cautions(peak.theta)
     if not result.converged:
         yield ConvergenceWarning(
             f"The fit did not converge: {peak.problem}. Do not report these estimates. Fix the "

@@ -61,6 +61,8 @@ class Posterior(Estimate):
         self._diagnostics = pd.DataFrame(diagnostics, self.params.index, dtype=float)
         self._cautions = () if run["prior_only"] else tuple(self._doubts())
         self.converged = not self._cautions
+        if not run["prior_only"]:
+            self._cautions = (*self._cautions, *likelihood.cautions(np.median(self._flat, axis=0)))
 
     def _doubts(self) -> Iterator[Warning]:
         table, remedy = self._diagnostics, "Sample again with more draws and tune"

@@ -81,7 +81,6 @@ class Likelihood(ABC):
         symbolic: Whether `terms` can be traced by PyTensor. If not, PyMC calls `evaluate`.
         sandwich: Whether sampling weights call for sandwich errors.
         scale: What `evaluate`'s value is multiplied by when reported, if weights were rescaled.
-        cautions: Warnings that any fit of it should give.
         kind: Log-likelihoods of different kinds cannot be compared.
         repeats: How many times each entry of `pointwise` counts, if not once.
     """
@@ -95,7 +94,6 @@ class Likelihood(ABC):
     symbolic: bool = True
     sandwich: bool = False
     scale: float = 1.0
-    cautions: Sequence[Warning] = ()
     kind: str = "full"
     repeats: Array | None = None
 
@@ -175,6 +173,10 @@ class Likelihood(ABC):
         Parts with a `pinned` parameter, such as one with its own prior, stay where they are.
         """
         return theta
+
+    def cautions(self, theta: Array) -> list[Warning]:
+        """What the user should know about the data, and about the estimate `theta`."""
+        return []
 
     def flaw(self, theta: Array) -> str | None:
         """Why a local maximum at `theta` is spurious, if it is."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import NUMPY, Array
-from frailtyfit.core.errors import InputError, listing, number
+from frailtyfit.core.errors import InputError, listing, number, warn
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.spelling import label
 from frailtyfit.hazards.base import NO_FRAILTY

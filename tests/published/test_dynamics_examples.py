@@ -105,7 +105,7 @@ def test_discrete_form_tends_to_the_continuous_one():
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.05)
 
 
-def test_variance_grows_as_the_diffusion_says():
+def test_tm91_eq16_half():
     """The paper's forward equation lacks a half, and would give 2."""
     model = JumpDiffusion("x", drift=0, diffusion=1, jumps={"alive": {"death": 0}}, mean=0)
     forecast = ff.assess(model, times=[1], horizon=1, method="grid", bounds=(-8, 8))
@@ -116,9 +116,12 @@ def test_variance_grows_as_the_diffusion_says():
 
 @pytest.mark.parametrize(
     ("options", "mean_error", "sd_error"),
-    [({"method": "grid", "cells": 40, "steps": 50}, 1e-4, 2e-3), ({"paths": 10_000, "steps": 50}, 2e-3, 0.025)],
+    [
+        ({"method": "grid", "cells": 40, "steps": 50}, 1e-4, 2e-3),
+        ({"paths": 10_000, "steps": 50}, 2e-3, 0.025),
+    ],
 )
-def test_smoking_and_pressure_as_geometric_brownian_motions(options, mean_error, sd_error):
+def test_tm91_diffusion_entry(options, mean_error, sd_error):
     model = JumpDiffusion(
         ["smoking", "pressure"],
         drift=lambda x, t: [0.03 * x[0], 0.01 * x[1]],

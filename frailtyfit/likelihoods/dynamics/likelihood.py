@@ -21,7 +21,6 @@ from frailtyfit.core.errors import (
     InputError,
     listing,
     unknown,
-    warn,
 )
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.panel import Panel
@@ -84,11 +83,8 @@ class DynamicsLikelihood(Likelihood):
         return itertools.chain(*(stratum.split(piece) for stratum, piece in self._split(theta)))
 
     def starts(self) -> list[Array]:
-        """All but the maximum itself, so this is also where its cautions are given."""
-        theta = self.relabel(np.concatenate([stratum.peak() for stratum in self.strata]))
-        for caution in self.cautions(theta):
-            warn(caution)
-        return [theta]
+        """All but the maximum itself."""
+        return [self.relabel(np.concatenate([stratum.peak() for stratum in self.strata]))]
 
     def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
         values, gradients, hessians = zip(
@@ -120,7 +116,6 @@ class DynamicsLikelihood(Likelihood):
         return np.concatenate([block.relabel(piece) for block, piece in self._blocks(theta)], -1)
 
     def cautions(self, theta: Array) -> list[Warning]:
-        """What the user should know about the data, and about the estimate `theta`."""
         found: list[Warning] = [*self._uneven_gaps()]
         for stratum, piece in self._split(theta):
             reversion = -np.linalg.eigvals(stratum.parts(piece).drift[:, 1:]).real.min()

@@ -48,15 +48,16 @@ class CoxLikelihood(CohortLikelihood):
         deaths = self.sets.deaths
         self.constant = deaths.sum() - deaths @ np.log(deaths * self.scale)
         self.last_time = float(self.data.lower.max())
+
+    def cautions(self, theta: Array) -> list[Warning]:
+        deaths = self.sets.deaths
         tied = deaths[(deaths >= 10) & (deaths > deaths.sum() / 20)].sum() / deaths.sum()
-        if tied > 0.5:
-            self.cautions = [
-                DataWarning(
-                    f"{tied:.0%} of the events fall on a few times. Breslow's rule then shrinks the "
-                    "coefficients and overstates survival. If the times are grouped, use "
-                    "Cohort.from_intervals with Piecewise()."
-                )
-            ]
+        message = (
+            f"{tied:.0%} of the events fall on a few times. Breslow's rule then shrinks "
+            "coefficients and overstates survival. If the times are grouped, use "
+            "Cohort.from_intervals with Piecewise()."
+        )
+        return [DataWarning(message)] if tied > 0.5 else []
 
     def starts(self) -> list[Array]:
         return screened_starts(self, [self])
@@ -91,7 +92,7 @@ class CoxLikelihood(CohortLikelihood):
         return np.union1d(ends.round().astype(int) - 1, self.sets.openings)
 
     def _rates(self, ends: Array, places: Array, masses: Array) -> Array:
-        """Draws x copies x bands of hazard, at the covariates' mean, from masses in some `places`."""
+        """Draws x copies x bands of hazard at mean covariates, from masses in some `places`."""
         causes, strata = self.sets.copies
         rates: Array = np.zeros((len(masses), causes * strata * len(ends)))
         rates[:, places] = masses
