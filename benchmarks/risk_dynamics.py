@@ -140,14 +140,12 @@ def speed(filtered):
     if filtered:
         gappy = ff.simulate(truth, PEOPLE, seed=1, visits=VISITS, entry=(40, 56), missing=0.02)
         timed("discrete fit, 2% of measurements missing", lambda: fitted(discrete, gappy))
-        smooth, _ = timed("continuous fit", lambda: fitted(ff.RiskDynamics(), table))
-        timed("continuous life table, 1,000 draws", lambda: life_table(smooth))
     return 0 if fast and quick else 1
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--filter", action="store_true", help="also time fits through the filter")
+    parser.add_argument("--filter", action="store_true", help="also time a fit through the filter")
     parser.add_argument("--coverage", action="store_true", help="measure coverage instead")
     parser.add_argument("--real", metavar="FRAMINGHAM.CSV", help="fit the real panels instead")
     arguments = parser.parse_args()

@@ -313,6 +313,7 @@ def test_an_estimate_on_the_edge_converges_and_is_announced():
     assert "floor of 0 for 'death' (rank 2), 'transplant' (rank 1)" in said[ff.BoundaryWarning]
     assert "only 29 deaths" in said[ff.IdentifiabilityWarning]
     assert "of 1,633 gaps" in said[ff.DataWarning]
+    assert sorted(fit.warnings) == sorted(str(warning.message) for warning in caught)
     assert fit.converged
     assert (fit.summary().loc[["floor[death]", "floor[transplant]"], "lower"] == 0).all()
     assert fit.se["optimum[transplant, albumin]"] < table["albumin"].std()
@@ -323,7 +324,7 @@ def test_a_factor_without_memory_is_announced():
     table["a"] = np.random.default_rng(1).normal(size=len(table))
     with pytest.warns(ff.FrailtyfitWarning) as caught:
         ff.fit(ff.RiskDynamics(["a"], **PLAIN), ff.Panel(table))
-    assert "forgets its value" in str(caught[0].message)
+    assert any("forgets its value" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

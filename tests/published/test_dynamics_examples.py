@@ -117,7 +117,7 @@ def test_tm91_eq16_half():
 @pytest.mark.parametrize(
     ("options", "mean_error", "sd_error"),
     [
-        ({"method": "grid", "cells": 40, "steps": 50}, 1e-4, 2e-3),
+        ({"method": "grid", "cells": 60, "steps": 50}, 1e-4, 2e-3),
         ({"paths": 10_000, "steps": 50}, 2e-3, 0.025),
     ],
 )
