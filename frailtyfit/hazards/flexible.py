@@ -190,11 +190,13 @@ class Breslow(Baseline):
     """Fitted Cox baselines, for projection: each jump is spread over the gap before it.
 
     So the cumulative hazard is Breslow's estimate at each of `times`, and linear between them.
-    `rates` has a row for each draw, cause and stratum, and the parameter ``row`` picks one.
+    `rates` has a row for each draw, cause and stratum, and the parameter ``row`` picks one. If
+    there is a smoother baseline to be `shown`, the hazard is that one's.
     """
 
     times: Array
     rates: Array
+    shown: "Breslow | None" = None
 
     def parameters(self) -> Sequence[Parameter]:
         return ()
@@ -220,6 +222,8 @@ class Breslow(Baseline):
         return np.asarray(p["row"]).astype(int), np.searchsorted(self.times[:-1], t)
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        if self.shown is not None:
+            return self.shown.log_hazard(xp, t, p)
         return np.log(self.rates[self._place(t, p)] * (t <= self.times[-1]))
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:

@@ -61,6 +61,9 @@ class Fit(Estimate):
         self._unrepresentable = [
             x for x, lost in zip(names, on_edge & (estimates == values[1]), strict=True) if lost
         ]
+        self._vanished = likelihood.vanished(theta)
+        estimates = np.where(np.isin(names, self._vanished), 0.0, estimates)
+        on_edge |= np.isin(names, self._vanished)
         with np.errstate(invalid="ignore", over="ignore"):
             slopes = (up - down).T / (2 * STEP)
             moved = np.abs(slopes) > 1e-7 * np.abs(slopes).max(axis=1, initial=0)[:, None]
@@ -135,6 +138,10 @@ class Fit(Estimate):
             )
         rows = []
         for name in self.params.index:
+            if name in self._vanished and self.converged:
+                draws = self._draws(None, np.random.default_rng(0)).values[name]
+                rows.append((0.0, np.quantile(draws, level), "draws"))
+                continue
             usual = name in likelihood.profiled or name in self.at_boundary
             profiled = possible and (method == "profile" or (method == "auto" and usual))
             ends = self._profile(name, level) if profiled else self._wald(name, level)

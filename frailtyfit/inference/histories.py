@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -86,6 +86,8 @@ class Rows:
                 predictors[key] = (np.transpose(slopes) @ designs[predictor.design])[..., None]
             people = People(predictors, *(x if x is None else x[:, None] for x in (stratum, age)))
             columns = {name: np.reshape(x, (-1, 1, 1)) for name, x in values.items()}
+            if hazards.cox and steps is None:
+                structure = cast(CohortLikelihood, hazards.fitted).smoothed(structure)
             self.populations.append(Population(NUMPY, structure, columns, people))
         self.population = self.populations[0]
 

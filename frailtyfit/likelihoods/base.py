@@ -178,6 +178,10 @@ class Likelihood(ABC):
         """What the user should know about the data, and about the estimate `theta`."""
         return []
 
+    def vanished(self, theta: Array) -> list[str]:
+        """Parameters that are 0 at `theta` without a coordinate on an edge, as a square can be."""
+        return []
+
     def flaw(self, theta: Array) -> str | None:
         """Why a local maximum at `theta` is spurious, if it is."""
         return None

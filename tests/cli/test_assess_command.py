@@ -42,7 +42,7 @@ def test_flags_give_the_librarys_forecast(command, saved, flags, intervention):
     text = f"assess --json --horizon 200 --from-age 10 --times 50,90 --draws 20 --seed 2 {flags}"
     options = {"horizon": 200, "from_age": 10, "times": [50, 90], "draws": 20, "seed": 2}
     expected = ff.assess(ff.load(saved), intervention, **options).summary()
-    pd.testing.assert_frame_equal(summary(command(text, saved)), expected)
+    pd.testing.assert_frame_equal(summary(command(text, saved)), pd.DataFrame(expected))
 
 
 def test_a_fixed_model_with_its_own_intervention_or_another(command):

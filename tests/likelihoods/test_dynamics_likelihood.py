@@ -348,3 +348,20 @@ def test_a_factor_without_memory_is_announced():
 def test_what_cannot_be_fitted_is_named(tidy, change, model, message):
     with pytest.raises(ff.InputError, match=message):
         ff.fit(ff.RiskDynamics(**model), ff.Panel(change(tidy[0].query("id <= 100"))))
+
+
+def test_a_floor_of_zero_is_on_the_boundary_and_has_an_interval():
+    hazard = ff.dynamics.QuadraticHazard(0, [0], [[0.1]], slope=0)
+    still = {"age": 50, "mean": [0], "covariance": [[1]], "age_effect": 0, "age_transition": 0}
+    truth = ff.RiskDynamics(
+        ["x"], {"death": hazard}, step=1, intercept=[0], transition=[[0.7]], noise=[[0.5]], **still
+    )
+    table = ff.simulate(truth, 300, visits=6, seed=1)
+    with pytest.warns(ff.BoundaryWarning, match="floor of 0"):
+        fit = ff.fit(ff.RiskDynamics(step=1), ff.Panel(table))
+    row = fit.summary().loc["floor[death]"]
+    assert fit.at_boundary == ("floor[death]",)
+    assert np.isnan(row["se"])
+    assert row["estimate"] == row["lower"] == 0
+    # With no deaths at the lowest risk, the limit is about 2 over the time spent near it.
+    assert 2 / len(table) < row["upper"] < 20 / len(table)

@@ -149,12 +149,15 @@ def test_forecast_and_risk_mix():
     model = ff.Mixture([ff.Exponential(0.2), ff.Exponential(1.0)], [0.5, 0.5])
     forecast = ff.assess(model, ff.HazardRatio(0.5), times=[3])
     lines, _ = drawn(ff.plot.forecast, forecast)
-    np.testing.assert_allclose(lines["traditional"], [[0, 3], [1, 0.547083]], atol=1e-6)
+    t, survival = lines["traditional"]
+    assert (t[0], len(t)) == (0, 101)  # a smooth curve, though one time was asked for
+    np.testing.assert_allclose(survival**2, (np.exp(-0.2 * t) + np.exp(-t)) / 2, rtol=1e-9)
     lines, _ = drawn(ff.plot.forecast, forecast, column="hazard", scenarios=["standardized"])
-    np.testing.assert_allclose(lines.pop("standardized"), [[3], [0.192590]], atol=1e-6)
+    t, hazard = lines.pop("standardized")
+    np.testing.assert_allclose(hazard, 0.5 - 0.4 / (1 + np.exp(-0.4 * t)), rtol=1e-9)
     assert not lines
-    lines, _ = drawn(ff.plot.risk_mix, forecast)
-    assert lines["group 0: standardized"][1] == pytest.approx([0.768525], abs=1e-6)
+    t, share = drawn(ff.plot.risk_mix, forecast)[0]["group 0: standardized"]
+    np.testing.assert_allclose(share, 1 / (1 + np.exp(-0.4 * t)), rtol=1e-9)
 
 
 def test_what_cannot_be_drawn_is_explained():

@@ -115,6 +115,10 @@ class DynamicsLikelihood(Likelihood):
     def relabel(self, theta: Array, pinned: Sequence[str] = ()) -> Array:
         return np.concatenate([block.relabel(piece) for block, piece in self._blocks(theta)], -1)
 
+    def vanished(self, theta: Array) -> list[str]:
+        hazards = [(x, piece) for x, piece in self._blocks(theta) if isinstance(x, HazardBlock)]
+        return [x._name("floor") for x, piece in hazards if x.edge_rank(piece) is not None]
+
     def cautions(self, theta: Array) -> list[Warning]:
         found: list[Warning] = [*self._uneven_gaps()]
         for stratum, piece in self._split(theta):
@@ -146,8 +150,8 @@ class DynamicsLikelihood(Likelihood):
             found.append(
                 BoundaryWarning(
                     f"The likelihood is highest at a floor of 0 for {', '.join(edges)}. That is a "
-                    "valid estimate, but a floor's interval from fit() is then too narrow, unlike "
-                    "that from sample(). Where the rank is below the number of factors, many "
+                    "valid estimate, but it has no standard error: read its interval in "
+                    "summary(). Where the rank is below the number of factors, many "
                     "profiles share the lowest risk, and the one nearest the mean is reported."
                 )
             )

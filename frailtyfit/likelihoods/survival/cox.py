@@ -178,9 +178,8 @@ class CoxLikelihood(CohortLikelihood):
         count = int(np.clip(np.sqrt(len(self.sets.keys) / np.prod(self.sets.copies)) / 2, 1, 12))
         wanted = np.arange(1, count + 1) * ends[-1] / count
         chosen = ends[np.abs(ends[:, None] - wanted).argmin(axis=0)]
-        return self._with_baseline(
-            rough._averaged(self.sets.times[np.union1d(chosen, self.sets.openings)])
-        )
+        shown = rough._averaged(self.sets.times[np.union1d(chosen, self.sets.openings)])
+        return self._with_baseline(Breslow(rough.times, rough.rates, shown))
 
     def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
         cohort = self.data

@@ -47,6 +47,9 @@ class _Function(Baseline):
             )
         return np.log(np.minimum(values, 1e300))
 
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        raise InputError(f"The function for {self.tag} has no closed integral. Use a baseline.")
+
 
 @dataclass(frozen=True)
 class Edge:

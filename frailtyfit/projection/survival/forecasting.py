@@ -276,11 +276,9 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
                 for key, x in results.items()
             }
         _check_reductions(centre, results, cautions)
-        readable: Any = centre, everyone
-        if target.fitted is not None:
-            smoothed = target.fitted.smoothed
-            readable = tuple(x and replace(x, structure=smoothed(x.structure)) for x in readable)
-        if readable[0].structure is not centre.structure:
-            results |= hazards_of(*readable, times)
-        projection = assemble(*readable, results, times, request.outcomes)
+        if (fitted := target.fitted) is not None and fitted.kind == "partial":
+            centre = replace(centre, structure=fitted.smoothed(centre.structure))
+            everyone = everyone and replace(everyone, structure=fitted.smoothed(everyone.structure))
+            results |= hazards_of(centre, everyone, times)
+        projection = assemble(centre, everyone, results, times, request.outcomes)
     return replace(projection, notes=notes, cautions=cautions)
