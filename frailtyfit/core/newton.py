@@ -79,7 +79,9 @@ class _Ascent:
     @property
     def arrived(self) -> bool:
         """Whether the next step is so short that the local quadratic describes it to rounding."""
-        return self.stride < 2e-5 and self.promise < 1e-5
+        # With much data a further evaluation is dear, and would move nothing by 1e-4 of an SE.
+        slack = min(max(abs(self.at.value) / 1e4, 1), 15)
+        return self.stride < 2e-5 * slack and self.promise < 1e-5 * slack**2
 
     def newton(self) -> bool:
         """Take a full Newton step if it is short and delivers, as a trust region then would."""

@@ -1,7 +1,7 @@
 """People followed until an event or censoring, checked once."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -182,7 +182,7 @@ class Cohort:
     ) -> Self:
         source = found.source
         copied = source.from_file or source.table.size <= COPIED_CELLS
-        table = source.table.copy(deep=copied and not source.from_file)
+        table = _copy(source.table, lambda _: copied and not source.from_file)
         table.index = pd.RangeIndex(len(table))
         self.__setstate__(
             dict.fromkeys(ARRAYS)
@@ -257,9 +257,7 @@ class Cohort:
         names = [source.name(column) for column in columns]
         used = self._borrowed.intersection([*names, *self.columns.values()])
         if used:
-            parts = [column.copy(deep=name in used) for name, column in self.table.items()]
-            table = pd.DataFrame(dict(enumerate(parts)), copy=False)
-            table.columns = self.table.columns
+            table = _copy(self.table, used.__contains__)
             vars(self).update(table=table, _borrowed=self._borrowed - used)
         source.table.index, source.from_file = self._row_names
         kept = source.complete({name: source.missing(name) for name in names}, self._missing)
@@ -360,3 +358,15 @@ def _compact(arrays: dict[str, Any], levels: dict[str, Array]) -> dict[str, Any]
 def _tidy(total: float) -> float:
     nearest = round(float(total))
     return nearest if abs(total - nearest) <= 1e-12 * total else float(total)
+
+
+def _copy(table: pd.DataFrame, wanted: Callable[[Any], bool]) -> pd.DataFrame:
+    """A table with its own memory for the `wanted` columns. DataFrame.copy moves each thrice."""
+    if table.size < 50_000 and all(map(wanted, table.columns)):
+        return table.copy()
+    parts = [
+        column.array.copy() if wanted(name) else column.array for name, column in table.items()
+    ]
+    result = pd.DataFrame(dict(enumerate(parts)), index=table.index, copy=False)
+    result.columns = table.columns
+    return result

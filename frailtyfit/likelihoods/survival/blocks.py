@@ -122,7 +122,9 @@ class Clusters(Block):
         self, source: CohortLikelihood, index: Array, starts: Array, product: Product | None
     ) -> None:
         cohort = source.data
-        self.rows, self.starts, self.product = Rows(source, index), starts, product
+        in_order = (np.diff(index) == 1).all()  # then a slice saves copying the design
+        self.rows = Rows(source, slice(index[0], index[-1] + 1) if in_order else index)
+        self.starts, self.product = starts, product
         self.units = cohort.cluster[index[starts]]
         self.first = Rows(source, index[starts]) if "share" in source.scaled else self.rows
         self.lived, self.required = (

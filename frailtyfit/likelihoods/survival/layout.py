@@ -54,6 +54,8 @@ def _runs(kinds: Array, size: float, step: int) -> Iterator[Any]:
 def cluster_order(source: CohortLikelihood, cluster: Array) -> Array:
     """The rows grouped by cluster, each cluster's earliest interval first."""
     start = source.data.start
+    if start is None and (cluster[1:] >= cluster[:-1]).all():
+        return np.arange(len(cluster))
     return np.argsort(cluster, kind="stable") if start is None else np.lexsort((start, cluster))
 
 
@@ -66,21 +68,22 @@ def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Bloc
     interval = cohort.event & (cohort.lower < cohort.upper)
     steady = not all(term.frail for term in source.structure.terms)
     awkward = (cohort.event if steady else interval) & (counts > 0)
-    sizes, factors = np.bincount(cluster), np.bincount(cluster, awkward * counts).astype(int)
+    sizes = np.bincount(cluster)
+    factors = np.bincount(cluster[awkward], counts[awkward], len(sizes)).astype(int)
     events = np.bincount(cluster, cohort.event * counts)
     expand = _expandable(source, interval, counts, factors)
     _check_shares(source)
 
     # Work grows with the most events in any of a block's clusters, so like goes with like.
-    kinds = np.where(factors > 0, 1 + expand, 0) + 3 * np.ceil(
-        np.log(events + 1) / np.log(16)
-    ).clip(1)
-    work = sizes + factors * np.where(expand, 2 ** np.minimum(factors, LONGEST), NODES)
+    kinds = (factors > 0) * (1 + expand) + 3 * np.searchsorted([16, 256], events, side="right")
+    work = sizes + factors * np.where(expand, 1 << np.minimum(factors, LONGEST), NODES)
     order, first = cluster_order(source, cluster), np.cumsum(sizes) - sizes
     chosen = np.arange(0, len(sizes), step)
-    for kind in np.unique(kinds[chosen]):
+    for kind in np.flatnonzero(np.bincount(kinds[chosen])):
         alike = chosen[kinds[chosen] == kind]
-        for members in np.split(alike, np.flatnonzero(np.diff(np.cumsum(work[alike]) // size)) + 1):
+        for members in np.split(
+            alike, np.flatnonzero(np.diff(np.floor((np.cumsum(work[alike]) - 1) / size))) + 1
+        ):
             starts = np.cumsum(sizes[members]) - sizes[members]
             index = order[
                 np.repeat(first[members] - starts, sizes[members]) + np.arange(sizes[members].sum())

@@ -18,7 +18,7 @@ from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
 from frailtyfit.populations.survival import SurvivalModel
 
-BLOCK_ROWS = 16_000
+BLOCK_ROWS = 28_000
 PILOT_ROWS = 2_500  # starting points are screened on about this many rows
 
 

@@ -79,7 +79,7 @@ def subjects(
         return centre, None
     cost = max(group.law.cost for group in structure.groups) ** 0.5
     # The fewer the rows, the further the draws stray from the centre that corrects them.
-    least = 8 if len(everyone) > 20_000 else 16
+    least = 6 if len(everyone) > 20_000 else 16
     most = int(np.clip(WORK / (draws.size * (times + 100) * cost), least, 64))
     most = max(most, 8 * len(np.unique(everyone.stratum))) * len(structure.causes)
     return centre, subject(draws, False, most, most, 1e-4)
