@@ -12,7 +12,15 @@ from pathlib import Path
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-PARTS = ("speed", "scale", "forecast_error", "robustness", "calibration", "posterior_calibration")
+PARTS = (
+    "speed",
+    "fit_profile",
+    "scale",
+    "forecast_error",
+    "robustness",
+    "calibration",
+    "posterior_calibration",
+)
 PACKAGES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "lifelines", "surpyval")
 
 

@@ -92,7 +92,7 @@ def race(
     (our_time, our_value), (their_time, their_value) = timed(ours), timed(theirs)
     gap, ratio = our_value - their_value, their_time / our_time
     same = abs(gap) < max(1e-3, 1e-8 * abs(our_value))
-    result = f"{ratio:.0f} times" + ("" if same else f"; our log-likelihood is {gap:+.3g}")
+    result = f"{ratio:.1f} times" + ("" if same else f"; our log-likelihood is {gap:+.3g}")
     met = ratio >= target if same or (higher_counts and gap > 0) else None
     return row(work, peer, seconds(our_time), seconds(their_time), result, f"{target} times", met)
 

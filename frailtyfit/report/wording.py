@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from frailtyfit.core.description import Description
+from frailtyfit.data.life_table import LifeTable
 from frailtyfit.populations.survival import Mixture, SurvivalModel
 from frailtyfit.projection import interventions as iv
 from frailtyfit.report.document import Formulas
@@ -20,6 +21,7 @@ BASELINES = {
     "Piecewise": "rate[k] in the k-th band of time, counting from 0",
     "Spline": "d/dt exp(a natural cubic spline in log t)",
     "Cox": "unspecified, with a jump at each event time",
+    "TableHazard": "the individual hazard that reproduces a life table",
 }
 LAWS = {
     "Gamma": "gamma, with mean 1 and a variance",
@@ -39,7 +41,7 @@ def _value(value: Any) -> str:
         return "{" + ", ".join(f"{key}: {_value(x)}" for key, x in value.items()) + "}"
     if isinstance(value, tuple | list):
         return "[" + ", ".join(map(_value, value)) + "]"
-    if isinstance(value, Description):
+    if isinstance(value, Description) and not isinstance(value, LifeTable):
         return f"{type(value).__name__}({_given(value)})"
     return "estimated" if value is None else getattr(value, "__name__", str(value))
 
@@ -81,9 +83,8 @@ def _survival_lines(model: SurvivalModel) -> Iterator[str]:
     if model.coefficients:
         yield f"fixed coefficients = {_value(model.coefficients)}"
     if model.background is not None:
-        table = type(model.background).__name__ == "LifeTable"
         age = f", at age {model.background_age} + t" if model.background_age else ""
-        yield f"background = {'a life table' if table else _value(model.background)}{age}"
+        yield f"background = {_value(model.background)}{age}"
 
 
 def _survival_words(model: SurvivalModel, data: Any) -> str:

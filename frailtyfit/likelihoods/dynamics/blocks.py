@@ -1,5 +1,6 @@
 """The coordinates of the dynamics: from a slice of `theta` to `Parts` and to reported values."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,18 +15,18 @@ from frailtyfit.populations.dynamics.model import RiskDynamics, label
 TINY = 1e-30  # the imaginary step, which gives derivatives that are exact to rounding
 
 
-class Block:
+class Block(ABC):
     """Some coordinates, which alone decide one stretch of the flat parameters."""
 
     coordinates: list[Coordinate]
     links: dict[str, Link]
 
+    @abstractmethod
     def flat(self, theta: Array) -> Array:
         """The stretch for each row of `theta`, which may be complex."""
-        raise NotImplementedError
 
-    def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
-        raise NotImplementedError
+    @abstractmethod
+    def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]: ...
 
     def relabel(self, theta: Array) -> Array:
         return theta

@@ -5,6 +5,7 @@ have factors ``Normal(transition z, noise)``. Each kernel can pull a gradient ba
 """
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import special
@@ -18,7 +19,7 @@ REACH = 2.5  # the fastest rate of change, times the distance over which a serie
 RADIUS = 0.75  # that distance, as a share of the longest step
 
 
-class Kernels:
+class Kernels(ABC):
     """A stack of steps."""
 
     exposure: Array
@@ -26,9 +27,9 @@ class Kernels:
     transition: Array
     noise: Array
 
+    @abstractmethod
     def pull(self, exposure: Array, transition: Array, noise: Array, gradient: Parts) -> None:
         """Add to `gradient`, given the gradient in each array. That in `extra` is -1."""
-        raise NotImplementedError
 
 
 class DiscreteKernels(Kernels):

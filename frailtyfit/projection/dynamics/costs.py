@@ -1,5 +1,6 @@
 """Costs that depend on a person's risk factors."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -20,12 +21,12 @@ class WeightedFlow(Flow):
 
 
 @dataclass(frozen=True, repr=False)
-class _OfFactors(Outcome):
+class _OfFactors(Outcome, ABC):
     default_name = "cost"
 
+    @abstractmethod
     def _each(self, factors: Sequence[str], x: Array, age: float) -> Array:
         """The cost at each point, before `amount`."""
-        raise NotImplementedError
 
     def _value(self, flow: Flow) -> Array:
         if not isinstance(flow, WeightedFlow):

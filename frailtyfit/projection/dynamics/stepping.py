@@ -5,6 +5,7 @@ Either way the result is a series of stretches of time, within which everything 
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -19,7 +20,7 @@ from frailtyfit.projection.dynamics.controls import SOON, Controls, Ratios, betw
 WILD = 1e12  # factors that grow this many times past their usual size are no longer followed
 
 
-class Stretch:
+class Stretch(ABC):
     """The `rows` of the draws that are still followed, from `start` to `end`.
 
     Attributes:
@@ -36,13 +37,13 @@ class Stretch:
     tame: Array
     tolerance: float
 
+    @abstractmethod
     def at(self, ages: Array) -> tuple[Array, Array]:
         """Log survival (rows x ages), and the mean of each cause's hazard and then of each cost."""
-        raise NotImplementedError
 
+    @abstractmethod
     def moments(self, age: float) -> tuple[Array, Array]:
         """The survivors' mean and covariance."""
-        raise NotImplementedError
 
 
 class Run:
