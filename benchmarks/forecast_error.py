@@ -74,9 +74,9 @@ def draw_kidney() -> None:
     cohort = ff.Cohort(ff.load_dataset("kidney"), time="time", event="status", cluster="id")
     result = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), formula="age + C(sex)"), cohort)
     figure = Figure(figsize=(7, 3.2), layout="constrained")
-    ax = ff.plot.forecast(
-        ff.assess(result, ff.HazardRatio(RATIO), horizon=365), ax=figure.subplots()
-    )
+    forecast = ff.assess(result, ff.HazardRatio(RATIO), horizon=365)
+    shown = ["baseline", "standardized", "traditional"]
+    ax = ff.plot.forecast(forecast, scenarios=shown, ax=figure.subplots())
     ax.set(xlabel="Days", ylabel="Free of infection")
     figure.savefig(IMAGES / "kidney-forecast.png", dpi=110)
 

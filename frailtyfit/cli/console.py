@@ -133,7 +133,7 @@ class Console:
             self._write(path, write)
         for failure in self._failures:
             self._say("Error", failure)
-        if not document.converged:
+        if document.failed:
             self._say("Error", f"The fit did not converge (exit status {NOT_CONVERGED}).")
             sys.exit(NOT_CONVERGED)
         if self._failures:

@@ -10,7 +10,14 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
-from frailtyfit.core.errors import ForecastWarning, InputError, SamplingWarning, listing, warn
+from frailtyfit.core.errors import (
+    ConvergenceWarning,
+    ForecastWarning,
+    InputError,
+    SamplingWarning,
+    listing,
+    warn,
+)
 from frailtyfit.inference import compatibility
 from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
@@ -19,7 +26,12 @@ from frailtyfit.inference.priors import Priors
 from frailtyfit.likelihoods.base import Likelihood
 
 MAX_R_HAT, MIN_ESS, MAX_PARETO_K = 1.01, 400, 0.7  # Vehtari et al. (2021; 2024)
+FAILED_R_HAT = 1.1
 MAX_POINTWISE = 50_000_000  # draws x units held in memory
+
+
+class FailedSampling(SamplingWarning, ConvergenceWarning):
+    """The chains are so far apart that the draws describe no one distribution."""
 
 
 class Posterior(Estimate):
@@ -67,7 +79,7 @@ class Posterior(Estimate):
     def _doubts(self) -> Iterator[Warning]:
         table, remedy = self._diagnostics, "Sample again with more draws and tune"
         if (unmixed := table["r_hat"] > MAX_R_HAT).any():
-            yield SamplingWarning(
+            yield (FailedSampling if table["r_hat"].max() > FAILED_R_HAT else SamplingWarning)(
                 f"The chains disagree about {listing(table.index[unmixed])} (R-hat up to "
                 f"{table['r_hat'].max():.3f}; it should be under {MAX_R_HAT}). {remedy}, or "
                 "simplify the model, before using these results."

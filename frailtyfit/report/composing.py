@@ -52,6 +52,10 @@ def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[
         )
 
 
+def _failed(cautions: Sequence[Warning]) -> bool:
+    return any(isinstance(caution, ConvergenceWarning) for caution in cautions)
+
+
 def compose(
     title: str,
     estimates: Sequence[Any] = (),
@@ -91,11 +95,13 @@ def compose(
             document.sections.append(fit_sections.check_section(result, level, seed or 0))
         said += reading.fit_reading(result, summary, fit_sections.method_of(result))
         document.converged &= result.converged
+        document.failed |= _failed(result._cautions)
     for i, shown in enumerate(forecasts):
         forecast = shown.forecast
         describe(forecast.model, getattr(forecast._source.likelihood, "data", None))
         doubts = ConvergenceWarning | SamplingWarning
         document.converged &= not any(isinstance(x, doubts) for x in forecast._source.cautions)
+        document.failed |= _failed(forecast._source.cautions)
         words = reading.time_unit(forecast, unit), _source_words(shown)
         if not _comparable(forecasts):
             section = forecast_sections.forecast_section(shown, *words)

@@ -56,6 +56,7 @@ class Document:
         reading: What the results say, in a few plain sentences.
         results: The figures that ``--json`` prints, ready for JSON or as DataFrames.
         converged: False if any result rests on a fit that did not converge.
+        failed: Whether that is worse than a posterior's needing a longer run.
         description: What the analysis is of, in its author's words.
     """
 
@@ -66,6 +67,7 @@ class Document:
     seed: int | None = None
     results: dict[str, Any] = field(default_factory=dict)
     converged: bool = True
+    failed: bool = False
     description: str = ""
 
 

@@ -167,3 +167,13 @@ def test_bayes_agrees_with_the_conjugate_posterior(command):
     assert found.json["se"]["rate"] == pytest.approx(shape**0.5 / rate, rel=0.08)
     page = Path("a.html").read_text()
     assert "Gamma(alpha=20, beta=4000)" in page and "Seed 3." in page and "R-hat" in page
+
+
+@pytest.mark.parametrize(("r_hat", "status"), [(1.03, 0), (1.3, 3)])
+def test_a_posterior_fails_the_command_only_if_its_chains_are_far_apart(command, r_hat, status):
+    posterior = ff.load(Path(__file__).parents[1] / "fixtures" / "format-1" / "posterior.fit")
+    posterior._diagnostics["r_hat"] = r_hat
+    posterior.save("a.fit")
+    result = command("assess a.fit --horizon 5 --draws 20 --json", status=status)
+    assert result.json["converged"] is False
+    assert "R-hat" in result.stderr
