@@ -126,7 +126,9 @@ def _life_table(path: Path, given: dict[str, Any]) -> Document:
     return analysis_module("life-table").run(settings, Path())
 
 
-def _fixed_model(file: model_file.ModelFile) -> tuple[Any, Any, dict[str, Any], str | None]:
+def _fixed_model(
+    file: model_file.ModelFile, flagged: bool
+) -> tuple[Any, Any, dict[str, Any], str | None]:
     """A model file's model, intervention, forecast settings and unit of time."""
     settings = dict(file.settings)
     if settings.pop("kind", "fit-and-forecast") != "fit-and-forecast":
@@ -139,6 +141,11 @@ def _fixed_model(file: model_file.ModelFile) -> tuple[Any, Any, dict[str, Any], 
             "`frailtyfit run ANALYSIS --save FIT`, and assess that."
         )
     intervention = usual.intervention_of(analysis.intervention, "[[intervention]]")
+    if analysis.alternatives and not flagged:
+        raise InputError(
+            f"{file.path.name} compares [alternatives]. Use `frailtyfit run` on it, or give one "
+            "intervention, such as --hazard-ratio 0.5."
+        )
     return model, intervention, usual.forecast_options(analysis, file.folder), analysis.time_unit
 
 
@@ -161,8 +168,9 @@ def main(
             raise InputError(
                 f"{flag(next(iter(idle)))} is for a life table, and {source} is not one."
             )
+        flagged = any(given.get(action) not in (None, ()) for action in ACTIONS)
         loaded, usual_one, options, unit = (
-            _fixed_model(file) if file else (ff.load(path), None, {"seed": 0}, None)
+            _fixed_model(file, flagged) if file else (ff.load(path), None, {"seed": 0}, None)
         )
         intervention = _intervention(given, loaded, usual_one)
         options |= given

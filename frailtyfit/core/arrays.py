@@ -134,3 +134,8 @@ class Namespace:
 
 
 NUMPY = Namespace()
+
+
+def log_increase(lower: Array, upper: Array) -> Array:
+    """log(exp(upper) - exp(lower)), or -inf where there is no increase."""
+    return np.where(upper > lower, upper + NUMPY.log1mexp(lower - upper), -np.inf)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ from frailtyfit.data.transforms import Category, Evaluator
 COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave unexplained
 MAX_CELLS = 2**30
 BLOCK = 16_384
+LEARNT = re.compile(r"\b(center|scale|standardize|poly)\(|\bdf *=")
 
 # A factor in an interaction, and whether it is coded by contrasts rather than by every level.
 Part = tuple[str, bool]
@@ -155,6 +157,17 @@ def build_design(formula: str | None, table: Any, *, check: bool = True) -> Desi
                     f"{listing(coding.levels)}. Remove it from the formula."
                 )
         _refuse_redundant(design.names, design.columns)
+    return design
+
+
+def fixed_design(formula: str, table: Any) -> Design:
+    """The design of a model whose coefficients were given rather than fitted."""
+    design = build_design(formula, table, check=False)
+    for name in filter(LEARNT.search, design.names):
+        raise InputError(
+            f"{name} takes its scale from the data that it is fitted to, and a fixed model has "
+            "none. Write the numbers out, as in I(age - 60)."
+        )
     return design
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.optimize import elementwise
 
-from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value, log_increase
 from frailtyfit.core.errors import InputError, listing, number, unknown
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Law, Parameter, Values
@@ -147,11 +147,6 @@ class TableHazard(Baseline):
                 return log_s
             log_shares, starts, before = self._parts
             return np.logaddexp(before[band], log_shares[band] + log_increase(starts[band], log_s))
-
-
-def log_increase(lower: Array, upper: Array) -> Array:
-    """log(exp(upper) - exp(lower))."""
-    return np.where(upper > lower, upper + NUMPY.log1mexp(lower - upper), -np.inf)
 
 
 def _greatest_cumulative(law: Law, p: Values) -> float:

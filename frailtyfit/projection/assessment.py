@@ -109,6 +109,14 @@ def _forecast(
 ) -> Forecast:
     request = replace(request, times=times, rng=copy.deepcopy(request.rng))
     projection = family_module("projection", rows.model).project(rows, intervention, request)
+    end = max(request.horizon, projection.times[-1])
+    effects = (effect for arm in arms(intervention, projection.start) for effect in arm.effects)
+    if idle := next((e for e in effects if e.stop <= e.start or e.start >= end), None):
+        message = (
+            f"{idle.action!r} has no effect, as its window lies outside the forecast. "
+            "Windows are on the model's clock, not counted from from_age."
+        )
+        projection.cautions.append(ForecastWarning(message))
     return Forecast(projection, rows, intervention, request, level)
 
 

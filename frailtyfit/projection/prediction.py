@@ -231,17 +231,10 @@ def predict(
             f"The prediction starts at {given.begin[0]:g}, so no time can be earlier. Times are on "
             "the model's clock, not counted from there."
         )
-    if times[-1] > (last := getattr(fitted, "last_time", np.inf)):
-        raise InputError(
-            f"A Cox baseline says nothing after the last follow-up, at {last:g}. Give times no "
-            "later than that, or fit a baseline that extrapolates, such as Spline()."
-        )
+    for caution in target.cautions_until(times[-1]):
+        warn(caution)
     designs = {key: design.apply(target.table) for key, design in target.designs.items()}
     strata, ages = target._strata(), background_ages(rows.model, target.table, given.begin.min())
-    for caution in (
-        [] if target.fitted is None else target.fitted.beyond_follow_up(strata, times[-1])
-    ):
-        warn(caution)
     hazards, units = Hazards(rows, structure), None if cluster is None else Units(fitted)  # type: ignore[arg-type]
     grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
     costs = np.full(len(strata), len(grid) * max(x.law.cost for x in structure.groups))

@@ -118,3 +118,8 @@ def test_json_keeps_every_number(numbers):
     text = to_json({"x": np.array(numbers)})
     back = json.loads(text, parse_constant=pytest.fail)["x"]
     np.testing.assert_array_equal([math.nan if x is None else float(x) for x in back], numbers)
+
+
+def test_alternatives_are_not_passed_over(command):
+    assert "frailtyfit run" in command("assess smoking", status=2).stderr
+    assert "standardized" in command("assess smoking --hazard-ratio 0.5").stdout

@@ -519,3 +519,15 @@ def test_tables_show_the_limits_at_time_zero():
     assert forecast.table("risk_mix").iloc[0][["hazard", "mean_frailty"]].tolist() == pytest.approx(
         [np.inf, 1]
     )
+
+
+def test_results_show_themselves_in_a_notebook_with_users_text_escaped():
+    table = ff.load_dataset("kidney").assign(arm=lambda t: np.where(t["sex"] == 1, "a", "b<i>"))
+    result = ff.fit(
+        ff.Frailty(ff.Weibull(), formula="arm"), ff.Cohort(table, time="time", event="status")
+    )
+    for shown in (result, ff.assess(result, ff.SetCovariate("arm", "b<i>"), horizon=9, draws=20)):
+        page = shown._repr_html_()
+        assert "<table" in page
+        assert "b&lt;i&gt;" in page
+        assert "<i>" not in page

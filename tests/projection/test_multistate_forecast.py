@@ -325,3 +325,19 @@ def test_simulation_by_default_follows_almost_everyone_to_death():
 def test_bad_requests(model, intervention, options, message):
     with pytest.raises(ff.InputError, match=message):
         ff.assess(model, intervention, **options)
+
+
+def test_requests_that_would_silently_mean_something_else():
+    plain = ff.MultiState({"well": {"ill": 0.2}}, {"well": 0.05, "ill": 0.3})
+    with pytest.warns(ff.ForecastWarning, match="has no effect"):
+        ff.assess(plain, ff.HazardRatio(0.5).window(0, 10), from_age=60)
+    learnt = ff.MultiState(
+        plain.moves, plain.deaths, formula="center(x)", coefficients={"center(x)[well->ill]": 1}
+    )
+    with pytest.raises(ff.InputError, match="Write the numbers out"):
+        ff.assess(learnt, target={"x": 5})
+
+
+def test_a_relative_risk_scales_makehams_constant_too():
+    _, exposed = ff.multistate.from_relative_risk(2, unexposed=ff.GompertzMakeham(0.001, 0.1, 0.01))
+    assert exposed == ff.GompertzMakeham(0.002, 0.1, 0.02)

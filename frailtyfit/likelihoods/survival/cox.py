@@ -182,6 +182,12 @@ class CoxLikelihood(CohortLikelihood):
         return self._with_baseline(Breslow(rough.times, rough.rates, shown))
 
     def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
+        if time > self.last_time:
+            raise InputError(
+                f"A Cox baseline says nothing after the last follow-up, at {self.last_time:g}. "
+                "Give a horizon and times no later than that, or fit a baseline that "
+                "extrapolates, such as Spline()."
+            )
         cohort = self.data
         if cohort.strata is None:
             return []

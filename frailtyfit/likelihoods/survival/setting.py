@@ -218,7 +218,7 @@ class CohortLikelihood(Likelihood):
         return structure
 
     def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
-        """What to say of a result at `time` for people in these strata."""
+        """What to say of a result at `time` for people in these strata; it may refuse."""
         return []
 
     def projected(

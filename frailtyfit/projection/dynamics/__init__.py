@@ -12,7 +12,7 @@ from frailtyfit.projection.dynamics.costs import FactorCost, QuadraticCost
 from frailtyfit.projection.dynamics.family import life_table
 from frailtyfit.projection.dynamics.family import project as project
 from frailtyfit.projection.dynamics.family import simulate as simulate
-from frailtyfit.projection.dynamics.rescaling import Rescaled, fixed_model, rescale
+from frailtyfit.projection.dynamics.rescaling import fixed_model, rescale
 
 __all__ = [
     "DriftControl",
@@ -21,7 +21,6 @@ __all__ = [
     "JumpDiffusion",
     "QuadraticCost",
     "QuadraticHazard",
-    "Rescaled",
     "ShiftFactor",
     "VarianceControl",
     "fixed_model",

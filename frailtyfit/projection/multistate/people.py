@@ -10,7 +10,7 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown
 from frailtyfit.data.columns import Columns
-from frailtyfit.data.design import Design, build_design
+from frailtyfit.data.design import Design, fixed_design
 from frailtyfit.data.spelling import find_column, key
 from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
@@ -112,6 +112,8 @@ def people_of(
     single = isinstance(target, Mapping | pd.Series) and all(
         map(np.isscalar, dict(target).values())
     )
+    if single and weights is not None:
+        raise InputError("target_weights names a column of target=, so that must be a table.")
     if single and likelihood is not None:
         table, own = _overwritten(table, own, dict(target), network, likelihood)
     elif target is not None:
@@ -239,7 +241,7 @@ def _target(target: Any, network: Network, likelihood: Any) -> tuple[pd.DataFram
 
 def _designs(network: Network, table: pd.DataFrame) -> dict[str, Design]:
     """The designs of a fixed model, whose terms must match its coefficients."""
-    designs = {formula: build_design(formula, table, check=False) for formula in network.formulas}
+    designs = {formula: fixed_design(formula, table) for formula in network.formulas}
     names = [
         n for e in network.edges if e.formula for n in e.coefficients(designs[e.formula].names)
     ]

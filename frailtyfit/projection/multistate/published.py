@@ -37,7 +37,7 @@ def _scaled(rate: Any, ratio: float) -> Any:
         return (
             (lambda age: ratio * rate(age)) if callable(rate) else ratio * number("A risk", rate, 0)
         )
-    levels = {p.name: p.value for p in rate.parameters() if p.level}
+    levels = {p.name: p.value for p in rate.parameters() if p.unit == "rate"}
     if rate._estimated() or not levels:
         raise InputError(f"{rate!r} has no fixed rate to multiply. Give all its parameters.")
     scaled: dict[str, Any] = {name: ratio * (value or 0.0) for name, value in levels.items()}

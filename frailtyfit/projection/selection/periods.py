@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
 from frailtyfit.populations.structure import Term
 from frailtyfit.projection.selection.sources import Sources, listed, with_limits
@@ -37,10 +37,6 @@ class _Trend:
         """The log of group j's hazard in `year` over that in year 0."""
         since = np.clip(year, self.start, self.stop) - np.clip(0, self.start, self.stop)
         return -self.rates[j] * since
-
-
-def _log_increase(lower: Array, upper: Array) -> Array:
-    return np.where(upper > lower, upper + NUMPY.log1mexp(lower - upper), -np.inf)
 
 
 class _Persistent(Regime):
@@ -85,11 +81,11 @@ class _Observed(_Persistent):
             self.population.baseline_log_cumulative(term, x) for x in (low, high, t)
         )
         first, last = (self._weighted(j, term)(x) for x in (low, high))
-        during = _log_increase(first, last) + rate * high
+        during = log_increase(first, last) + rate * high
         # At very remote ages the hazard is all but constant through the years of progress.
-        even = _log_increase(before, through) + NUMPY.log_exprel(rate * span)
+        even = log_increase(before, through) + NUMPY.log_exprel(rate * span)
         exact = (last - first > RESOLVED) & (abs(rate) * high < CELLS[-1])
-        latest = np.logaddexp(np.where(exact, during, even), _log_increase(through, whole))
+        latest = np.logaddexp(np.where(exact, during, even), log_increase(through, whole))
         total = latest + trend.log_ratio(j, year)
         if trend.start > -math.inf:
             total = np.logaddexp(total, before + trend.log_ratio(j, trend.start))

@@ -105,13 +105,13 @@ class Source:
                 "This needs a Frailty or Mixture model, its fit, or a LifeTable; not a "
                 f"{type(self.draws.model).__name__}."
             )
-        if until > self.last_time:
-            raise InputError(
-                f"A Cox baseline says nothing after the last follow-up, at {self.last_time:g}. "
-                "Stop by then, or fit a baseline that extrapolates, such as Spline()."
-            )
         target = Target(self.draws, self.target, self.target_weights)
+        for caution in target.cautions_until(until):
+            warn(caution)
         centre, rows = subjects(self.draws, target, start, intervention, copy.deepcopy(self.rng))
+        if (fitted := target.fitted) is not None:
+            centre = replace(centre, structure=fitted.smoothed(centre.structure))
+            rows = rows and replace(rows, structure=fitted.smoothed(rows.structure))
         return centre, rows or centre
 
 

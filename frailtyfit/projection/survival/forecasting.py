@@ -224,14 +224,7 @@ def _check_reductions(centre: Subject, results: Results, cautions: list[Warning]
 
 
 def _cautions(target: Target, centre: Subject, end: float, notes: list[str]) -> list[Warning]:
-    cautions, effects = list(target.cautions), [e for arm in centre.arms for e in arm.effects]
-    for effect in [e for e in effects if e.stop <= e.start or e.start >= end][:1]:
-        cautions.append(
-            ForecastWarning(
-                f"{effect.action!r} has no effect, as its window lies outside the forecast. "
-                "Windows are on the model's clock, not counted from from_age."
-            )
-        )
+    cautions = target.cautions_until(end)
     if (fitted := target.fitted) is None:
         return cautions
     entry = fitted.data.lower if fitted.data.kind == "exposures" else fitted.data.entry
@@ -242,7 +235,7 @@ def _cautions(target: Target, centre: Subject, end: float, notes: list[str]) -> 
             f"Nobody was observed before {entry.min():g}, so the data say nothing of the time "
             "until then. Start the forecast there with from_age=."
         )
-    return cautions + fitted.beyond_follow_up(centre.profiles.stratum, end)
+    return cautions
 
 
 def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
@@ -251,20 +244,15 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     count = 100 if request.times is None else len(request.times)
     centre, everyone = subjects(draws, target, request.from_age, intervention, request.rng, count)
     request.check_start(centre.start)
-    last = getattr(draws.likelihood, "last_time", np.inf)
-    if max(request.horizon, 0 if request.times is None else request.times[-1]) > last:
-        raise InputError(
-            f"A Cox baseline says nothing after the last follow-up, at {last:g}. Give a horizon "
-            "and times no later than that, or fit a baseline that extrapolates, such as Spline()."
-        )
     notes: list[str] = []
+    end = max(request.horizon, 0 if request.times is None else request.times[-1])
+    cautions = _cautions(target, centre, end, notes)
     with np.errstate(all="ignore"):
         times = (
             _default_times(centre, draws, request.horizon)
             if request.times is None
             else request.times
         )
-        cautions = _cautions(target, centre, max(request.horizon, times[-1]), notes)
         period = _initial_period(centre, request, notes)
         results = _run(centre, _plan(centre, request, times, 1e-8), period, cautions)
         if everyone is not None:

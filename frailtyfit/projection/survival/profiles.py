@@ -5,7 +5,6 @@ that are alike in those, and each cell is replaced by points with its mean and c
 of a forecast then depends on the number of cells, not of rows.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -16,7 +15,7 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown
 from frailtyfit.data.columns import Columns
-from frailtyfit.data.design import build_design
+from frailtyfit.data.design import fixed_design
 from frailtyfit.inference.draws import Draws
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood, background_ages, model_columns
 from frailtyfit.populations.population import People
@@ -24,7 +23,6 @@ from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import SetCovariate
 
 Setting = tuple[SetCovariate, ...]  # covariates set by an intervention; () is people as they are
-LEARNT = re.compile(r"\b(center|scale|standardize|poly)\(|\bdf *=")
 AGE_SLOPE = 0.1  # about how much the log of a background hazard rises with a year of age
 
 
@@ -224,13 +222,8 @@ class Target:
 
     def _fixed_structure(self, table: pd.DataFrame) -> Structure:
         formulas = self.model._formulas().items()
-        self.designs = {key: build_design(x, table, check=False) for key, x in formulas}
+        self.designs = {key: fixed_design(x, table) for key, x in formulas}
         names = {key: design.names for key, design in self.designs.items()}
-        for name in (x for terms in names.values() for x in terms if LEARNT.search(x)):
-            raise InputError(
-                f"{name} takes its scale from the data that it is fitted to, and a fixed model has "
-                "none. Write the numbers out, as in I(age - 60)."
-            )
         try:
             structure = Structure(self.model, (), names)
         except InputError as error:
@@ -268,6 +261,11 @@ class Target:
         }
         features = np.vstack([np.zeros((0, len(self.table))), *blocks.values()])
         return Profiles(self.weights / self.weights.sum(), self._strata(), features, places)
+
+    def cautions_until(self, time: float) -> list[Warning]:
+        """What to say of results for these people up to `time`. Refuses one past all knowledge."""
+        late = [] if self.fitted is None else self.fitted.beyond_follow_up(self._strata(), time)
+        return [*self.cautions, *late]
 
     def _strata(self) -> Array:
         cohort = None if self.fitted is None else self.fitted.data

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Structure, Term
@@ -81,7 +81,7 @@ class _Scaled:
     def _cell(self, low: Array, high: Array) -> Array:
         upper = self.log_cumulative(np.maximum(high, 1e-300))
         lower = np.where(low > 0, self.log_cumulative(np.maximum(low, 1e-300)), -np.inf)
-        increase = np.where(upper > lower, upper + NUMPY.log1mexp(lower - upper), -np.inf)
+        increase = log_increase(lower, upper)
         if self.steps:
             return increase + np.log(self.factor(low))
         times = [low + (high - low) * node + 1e-300 for node in NODES]

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.populations.structure import Term
-from frailtyfit.populations.table_frailty import log_increase
 from frailtyfit.projection.quadrature import Panels
 from frailtyfit.projection.survival.scenarios import Subject
 

@@ -44,7 +44,7 @@ class Study:
                 "Targeting takes a LifeTable, Frailty or Mixture, or a fit of one, not a "
                 f"{type(self.draws.model).__name__}. Compare its interventions with assess()."
             )
-        people = Target(self.draws, target, target_weights)
+        self.people = people = Target(self.draws, target, target_weights)
         self.centre, self.everyone = subjects(self.draws, people, from_age, None, self.rng, EFFORT)
         self.start, self.structure = self.centre.start, self.centre.structure
         self.groups = [group.label for group in self.structure.groups]
@@ -61,11 +61,8 @@ class Study:
             warn(caution)
 
     def check_known(self, end: float) -> None:
-        if end > (last := getattr(self.draws.likelihood, "last_time", np.inf)):
-            raise InputError(
-                f"A Cox baseline ends with the follow-up, at {last:g}. Set a horizon no later than "
-                "that, or fit a baseline that extrapolates, such as Spline()."
-            )
+        for caution in self.people.cautions_until(end):
+            warn(caution)
 
     def integrals(
         self, integrands: Integrands, marks: Sequence[float] = ()
