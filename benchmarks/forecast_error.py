@@ -90,7 +90,11 @@ def measure(replicates: int = 50, n_jobs: int = -1) -> pd.DataFrame:
     draw(results)
     draw_kidney()
     groups = results.groupby("variance")
-    table = groups.median().map(lambda x: f"{x:+.0f}%").rename(index=lambda v: f"{v:g}")
+    table = (
+        groups.median()
+        .map(lambda x: f"{x:+.0f}%" if round(x) else "0%")
+        .rename(index=lambda v: f"{v:g}")
+    )
     table["Fits not converged"] = groups.apply(
         lambda x: x.isna().sum().sum(), include_groups=False
     ).to_numpy()

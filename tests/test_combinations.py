@@ -229,3 +229,24 @@ def test_a_power_that_runs_off_is_named():
     model = ff.Frailty(ff.Exponential(), ff.PowerVariance(), "x")
     with pytest.warns(ff.ConvergenceWarning, match="'power' runs off"):
         assert not ff.fit(model, cohort("", table("clusters"))).converged
+
+
+@pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore::frailtyfit.SamplingWarning")
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("lognormal-lognormal", "clusters"),
+        ("spline-stable", "clusters"),
+        ("makeham-gamma", "intervals"),
+    ],
+)
+def test_the_graph_compiles_and_samples(name, data):
+    """Compiling takes too long for every case. These three use every operation between them."""
+    people = cohort(name, table(data, 150))
+    posterior = ff.sample(MODELS[name], people, draws=150, tune=150, chains=1, seed=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ff.FrailtyfitWarning)
+        best = ff.fit(MODELS[name], people)
+    assert abs(posterior.params["x"] - best.params["x"]) < best.se["x"]
+    assert posterior.se["x"] == pytest.approx(best.se["x"], rel=0.4)
