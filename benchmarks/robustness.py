@@ -170,7 +170,7 @@ def trials(count: int = 2000, first: int = 0, n_jobs: int = 1) -> pd.DataFrame:
 
 
 def measure(count: int = 2000, n_jobs: int = -1) -> pd.DataFrame:
-    results = trials(count, 100_000, n_jobs)
+    results = trials(count, 200_000, n_jobs)
     reached = results["shortfall"] < SHORTFALL
     counts = pd.DataFrame(
         {

@@ -31,6 +31,13 @@ def test_the_default_call_reaches_the_maximum():
     assert results["shortfall"].abs().max() < robustness.SHORTFALL
 
 
+@pytest.mark.parametrize("seed", [100199, 100835, 101312])
+def test_small_cohorts_with_a_second_peak(seed):
+    result = robustness.trial(seed)
+    assert result["converged"]
+    assert result["shortfall"] < robustness.SHORTFALL
+
+
 def test_the_posterior_ranks_the_truth_uniformly():
     """The PyMC model's density on a grid stands in for the sampler, which is tested on its own."""
     rng, ranks, logits = np.random.default_rng(0), [], np.linspace(-9, 9, 61)

@@ -13,9 +13,11 @@ from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.likelihoods.survival import layout
-from frailtyfit.likelihoods.survival.rows import Point
+from frailtyfit.likelihoods.survival.coordinates import ZERO
+from frailtyfit.likelihoods.survival.rows import Hazards, Point
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
+from frailtyfit.populations.population import Population
 from frailtyfit.populations.survival import SurvivalModel
 
 BLOCK_ROWS = 28_000
@@ -88,12 +90,15 @@ class ParametricLikelihood(CohortLikelihood):
         weights = (weights if cohort.cluster is None else weights[:, cohort.cluster])[:, exact]
         weights = weights if cohort.counts is None else weights * cohort.counts[exact]
         times, position = np.unique(np.log(cohort.lower[exact]), return_inverse=True)
-        for group, row in zip(structure.groups, weights, strict=True):
+        masses = [np.bincount(position, row) / max(row.sum(), 1e-300) for row in weights]
+        steepness = self._steepness(theta, np.exp(np.dot(masses, times)))
+        for j, (group, mass) in enumerate(zip(structure.groups, masses, strict=True)):
             parameters = [p for term in group.terms for p in term.baseline.parameters()]
             shaped = any(p.value is None and p.unit != "rate" for p in parameters)
-            if not shaped or row.sum() < 0.5:
+            # A small group whose hazard is no steeper than the others' just has few events.
+            steep = steepness[j] > 3 * np.delete(steepness, j).min()
+            if not (shaped and steep) or weights[j].sum() < 0.5:
                 continue
-            mass = np.bincount(position, row) / row.sum()
             distinct, spread = 1 / (mass @ mass), np.sqrt(mass @ (times - mass @ times) ** 2)
             if spread < times.std() * (0.25 if distinct < 3 else 0.04 if distinct < 10 else 0):
                 return (
@@ -101,6 +106,17 @@ class ParametricLikelihood(CohortLikelihood):
                     f"{np.exp(mass @ times):.4g}"
                 )
         return None
+
+    def _steepness(self, theta: Array, times: Array) -> Array:
+        """Each group's local Weibull shape, t h / H, at its own time; at least 1."""
+        with np.errstate(all="ignore"):
+            values = self.map.centred(NUMPY, list(theta))
+            hazards = Hazards(NUMPY, Population(NUMPY, self.structure, values, zero=ZERO), None)
+            logs = [
+                hazards.log_event(group, t, True) - hazards.log_frail(group, t)
+                for group, t in zip(self.structure.groups, times[:, None], strict=True)
+            ]
+            return np.fmax(times * np.exp(np.ravel(logs)), 1)
 
     def _pilot(self, rows: int) -> "ParametricLikelihood":
         """This likelihood on about so many evenly spread rows, if it has many more."""

@@ -9,6 +9,7 @@ from frailtyfit.core.newton import Evaluation, Objective, climb
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 
+FEW_ROWS = 400  # so few often give several peaks, and further starts cost little
 KEPT = 3  # distinct peaks that go on to the full search
 
 
@@ -66,6 +67,22 @@ def _scattered(source: CohortLikelihood, base: Array, count: int, seed: int) -> 
     return points
 
 
+def _pooled(source: CohortLikelihood, objective: Objective, base: Array) -> Array:
+    """The best point at which groups of one form are all alike."""
+    tied = np.eye(len(base))
+    tied[:, source.map.splits] = 0
+    for first, *others in source.map.interchangeable():
+        for j in others:
+            tied[source.map.of_group(j)] = tied[source.map.of_group(first)]
+    tied = tied[:, tied.any(axis=0)]
+
+    def alike(x: Array) -> Evaluation:
+        value, gradient, hessian = objective(base + tied @ x)
+        return Evaluation(value, gradient @ tied, tied.T @ hessian @ tied)
+
+    return base + tied @ climb(alike, np.zeros(tied.shape[1]), tolerance=0.1).theta
+
+
 def screened_starts(source: CohortLikelihood, pilots: Sequence[Likelihood]) -> list[Array]:
     """Starting points, already climbed roughly on `pilots` of growing size where that pays."""
     starts = _screened(source, pilots[0])
@@ -84,11 +101,20 @@ def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
         base = np.where(plain, climb(objective, homogeneous, free=plain, tolerance=0.1).theta, base)
     free_groups = sum(bool(source.map.of_group(j)) for j in range(len(source.structure.groups)))
     hidden = (0 if single else free_groups) + int((kinds == "point").sum())
+    small = len(source.data.lower) <= FEW_ROWS
     if not hidden:
-        return [base if pilot is source else climb(objective, base, tolerance=0.3).theta]
+        start = base if pilot is source else climb(objective, base, tolerance=0.3).theta
+        if not (small and source.data.cluster is None and (kinds == "variance").any()):
+            return [start]
+        # Much frailty with a steep baseline can be a second peak.
+        steep = climb(objective, start, free=plain, tolerance=0.1).theta + 4 * (kinds == "variance")
+        return [start, climb(objective, steep, free=plain, tolerance=0.1).theta]
     count = min(hidden * (4 if (kinds == "shape").any() else 2), 24)
     peaks: list[tuple[float, Array]] = []
-    for start in _scattered(source, base, count, seed=0):
+    starts = _scattered(source, base, count, seed=0)
+    if small:
+        starts += _scattered(source, _pooled(source, objective, base), count, seed=2)
+    for start in starts:
         end = climb(objective, start, tolerance=0.005, iterations=40)
         theta = source.relabel(end.theta[None])[0]
         if end.at.finite and all(np.abs(theta - other).max() > 0.3 for _, other in peaks):
