@@ -10,7 +10,7 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 import frailtyfit as ff
 
@@ -37,6 +37,15 @@ def _two_point(rng: np.random.Generator) -> tuple[Any, ...]:
     )
 
 
+def exact_rank(seed: int) -> float:
+    """The two-point rank from the posterior on a grid, which shows what is due to chance alone."""
+    true, _, cohort, _ = _two_point(np.random.default_rng(seed))
+    share = (np.arange(1000)[:, None] + 0.5) / 1000
+    low, high = (rate**cohort.event * np.exp(-rate * cohort.lower) for rate in (0.05, 0.5))
+    mass = special.softmax(np.log(share * low + (1 - share) * high).sum(axis=1))
+    return mass[share[:, 0] < true["share[0]"]].sum()
+
+
 MODELS = {"Shared gamma": _gamma, "Two-point": _two_point}
 
 
@@ -51,21 +60,29 @@ def ranks(name: str, seed: int) -> dict[str, float]:
     return {parameter: (draws[parameter] < value).mean() for parameter, value in true.items()}
 
 
+def summary(name: str, found: pd.DataFrame) -> list[dict[str, object]]:
+    return [
+        {
+            "Model": name,
+            "Parameter": f"`{parameter}`",
+            "Data sets": len(x),
+            "Ranks by fifth": ", ".join(map(str, np.histogram(x, 5, (0, 1))[0])),
+            "Uniformity p": f"{stats.kstest(x, 'uniform').pvalue:.2f}",
+            "In the 95% interval": f"{x.between(0.025, 0.975).mean():.0%}",
+        }
+        for parameter, x in found.items()
+    ]
+
+
+def exact_rows(replicates: int) -> list[dict[str, object]]:
+    exact = pd.DataFrame({"share[0]": map(exact_rank, range(20 * replicates))})
+    same = summary("Two-point, exact posterior of the same data", exact.head(replicates))
+    return same + summary("Two-point, exact posterior of more", exact)
+
+
 def measure(replicates: int = 100, n_jobs: int = -1) -> pd.DataFrame:
     rows = []
     for name in MODELS:
-        found = pd.DataFrame(
-            joblib.Parallel(n_jobs)(joblib.delayed(ranks)(name, i) for i in range(replicates))
-        )
-        rows += [
-            {
-                "Model": name,
-                "Parameter": f"`{parameter}`",
-                "Data sets": replicates,
-                "Ranks by fifth": ", ".join(map(str, np.histogram(x, 5, (0, 1))[0])),
-                "Uniformity p": f"{stats.kstest(x, 'uniform').pvalue:.2f}",
-                "In the 95% interval": f"{x.between(0.025, 0.975).mean():.0%}",
-            }
-            for parameter, x in found.items()
-        ]
-    return pd.DataFrame(rows)
+        jobs = (joblib.delayed(ranks)(name, seed) for seed in range(replicates))
+        rows += summary(name, pd.DataFrame(joblib.Parallel(n_jobs)(jobs)))
+    return pd.DataFrame(rows + exact_rows(replicates))
