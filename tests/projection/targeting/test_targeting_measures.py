@@ -260,7 +260,7 @@ def test_a_fit_with_covariates_agrees_with_assess(cohort, baseline):
         expected = forecast.loc["standardized", f"gain{end}"]
         assert found[f"exact_gain{end}"] == pytest.approx(expected, rel=2e-3 if end else 1e-5)
     if isinstance(baseline, ff.Cox):
-        with pytest.raises(ff.InputError, match="Cox baseline ends"):
+        with pytest.raises(ff.InputError, match="Cox baseline says nothing after"):
             entropy(fit)
 
 
