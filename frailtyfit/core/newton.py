@@ -44,6 +44,18 @@ class Climb(NamedTuple):
     at: Evaluation
 
 
+def pulled(objective: Objective, centre: Array, precision: Array) -> Objective:
+    """An objective with the log density of independent normals about `centre` added."""
+
+    def total(theta: Array) -> Evaluation:
+        value, gradient, hessian = objective(theta)
+        pull = precision * (theta - centre)
+        value = value - pull @ (theta - centre) / 2
+        return Evaluation(value, gradient - pull, hessian - np.diag(precision))
+
+    return total
+
+
 def resolution(value: float) -> float:
     """The smallest change in a log-likelihood that means anything."""
     return 1e-9 + 2e-14 * abs(value)

@@ -81,7 +81,7 @@ def frailties(
         draws = int(np.clip(work // len(cohort), least, most))
     rows = cautious_draws(result, draws, seed)
     hazards, units, parts = Hazards(rows), Units(source), []
-    cost = max(group.law.cost for group in source.structure.groups) ** 0.5
+    cost = source.structure.cost**0.5
     with np.errstate(all="ignore"):
         for some in runs(units.sizes, CELLS / (4 * rows.size * cost)):
             histories = Histories(hazards, *units.rows(np.arange(some.start, some.stop)))

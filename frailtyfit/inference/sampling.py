@@ -9,7 +9,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
-from frailtyfit.core.newton import Evaluation, climb
+from frailtyfit.core.newton import climb, pulled
 from frailtyfit.inference.compatibility import STATISTICS, quietly
 from frailtyfit.inference.graph import THETA, build, sampleable
 from frailtyfit.inference.posterior import Posterior
@@ -21,14 +21,7 @@ from frailtyfit.populations.model import Model
 def _near_mode(likelihood: Likelihood, rng: np.random.Generator) -> Array:
     """A point of high posterior density, so that no chain starts in a negligible local mode."""
     means, spreads = default_moments(likelihood)
-
-    def objective(theta: Array) -> Evaluation:
-        value, gradient, hessian = likelihood.evaluate(theta)
-        pull = (theta - means) / spreads**2
-        return Evaluation(
-            value - pull @ (theta - means) / 2, gradient - pull, hessian - np.diag(spreads**-2)
-        )
-
+    objective = pulled(likelihood.evaluate, means, spreads**-2)
     ends = [
         climb(objective, start.clip(-10, 10), tolerance=0.01, iterations=50)
         for start in likelihood.starts()

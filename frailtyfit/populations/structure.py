@@ -170,6 +170,18 @@ class Structure:
         return names
 
     @property
+    def cost(self) -> int:
+        """How many numbers the dearest law's formulas hold for each row."""
+        return max(group.law.cost for group in self.groups)
+
+    @property
+    def breakpoints(self) -> list[float]:
+        """The times at which a hazard is not smooth, as far as they are the same for everyone."""
+        shifted = self.model.background_age is not None
+        shared = [term for term in self.terms if not (term.known and shifted)]
+        return [t for term in shared for t in term.baseline._breakpoints()]
+
+    @property
     def begins(self) -> float:
         """The earliest time that the model describes."""
         return max(term.baseline._begins() for term in self.terms)

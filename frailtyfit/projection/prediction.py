@@ -237,7 +237,7 @@ def predict(
     strata, ages = target._strata(), background_ages(rows.model, target.table, given.begin.min())
     hazards, units = Hazards(rows, structure), None if cluster is None else Units(fitted)  # type: ignore[arg-type]
     grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
-    costs = np.full(len(strata), len(grid) * max(x.law.cost for x in structure.groups))
+    costs = np.full(len(strata), len(grid) * structure.cost)
     costs = costs if units is None else costs + units.sizes[given.cluster]
     parts = []
     with np.errstate(all="ignore"):

@@ -31,7 +31,7 @@ class ParametricLikelihood(CohortLikelihood):
         super().__init__(model, cohort)
         if all(_is_zero(term.baseline) for term in self.structure.terms):
             raise InputError("Every hazard in the model is fixed at 0, but the cohort has events.")
-        cost = max(group.law.cost for group in self.structure.groups)
+        cost = self.structure.cost
         self.blocks = layout.blocks(self, BLOCK_ROWS / math.sqrt(cost))
         self.symbolic = all(block.symbolic for block in self.blocks)
 

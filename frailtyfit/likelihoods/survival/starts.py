@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.newton import Evaluation, Objective, climb
+from frailtyfit.core.newton import Evaluation, Objective, climb, pulled
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 
@@ -35,18 +35,8 @@ def _base(source: CohortLikelihood) -> Array:
 
 def _steadied(source: CohortLikelihood, pilot: Likelihood) -> Objective:
     """The pilot's likelihood with a weak pull to the centre, which stops runs to infinity."""
-    centre = source.map.start()
     spreads = [axis.prior.arguments.get("sigma", 2.0) for axis in source.coordinates]
-    precision = (2 * np.array(spreads)) ** -2
-
-    def objective(theta: Array) -> Evaluation:
-        value, gradient, hessian = pilot.evaluate(theta)
-        pull = precision * (theta - centre)
-        return Evaluation(
-            value - pull @ (theta - centre) / 2, gradient - pull, hessian - np.diag(precision)
-        )
-
-    return objective
+    return pulled(pilot.evaluate, source.map.start(), (2 * np.array(spreads)) ** -2)
 
 
 def _scattered(source: CohortLikelihood, base: Array, count: int, seed: int) -> list[Array]:

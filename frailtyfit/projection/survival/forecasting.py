@@ -77,7 +77,7 @@ def subjects(
     )
     if draws.size == 1:
         return centre, None
-    cost = max(group.law.cost for group in structure.groups) ** 0.5
+    cost = structure.cost**0.5
     # The fewer the rows, the further the draws stray from the centre that corrects them.
     least = 6 if len(everyone) > 20_000 else 16
     most = int(np.clip(WORK / (draws.size * (times + 100) * cost), least, 64))
@@ -121,12 +121,7 @@ def _default_times(centre: Subject, draws: Draws, horizon: float) -> Array:
 def _plan(subject: Subject, request: Request, times: Array, tolerance: float) -> Plan:
     structure = subject.structure
     shifted = structure.model.background_age is not None
-    kinks = [
-        t
-        for term in structure.terms
-        if not (term.known and shifted)
-        for t in term.baseline._breakpoints()
-    ]
+    kinks = structure.breakpoints
     kinks += [t for arm in subject.arms for effect in arm.effects for t in effect.breakpoints]
     kinks += [t for outcome in request.outcomes for t in outcome._breakpoints()]
     groups = [group.label for group in structure.groups]

@@ -188,7 +188,7 @@ class Scenarios:
 
     def at(self, t: Array, moments: bool = False) -> dict[str, State]:
         t = np.maximum(t, TINY)
-        cost = math.isqrt(max(group.law.cost for group in self.structure.groups))
+        cost = math.isqrt(self.structure.cost)
         pieces = -(-len(t) * self.subject.size * len(self.subject.profiles) * cost // CHUNK)
         chunks = [self._at(part, moments) for part in np.array_split(t, min(pieces, len(t)))]
         return {name: _joined([chunk[name] for chunk in chunks]) for name in chunks[0]}

@@ -16,13 +16,6 @@ NOISE = 1e-12  # the rounding in a difference of survival curves, relative to th
 AROUND = 10.0 ** np.array([-32, -16, -8, -4, -2, -1, 0, 1, 2, 4, 8, 16, 32, 64])
 
 
-def kinks(subject: Subject) -> list[float]:
-    """The times at which a hazard is not smooth, as far as they are the same for everyone."""
-    structure = subject.structure
-    shared = [x for x in structure.terms if not (x.known and structure.model.background_age)]
-    return [t for term in shared for t in term.baseline._breakpoints()]
-
-
 def _evaluated(
     subject: Subject, panels: Panels, integrands: Integrands
 ) -> tuple[list[Hashable], Array, Array]:
@@ -103,7 +96,7 @@ def integrate(
         sudden = panels.errors(deaths) > tolerance * (deaths @ panels.weights)[:, None]
         return unsettled.any(axis=(0, 1)) | sudden.any(axis=0)
 
-    marks = [*marks, *kinks(subject)]
+    marks = [*marks, *subject.structure.breakpoints]
     panels, settled = refined(_first_panels(pilot, integrands, horizon, marks, tolerance), rough)
     at_once, chunks = max(CHUNK // (len(subject.profiles) * len(panels.times)), 16), []
     for i in range(0, subject.size, at_once):

@@ -15,7 +15,7 @@ from frailtyfit.hazards.base import Baseline
 from frailtyfit.populations.survival import Frailty
 from frailtyfit.projection.quadrature import Panels
 from frailtyfit.projection.survival.scenarios import Scenarios
-from frailtyfit.projection.targeting.integrals import LIFE, kinks
+from frailtyfit.projection.targeting.integrals import LIFE
 from frailtyfit.projection.targeting.lives import Lives, Part
 from frailtyfit.projection.targeting.study import Study, row, scaled
 
@@ -105,7 +105,8 @@ class _Remaining:
                 f"The hazard of the rescued starts at age {subject.start:g}, after the analysis "
                 f"does. Give from_age={subject.start:g}, or a hazard for the earlier ages."
             )
-        self.scenarios, self.ratio, self.kinks = Scenarios(subject), ratio, kinks(subject)
+        self.scenarios, self.ratio = Scenarios(subject), ratio
+        self.kinks = subject.structure.breakpoints
         end = min(study.horizon, study.start + ELAPSED[-1])
         self.ages = np.unique(np.clip([*study.start + ELAPSED, *self.kinks], study.start, end))
         with np.errstate(all="ignore"):

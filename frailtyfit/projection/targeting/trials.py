@@ -13,7 +13,6 @@ from frailtyfit.inference.draws import quantiles
 from frailtyfit.projection.interventions import HazardRatio, arms
 from frailtyfit.projection.quadrature import Panels, initial_edges, refined
 from frailtyfit.projection.survival.scenarios import Scenarios, Subject
-from frailtyfit.projection.targeting.integrals import kinks
 from frailtyfit.projection.targeting.study import Study
 
 FINE = np.append(0, np.geomspace(0.02, 30, 50))  # sizes of log ratio to look between
@@ -119,7 +118,7 @@ class _Trial:
         if not self.averaged:
             return None
         start, span = subject.start, self.end - subject.start
-        marks = [t - start for t in kinks(subject)]
+        marks = [t - start for t in subject.structure.breakpoints]
 
         def rough(panels: Panels) -> Array:
             both = self._arms(subject, log_ratios, panels.times)

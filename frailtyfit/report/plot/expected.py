@@ -70,7 +70,7 @@ class Expected:
         predictors = self.profiles.take(rows).people(self.centre.structure, self.centre.values)
         order = [x.ravel() for x in predictors.predictors.values()]
         rows = rows[np.lexsort([*order, self.profiles.stratum[rows]])]  # so that thinning is even
-        cost = max(group.law.cost for group in self.centre.structure.groups) ** 0.5
+        cost = self.centre.structure.cost**0.5
         with np.errstate(all="ignore"):
             steps = self._steps(self.centre, rows, times, causes, int(EXACT_ROWS / cost))
             if self.draws.size > 1:
