@@ -39,13 +39,17 @@ class Coding:
 class Design:
     """A formula bound to the levels and scales of the data it was built on.
 
+    Args:
+        strata: A column whose every value has its own baseline. Like the intercept, that takes the
+            place of whatever depends on this column alone.
+
     Attributes:
         names: The coefficients, named as formulaic names its columns.
         columns: Coefficients x rows. The caller may change or delete it: nothing here reads it.
         variables: The columns of the table that the formula uses.
     """
 
-    def __init__(self, terms: tuple[Term, ...], source: Columns) -> None:
+    def __init__(self, terms: tuple[Term, ...], source: Columns, strata: Any = None) -> None:
         self._factors = {factor.text: factor for term in terms for factor in term}
         self._sources = {name: source.name(name) for name in _variables(terms)}
         self._state: dict[str, Any] = {}
@@ -63,7 +67,12 @@ class Design:
             for text, value in values.items()
             if isinstance(value, Category)
         }
-        self._products = list(_products(terms, set(self._codings)))
+        absorbed = {
+            text
+            for text, factor in self._factors.items()
+            if {self._sources[name] for name in factor.variables} == {strata}
+        }
+        self._products = list(_products(terms, set(self._codings), absorbed))
         fields = [[self._fields(*part, values) for part in parts] for parts in self._products]
         widths = [math.prod(map(len, names)) for names in fields]
         if sum(widths) > MAX_COLUMNS:
@@ -143,12 +152,15 @@ def formula_columns(formula: str | None, table: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(find_column(v, names) for v in _variables(parse_formula(formula))))
 
 
-def build_design(formula: str | None, table: Any, *, check: bool = True) -> Design:
+def build_design(
+    formula: str | None, table: Any, *, check: bool = True, strata: Any = None, saved: bool = False
+) -> Design:
     """Evaluate a formula, coding categories as if there were an intercept but leaving it out.
 
-    With `check`, refuse columns whose coefficients the data could not determine.
+    With `check`, refuse columns whose coefficients the data could not determine. A formula that was
+    `saved` in format 1 keeps the meaning that it had then.
     """
-    design = Design(parse_formula(formula), Columns(table))
+    design = Design(parse_formula(formula), Columns(table), None if saved else strata)
     if check:
         for text, coding in design._codings.items():
             if len(coding.levels) < 2:
@@ -213,18 +225,25 @@ def _coding(factor: Factor, value: Category) -> Coding:
     return Coding(levels, names, matrix.to_numpy(dtype=float))
 
 
-def _products(terms: tuple[Term, ...], categorical: set[str]) -> Iterator[tuple[Part, ...]]:
+def _products(
+    terms: tuple[Term, ...], categorical: set[str], absorbed: set[str]
+) -> Iterator[tuple[Part, ...]]:
     """Code each term so that it adds only what the intercept and earlier terms do not span.
 
     A term spans one piece for each subset of its categorical factors, taken as contrasts. Two
     new pieces that differ by one such factor merge into a piece with all that factor's levels.
+    A piece made only of `absorbed` factors is already spanned, by the strata.
     """
     spanned: set[frozenset[Part]] = {frozenset()}
     for term in terms:
         texts = [factor.text for factor in term]
         choices = [[(t, True), None] if t in categorical else [(t, False)] for t in texts]
         subsets = (frozenset(filter(None, chosen)) for chosen in itertools.product(*choices))
-        pieces = [piece for piece in subsets if piece not in spanned]
+        pieces = [
+            piece
+            for piece in subsets
+            if piece not in spanned and not {text for text, _ in piece} <= absorbed
+        ]
         spanned.update(pieces)
         for piece in _merged(pieces):
             yield tuple(sorted(piece, key=lambda part: texts.index(part[0])))
