@@ -11,8 +11,10 @@ from pandas.api import types
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, listing, unknown, warn
 from frailtyfit.data.reading import is_file, read_table
+from frailtyfit.data.selecting import select_rows
 from frailtyfit.data.spelling import find_column, is_blank, key, label, natural_order, read_number
 
+OPTIONS = ("encoding", "separator", "decimal", "sheet", "header", "where")
 ROWS_NAMED = 8
 FILL_IN = "Fill them in, or remove those rows."
 
@@ -33,16 +35,17 @@ class Columns:
     """
 
     def __init__(self, source: Any, **options: Any) -> None:
-        for option in options.keys() - {"encoding", "separator", "decimal", "sheet", "header"}:
+        for option in options.keys() - set(OPTIONS):
             raise InputError(
                 f"There is no option {option!r}. The options for reading a file are "
-                "encoding, separator, decimal, sheet and header."
+                f"{', '.join(OPTIONS[:-1])} and {OPTIONS[-1]}."
             )
         self.table: pd.DataFrame
         self.decimal: str | None = options.get("decimal")
         self.from_file: bool
         if isinstance(source, Columns):
             vars(self).update(vars(source))
+            self.table = select_rows(self.table, options.get("where"))
         else:
             self.table, self.from_file = read_table(source, **options), is_file(source)
 

@@ -68,8 +68,13 @@ class Schedule:
         sex: Any,
         columns: Mapping[str, str] | None,
         reading: dict[str, Any],
+        companion: bool = False,
     ) -> None:
-        self.source = Columns(source, **reading)
+        whole, where = Columns(source, **reading | {"where": None}), reading.get("where")
+        if companion and where:  # a file of exposures may lack a column, such as the cause
+            names = set(map(key, whole.table.columns))
+            where = {name: values for name, values in where.items() if key(name) in names}
+        self.source = Columns(whole, where=where)
         self.title = str(self.source.table.attrs.get("title", "")).lower()
         self.file = Path(source).name.lower() if isinstance(source, str | Path) else ""
         if "survivors" not in (columns or {}):
@@ -159,9 +164,8 @@ def read_schedule(
     measures = ("probability", "rate", "deaths", "exposure", "survivors")
     found = {role: table.numbers(role) for role in measures if role in table.roles}
     if exposures is not None:
-        found = _with_exposures(
-            found, ages, Schedule(exposures, table.year, table.sex, {}, reading)
-        )
+        matching = Schedule(exposures, table.year, table.sex, {}, reading, companion=True)
+        found = _with_exposures(found, ages, matching)
     ranked = [role for role in (columns or {}) if role in measures] + list(measures)
     counted = "deaths" in found and "exposure" in found
     usable = [r for r in ranked if r in found and r != "exposure" and (r != "deaths" or counted)]

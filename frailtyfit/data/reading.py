@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from frailtyfit.core.errors import InputError, listing, unknown, whole
+from frailtyfit.data.selecting import select_rows
 from frailtyfit.data.spelling import key, label
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
@@ -33,6 +34,7 @@ def read_table(
     decimal: str | None = None,
     sheet: str | int | None = None,
     header: int | None = None,
+    where: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file, or take a pandas or Polars frame.
 
@@ -46,11 +48,24 @@ def read_table(
         decimal: "." or ",". The other is then taken to separate thousands.
         sheet: The name of an Excel sheet, or its position from 0.
         header: The line or spreadsheet row that holds the column names, counting from 1.
+        where: The rows to keep, as a value or a list of values for each column, such as
+            ``{"PARAMCD": "OS"}``. They keep their index.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     if not is_file(source):
-        return _from_frame(source)
+        return select_rows(_from_frame(source), where)
+    return select_rows(_from_file(source, encoding, separator, decimal, sheet, header), where)
+
+
+def _from_file(
+    source: Any,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+    sheet: str | int | None,
+    header: int | None,
+) -> pd.DataFrame:
     header = None if header is None else whole("header", header)
     name = str(getattr(source, "name", "the file") if hasattr(source, "read") else source)
     try:
