@@ -100,9 +100,9 @@ def _kind(name: str) -> tuple[str, Path]:
         raise InputError(f"Cannot read {name}: {error.strerror}.") from None
     if opening.startswith(b"PK") and b"manifest.json" in opening:
         return "fit", path
-    return "model" if path.suffix.lower() == ".toml" or _MODEL_TABLE.search(
-        opening
-    ) else "table", path
+    if path.suffix.lower() == ".toml" or _MODEL_TABLE.search(opening):
+        return "model", path
+    return "table", path
 
 
 def _life_table(path: Path, given: dict[str, Any]) -> Document:

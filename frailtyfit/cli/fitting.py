@@ -72,8 +72,9 @@ def _model(
             raise InputError("--share-formula goes with --components or --cure.")
         return ff.Frailty(hazard, law, formulas.get("formula"))
     count = whole("--components", 1 if components is None else components, 1, MAX_COMPONENTS)
-    groups = [by_cause(ff.Exponential(rate=0))] * cure
-    return ff.Mixture(groups + [ff.Frailty(hazard, law) if law else hazard] * count, **formulas)  # type: ignore[arg-type]
+    cured = [by_cause(ff.Exponential(rate=0))] if cure else []
+    group = ff.Frailty(hazard, law) if law else hazard
+    return ff.Mixture(cured + [group] * count, **formulas)  # type: ignore[arg-type]
 
 
 def main(
@@ -92,9 +93,9 @@ def main(
     number("--level", level, 0, 1, strict=True)
     choices, settings = taken(given, *MODEL), taken(given, *SETTINGS)
     sampler = taken(given, *SAMPLER, "draws", "seed")
-    if not bayes and (
-        idle := [x for x in sampler if x in SAMPLER or (x == "draws" and not export_draws)]
-    ):
+    sampling_only = SAMPLER if export_draws else (*SAMPLER, "draws")
+    idle = [name for name in sampler if name in sampling_only]
+    if idle and not bayes:
         raise InputError(f"{flag(idle[0])} is for sampling. Add --bayes, or leave it out.")
     if "draws" in sampler:
         whole("--draws", sampler["draws"], 1, 1e6)

@@ -88,10 +88,9 @@ def read(path: Path) -> ModelFile:
     except InputError as error:
         problem = str(error)
     except ValueError as error:
-        hint = " Write a Windows path in single quotes." * (
-            "\\" in str(error) or "hex" in str(error)
-        )
-        problem = f"It is not valid TOML: {error}.{hint}"
+        problem = f"It is not valid TOML: {error}."
+        if "\\" in str(error) or "hex" in str(error):
+            problem += " Write a Windows path in single quotes."
     except OSError as error:
         problem = f"{error.strerror}."
     raise InputError(f"Cannot read the model file {path}. {problem}")

@@ -40,7 +40,7 @@ def aside(source: Any, intervention: Any, options: Mapping[str, Any], **changes:
 
 
 def forecast(source: Any, intervention: Any, options: Mapping[str, Any], name: str = "") -> Shown:
-    progress(f"Forecasting{f' {name}' * bool(name)} ...")
+    progress(f"Forecasting {name} ..." if name else "Forecasting ...")
     return Shown(ff.assess(source, intervention, **options), name)
 
 

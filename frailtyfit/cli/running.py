@@ -69,7 +69,9 @@ def main(
         settings["seed"] = seed
     page = _folder(output).absolute() / f"{file.path.stem}.html"
     check_paths({"--output": page, "--save": save}, inputs)
-    keeping = [lambda result: console.save(result, save)] * (kind == USUAL)
-    document = module.run(settings, file.folder, *keeping)
+    if kind == USUAL:
+        document = module.run(settings, file.folder, keep=lambda fit: console.save(fit, save))
+    else:
+        document = module.run(settings, file.folder)
     document.results = {"title": document.title, "seed": document.seed} | document.results
     console.deliver(document, json, {str(page): lambda _: _write(page, document, inputs)})

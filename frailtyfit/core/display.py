@@ -8,27 +8,41 @@ from html import escape
 import pandas as pd
 
 
-def figure(value: float, digits: int = 5) -> str:
-    """So many significant digits, without an exponent at ordinary sizes."""
+def short(value: float, digits: int = 4) -> str:
+    """A number to so many significant digits, without an exponent at ordinary sizes."""
     if math.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 10**digits - 1 < abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
+    if math.isinf(value):
+        return "infinite" if value > 0 else "-infinite"
+    rounded = float(f"{value:.{digits}g}") + 0.0  # adding 0 turns -0 into 0
+    return f"{value:,.0f}" if 10**digits <= abs(rounded) < 1e12 else f"{rounded:.{digits}g}"
 
 
-def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
-    """Fold each pair of `_lower` and `_upper` columns into its own, for a narrower table."""
-    folded = table.astype(object)
+def interval(value: float, low: float, high: float, digits: int = 4, suffix: str = "") -> str:
+    """An estimate, a `suffix` such as its unit, and its interval in brackets if it has one."""
+    estimate = short(value, digits) + suffix
+    if any(map(math.isnan, (value, low, high))) or low == high == value:
+        return estimate
+    low_end, high_end = (short(end, min(digits, 4)) for end in (low, high))
+    return f"{estimate} ({low_end} to {high_end})"
+
+
+def folded(table: pd.DataFrame, digits: int) -> pd.DataFrame:
+    """The table with each pair of `_lower` and `_upper` columns written beside its estimate."""
+    result = table.copy()
     for name in table.columns:
         ends = [f"{name}_lower", f"{name}_upper"]
         if set(ends) <= set(table.columns):
-            folded[name] = [
-                figure(x)
-                if low == high == x or math.isnan(low)
-                else f"{figure(x)} ({figure(low, 4)} to {figure(high, 4)})"
-                for x, low, high in table[[name, *ends]].to_numpy()
-            ]
-            folded = folded.drop(columns=ends)
-    return folded.map(lambda x: figure(x) if isinstance(x, float) else x)
+            rows = table[[name, *ends]].to_numpy(float)
+            result[name] = [interval(value, low, high, digits) for value, low, high in rows]
+            result = result.drop(columns=ends)
+    return result
+
+
+def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """The table as text, with its intervals folded in to make it narrower."""
+    cells = folded(table, 5).astype(object)
+    return cells.map(lambda x: short(x, 5) if isinstance(x, float) else x)
 
 
 def text(heading: Sequence[str], table: pd.DataFrame, warnings: Sequence[str] = ()) -> str:

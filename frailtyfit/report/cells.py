@@ -1,6 +1,5 @@
 """A table as the text of its cells, the same for the terminal and for the report."""
 
-import math
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -8,23 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyfit.core.display import folded, short
+
 MOST_ROWS = 1000
-
-
-def short(value: float, digits: int = 4) -> str:
-    """A number to so many significant digits, without an exponent at ordinary sizes."""
-    if math.isnan(value):
-        return "-"
-    if math.isinf(value):
-        return "infinite" if value > 0 else "-infinite"
-    rounded = float(f"{value:.{digits}g}")
-    return f"{value:,.0f}" if 10**digits <= abs(rounded) < 1e12 else f"{rounded + 0.0:.{digits}g}"
-
-
-def interval(value: float, low: float, high: float, digits: int = 4) -> str:
-    if math.isnan(value) or math.isnan(low) or low == high == value:
-        return short(value, digits)
-    return f"{short(value, digits)} ({short(low, digits)} to {short(high, digits)})"
 
 
 def _text(value: Any) -> str:
@@ -55,13 +40,8 @@ def columns(frame: pd.DataFrame) -> tuple[list[Column], int]:
         for level, name in enumerate(frame.index.names):
             cells = [_text(x) for x in frame.index.get_level_values(level)]
             shown.append(Column("" if name is None else str(name), cells, True, False))
-    paired = [x for x in frame if f"{x}_lower" in frame and f"{x}_upper" in frame]
-    ends = {f"{name}_{end}" for name in paired for end in ("lower", "upper")}
-    for name, values in frame.items():
-        if name in paired:
-            rows = frame[[name, f"{name}_lower", f"{name}_upper"]].to_numpy(float)
-            shown.append(Column(str(name), [interval(*row) for row in rows], False, True))
-        elif name not in ends:
-            numeric = pd.api.types.is_numeric_dtype(values)
-            shown.append(Column(str(name), [_text(x) for x in values], not shown, numeric))
+    for name, values in folded(frame, 4).items():
+        numeric = pd.api.types.is_numeric_dtype(frame[name])
+        key = not shown and f"{name}_lower" not in frame
+        shown.append(Column(str(name), [_text(x) for x in values], key, numeric))
     return shown, omitted

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from frailtyfit.core.errors import ConvergenceWarning, SamplingWarning
-from frailtyfit.report import fit_sections, forecast_sections, reading
+from frailtyfit.report import fit_sections, forecast_sections, interpretation
 from frailtyfit.report.document import Document, Section
 from frailtyfit.report.forecast_sections import Shown
 from frailtyfit.report.wording import intervention_words, model_words
@@ -33,17 +33,25 @@ def _comparable(forecasts: Sequence[Shown]) -> bool:
     return len(forecasts) > 1 and all(shown.name for shown in forecasts)
 
 
+def _subject(shown: Shown) -> str:
+    """What the sentences on an intervention call it."""
+    if shown.name:
+        return f'"{shown.name}"'
+    words = intervention_words(shown.forecast.intervention)
+    if len(words) > LONGEST_ASIDE:
+        return "The intervention"
+    return f"The intervention, which {words},"
+
+
 def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[str]:
     for i, shown in enumerate(forecasts):
-        own = reading.time_unit(shown.forecast, unit)
+        own = interpretation.time_unit(shown.forecast, unit)
         prefix = f"Forecast {i + 1}. " if len(forecasts) > 1 and not _comparable(forecasts) else ""
         if prefix or i == 0:
-            yield prefix + reading.baseline_reading(shown.forecast, shown.summary, own)
+            yield prefix + interpretation.baseline_reading(shown.forecast, shown.summary, own)
         if "standardized" in shown.summary.index:
-            words = intervention_words(shown.forecast.intervention)
-            subject = "The intervention" + f", which {words}," * (len(words) <= LONGEST_ASIDE)
-            subject = f'"{shown.name}"' if shown.name else subject
-            sentences = list(reading.effect_reading(shown.summary, own, subject))
+            subject = _subject(shown)
+            sentences = list(interpretation.effect_reading(shown.summary, own, subject))
             yield from sentences if len(forecasts) == 1 else [" ".join(sentences)]
     if len(forecasts) == 1 and forecasts[0].forecast._source.size > 1:
         yield (
@@ -93,7 +101,7 @@ def compose(
         document.sections.append(fit_sections.estimate_section(result, summary, level))
         if following is None or _about(following) != _about(result):
             document.sections.append(fit_sections.check_section(result, level, seed or 0))
-        said += reading.fit_reading(result, summary, fit_sections.method_of(result))
+        said += interpretation.fit_reading(result, summary, fit_sections.method_of(result))
         document.converged &= result.converged
         document.failed |= _failed(result._cautions)
     for i, shown in enumerate(forecasts):
@@ -102,7 +110,7 @@ def compose(
         doubts = ConvergenceWarning | SamplingWarning
         document.converged &= not any(isinstance(x, doubts) for x in forecast._source.cautions)
         document.failed |= _failed(forecast._source.cautions)
-        words = reading.time_unit(forecast, unit), _source_words(shown)
+        words = interpretation.time_unit(forecast, unit), _source_words(shown)
         if not _comparable(forecasts):
             section = forecast_sections.forecast_section(shown, *words)
             name = f"Forecast {i + 1}" if len(forecasts) > 1 else section.title

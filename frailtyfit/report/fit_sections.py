@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyfit.core.display import short
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.posterior import MAX_R_HAT, MIN_ESS, Posterior
-from frailtyfit.report.cells import short
 from frailtyfit.report.document import Figure, Section, Table
 
 
@@ -65,7 +65,8 @@ def _ratios(result: Any, summary: pd.DataFrame) -> list[Table]:
     with np.errstate(over="ignore"):
         ratios = np.exp(rows[[centre, "lower", "upper"]].astype(float))
     ratios.columns = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
-    alike = ", between people of the same hidden risk" * result._likelihood.structure.latent
+    latent = result._likelihood.structure.latent
+    alike = ", between people of the same hidden risk" if latent else ""
     return [Table(f"Hazard ratios{alike}:", ratios.rename_axis("term"))]
 
 
@@ -75,8 +76,9 @@ def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Any]:
     state = "Converged: the gradient vanishes and the curvature is that of a maximum."
     if not result.converged:
         state = f"NOT CONVERGED: {result._peak.problem}."
-    edge = f" On the edge of its range: {', '.join(result.at_boundary)}." * bool(result.at_boundary)
-    parts = [f"{kind} {result.log_likelihood:.5f}, AIC {result.aic:.2f}{bic}. {state}{edge}"]
+    if result.at_boundary:
+        state += f" On the edge of its range: {', '.join(result.at_boundary)}."
+    parts = [f"{kind} {result.log_likelihood:.5f}, AIC {result.aic:.2f}{bic}. {state}"]
     if summary.empty:
         return [*parts, "Every parameter is fixed."]
     return [*parts, Table(f"Estimates, with {100 * level:g}% intervals:", summary)]

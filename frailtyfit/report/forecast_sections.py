@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyfit.core.display import short
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.report.cells import short
 from frailtyfit.report.document import Figure, Note, Section, Table
 from frailtyfit.report.plot import forecasts as plots
 from frailtyfit.report.plot import style
@@ -76,7 +76,7 @@ def span_words(forecast: Forecast, unit: str) -> str:
 
 def _totals(shown: Shown, unit: str) -> Iterator[Table]:
     summary, treated = shown.summary, len(shown.summary) > 1
-    names = ["life_years", "gain"][: 1 + treated]
+    names = ["life_years", "gain"] if treated else ["life_years"]
     yield Table(f"{span_words(shown.forecast, unit)}:", _with_ends(summary, *names))
     if wrong := [name for name in summary.index if name in ("traditional", "simple")]:
         errors = _with_ends(summary.loc[wrong], "overstatement", "overstatement_percent")
@@ -88,7 +88,7 @@ def _totals(shown: Shown, unit: str) -> Iterator[Table]:
 
 
 def _outcomes(shown: Shown) -> list[str]:
-    ends = ("", "_saved", "_gain")[: 3 if len(shown.summary) > 1 else 1]
+    ends = ("", "_saved", "_gain") if len(shown.summary) > 1 else ("",)
     names = [outcome.name + end for outcome in shown.forecast._outcomes for end in ends]
     return [name for name in names if name in shown.summary]
 

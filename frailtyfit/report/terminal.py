@@ -53,7 +53,7 @@ def table(frame: pd.DataFrame) -> str:
             blocks.append([*keys])
         blocks[-1].append(column)
     text = "\n\n".join("\n".join(_block(block)) for block in blocks if block)
-    return text + f"\n... and {omitted:,} more rows" * bool(omitted)
+    return f"{text}\n... and {omitted:,} more rows" if omitted else text
 
 
 def _heading(title: str, rule: str) -> str:

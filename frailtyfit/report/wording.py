@@ -54,26 +54,42 @@ def _formula(item: Description, known: Mapping[str, str], named: bool) -> str:
     name = type(item).__name__
     if name not in known:
         return _value(item)
-    notes = "; ".join(filter(None, [name * named, _given(item)]))
-    return known[name] + f"   ({notes})" * bool(notes)
+    notes = "; ".join(filter(None, [name if named else "", _given(item)]))
+    return f"{known[name]}   ({notes})" if notes else known[name]
+
+
+def _baseline_symbol(group: str, cause: str) -> str:
+    """h(t), indexed by whichever of a group and a cause there is."""
+    index = ", ".join(filter(None, [group, cause]))
+    return f"h[{index}](t)" if index else "h(t)"
+
+
+def _hazard_line(model: SurvivalModel) -> str:
+    mixed, groups = isinstance(model, Mixture), model._groups()
+    competing = isinstance(groups[0].baseline, Mapping)
+    whose = "hazard in group j" if mixed else "hazard"
+    if competing:
+        whose += " from cause c"
+    product = _baseline_symbol("j" if mixed else "", "c" if competing else "")
+    if any(group.law is not None for group in groups):
+        product = f"Z * {product}"
+    if model.formula:
+        product += " * exp(x'b[c])" if competing else " * exp(x'b)"
+    known = "" if model.background is None else " + known background(t)"
+    return f"{whose} = {product}{known}"
 
 
 def _survival_lines(model: SurvivalModel) -> Iterator[str]:
-    mixed, groups = isinstance(model, Mixture), model._groups()
-    competing = isinstance(groups[0].baseline, Mapping)
-    index = ", ".join(["j"] * mixed + ["c"] * competing)
-    factors = ["Z"] * any(group.law is not None for group in groups)
-    factors += [f"h[{index}](t)" if index else "h(t)"]
-    factors += ["exp(x'b[c])" if competing else "exp(x'b)"] * bool(model.formula)
-    whose = "hazard" + " in group j" * mixed + " from cause c" * competing
-    known = " + known background(t)" * (model.background is not None)
-    yield f"{whose} = {' * '.join(factors)}{known}"
-    for j, group in enumerate(groups):
-        for cause, baseline in (group.baseline if competing else {"": group.baseline}).items():
-            own = ", ".join([str(j)] * mixed + [cause] * competing)
-            yield f"h{f'[{own}]' * bool(own)}(t) = {_formula(baseline, BASELINES, True)}"
+    mixed = isinstance(model, Mixture)
+    yield _hazard_line(model)
+    for j, group in enumerate(model._groups()):
+        baselines = group.baseline if isinstance(group.baseline, Mapping) else {"": group.baseline}
+        for cause, baseline in baselines.items():
+            symbol = _baseline_symbol(str(j) if mixed else "", cause)
+            yield f"{symbol} = {_formula(baseline, BASELINES, named=True)}"
         if group.law is not None:
-            yield f"Z{f' in group {j}' * mixed} is {_formula(group.law, LAWS, False)}"
+            symbol = f"Z in group {j}" if mixed else "Z"
+            yield f"{symbol} is {_formula(group.law, LAWS, named=False)}"
     if mixed:
         yield f"shares of the groups at time 0 = {_value(model._shares())}"
     if model.formula:
@@ -92,10 +108,8 @@ def _survival_words(model: SurvivalModel, data: Any) -> str:
     shared = f"shared by rows with the same {roles['cluster']}" if "cluster" in roles else ""
     sentences = []
     if isinstance(model, Mixture):
-        sentences.append(
-            f"People belong, unseen and for life, to one of {len(model.components)} groups"
-            + f", {shared}" * bool(shared)
-        )
+        belonging = f"People belong, unseen and for life, to one of {len(model.components)} groups"
+        sentences.append(f"{belonging}, {shared}" if shared else belonging)
     if any(group.law is not None for group in model._groups()):
         sentences.append(
             f"A hidden frailty Z, {shared or 'one for each person'}, multiplies the hazard"
@@ -111,7 +125,8 @@ def _multistate_lines(model: Any) -> Iterator[str]:
         yield from (f"{source} -> {target} = {_value(x)}" for target, x in exits.items())
     for source, exits in (model.deaths or {}).items():
         for cause, x in exits.items():
-            yield f"{source} -> death{f' ({cause})' * (cause != 'death')} = {_value(x)}"
+            death = "death" if cause == "death" else f"death ({cause})"
+            yield f"{source} -> {death} = {_value(x)}"
     rest = {k: x for k, x in model._given().items() if k not in ("moves", "deaths", "annual")}
     yield from (f"{name} = {_value(x)}" for name, x in rest.items())
 
@@ -167,20 +182,20 @@ def intervention_words(item: Any) -> str:
         return f"subtracts {_value(item.amount)} from each person's hazard{cause}"
     if isinstance(item, iv.SetCovariate):
         return f"sets {item.column} to {_value(item.value)} for everyone"
-    if type(item).__name__ == "ScaleTransition" and [*item._given()] == [
-        "source",
-        "target",
-        "ratio",
-    ]:
+    plain_scaling = ["source", "target", "ratio"]
+    if type(item).__name__ == "ScaleTransition" and list(item._given()) == plain_scaling:
         source, target = (_either(x) for x in (item.source, item.target))
         return f"multiplies the moves from {source} to {target} by {_value(item.ratio)}"
     if isinstance(item, iv.Combined):
         return "; and ".join(map(intervention_words, item.parts)) or "does nothing"
     if isinstance(item, iv.Window):
-        limit = f"from {item.start:g}" + f" until {item.stop:g}" * math.isfinite(item.stop)
+        limit = f"from {item.start:g}"
+        if math.isfinite(item.stop):
+            limit += f" until {item.stop:g}"
     elif isinstance(item, iv.Waning):
         limit = f"with an effect that halves every {item.half_life:g}"
-        limit += f" after the first {item.after:g}" * bool(item.after)
+        if item.after:
+            limit += f" after the first {item.after:g}"
     elif isinstance(item, iv.Coverage):
         limit = f"reaching {100 * item.share:g}% of people"
     else:

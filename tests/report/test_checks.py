@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import frailtyfit as ff
-from frailtyfit.report.plot import observed
-from frailtyfit.report.plot.observed import Records
+from frailtyfit.inference import nonparametric
+from frailtyfit.inference.nonparametric import Records
 
 
 def drawn(plot, result, **options):
@@ -33,18 +33,18 @@ def test_hand_worked_curves():
     rows = records(
         time=[1, 2, 3, 4], entry=[0, 0, 1, 0], counts=[1, 2, 1, 1], cause=["a", "b", "", "a"]
     )
-    curve = observed.kaplan_meier(rows, (0, 4)).set_index("time")["value"]
+    curve = nonparametric.kaplan_meier(rows, (0, 4)).set_index("time")["value"]
     assert curve[[1, 2, 4]].tolist() == pytest.approx([3 / 4, 3 / 8, 0])
-    assert observed.incidence(rows, (0, 4), "a")["value"].tolist() == pytest.approx(
+    assert nonparametric.incidence(rows, (0, 4), "a")["value"].tolist() == pytest.approx(
         [0, 1 / 4, 1 / 4, 5 / 8]
     )
-    assert observed.mean_events(rows, (0, 4), None)["value"].iloc[-1] == pytest.approx(1.75)
+    assert nonparametric.mean_events(rows, (0, 4), None)["value"].iloc[-1] == pytest.approx(1.75)
 
 
 def test_turnbull_hand_worked():
     # The likelihood p1^2 p2 (p1 + p2) p3 is greatest at p = (8, 4, 3) / 15.
     rows = records(lower=[0, 1, 0, 2], upper=[1, 2, 2, np.inf], counts=[2, 1, 1, 1])
-    curve = observed.turnbull(rows, (0, 2))
+    curve = nonparametric.turnbull(rows, (0, 2))
     assert curve["value"].tolist() == pytest.approx([1, 7 / 15, 3 / 15], abs=1e-6)
 
 
@@ -53,9 +53,9 @@ def test_turnbull_hand_worked():
 def test_the_estimators_agree_on_exact_times(people):
     entry, lived, event = np.transpose([(0, 12, False), (0, 3, True), *people])
     rows = records(time=entry + lived, entry=entry, event=event)
-    expected = observed.kaplan_meier(rows, (0, 12)).set_index("time")["value"]
-    turnbull = observed.turnbull(rows, (0, 12)).set_index("time")["value"]
-    incidence = observed.incidence(rows, (0, 12), None).set_index("time")["value"]
+    expected = nonparametric.kaplan_meier(rows, (0, 12)).set_index("time")["value"]
+    turnbull = nonparametric.turnbull(rows, (0, 12)).set_index("time")["value"]
+    incidence = nonparametric.incidence(rows, (0, 12), None).set_index("time")["value"]
     np.testing.assert_allclose(turnbull, expected[turnbull.index], atol=1e-5)
     np.testing.assert_allclose(1 - incidence, expected[incidence.index], atol=1e-12)
 
@@ -63,13 +63,13 @@ def test_the_estimators_agree_on_exact_times(people):
 def test_a_lone_early_entrant_does_not_pull_down_the_curve():
     rows = records(time=[2, *range(11, 31), 50], entry=[1, *[10] * 20, 40])
     assert rows.span() == (10, 30)
-    assert observed.kaplan_meier(rows, rows.span())["value"].iloc[1] == pytest.approx(0.95)
+    assert nonparametric.kaplan_meier(rows, rows.span())["value"].iloc[1] == pytest.approx(0.95)
 
 
 def test_kaplan_meier_passes_a_handover_and_stops_at_a_gap():
     # At time 2 one leaves as three enter. Nobody is at risk from 5 to 6.
     rows = records(time=[2, 3, 4, 5, 7, 8], entry=[0, 2, 2, 2, 6, 6], event=[0, 1, 1, 0, 1, 1])
-    curve = observed.kaplan_meier(rows, (0, 8))
+    curve = nonparametric.kaplan_meier(rows, (0, 8))
     assert curve.iloc[-1].tolist() == pytest.approx([5, 1 / 3])
 
 

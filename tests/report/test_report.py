@@ -14,7 +14,7 @@ from frailtyfit.report.composing import compose
 from frailtyfit.report.document import Document
 from frailtyfit.report.forecast_sections import Shown
 from frailtyfit.report.html import write_document
-from frailtyfit.report.reading import effect_reading
+from frailtyfit.report.interpretation import effect_reading
 
 TWO = ff.Mixture([ff.Exponential(0.2), ff.Exponential(1.0)], [0.5, 0.5])
 PLAIN = ff.Frailty(ff.Exponential(0.5))

@@ -16,12 +16,12 @@ from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
 from frailtyfit.cli.console import silently
 from frailtyfit.cli.described import described
 from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.core.display import short
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.hazards.base import Law
 from frailtyfit.projection.interventions import Combined, as_intervention
 from frailtyfit.projection.sweeps import VARIANCES
-from frailtyfit.report import reading
-from frailtyfit.report.cells import short
+from frailtyfit.report import interpretation
 from frailtyfit.report.document import Document, Figure, Section, Table
 from frailtyfit.report.forecast_sections import forecast_section
 from frailtyfit.report.plot import style
@@ -161,7 +161,7 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     if "standardized" in shown.summary.index:
         said.append(assumption_words(law, holds))
         said += _ratio_words(stated, acting, start, over)
-        said += reading.effect_reading(shown.summary, "years", "The intervention")
+        said += interpretation.effect_reading(shown.summary, "years", "The intervention")
         sweep = _sweep(given, table, law, stated, options)
         document.sections.append(_sweep_section(sweep, law, holds, over))
         document.results["sweep"] = sweep
@@ -252,10 +252,9 @@ def _sweep_section(sweep: pd.DataFrame, law: Any, age: float, over: float | None
         ax.set(xlabel=f"Variance of frailty at age {age:g}", ylabel="Years gained")
         ax.legend(frameon=False)
 
-    caption = (
-        f"Gains in years by variance of {'' if hasattr(law, 'variance') else 'gamma '}frailty at "
-        f"age {age:g}{', with the ratio converted afresh for each' * (over is not None)}:"
-    )
+    frailty = "frailty" if hasattr(law, "variance") else "gamma frailty"
+    converted = "" if over is None else ", with the ratio converted afresh for each"
+    caption = f"Gains in years by variance of {frailty} at age {age:g}{converted}:"
     parts: list[Any] = [Table(caption, sweep.drop(columns="failure", errors="ignore"))]
     if "failure" in sweep:
         parts += [f"At variance {x:g}: {why}" for x, why in sweep["failure"].dropna().items()]

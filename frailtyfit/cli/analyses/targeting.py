@@ -12,9 +12,9 @@ import frailtyfit as ff
 from frailtyfit.cli.analyses.life_table import Hidden, TableSource, table_section
 from frailtyfit.cli.described import described, model_of
 from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.core.display import short
 from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.base import Baseline
-from frailtyfit.report.cells import short
 from frailtyfit.report.document import Document, Figure, Section, Table
 from frailtyfit.report.plot.rankings import DAYS, target_words, targets
 from frailtyfit.report.wording import model_words

@@ -12,13 +12,14 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, whole
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
+from frailtyfit.inference import nonparametric
 from frailtyfit.inference.draws import Draws, draws_of, quantiles
 from frailtyfit.inference.estimate import Estimate, checked_level
+from frailtyfit.inference.nonparametric import Records
 from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.populations.model import family_module
-from frailtyfit.report.plot import observed, style
+from frailtyfit.report.plot import style
 from frailtyfit.report.plot.expected import Expected
-from frailtyfit.report.plot.observed import Records
 
 DARK = "#222222"
 DRAWS, POINTS = 400, 80
@@ -87,7 +88,8 @@ class _View:
         fitted: Any = draws.likelihood
         self.draws, self.fitted = draws, fitted
         self.cohort, self.groups = fitted.data, _Groups(fitted.data, by)
-        cohort, self.causes = self.cohort, fitted.structure.causes * fitted.structure.competing
+        cohort = self.cohort
+        self.causes = fitted.structure.causes if fitted.structure.competing else ()
         records, codes = Records.of_cohort(cohort), self.groups.codes(cohort.table)
         if cohort.kind == "exposures":
             self.method, self.measure = "Observed", "Death rate"
@@ -133,13 +135,18 @@ class _View:
                 ages, band, exposure = _bands(cohort, rows)
                 rates = np.bincount(band, cohort.deaths[rows]) / exposure  # type: ignore[index]
                 curves.append(pd.DataFrame({"time": ages, "value": rates}))
-            elif self.method in ("Nelson-Aalen", "Aalen-Johansen"):
-                estimate = observed.incidence if cohort.start is None else observed.mean_events
-                curves.append(estimate(records.take(rows), series.span, series.cause))
             else:
-                estimate = observed.turnbull if self.method == "Turnbull" else observed.kaplan_meier  # type: ignore[assignment]
-                curves.append(estimate(records.take(rows), series.span))  # type: ignore[call-arg]
+                curves.append(self._estimate(records.take(rows), series))
         return curves
+
+    def _estimate(self, records: Records, series: _Series) -> pd.DataFrame:
+        if self.method == "Nelson-Aalen":
+            return nonparametric.mean_events(records, series.span, series.cause)
+        if self.method == "Aalen-Johansen":
+            return nonparametric.incidence(records, series.span, series.cause)
+        if self.method == "Turnbull":
+            return nonparametric.turnbull(records, series.span)
+        return nonparametric.kaplan_meier(records, series.span)
 
     def replicates(self, rng: np.random.Generator, fewest: int) -> Iterator[list[pd.DataFrame]]:
         """The curves of a simulated cohort for each draw, or if it is large for the `fewest`."""
@@ -150,7 +157,7 @@ class _View:
             try:
                 cohort = again.cohort()
             except InputError:  # it has no events
-                nothing = float(self.measure == "Survival")
+                nothing = 1.0 if self.measure == "Survival" else 0.0
                 yield [pd.DataFrame({"time": x.span, "value": nothing}) for x in self.series]
             else:
                 yield self.observed(cohort)
@@ -201,11 +208,9 @@ class _View:
 
         seen: dict[str, Any] = {"label": self.method, "color": DARK, "linewidth": width}
         if self.method in ("Observed", "Turnbull"):
-            seen |= {
-                "marker": "o",
-                "markersize": 3.5,
-                "linewidth": width * (self.method == "Turnbull"),
-            }
+            seen |= {"marker": "o", "markersize": 3.5}
+        if self.method == "Observed":
+            seen["linewidth"] = 0
         entries: list[Any] = [
             {"label": style.literal(x.label), "color": x.colour, "linewidth": 5}
             for x in self.series
@@ -257,7 +262,7 @@ def _other_family(draws: Draws, level: float, ax: Any) -> Any:
     if late:  # the band is of survival from the first entry, and cannot be conditioned afterwards
         fitted = fitted[["time", "survival"]]
     ax = style.axes(ax)
-    curve = observed.kaplan_meier(records, (begin, end))
+    curve = nonparametric.kaplan_meier(records, (begin, end))
     _steps(ax, curve, color=DARK, linewidth=1, label="Kaplan-Meier")
     label = f"Fitted, with {100 * level:g}% band" if "survival_lower" in fitted else "Fitted"
     style.line(ax, fitted, "time", "survival", color=style.PALETTE[0], label=label)
@@ -294,14 +299,16 @@ def fit(
     pairs = list(zip(view.observed(view.cohort), view.expected(level, rng), strict=True))
     ax = style.axes(ax)
     for series, (seen, fitted) in zip(view.series, pairs, strict=True):
-        name = style.literal(f"{series.label}: " * bool(series.label))
+        name = style.literal(f"{series.label}: " if series.label else "")
         colour = series.colour if series.label else DARK
         view.draw(ax, seen, color=colour, linewidth=0.9, zorder=3, label=name + view.method)
         style.line(ax, fitted, "time", "value", color=series.colour, label=f"{name}Fitted")
     key = f"Fitted, with {100 * level:g}% band" if draws.size > 1 else "Fitted"
     if view.needs_simulation:
         key = f"Fitted, with {100 * level:g}% of simulated cohorts"
-    view.legend(ax, 0.9, key + " (NOT CONVERGED)" * (not result.converged), linewidth=1.8)
+    if not result.converged:
+        key += " (NOT CONVERGED)"
+    view.legend(ax, 0.9, key, linewidth=1.8)
     view.label(ax)
     return ax
 

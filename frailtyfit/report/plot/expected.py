@@ -8,13 +8,13 @@ from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.nonparametric import Records
 from frailtyfit.likelihoods.survival import layout
 from frailtyfit.likelihoods.survival.rows import Hazards
 from frailtyfit.populations.population import Population
 from frailtyfit.projection.survival.forecasting import recentred
 from frailtyfit.projection.survival.profiles import Profiles, Target
 from frailtyfit.projection.survival.scenarios import TINY
-from frailtyfit.report.plot.observed import Records
 
 EXACT_ROWS, ROUGH_ROWS = 4000, 160  # rows averaged over at each time: for the centre, and for draws
 CELLS = 500_000  # draws x rows x times worked on at once

@@ -9,6 +9,7 @@ import pandas as pd
 
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.projection.forecast import Forecast
+from frailtyfit.projection.interventions import Combined
 from frailtyfit.report.plot import style
 
 FEW_TIMES = 12  # so few are marked, because the lines between them are not the model's
@@ -23,7 +24,8 @@ def _checked(forecast: Any) -> Forecast:
 def scenarios_of(forecast: Forecast) -> list[str]:
     """The scenarios worth showing: without an intervention, the baseline alone."""
     names = list(forecast.curves["scenario"].unique())
-    return names if getattr(forecast.intervention, "parts", True) else names[:1]
+    untreated = isinstance(forecast.intervention, Combined) and not forecast.intervention.parts
+    return names[:1] if untreated else names
 
 
 def measures(frame: pd.DataFrame) -> list[str]:
@@ -74,9 +76,10 @@ def forecast(
     return ax
 
 
-def _legend(ax: Any, forecast: Forecast, bands: bool, **given: Any) -> None:
+def _legend(ax: Any, forecast: Forecast, bands: bool, handles: list[Any] | None = None) -> None:
     title = f"Bands: {100 * forecast.level:g}% intervals" if bands else None
-    ax.legend(frameon=False, fontsize="small", title=title, title_fontsize="small", **given)
+    handles = handles or ax.get_legend_handles_labels()[0]
+    ax.legend(handles=handles, frameon=False, fontsize="small", title=title, title_fontsize="small")
 
 
 def split(forecast: Forecast, table: pd.DataFrame, column: str, ax: Any) -> Any:
@@ -96,12 +99,10 @@ def split(forecast: Forecast, table: pd.DataFrame, column: str, ax: Any) -> Any:
                 look = style.SCENARIOS[name]
             _line(ax, frame, column, label=f"{text}: {name}" if len(parts) > 1 else name, **look)
         handles.append(Line2D([], [], color=colour, linewidth=5, label=text))
-    for name in names * (len(names) > 1):
-        handles.append(Line2D([], [], color="#555555", linestyle=dashes[name], label=name))
+    if len(names) > 1:
+        handles += [Line2D([], [], color="#555555", linestyle=dashes[x], label=x) for x in names]
     ax.set(xlabel="Time", ylabel=column.replace("_", " ").capitalize())
-    _legend(
-        ax, forecast, f"{column}_lower" in table, **({"handles": handles} if len(parts) > 1 else {})
-    )
+    _legend(ax, forecast, f"{column}_lower" in table, handles if len(parts) > 1 else None)
     return ax
 
 

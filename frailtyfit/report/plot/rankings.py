@@ -64,7 +64,9 @@ def targets(table: pd.DataFrame, *, most: int = 25, days: bool = False, ax: Any 
     ax.set_yticks(places, map(style.literal, labels), fontsize="small")
     rest = len(table) - len(keys)
     label = "Days gained" if days else "Gain in mean time lived"
-    ax.set(xlabel=label + f" ({rest} smaller not shown)" * bool(rest), ylim=(len(keys) - 0.4, -0.6))
+    if rest:
+        label += f" ({rest} smaller not shown)"
+    ax.set(xlabel=label, ylim=(len(keys) - 0.4, -0.6))
     ax.grid(False, axis="y")
     ax.legend(frameon=False, fontsize="small", loc="lower right")
     return ax

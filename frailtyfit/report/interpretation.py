@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from frailtyfit.core.display import interval, short
 from frailtyfit.data.panel import Panel
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.report.cells import short
 from frailtyfit.report.plot.forecasts import scenarios_of
 
 NEGLIGIBLE = 1e-6  # of the time lived, which is as accurate as a forecast is
@@ -22,11 +22,8 @@ def time_unit(forecast: Forecast, given: str | None = None) -> str:
 
 def _amount(row: pd.Series, name: str, unit: str, sign: float = 1.0) -> str:
     """A figure with its unit and interval, negated if it is spoken of as a loss."""
-    text = f"{short(sign * row[name])}{unit if unit == '%' else f' {unit}'}"
-    low, high = (sign * row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
-    if math.isnan(low) or math.isnan(high) or low == high:
-        return text
-    return f"{text} ({short(min(low, high))} to {short(max(low, high))})"
+    low, high = sorted(sign * row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
+    return interval(sign * row[name], low, high, suffix=f" {unit}")
 
 
 def _spans_zero(row: pd.Series, name: str) -> bool:
@@ -102,8 +99,10 @@ def effect_reading(summary: pd.DataFrame, unit: str, subject: str) -> Iterator[s
         )
     else:
         verb, sign = ("adds", 1.0) if gain > 0 else ("does harm: it takes away", -1.0)
-        doubt = " The interval includes both a gain and a loss." * _spans_zero(right, "gain")
-        yield f"{subject} {verb} {_amount(right, 'gain', unit, sign)}.{doubt}"
+        text = f"{subject} {verb} {_amount(right, 'gain', unit, sign)}."
+        if _spans_zero(right, "gain"):
+            text += " The interval includes both a gain and a loss."
+        yield text
     if "traditional" in summary.index:
         usual = summary.loc["traditional"]
         if abs(gain) > tiny or not abs(usual["gain"]) <= tiny:
@@ -117,9 +116,8 @@ def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str
         return
 
     def estimate(name: str) -> str:
-        row = summary.loc[name]
-        ends = f" ({short(row['lower'], 3)} to {short(row['upper'], 3)})"
-        return short(row["estimate"], 3) + ends * (not math.isnan(row["lower"]))
+        value, low, high = summary.loc[name, ["estimate", "lower", "upper"]]
+        return interval(value, low, high, digits=3)
 
     if result.model.family != "survival":
         return
@@ -128,10 +126,10 @@ def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str
         if row["estimate"] == 0:
             yield f"{method} finds no hidden variation: its variance is {estimate('variance')}."
         else:
-            doubt = " The data are also compatible with no hidden variation." * int(
-                row["lower"] == 0
-            )
-            yield f"{method} puts the variance of hidden frailty at {estimate('variance')}.{doubt}"
+            text = f"{method} puts the variance of hidden frailty at {estimate('variance')}."
+            if row["lower"] == 0:
+                text += " The data are also compatible with no hidden variation."
+            yield text
     count = len(getattr(result.model, "components", ()))
     shares = [j for j in range(count) if f"share[{j}]" in summary.index]
     if shares and not result.model.share_formula:
