@@ -1,7 +1,8 @@
 """People followed until an event or censoring, checked once."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +13,19 @@ from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import unit_name
 from frailtyfit.data.outcomes import GROUPS, Outcomes
+from frailtyfit.data.people import (
+    chained_people,
+    continued_rows,
+    earliest,
+    first_rows,
+    overlapping,
+)
 from frailtyfit.data.spelling import label
 from frailtyfit.data.storing import from_storable, storable
 
 _OPTIONAL = ("entry", "start", "counts", "weights", "deaths", "exposure", *GROUPS)
 ARRAYS = ("lower", "upper", "event", *_OPTIONAL)
-SETTINGS = ("kind", "columns", "within", "time_unit", "_missing")
+SETTINGS = ("kind", "columns", "within", "time_unit", "truncation", "_clustered", "_missing")
 COPIED_CELLS = 1_000_000  # a larger table's columns are copied only once a model uses them
 STORED = "frailtyfit:"  # the prefix of the checked arrays in a saved table
 
@@ -33,7 +41,12 @@ class Cohort:
         entry: Late entry: the person had to survive until then to be seen. If the times are
             dates and there is no `origin`, the clock starts here instead.
         start: The opening of an at-risk interval of someone already followed.
-        cluster: Rows with one value here share a frailty.
+        id: The person whose rows these are. Their rows share a frailty and count as one person.
+        cluster: Rows with one value here share a frailty. Without a frailty law, the standard
+            errors are cluster-robust.
+        truncation: What late entry into a cluster means. "cluster": all its members had to survive
+            for it to be seen, as with twins. "person": each was recruited if alive, as in a
+            hospital. If it is not stated, "cluster" is assumed, with a warning where it matters.
         strata: Each value has its own baseline hazard.
         counts: How many times each row is repeated.
         weights: Sampling weights, which call for sandwich errors.
@@ -54,7 +67,8 @@ class Cohort:
             infinite on a right-censored row. For exposures they are the ends of the age band.
         event: Whether the row has an event.
         cluster, strata, cause: Positions in `cluster_labels`, `strata_labels` and
-            `cause_labels`. `cause` is -1 on a censored row.
+            `cause_labels`. `cause` is -1 on a censored row. With `id` alone, people who have
+            several rows are the clusters.
     """
 
     kind: str
@@ -62,6 +76,7 @@ class Cohort:
     columns: dict[str, Any]
     within: str | None
     time_unit: str | None
+    truncation: str | None
     lower: Array
     upper: Array
     event: Array
@@ -71,13 +86,16 @@ class Cohort:
     weights: Array | None
     deaths: Array | None
     exposure: Array | None
+    id: Array | None
     cluster: Array | None
     strata: Array | None
     cause: Array | None
+    _clustered: bool  # whether the user named the clusters
     _missing: str
     _levels: dict[str, Array]
     _row_names: tuple[pd.Index, bool]  # the source's index, and whether it was a file
     _borrowed: frozenset[Any]  # columns whose memory the caller's frame may still share
+    _designs: Mapping[str, Any] = MappingProxyType({})  # in a bootstrap, the original fit's
 
     def __init__(
         self,
@@ -87,7 +105,9 @@ class Cohort:
         event: str | None = None,
         entry: str | None = None,
         start: str | None = None,
+        id: str | None = None,
         cluster: str | None = None,
+        truncation: str | None = None,
         strata: str | None = None,
         counts: str | None = None,
         weights: str | None = None,
@@ -101,8 +121,9 @@ class Cohort:
         **reading: Any,
     ) -> None:
         roles = {"time": time, "event": event, "entry": entry, "start": start, "cause": cause}
-        roles |= {"cluster": cluster, "strata": strata, "counts": counts, "weights": weights}
-        found = Outcomes(Columns(table, **reading), missing, ["time"], roles)
+        roles |= {"id": id, "cluster": cluster, "strata": strata}
+        roles |= {"counts": counts, "weights": weights}
+        found = Outcomes(Columns(table, **reading), missing, ["time"], roles, truncation)
         found.times(
             event_value, zero_times, origin=origin, time_unit=time_unit, day_first=day_first
         )
@@ -117,7 +138,9 @@ class Cohort:
         upper: str,
         entry: str | None = None,
         start: str | None = None,
+        id: str | None = None,
         cluster: str | None = None,
+        truncation: str | None = None,
         strata: str | None = None,
         counts: str | None = None,
         weights: str | None = None,
@@ -134,8 +157,9 @@ class Cohort:
         and equal ends give an exact time.
         """
         roles = {"lower": lower, "upper": upper, "entry": entry, "start": start, "cause": cause}
-        roles |= {"cluster": cluster, "strata": strata, "counts": counts, "weights": weights}
-        found = Outcomes(Columns(table, **reading), missing, ["lower", "upper"], roles)
+        roles |= {"id": id, "cluster": cluster, "strata": strata}
+        roles |= {"counts": counts, "weights": weights}
+        found = Outcomes(Columns(table, **reading), missing, ["lower", "upper"], roles, truncation)
         found.intervals(origin=origin, time_unit=time_unit, day_first=day_first)
         return cls.__new__(cls)._adopt("intervals", found, time_unit)
 
@@ -190,12 +214,15 @@ class Cohort:
             | _compact(found.arrays, found.levels)
             | {"kind": kind, "table": table, "columns": found.columns, "within": within}
             | {"time_unit": unit_name(time_unit), "_missing": found.missing}
+            | {"truncation": found.truncation, "_clustered": found.clustered}
             | {"_row_names": (source.table.index, source.from_file)}
             | {"_borrowed": frozenset(() if copied else table.columns)}
         )
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # A cohort pickled before id= and truncation= existed lacks them.
+        state = {"id": None, "truncation": None, "_clustered": state["cluster"] is not None} | state
         vars(self).update(state)
         for name in ARRAYS:
             if state[name] is not None:
@@ -212,8 +239,9 @@ class Cohort:
         if self.counts is not None:
             parts.append(f"{self.n:,.10g} with counts")
         parts.append(f"{self.events:,.10g} {'events' if self.deaths is None else 'deaths'}")
-        plural = {"cluster": "clusters", "strata": "strata", "cause": "causes"}
-        parts += [f"{len(levels):,} {plural[role]}" for role, levels in self._levels.items()]
+        plural = {"id": "people", "cluster": "clusters", "strata": "strata", "cause": "causes"}
+        named = [role for role in self._levels if role != "cluster" or self._clustered]
+        parts += [f"{len(self._levels[role]):,} {plural[role]}" for role in named]
         return f"<Cohort of {self.kind}: {', '.join(parts)}>"
 
     @property
@@ -245,9 +273,82 @@ class Cohort:
     def _labels(self, role: str) -> tuple[str, ...]:
         return tuple(map(label, self._levels[role].tolist())) if role in self._levels else ()
 
+    @functools.cached_property
+    def person(self) -> Array:
+        """A code for each row's person.
+
+        Without `id`, each row is a person unless there is a `start`. Then a cluster is one person
+        if no cluster's intervals overlap, and otherwise rows that meet end to start are joined.
+        """
+        if self.id is not None:
+            return self.id
+        if self.start is None or not self.start.any():
+            return np.arange(len(self))
+        if self.cluster is not None and not overlapping(self.cluster, self.start, self.lower).any():
+            return self.cluster
+        group = np.zeros(len(self), dtype=int) if self.cluster is None else self.cluster
+        return chained_people(continued_rows(group, self.start, self.lower, self.event))
+
+    @property
+    def _people_guessed(self) -> bool:
+        """Whether rows were joined into people only because they meet end to start."""
+        named = self.id is not None or self.person is self.cluster
+        return not named and bool(self.person.max() + 1 < len(self))
+
+    @property
+    def _opening(self) -> Array | None:
+        """When each row comes under observation; None if all are followed from time 0."""
+        return self.entry if self.start is None else self.start
+
+    def _entrants(self) -> tuple[Array, Array]:
+        """Each person's first row, and its weight. Rows that open together share the person."""
+        rows, weights = np.arange(len(self)), np.ones(len(self))
+        if self.id is not None or self.start is not None:
+            person, opening = self.person, self._opening
+            rows = rows if opening is None else np.flatnonzero(opening == earliest(person, opening))
+            weights = 1 / np.bincount(person[rows])[person[rows]]
+        for factor in (self.counts, self.weights):
+            weights = weights if factor is None else weights * factor[rows]
+        return rows, weights
+
+    @functools.cached_property
+    def _personal(self) -> bool:
+        """Whether no two people share a frailty."""
+        if self.cluster is None:
+            return True
+        return bool(self.person.max() == self.cluster.max())
+
+    @functools.cached_property
+    def _one_lifetime(self) -> bool:
+        """Whether each frailty is seen in one lifetime only, however that is split into rows."""
+        if self.cluster is None:
+            return True
+        counts = 1 if self.counts is None else self.counts
+        single = np.bincount(self.cluster, self.event * counts).max() <= 1
+        in_turn = self.start is not None or self.cluster.max() + 1 == len(self)
+        return bool(self._personal and single and in_turn)
+
+    @functools.cached_property
+    def _selecting(self) -> Array:
+        """How many times each row's survival to its entry counts as evidence of its frailty."""
+        named = self.id is not None or self.start is not None
+        if self.entry is None or (
+            self.truncation == "person"
+            and self.cluster is not None
+            and not (named and self._personal)
+        ):
+            return np.zeros(len(self))
+        # Without clusters a repeated row is other people, who have frailties of their own.
+        shared = self.counts is not None and self.cluster is not None
+        counts = self.counts if self.counts is not None and shared else np.ones(len(self))
+        if self.start is None:
+            return counts
+        return first_rows(self.person, self.start) * (1.0 if self._personal else counts)
+
     def _changed(self, **changes: Any) -> Self:
         cohort = type(self).__new__(type(self))
-        state = {name: value for name, value in vars(self).items() if "_labels" not in name}
+        derived = [k for k, x in vars(Cohort).items() if isinstance(x, functools.cached_property)]
+        state = {name: value for name, value in vars(self).items() if name not in derived}
         cohort.__setstate__(state | changes)
         return cohort
 
@@ -296,12 +397,17 @@ class Cohort:
             state = self._rows(order[np.arange(len(cluster)) + shift[cluster]])
             state["table"] = self._with(state["table"], "cluster", cluster)
             levels = self._levels | {"cluster": np.arange(len(sizes))}
+            if self.id is not None:  # someone drawn twice is two people
+                copies = cluster * len(self._levels["id"]) + state["id"]
+                drawn, state["id"] = np.unique(copies, return_inverse=True)
+                levels["id"] = np.arange(len(drawn))
             return self._changed(**state | {"cluster": cluster, "_levels": levels})
         if self.counts is not None:
             people = max(round(self.n), 1)
             counts = rng.multinomial(people, self.counts / self.counts.sum()) * (self.n / people)
             return self._changed(counts=counts, table=self._with(self.table, "counts", counts))
-        return self._changed(**self._rows(rng.integers(len(self), size=len(self))))
+        state = self._rows(rng.integers(len(self), size=len(self)))
+        return self._changed(**state | ({} if self.id is None else {"id": self.id}))
 
     def _with(self, table: pd.DataFrame, role: str, values: Array) -> pd.DataFrame:
         table = table.copy(deep=False)

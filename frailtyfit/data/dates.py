@@ -46,6 +46,11 @@ def unit_name(time_unit: str | None) -> str | None:
     return name
 
 
+def per_year(time_unit: str | None) -> float:
+    """How many units of a clock make a year. With no stated unit, it is in years."""
+    return SECONDS["years"] / SECONDS[unit_name(time_unit) or "years"]
+
+
 def read_times(
     source: Columns,
     columns: Mapping[str, Any],

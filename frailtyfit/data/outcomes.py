@@ -1,18 +1,22 @@
 """The checks that turn a table's columns into the arrays of a `Cohort`."""
 
 import contextlib
+import itertools
 from typing import Any
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.core.errors import DataWarning, InputError, number, unknown, warn
 from frailtyfit.data.ages import read_ages, regular_widths
 from frailtyfit.data.columns import CENSORED, NO, Columns
 from frailtyfit.data.dates import read_times
+from frailtyfit.data.people import earliest, look_like_episodes, overlapping
 from frailtyfit.data.spelling import is_blank, key, label, warn_of_twins
+from frailtyfit.data.ties import restore_ties
 
-GROUPS = ("cluster", "strata", "cause")
+GROUPS = ("id", "cluster", "strata", "cause")
+TRUNCATIONS = ("cluster", "person")
 CLOCKS = ("time", "lower", "upper", "entry", "start")
 
 
@@ -20,14 +24,22 @@ class Outcomes:
     """A cohort in the making: the rows kept so far, and the arrays read from them."""
 
     def __init__(
-        self, source: Columns, missing: str, needed: list[str], roles: dict[str, Any]
+        self,
+        source: Columns,
+        missing: str,
+        needed: list[str],
+        roles: dict[str, Any],
+        truncation: str | None = None,
     ) -> None:
+        if truncation not in (None, *TRUNCATIONS):
+            raise unknown("choice of truncation=", truncation, TRUNCATIONS)
         for role in needed:
             if roles[role] is None:
                 raise InputError(f"Pass {role}= with the name of a column.")
         if not len(source.table):
             raise InputError("The table has no rows.")
-        self.source, self.missing = source, missing
+        self.source, self.missing, self.truncation = source, missing, truncation
+        self.clustered = roles.get("cluster") is not None
         self.columns = {
             role: source.name(column) for role, column in roles.items() if column is not None
         }
@@ -150,9 +162,16 @@ class Outcomes:
         if isinstance(origin, str):
             with contextlib.suppress(InputError):  # it may be one date for everybody
                 self.columns["origin"] = self.source.name(origin)
-        self.arrays.update(times)
+        tied = dict(zip(times, restore_ties(list(times.values())), strict=True))
+        # A row that is at risk for a moment stays so.
+        for opened, closed in itertools.product(("entry", "start"), ("time", "upper")):
+            if opened in times and closed in times:
+                brief = (tied[opened] == tied[closed]) & (times[opened] < times[closed])
+                for role in (opened, closed):
+                    tied[role][brief] = times[role][brief]
+        self.arrays.update(tied)
 
-    def _complete(self, roles: list[str], groups: tuple[str, ...] = GROUPS[:2]) -> None:
+    def _complete(self, roles: list[str], groups: tuple[str, ...] = GROUPS[:-1]) -> None:
         absent = {}
         for role in ("origin", *roles, *groups):
             if role in self.columns:
@@ -226,8 +245,14 @@ class Outcomes:
         if "weights" in arrays:
             remedy = "Sampling weights are above zero. Remove the rows that should not count."
             self._refuse(arrays["weights"] <= 0, "weights", "is not positive", remedy)
+        if "id" in arrays:
+            self._check_people()
         if "entry" in arrays and "start" in arrays:
             self._check_entry_with_start()
+        elif "entry" in arrays:
+            self._recognise_episodes()
+        if "id" in arrays and not self.clustered:
+            self._share_frailty_within_people()
         if not event.any():
             role = next(
                 r for r in ("event", "deaths", "upper", "cause", "time") if r in self.columns
@@ -238,20 +263,40 @@ class Outcomes:
                 f"estimated.{hint}"
             )
 
+    def _check_people(self) -> None:
+        arrays, person, name = self.arrays, self.arrays["id"], repr(self.columns["id"])
+        if self.clustered:
+            self._refuse(
+                arrays["cluster"] != earliest(person, arrays["cluster"]),
+                "cluster",
+                f"changes within one {name}",
+                "A person belongs to one cluster. If the same identifiers are used again in each "
+                "cluster, join the two columns into one and pass that as id=.",
+            )
+        if "start" in arrays:
+            strata = arrays.get("strata", np.zeros_like(person))
+            self._refuse(
+                overlapping(person * (strata.max() + 1) + strata, arrays["start"], arrays["lower"]),
+                "start",
+                f"opens before the previous interval of the same {name} has ended",
+                "Correct those rows. If they are different people who share a frailty, or the "
+                "clock restarts after each event, pass the column as cluster= in place of id=.",
+            )
+
     def _check_entry_with_start(self) -> None:
-        if "cluster" not in self.arrays:
+        role = "id" if "id" in self.arrays else "cluster"
+        if role not in self.arrays:
             raise InputError(
-                "With both entry= and start=, pass cluster= to say which rows are one person's. "
+                "With both entry= and start=, pass id= to say which rows are one person's. "
                 "entry is when a person was first seen, and start opens each of their intervals."
             )
-        entry, person = self.arrays["entry"], self.arrays["cluster"]
-        earliest = np.full(person.max() + 1, np.inf)
-        np.minimum.at(earliest, person, entry)
+        entry = self.arrays["entry"]
         self._refuse(
-            entry != earliest[person],
+            entry != earliest(self.arrays[role], entry),
             "entry",
-            f"changes within one {self.columns['cluster']!r}",
-            "Repeat the time at which the person was first seen on each of their rows.",
+            f"changes within one {self.columns[role]!r}",
+            "Repeat the time at which the person was first seen on each of their rows."
+            + (" If a cluster holds several people, name them with id=." if role != "id" else ""),
         )
         self._refuse(
             entry > self.arrays["start"],
@@ -259,3 +304,38 @@ class Outcomes:
             f"is after {self.columns['start']!r}",
             "A person's first interval cannot open before they enter. Correct those rows.",
         )
+
+    def _recognise_episodes(self) -> None:
+        """Notice consecutive episodes given as entry=, and read them as such if it is certain."""
+        entry, closing, column = self.arrays["entry"], self.arrays["lower"], self.columns["entry"]
+        role = "id" if "id" in self.arrays else "cluster"
+        group = self.arrays.get(role, np.zeros(len(entry), dtype=int))
+        if role == "id":
+            repeated = np.bincount(group).max() > 1
+            certain = suspected = repeated and not overlapping(group, entry, closing).any()
+        else:
+            suspected = look_like_episodes(group, entry, closing)
+            certain = suspected and role in self.arrays and self.truncation is None
+            certain = certain and not overlapping(group, entry, closing).any()
+        if certain:
+            self.arrays.update(start=entry, entry=earliest(group, entry))
+            self.columns["start"] = column
+            message = (
+                f"The rows of each {self.columns[role]!r} are one person's consecutive episodes, "
+                f"so {column!r} was read as start=, with late entry on their first row only. Pass "
+                "start= to say so: entry= means that a person had to survive until then to be seen."
+            )
+            warn(DataWarning(message))
+        elif suspected:
+            message = (
+                f"Many rows have a {column!r} at which another row ends. If they are one person's "
+                "consecutive episodes, pass start= and id= in place of entry=, which treats each "
+                "row as another person who had to survive until then to be seen."
+            )
+            warn(DataWarning(message))
+
+    def _share_frailty_within_people(self) -> None:
+        """Without cluster=, a person who may have several rows is a cluster of their own."""
+        if "start" in self.arrays or np.bincount(self.arrays["id"]).max() > 1:
+            self.arrays["cluster"], self.levels["cluster"] = self.arrays["id"], self.levels["id"]
+            self.columns["cluster"] = self.columns["id"]

@@ -65,11 +65,17 @@ def _content(result: Any) -> Content:
         "exposures": filled(data.exposure, -1),
         "causes (one model tells them apart, or their labels differ)": causes,
         "entry times": filled(data.entry, 0),
+        "meanings of late entry (truncation=)": filled(data.entry, 0) * _unselected(data),
         "start times": filled(data.start, 0),
         "strata, which set a partial likelihood's risk sets": strata,
         "weights": filled(data.weights, 1),
         "counts": filled(data.counts, 1),
     }
+
+
+def _unselected(cohort: Cohort) -> bool:
+    """Whether entry is taken to say nothing of frailty, which changes what is conditioned on."""
+    return cohort.entry is not None and not cohort._selecting.any()
 
 
 def _equal(a: Content, b: Content) -> bool:

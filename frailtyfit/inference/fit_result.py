@@ -33,7 +33,8 @@ class Fit(Estimate):
     Attributes:
         params: The estimates, in the data's units.
         se: Their standard errors. NaN for an estimate on the edge of its range, where a standard
-            error means nothing, and for one that the data do not determine.
+            error means nothing, and for one that the data do not determine. They are
+            cluster-robust if the cohort has clusters and the model no frailty.
         cov: Their covariance matrix.
         log_likelihood: The maximum, with every constant kept.
         converged: Whether the gradient was verified to vanish and the curvature to be negative.
@@ -58,6 +59,9 @@ class Fit(Estimate):
             [x in (link.low, link.high) for x, link in zip(estimates, links, strict=True)],
             dtype=bool,
         )
+        self._beyond_range = likelihood.beyond_range(theta)
+        overflowed = np.isin(names, self._beyond_range)
+        on_edge &= ~overflowed
         self._unrepresentable = [
             x for x, lost in zip(names, on_edge & (estimates == values[1]), strict=True) if lost
         ]
@@ -67,7 +71,8 @@ class Fit(Estimate):
         with np.errstate(invalid="ignore", over="ignore"):
             slopes = (up - down).T / (2 * STEP)
             moved = np.abs(slopes) > 1e-7 * np.abs(slopes).max(axis=1, initial=0)[:, None]
-            lost = on_edge | moved[:, peak.inert | np.isnan(np.diag(self._spread))].any(axis=1)
+            lost = on_edge | overflowed | ~np.isfinite(slopes).all(axis=1)
+            lost |= moved[:, peak.inert | np.isnan(np.diag(self._spread))].any(axis=1)
             size = np.where(lost, np.nan, np.abs(slopes).max(axis=1, initial=0) + 1e-300)
             unit = slopes / size[:, None]  # a rate may be so small that its variance underflows
             scaled = unit @ np.nan_to_num(self._spread) @ unit.T
@@ -142,8 +147,10 @@ class Fit(Estimate):
                 draws = self._draws(None, np.random.default_rng(0)).values[name]
                 rows.append((0.0, np.quantile(draws, level), "draws"))
                 continue
-            usual = name in likelihood.profiled or name in self.at_boundary
+            usual = name in likelihood.profiled and not likelihood.clustered
+            usual |= name in self.at_boundary
             profiled = possible and (method == "profile" or (method == "auto" and usual))
+            profiled &= name not in self._beyond_range
             ends = self._profile(name, level) if profiled else self._wald(name, level)
             rows.append((*ends, "profile" if profiled else "wald"))
         table = pd.DataFrame(rows, self.params.index, ["lower", "upper", "interval"])
@@ -179,4 +186,5 @@ class Fit(Estimate):
             f"Maximum likelihood ({state}): {self.model!r}",
             f"n = {self.n:,.10g}, events = {self.events:,.10g}, "
             f"{kind} = {self.log_likelihood:.4f}, AIC = {self.aic:.2f}",
+            *(["Standard errors are cluster-robust."] if self._likelihood.clustered else []),
         ]

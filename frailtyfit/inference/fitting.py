@@ -8,6 +8,7 @@ import numpy as np
 from frailtyfit.core.errors import (
     BoundaryWarning,
     ConvergenceWarning,
+    DataWarning,
     IdentifiabilityWarning,
     InputError,
     listing,
@@ -43,8 +44,7 @@ def quiet_fit(likelihood: Likelihood, starts: list[Any] | None = None) -> Fit:
     if result._unrepresentable and result.converged:
         raise InputError(
             f"{listing(result._unrepresentable)} is too extreme to be written as a number, because "
-            "it refers to time 0 and covariates of 0, far from the data. Measure time from a "
-            "later origin, or centre covariates such as calendar year: 'I(year - 2000)'."
+            "it refers to time 0, far from the data. Measure time from a later origin."
         )
     result._cautions = tuple(_cautions(result))
     return result
@@ -59,6 +59,12 @@ def _cautions(result: Fit) -> Iterator[Warning]:
             "parameter at a number, simplify the model, or use sample(), whose priors bound it."
         )
         return
+    if result._beyond_range:
+        yield DataWarning(
+            f"{listing(result._beyond_range)} refers to covariates of 0, so far from the data that "
+            "it is too extreme to be written as a number. The other estimates, predictions and "
+            "forecasts are sound. To read it, centre covariates, as in 'I(year - 2000)'."
+        )
     if peak.on_edge.any():
         values = ", ".join(f"{name} = {result.params[name]:g}" for name in result.at_boundary)
         weighted = result._likelihood.sandwich

@@ -126,8 +126,7 @@ class Rows:
 
 def opening(cohort: Cohort) -> Array:
     """When each row comes under observation."""
-    begin = cohort.entry if cohort.start is None else cohort.start
-    return np.zeros(len(cohort)) if begin is None else begin
+    return np.zeros(len(cohort)) if cohort._opening is None else cohort._opening
 
 
 class Units:
@@ -143,9 +142,10 @@ class Units:
     def labels(self) -> pd.Index:
         """What the user calls them."""
         cohort = self.cohort
-        if cohort.cluster is None:
+        column = cohort.columns.get("cluster", cohort.columns.get("id"))
+        if column is None:
             return cohort._row_names[0]
-        return pd.Index(cohort.table[cohort.columns["cluster"]].take(self.order[self.first]))
+        return pd.Index(cohort.table[column].take(self.order[self.first]))
 
     def rows(self, units: Array, sizes: Array | None = None) -> tuple[Array, Array]:
         """The rows of some units, or the first `sizes` rows of each, and where each unit begins."""
@@ -177,9 +177,8 @@ class Histories:
         counts = cohort.counts[index] if shared else np.ones(len(index))
         lower, upper, cause = cohort.lower[index], cohort.upper[index], pick(source.cause, index)
         spells = [(opening(cohort)[index], lower, counts * seen)]
-        if cohort.entry is not None:  # with start, a cluster is one person, who enters once
-            once = counts if cohort.start is None else np.isin(np.arange(len(index)), starts)
-            spells.append((0 * lower, cohort.entry[index], once))
+        if cohort.entry is not None:
+            spells.append((0 * lower, cohort.entry[index], cohort._selecting[index]))
         events, interval = cohort.event[index] * counts * seen, lower < upper
         unit = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(index)))
         shares = hazards.of_cohort(index[starts]).population.log_shares()

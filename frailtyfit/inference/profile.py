@@ -50,15 +50,24 @@ class Profile:
         free = peak.free & ~self.held
         if isinstance(of, int):
             self.held[of] = True
-            position, slope = peak.theta[of], np.eye(len(free))[of]
+            slope = np.eye(len(free))[of]
         else:
-            position, slope, _ = self._derivatives(peak.theta)
+            slope = self._derivatives(peak.theta).gradient
         self.direction, self.error = np.zeros(len(free)), np.inf
         inverse = np.linalg.pinv(-peak.at.restricted(free).hessian, hermitian=True)
         if np.isfinite(slope).all() and (variance := slope[free] @ inverse @ slope[free]) > 0:
             self.direction[free] = inverse @ slope[free] / variance
             self.error = float(np.sqrt(variance))
-        self.centre = Mark(float(np.clip(position, -EDGE, EDGE)), 0.0, peak.theta)
+        self.centre = Mark(self._position(peak.theta), 0.0, peak.theta)
+
+    def _position(self, theta: Array) -> float:
+        """The parameter on its linked scale, where `EDGE` stands for the end of its range."""
+        if isinstance(self.of, int):
+            return float(theta[self.of])
+        link, value = self.likelihood.link(self.of), self.likelihood.reported(theta[None])[self.of]
+        if value[0] in (link.low, link.high):
+            return -EDGE if value[0] == link.low else EDGE
+        return float(linked(self.likelihood, self.of, theta[None])[0])
 
     def _derivatives(self, theta: Array) -> Evaluation:
         """The linked parameter's value, gradient and Hessian, by central differences."""
@@ -108,9 +117,7 @@ class Profile:
             if abs(near.position) == EDGE:
                 start = np.where(np.abs(start) == EDGE, np.sign(start) * FIRST_INSIDE, start)
             end = Search(self.likelihood, self._penalised(target), self.held, 1e-7).settle(start)
-            position = float(
-                np.clip(linked(self.likelihood, self.of, end.theta[None])[0], -EDGE, EDGE)
-            )
+            position = self._position(end.theta)
             value = self.likelihood.evaluate(end.theta, 0).value
         drop = self.peak.at.value - value if np.isfinite(value) else np.inf
         return Mark(position, float(np.sqrt(2 * max(drop, 0))), end.theta)
@@ -188,7 +195,9 @@ def profile_interval(
         np.linspace(-0.3, 0.4, len(names))
         + np.vstack([0 * np.eye(len(names))[:1], np.eye(len(names))]),
     )
-    movers = np.flatnonzero(np.abs(nudged[1:] - nudged[0]) > 1e-12)
+    with np.errstate(invalid="ignore"):
+        moves = np.nan_to_num(np.abs(nudged[1:] - nudged[0]), nan=1, posinf=1)
+    movers = np.flatnonzero(moves > 1e-11 * moves.max())
     of: int | str = int(movers[0]) if len(movers) == 1 else name
     profile = Profile(likelihood, peak, of)
     ends = []

@@ -46,13 +46,14 @@ def _conditional(hazards: Hazards, units: Units) -> Array:
 def _population(hazards: Hazards, units: Units) -> Array:
     """Minus the log chance of lasting so long, given what was known when the row opened.
 
-    That is the person's earlier intervals, or that the whole cluster survived to enter.
+    That is the person's earlier intervals, or that the whole cluster survived to enter. In a
+    cluster of several people with intervals, it is the cluster's intervals that opened earlier.
     """
     cohort, order = units.cohort, units.order
     unit = units.of_row[order]
     latent = hazards.structure.latent
     sequential = latent and cohort.start is not None
-    together = latent and cohort.entry is not None and cohort.cluster is not None
+    together = latent and cohort.cluster is not None and bool(cohort._selecting.any())
     sizes = units.sizes[unit] if together else np.ones(len(order), dtype=int)
     if sequential:
         sizes = np.arange(len(order)) - units.first[unit] + 1

@@ -26,7 +26,7 @@ def covariance(likelihood: Likelihood, peak: Peak) -> Array:
     # A flat direction gets an infinite variance, which spoils only the parameters that it moves.
     flat = curvatures < 1e-7
     inverse = (axes[:, ~flat] / curvatures[~flat]) @ axes[:, ~flat].T
-    if likelihood.sandwich:
+    if likelihood.robust and free.any():
         inverse = inverse @ likelihood.score_variance(peak.theta)[np.ix_(free, free)] @ inverse
     lost = (axes[:, flat] ** 2).sum(axis=1) > 1e-6
     inverse[lost], inverse[:, lost] = np.nan, np.nan
@@ -54,7 +54,7 @@ class SamplingDistribution:
         self.two_sided = np.array([1 in axis.edges for axis in axes], dtype=bool)
         if peak.inert.any():  # an empty group could be anything, so it has no profile to follow
             awkward = awkward[~(peak.on_edge & self.two_sided)[awkward]]
-        self.likelihood, self.peak = likelihood, peak
+        self.likelihood, self.peak, self.edged = likelihood, peak, edged
         self.bounded = edged & (error > POORLY_KNOWN / 2) | np.isin(np.arange(len(axes)), awkward)
         self.traces, self.stretches, held = [], [], np.zeros(len(axes), dtype=bool)
         model_based = np.linalg.pinv(
@@ -64,7 +64,7 @@ class SamplingDistribution:
             # As in a Cholesky factor, each moves given those before it.
             self.traces.append(Trace(likelihood, peak, int(i), held))
             held[i] = True
-            weighted = likelihood.sandwich and peak.free[i]
+            weighted = likelihood.robust and peak.free[i]
             self.stretches.append(np.sqrt(spread[i, i] / model_based[i, i]) if weighted else 1.0)
         given = held & peak.free
         through = spread[:, given] @ np.linalg.pinv(spread[np.ix_(given, given)], hermitian=True)
@@ -102,7 +102,7 @@ class SamplingDistribution:
             )
 
         # Moves along several profiles are added, which can leave a curved ridge far behind.
-        alone = len(self.traces) < 2 or self.likelihood.sandwich
+        alone = len(self.traces) < 2 or self.likelihood.robust
         if alone or (excess(rows[:CHECKED]) > 1.5).mean() <= 0.1:
             return theta, bool(self.peak.inert.any())
         for _ in range(3):
@@ -120,7 +120,7 @@ class SamplingDistribution:
         ]
         traced = self._hard(centre + sum(moves, np.zeros((count, len(centre)))))
         return np.where(
-            np.abs(traced) >= EDGE,
+            (np.abs(traced) >= EDGE) & self.edged,
             np.clip(traced, -EDGE, EDGE),
             traced + z[:, : len(centre)] @ self.root.T,
         )

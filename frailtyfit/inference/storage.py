@@ -30,13 +30,33 @@ from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.maximise import Peak
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.likelihoods.base import Likelihood, bind
+from frailtyfit.populations.structure import age_scale
 
-FORMAT, VERSION = "frailtyfit", 1
+FORMAT, VERSION = "frailtyfit", 2
 DATA_TYPES = ("Cohort", "Panel", "Transitions")
 MAX_UNPACKED = 16 * 2**30
 MAX_MANIFEST = 64 * 2**20
+
+
+def _from_format_1(manifest: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Keep the coordinates of the time, and a life table as it was read then: on the clock."""
+    manifest["coordinates"] = 1
+    if manifest["data"]["type"] != "Cohort":
+        return
+    settings = manifest["data"]["settings"]
+    settings |= {"truncation": None, "clustered": "cluster" in settings["columns"]}
+    if age_scale(rebuild(manifest["model"]), settings["time_unit"]) != 1:
+        message = (
+            f"This was fitted with time in {settings['time_unit']}, but its background life table "
+            "was not converted from years, so its estimates are wrong. Fit the model again."
+        )
+        manifest["warnings"].append(["DataWarning", message])
+        errors.warn(errors.DataWarning(message))
+        settings["time_unit"] = None
+
+
 # Each takes the manifest and arrays of its version to those of the next.
-MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Any]], None]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Any]], None]] = {1: _from_format_1}
 
 
 def _contents(result: Estimate) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -72,6 +92,7 @@ def save(result: Estimate, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "version": VERSION,
         "written_by": frailtyfit.__version__,
+        "coordinates": result._likelihood.version,
         "model": describe(result.model),
         "data": {"type": type(result.data).__name__, "settings": settings},
         "params": result.params.to_dict(),
@@ -127,14 +148,15 @@ def _result(
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     """Open a saved Fit or Posterior. This runs no code from the file."""
-    path = Path(path)
+    path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     try:
         manifest, arrays, table = _unpack(path)
         data_type = getattr(frailtyfit, DATA_TYPES[DATA_TYPES.index(manifest["data"]["type"])])
         data = data_type._restore(table, manifest["data"]["settings"])
-        result = _result(bind(rebuild(manifest["model"]), data), manifest, arrays)
+        likelihood = bind(rebuild(manifest["model"]), data, manifest["coordinates"])
+        result = _result(likelihood, manifest, arrays)
         stored = pd.Series(manifest["params"], dtype=float)
         same = list(stored.index) == list(result.params.index)
         if not (same and np.allclose(stored, result.params, rtol=1e-8, atol=0, equal_nan=True)):

@@ -17,6 +17,7 @@ from frailtyfit.core.prior import Prior
 from frailtyfit.populations.model import Model, family_module
 
 EDGE = 46.0  # a coordinate at -EDGE or +EDGE stands for the end of its range: exp(-46) = 1e-20
+VERSION = 2  # of the coordinates. Those of version 1 scale each covariate by itself.
 
 
 class Data(Protocol):
@@ -80,6 +81,8 @@ class Likelihood(ABC):
         profiled: Reported parameters whose default interval comes from the profile likelihood.
         symbolic: Whether `terms` can be traced by PyTensor. If not, PyMC calls `evaluate`.
         sandwich: Whether sampling weights call for sandwich errors.
+        clustered: Whether clusters that the model ignores call for them too.
+        version: The version of the coordinates, which a saved fit keeps.
         scale: What `evaluate`'s value is multiplied by when reported, if weights were rescaled.
         kind: Log-likelihoods of different kinds cannot be compared.
         repeats: How many times each entry of `pointwise` counts, if not once.
@@ -93,9 +96,16 @@ class Likelihood(ABC):
     profiled: Sequence[str] = ()
     symbolic: bool = True
     sandwich: bool = False
+    clustered: bool = False
+    version: int = VERSION
     scale: float = 1.0
     kind: str = "full"
     repeats: Array | None = None
+
+    @property
+    def robust(self) -> bool:
+        """Whether errors come from the variance of the scores, not from the curvature alone."""
+        return self.sandwich or self.clustered
 
     @abstractmethod
     def starts(self) -> list[Array]:
@@ -182,6 +192,10 @@ class Likelihood(ABC):
         """Parameters that are 0 at `theta` without a coordinate on an edge, as a square can be."""
         return []
 
+    def beyond_range(self, theta: Array) -> list[str]:
+        """Parameters that overflow at covariates of 0, which projections do not depend on."""
+        return []
+
     def flaw(self, theta: Array) -> str | None:
         """Why a local maximum at `theta` is spurious, if it is."""
         return None
@@ -207,6 +221,8 @@ class Likelihood(ABC):
         return self.links.get(name, IDENTITY)
 
 
-def bind(model: Model, data: Any) -> Likelihood:
-    """The likelihood of any model on its kind of data."""
-    return family_module("likelihoods", model).build(model, data)
+def bind(model: Model, data: Any, version: int = VERSION) -> Likelihood:
+    """The likelihood of any model on its kind of data, in the coordinates of that `version`."""
+    likelihood = family_module("likelihoods", model).build(model, data, version)
+    likelihood.version = version
+    return likelihood

@@ -11,7 +11,7 @@ from frailtyfit.hazards.base import Formula
 from frailtyfit.populations.structure import Group, Structure, Term, tagged
 
 # A rate at covariates of 0 can overflow, as it may for a calendar year. So fitted values also hold
-# each rate at the covariates' mean, and for each cause the predictor that leads from there to 0.
+# each rate and share at the covariates' mean, and each predictor's step from there to 0.
 CENTRED, ORIGIN = "(centred) ", "(origin) "
 
 
@@ -37,6 +37,13 @@ class People:
     stratum: Array | None = None
     age: Array | None = None
 
+    @property
+    def strata_present(self) -> tuple[list[int], Array]:
+        """The strata that some row is in, and each row's position among those."""
+        stratum = np.zeros(1, dtype=int) if self.stratum is None else np.asarray(self.stratum)
+        occurs = np.bincount(stratum.ravel()) > 0
+        return np.flatnonzero(occurs).tolist() or [0], (np.cumsum(occurs) - 1)[stratum]
+
 
 class Population:
     """Formulas for `people`, evaluated in the namespace `xp`.
@@ -61,19 +68,20 @@ class Population:
     def _lookup(self, formula: Formula, tags: tuple[str, ...]) -> dict[str, Value]:
         fixed = {name: value or self.zero for name, value in formula._fixed().items()}
         names = {name: tagged(name, tags) for name in formula._estimated()}
-        values = self.values
-        return fixed | {name: values.get(CENTRED + x, values[x]) for name, x in names.items()}
+        return fixed | {name: self._free_value(x) for name, x in names.items()}
 
     def law_values(self, group: Group) -> dict[str, Value]:
         return floored(self._lookup(group.law, group.tags))
 
     def term_values(self, term: Term) -> dict[str, Value]:
         if id(term) not in self._known:
-            copies = [self._lookup(term.baseline, tags) for tags in self.structure.copies(term)]
-            p, stratum = copies[0], self.people.stratum
-            if len(copies) > 1 and stratum is not None:
+            present, place = self.people.strata_present
+            tags = [self.structure.tags_in(term, stratum) for stratum in present]
+            copies = [self._lookup(term.baseline, own) for own in tags]
+            p = copies[0]
+            if len(copies) > 1:
                 p = p | {
-                    name: self.xp.choose(stratum, [copy[name] for copy in copies])
+                    name: self.xp.choose(place, [copy[name] for copy in copies])
                     for name in term.baseline._estimated()
                 }
             self._known[id(term)] = p
@@ -81,10 +89,15 @@ class Population:
 
     def log_ratio(self, term: Term) -> Value:
         """What the covariates add to a term's log hazard."""
-        if not term.frail:
-            return 0.0
-        ratio, origin = self.people.predictors.get(term.cause, 0.0), ORIGIN + term.cause
-        return ratio + self.values[origin] if origin in self.values else ratio
+        return self._predictor(term.cause) if term.frail else 0.0
+
+    def _predictor(self, key: str | int) -> Value:
+        """A linear predictor, measured from where the rates or shares in use are given."""
+        value, origin = self.people.predictors.get(key, 0.0), f"{ORIGIN}{key!r}"
+        return value + self.values[origin] if origin in self.values else value
+
+    def _free_value(self, name: str) -> Value:
+        return self.values.get(CENTRED + name, self.values[name])
 
     def baseline_log_hazard(self, term: Term, t: Array) -> Value:
         if term.known and self.people.age is not None:
@@ -114,11 +127,11 @@ class Population:
         """Each group's log share at time 0."""
         xp, predictors = self.xp, self.people.predictors
         shares = [
-            xp.log(self.values[f"share[{j}]"]) if share is None else np.log(share or self.zero)
+            xp.log(self._free_value(f"share[{j}]")) if share is None else np.log(share or self.zero)
             for j, share in enumerate(self.structure.shares)
         ]
-        if 0 not in predictors:
+        if 0 not in predictors and f"{ORIGIN}0" not in self.values:
             return shares
-        odds = [share + predictors.get(j, 0.0) for j, share in enumerate(shares)]
+        odds = [share + self._predictor(j) for j, share in enumerate(shares)]
         total = xp.logaddexp(odds)
         return [x - total for x in odds]

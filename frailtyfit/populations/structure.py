@@ -9,7 +9,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.data.dates import per_year
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Formula, Law
 from frailtyfit.hazards.flexible import Piecewise
@@ -18,6 +21,7 @@ from frailtyfit.populations.survival import Frailty, Mixture, SurvivalModel
 
 EVENT = "event"  # the name of the only cause, in a model that names none
 BACKGROUND = "background"
+OLDEST = 150  # a life table that runs past this age is not in years
 
 
 def tagged(name: str, tags: Sequence[str]) -> str:
@@ -85,12 +89,22 @@ def table_baseline(ages: Sequence[float], rates: Sequence[float]) -> Piecewise:
     return Piecewise(list(ages[1:]), list(rates))
 
 
+def age_scale(model: SurvivalModel, time_unit: str | None) -> float:
+    """How many units of the clock make one of the background's units of age.
+
+    A life table is in years. Any other background is on the clock already.
+    """
+    table = model.background
+    return per_year(time_unit) if isinstance(table, LifeTable) and table.ages[-1] <= OLDEST else 1.0
+
+
 class Structure:
     """A model laid out for the strata and design columns of some data.
 
     Args:
         strata: The labels of the strata, which each have their own baseline parameters.
         designs: The names of the design's columns, for each of the model's formulas.
+        time_unit: The unit of the clock, to which a life table in the background is converted.
     """
 
     def __init__(
@@ -98,7 +112,9 @@ class Structure:
         model: SurvivalModel,
         strata: Sequence[str] = (),
         designs: Mapping[str, Sequence[str]] | None = None,
+        time_unit: str | None = None,
     ) -> None:
+        self.time_unit = time_unit
         self.model, self.strata, self.shares = model, tuple(strata), model._shares()
         parts = model._groups()
         self.competing = isinstance(parts[0].baseline, Mapping)
@@ -134,7 +150,9 @@ class Structure:
                 terms.append(Term(term, own, cause, label, term.frail))
         background = self.model.background
         if isinstance(background, LifeTable):
-            background = table_baseline(background.ages, background.rates)
+            scale = age_scale(self.model, self.time_unit)
+            ages, rates = np.multiply(background.ages, scale), np.divide(background.rates, scale)
+            background = table_baseline(ages.tolist(), rates.tolist())
         if background is not None:
             terms.append(Term(background, (), EVENT, BACKGROUND, frail=False, known=True))
         return Group(part.law or NO_FRAILTY, tags, tuple(terms))
@@ -153,6 +171,10 @@ class Structure:
     def copies(self, term: Term) -> list[tuple[str, ...]]:
         """The tags of a term's parameters in each stratum."""
         return [(*term.tags, stratum) for stratum in self.strata] or [term.tags]
+
+    def tags_in(self, term: Term, stratum: int) -> tuple[str, ...]:
+        """The tags of a term's parameters in one stratum."""
+        return (*term.tags, self.strata[stratum]) if self.strata else term.tags
 
     def free_names(self) -> list[str]:
         """The parameters that are searched, one for each coordinate."""

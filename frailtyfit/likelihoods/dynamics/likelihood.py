@@ -175,7 +175,7 @@ class DynamicsLikelihood(Likelihood):
             )
 
 
-def build(model: Any, data: Any) -> DynamicsLikelihood:
+def build(model: Any, data: Any, version: int) -> DynamicsLikelihood:
     """The likelihood of a model of this family."""
     if not isinstance(model, RiskDynamics):
         raise InputError(

@@ -14,7 +14,7 @@ INSTEAD = {
 }
 
 
-def build(model: MultiState, data: Any) -> Likelihood:
+def build(model: MultiState, data: Any, version: int) -> Likelihood:
     """The likelihood of a model on visits, counts, or counts with person-time."""
     if not isinstance(data, Transitions):
         kind = type(data).__name__

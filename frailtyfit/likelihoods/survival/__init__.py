@@ -12,12 +12,12 @@ from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
 
 
-def build(model: SurvivalModel, data: Any) -> Likelihood:
+def build(model: SurvivalModel, data: Any, version: int) -> Likelihood:
     if not isinstance(data, Cohort):
         raise InputError(
             f"{type(model).__name__} is fitted to a Cohort, not a {type(data).__name__}. "
             "Name the columns first: Cohort(table, time=..., event=...)."
         )
     if any(isinstance(term.baseline, Cox) for term in Structure(model).terms):
-        return CoxLikelihood(model, data)
-    return ParametricLikelihood(model, data)
+        return CoxLikelihood(model, data, version)
+    return ParametricLikelihood(model, data, version)

@@ -86,24 +86,21 @@ class Singles(Block):
         return [(frailty, self.weights), (hazards.log_event(group, self.lower, True), events)]
 
 
-def cluster_spells(
-    source: CohortLikelihood, index: Array, starts: Array
-) -> tuple[list[Any], list[Any]]:
+def cluster_spells(source: CohortLikelihood, index: Array) -> tuple[list[Any], list[Any]]:
     """(times, weights) pairs whose weighted cumulative hazards add up to clusters' exposure.
 
-    The first list covers everything a cluster lived through, and the second the part it had to
-    survive to be seen. With `start`, a cluster is one person, whose entry counts once.
+    The first list covers everything a cluster is known to have lived through, and the second the
+    part that it had to survive to be seen.
     """
-    cohort = source.data
+    cohort, opening = source.data, source.data._opening
     counts = np.ones(len(index)) if cohort.counts is None else cohort.counts[index]
     lived, required = [(cohort.lower[index], counts)], []
-    if cohort.start is not None:
-        lived.append((cohort.start[index], -counts))
-    if cohort.entry is not None and cohort.start is None:
-        required.append((cohort.entry[index], counts))
-    elif cohort.entry is not None:
-        required.append((cohort.entry[index], np.isin(np.arange(len(index)), starts) * 1.0))
-        lived += required
+    selecting = cohort._selecting[index] * (counts if cohort.cluster is None else 1)
+    if cohort.entry is not None and selecting.any():
+        required.append((cohort.entry[index], selecting))
+    # Without start=, the time before entry is lived and required alike, if it is either.
+    if opening is not None and not (required and cohort.start is None):
+        lived += [(opening[index], -counts), *required]
 
     def tidy(spells: list[Any]) -> list[Any]:
         return [(np.where(t > 0, t, 1.0).view(Times), w * (t > 0)) for t, w in spells if t.any()]
@@ -129,7 +126,7 @@ class Clusters(Block):
         self.first = Rows(source, index[starts]) if "share" in source.scaled else self.rows
         self.lived, self.required = (
             [(t, None if (weights == 1).all() else weights) for t, weights in spells]
-            for spells in cluster_spells(source, index, starts)
+            for spells in cluster_spells(source, index)
         )
         exact = cohort.lower[index] == cohort.upper[index]
         self.events = exact * (1.0 if cohort.counts is None else cohort.counts[index])

@@ -1,9 +1,9 @@
 """The map from the coordinates that are searched to the parameters that are reported.
 
 Three changes make the search independent of units and nearly uncorrelated. Times are measured
-against the data's own. Covariates are scaled, and centred where a free rate can absorb their mean.
-And a baseline's rate is replaced by its cumulative hazard at a typical time, which the data fix
-whatever the shape.
+against the data's own. Covariates are orthogonalised, and centred where a free rate can absorb
+their mean. And a baseline's rate is replaced by its cumulative hazard at a typical time, which the
+data fix whatever the shape.
 """
 
 import math
@@ -18,6 +18,7 @@ from frailtyfit.core.prior import Prior
 from frailtyfit.hazards.base import Formula, Parameter
 from frailtyfit.hazards.shares import free_positions, log_free_shares, split_logits
 from frailtyfit.likelihoods.base import EDGE, Coordinate
+from frailtyfit.likelihoods.basis import Basis, Slopes
 from frailtyfit.populations.population import CENTRED, ORIGIN, Population, floored
 from frailtyfit.populations.structure import Group, Structure, Term, tagged
 
@@ -31,14 +32,6 @@ class TimeScale:
     typical: float
     spread: float
     rate: float
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """What was subtracted from a design's columns, and what they were then divided by."""
-
-    centre: Array
-    spread: Array
 
 
 @dataclass(frozen=True)
@@ -73,10 +66,9 @@ class Coordinates:
     """
 
     def __init__(
-        self, structure: Structure, time: TimeScale, scalings: Mapping[str, Scaling], marginal: bool
+        self, structure: Structure, time: TimeScale, bases: Mapping[str, Basis], marginal: bool
     ) -> None:
-        self.structure, self.time, self.scalings = structure, time, scalings
-        self.marginal = marginal
+        self.structure, self.time, self.marginal = structure, time, marginal
         self.axes: list[Coordinate] = []
         self.links: dict[str, Link] = {}
         free = free_positions(structure.shares)
@@ -94,14 +86,14 @@ class Coordinates:
         self.links |= {f"share[{j}]": LOGIT for j in free}
         self.owners = [self._owners(group) for group in structure.groups]
         self.slopes: dict[str, int] = {}
-        for predictor in structure.predictors.values():
-            for name, spread in zip(
-                predictor.names, scalings[predictor.design].spread, strict=True
-            ):
-                if name not in structure.coefficients:
-                    meaning = f"the coefficient times {spread:.4g}, the covariate's SD"
-                    self.slopes[name] = self._add(Coordinate(name, meaning, limit=200))
-                    self.links[name] = IDENTITY
+        self.predictors = {
+            key: Slopes(bases[predictor.design], predictor.names, structure.coefficients)
+            for key, predictor in structure.predictors.items()
+        }
+        for slopes in self.predictors.values():
+            for name, meaning in zip(slopes.free, slopes.meanings(), strict=True):
+                self.slopes[name] = self._add(Coordinate(name, meaning, limit=200))
+                self.links[name] = IDENTITY
 
     def _add(self, axis: Coordinate) -> int:
         self.axes.append(axis)
@@ -179,22 +171,18 @@ class Coordinates:
             values |= {tagged(name, group.tags): value for name, value in law.items()}
         return values
 
-    def coefficients(self, theta: Sequence[Value], key: str | int) -> list[Value]:
+    def _of_predictor(self, theta: Sequence[Value], key: str | int) -> list[Value]:
+        return [theta[self.slopes[name]] for name in self.predictors[key].free]
+
+    def coefficients(self, xp: Namespace, theta: Sequence[Value], key: str | int) -> list[Value]:
         """A predictor's coefficients on its scaled design."""
-        predictor, fixed = self.structure.predictors[key], self.structure.coefficients
-        spreads = self.scalings[predictor.design].spread.tolist()
-        return [
-            fixed[name] * spread if name in fixed else theta[self.slopes[name]]
-            for name, spread in zip(predictor.names, spreads, strict=True)
-        ]
+        return self.predictors[key].scaled(xp, self._of_predictor(theta, key))
 
     def at_origin(self, xp: Namespace, theta: Sequence[Value], key: str | int) -> Value:
         """A predictor's value where the user's covariates are 0."""
-        if key not in self.structure.predictors:
+        if key not in self.predictors:
             return 0.0
-        scaling = self.scalings[self.structure.predictors[key].design]
-        origin = (-scaling.centre / scaling.spread).tolist()
-        return xp.add([b * x for b, x in zip(self.coefficients(theta, key), origin, strict=True)])
+        return self.predictors[key].at_origin(xp, self._of_predictor(theta, key))
 
     def _levels(self) -> list[tuple[str, str]]:
         """The free rates that covariates multiply, each with its cause."""
@@ -206,31 +194,31 @@ class Coordinates:
             if p.level and owner.term and owner.term.cause in self.structure.predictors
         ]
 
+    @property
+    def _moving_shares(self) -> list[str]:
+        """The shares, if they are estimated at the covariates' centre and reported at 0."""
+        moving = 0 in self.predictors and can_centre(self.structure, "share")
+        return [f"share[{j}]" for j in range(len(self.structure.groups))] if moving else []
+
     def safe_rates(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         """The `CENTRED` and `ORIGIN` values, which `Population` prefers."""
-        values, causes = self.centred(xp, theta), self.structure.causes
-        origins = {
-            ORIGIN + x: self.at_origin(xp, theta, x)
-            for x in causes
-            if x in self.structure.predictors
-        }
-        return origins | {CENTRED + name: values[name] for name, _ in self._levels()}
+        values = self.centred(xp, theta)
+        origins = {f"{ORIGIN}{key!r}": self.at_origin(xp, theta, key) for key in self.predictors}
+        moving = [name for name, _ in self._levels()] + self._moving_shares
+        return origins | {CENTRED + name: values[name] for name in moving}
 
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         """The free parameters in the user's units."""
-        values, structure = self.centred(xp, theta), self.structure
+        values = self.centred(xp, theta)
+        origins = {key: self.at_origin(xp, theta, key) for key in self.predictors}
         for name, cause in self._levels():
-            values[name] = xp.exp(xp.log(values[name]) + self.at_origin(xp, theta, cause))
-        if 0 in structure.predictors and can_centre(structure, "share"):
-            names = [f"share[{j}]" for j in range(len(structure.groups))]
-            odds = [xp.log(values[x]) + self.at_origin(xp, theta, j) for j, x in enumerate(names)]
+            values[name] = xp.exp(xp.log(values[name]) + origins[cause])
+        if names := self._moving_shares:
+            odds = [xp.log(values[name]) + origins.get(j, 0.0) for j, name in enumerate(names)]
             total = xp.logaddexp(odds)
             values |= {name: xp.exp(x - total) for name, x in zip(names, odds, strict=True)}
-        for predictor in structure.predictors.values():
-            spreads = self.scalings[predictor.design].spread.tolist()
-            for name, spread in zip(predictor.names, spreads, strict=True):
-                if name in self.slopes:
-                    values[name] = theta[self.slopes[name]] / spread
+        for key, slopes in self.predictors.items():
+            values |= slopes.natural(xp, self._of_predictor(theta, key))
         return values
 
     def of_group(self, j: int) -> list[int]:

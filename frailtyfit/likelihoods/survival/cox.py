@@ -9,6 +9,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, ForecastWarning, InputError, listing
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.ties import ROUNDING
 from frailtyfit.hazards.flexible import Breslow, Cox
 from frailtyfit.likelihoods.survival.cox_jumps import Jumps, RiskSets
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood
@@ -20,15 +21,16 @@ BANDS = 16  # draws of the baseline vary freely over about three times this many
 THETA, RATES = "(coordinates)", "(band rates)"  # keys of `values` that no parameter can have
 
 
-def _check(model: SurvivalModel, cohort: Cohort) -> None:
+def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
     structure = Structure(model)
+    alone = cohort.cluster is None or (version > 1 and cohort._one_lifetime)
     if len(structure.groups) > 1:
         problem = "in a mixture (for hidden groups, use Frailty(Cox(), Discrete(2)))"
     elif not all(isinstance(term.baseline, Cox) for term in structure.terms):
         problem = "beside a parametric cause or a background hazard"
     elif cohort.kind == "exposures" or (cohort.event & (cohort.lower < cohort.upper)).any():
         problem = "without exact event times"
-    elif structure.free_names() and cohort.cluster is None and not model.formula:
+    elif structure.free_names() and alone and not model.formula:
         problem = "together with a frailty that no cluster or covariate reveals"
     else:
         return
@@ -41,9 +43,9 @@ class CoxLikelihood(CohortLikelihood):
     symbolic = False
     kind = "partial"
 
-    def __init__(self, model: SurvivalModel, cohort: Cohort) -> None:
-        _check(model, cohort)
-        super().__init__(model, cohort)
+    def __init__(self, model: SurvivalModel, cohort: Cohort, version: int) -> None:
+        _check(model, cohort, version)
+        super().__init__(model, cohort, version)
         self.sets = RiskSets(self)
         deaths = self.sets.deaths
         self.constant = deaths.sum() - deaths @ np.log(deaths * self.scale)
@@ -57,7 +59,7 @@ class CoxLikelihood(CohortLikelihood):
             "coefficients and overstates survival. If the times are grouped, use "
             "Cohort.from_intervals with Piecewise()."
         )
-        return [DataWarning(message)] if tied > 0.5 else []
+        return super().cautions(theta) + ([DataWarning(message)] if tied > 0.5 else [])
 
     def starts(self) -> list[Array]:
         return screened_starts(self, [self])
@@ -139,7 +141,7 @@ class CoxLikelihood(CohortLikelihood):
         """Sampling errors of the bands' log masses, which leave each mass's mean unchanged."""
         influence = best.solve(averaging)
         covariance = averaging.T @ influence
-        if self.sandwich:
+        if self.robust:
             covariance = self._outer(self._per_person(best.jump_scores(influence)))
         spreads, axes = np.linalg.eigh((covariance + covariance.T) / 2)
         errors = rng.standard_normal((size, len(spreads))) * np.sqrt(spreads.clip(0)) @ axes.T
@@ -182,7 +184,7 @@ class CoxLikelihood(CohortLikelihood):
         return self._with_baseline(Breslow(rough.times, rough.rates, shown))
 
     def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
-        if time > self.last_time:
+        if time > self.last_time * (1 + ROUNDING):
             raise InputError(
                 f"A Cox baseline says nothing after the last follow-up, at {self.last_time:g}. "
                 "Give a horizon and times no later than that, or fit a baseline that "

@@ -69,7 +69,7 @@ class RiskSets:
 
         died = np.flatnonzero(self.events)
         # Each stratum's first entry is among the times too, so that no jump is spread before it.
-        begin, opened = cohort.entry if cohort.start is None else cohort.start, np.zeros(0)
+        begin, opened = cohort._opening, np.zeros(0)
         if begin is not None:
             opened = np.full(self.copies[1], np.inf)
             np.minimum.at(opened, self.stratum, begin[index])
@@ -87,7 +87,7 @@ class RiskSets:
             outer, inner, repeats = sampling[self.first], ones, counts
         else:
             outer, inner, repeats = ones[self.first], sampling, counts
-        lived, required = cluster_spells(source, index, self.first)
+        lived, required = cluster_spells(source, index)
         events = np.add.reduceat(cohort.event[index] * repeats, self.first).astype(int)
         self.exposures = [_Exposure(outer, events, self._spans(lived, inner))]
         if required:

@@ -28,7 +28,7 @@ def blocks(source: CohortLikelihood, size: float, step: int = 1) -> list[Block]:
     if cohort.cluster is not None and source.structure.latent:
         return list(_clusters(source, size, step))
     # With nothing hidden to select, an interval that opens late is the same as late entry.
-    entry = cohort.entry if cohort.start is None else cohort.start
+    entry = cohort._opening
     kinds = (
         np.zeros(len(cohort.lower), dtype=np.int8) if entry is None else (entry > 0).view(np.int8)
     )

@@ -27,8 +27,8 @@ PILOT_ROWS = 2_500  # starting points are screened on about this many rows
 class ParametricLikelihood(CohortLikelihood):
     """A sum over blocks of independent units."""
 
-    def __init__(self, model: SurvivalModel, cohort: Cohort) -> None:
-        super().__init__(model, cohort)
+    def __init__(self, model: SurvivalModel, cohort: Cohort, version: int) -> None:
+        super().__init__(model, cohort, version)
         if all(_is_zero(term.baseline) for term in self.structure.terms):
             raise InputError("Every hazard in the model is fixed at 0, but the cohort has events.")
         cost = self.structure.cost

@@ -26,7 +26,7 @@ class Point:
         self.xp, self.structure = xp, coordinates.structure
         self.values = coordinates.centred(xp, theta)
         self.coefficients = {
-            key: coordinates.coefficients(theta, key) for key in self.structure.predictors
+            key: coordinates.coefficients(xp, theta, key) for key in self.structure.predictors
         }
 
 

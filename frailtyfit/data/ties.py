@@ -1,0 +1,38 @@
+"""Times that differ only by rounding error, made equal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+
+ROUNDING = 1e-9  # times closer than this fraction of their size are one time
+DIGITS = 12
+
+
+def restore_ties(columns: Sequence[Array]) -> list[Array]:
+    """The columns, with each run of nearly equal times replaced by one value.
+
+    ``(age + 0.3) - age`` is a slightly different number at each age. That would split a tie, move
+    an event across a knot, or open a gap between two intervals of one person.
+    """
+    times = np.concatenate(columns)
+    times.sort()
+    with np.errstate(invalid="ignore"):
+        gaps = np.diff(times)
+        close = np.flatnonzero((gaps > 0) & (gaps <= ROUNDING * times[:-1]) & np.isfinite(gaps))
+    if not len(close):
+        return list(columns)
+    below, above = times[close], times[close + 1]
+    opens_run = np.append(True, below[1:] != above[:-1])
+    lowest, highest = below[opens_run], above[np.roll(opens_run, -1)]
+    # The value as it was probably typed, if that lies within the run.
+    scale = 10.0 ** np.clip(DIGITS - np.ceil(np.log10(highest)), 0, 22)
+    typed = np.round((lowest + highest) / 2 * scale) / scale
+    common = np.where(np.abs(typed - highest) <= ROUNDING * highest, typed, highest)
+
+    def tied(column: Array) -> Array:
+        run = np.searchsorted(highest, column).clip(max=len(highest) - 1)
+        return np.where((lowest[run] <= column) & (column <= highest[run]), common[run], column)
+
+    return [tied(column) for column in columns]

@@ -1,0 +1,178 @@
+"""Whether a model makes sense for a cohort: what is refused, and what deserves a warning."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.errors import DataWarning, IdentifiabilityWarning, InputError, listing
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.columns import Columns
+from frailtyfit.hazards.flexible import Cox
+from frailtyfit.populations.population import People, Population
+from frailtyfit.populations.structure import Structure
+
+FEW_CLUSTERS = 20  # below this, robust errors are noticeably too small
+MANY_STRATA = 50
+MAX_STRATUM_PARAMETERS = 1000
+FAR_FROM_ZERO = 5.0  # in standard deviations of a covariate
+
+
+def refuse_outcome_as_covariate(cohort: Cohort, structure: Structure, used: Sequence[str]) -> None:
+    """A covariate must be known when a row opens, which its outcome is not."""
+    roles = (
+        ["deaths"] if cohort.kind == "exposures" else ["time", "lower", "upper", "event", "cause"]
+    )
+    for role in roles:
+        if cohort.columns.get(role) in used and not (
+            role == "time" and _is_clock(cohort, structure)
+        ):
+            raise InputError(
+                f"The model uses {cohort.columns[role]!r}, which is the outcome ({role}=), so its "
+                "estimates would mean nothing. Use what was known at the start of each row. For an "
+                "effect that changes with time, split follow-up into intervals with start= and "
+                "id=, and use a column that says which period each is in."
+            )
+
+
+def _is_clock(cohort: Cohort, structure: Structure) -> bool:
+    """Whether rows end at every event time, so that a Cox model reads their end as the time now."""
+    if cohort.start is None or not isinstance(structure.terms[0].baseline, Cox):
+        return False
+    times = np.unique(cohort.lower[cohort.event])
+    inside = np.searchsorted(times, cohort.lower) - np.searchsorted(times, cohort.start, "right")
+    return not inside.any()
+
+
+def refuse_unwieldy_strata(cohort: Cohort, structure: Structure) -> None:
+    """Refuse at once a search over more baselines than it could finish, or than events support."""
+    labels = np.array(cohort.strata_labels)
+    if len(labels) <= MANY_STRATA:
+        return
+    each = sum(p.value is None for term in structure.terms for p in term.baseline.parameters())
+    events = cohort.deaths if cohort.deaths is not None else cohort.event * _counts(cohort)
+    sparse = labels[np.bincount(cohort.strata, events) < each]
+    if each * len(labels) > MAX_STRATUM_PARAMETERS:
+        problem = f"that is past the limit of {MAX_STRATUM_PARAMETERS:,} in all"
+    elif len(sparse) > 5:
+        problem = f"strata {listing(sparse, 5)} have fewer events than that"
+    else:
+        return
+    raise InputError(
+        f"Column {cohort.columns['strata']!r} has {len(labels):,} strata, each with {each} "
+        f"parameters of its own, and {problem}. Use a Cox() baseline, which takes any number of "
+        "strata, pass the column as cluster= with a frailty law, or merge strata."
+    )
+
+
+def refuse_unclear_sharing(cohort: Cohort) -> None:
+    """With a frailty law or hidden groups, it must be clear which rows share one."""
+    if cohort.cluster is None:
+        if cohort.start is not None and cohort.start.any():
+            raise InputError(
+                "start= marks intervals of a person who is already followed, so name the person "
+                "with id= or cluster=. If people had to survive until then to be seen, use entry= "
+                "instead."
+            )
+        return
+    if cohort.counts is not None and not cohort._clustered:
+        Columns(cohort.table).refuse(
+            cohort.counts != 1,
+            cohort.columns["counts"],
+            f"repeats rows of someone named in {cohort.columns['id']!r}",
+            "Each person has a frailty of their own, so give each their own rows and identifier.",
+        )
+    if cohort.weights is not None:
+        of_cluster = np.zeros(cohort.cluster.max() + 1)
+        of_cluster[cohort.cluster] = cohort.weights
+        Columns(cohort.table).refuse(
+            ~np.isclose(of_cluster[cohort.cluster], cohort.weights, rtol=1e-9, atol=0),
+            cohort.columns["weights"],
+            "differs within a cluster",
+            "Members share their frailty, so give each cluster one weight.",
+        )
+
+
+def _counts(cohort: Cohort) -> Array:
+    return np.ones(len(cohort)) if cohort.counts is None else cohort.counts
+
+
+def unstated_truncation(cohort: Cohort, structure: Structure) -> Iterator[Warning]:
+    """Late entry into a cluster of several people has two meanings, with different answers."""
+    if cohort.truncation or cohort.cluster is None or cohort.entry is None or not structure.latent:
+        return
+    if cohort.entry.any() and (not cohort._personal or cohort._selecting.max() > 1):
+        yield DataWarning(
+            f"People enter their {cohort.columns['cluster']!r} late, and the fit assumes that all "
+            'its members had to survive for it to be seen, as with twins: truncation="cluster". If '
+            "each was recruited when alive, as in a hospital, that is badly wrong: pass "
+            'truncation="person". State either to confirm the choice.'
+        )
+
+
+def unreliable_robust_errors(
+    cohort: Cohort, structure: Structure, used: Sequence[str]
+) -> Iterator[Warning]:
+    """Robust errors measure variation between clusters, which needs many that are alike."""
+    name, count = cohort.columns["cluster"], len(cohort.cluster_labels)
+    own_baseline = cohort.strata is not None and not isinstance(structure.terms[0].baseline, Cox)
+    if count == 1:
+        yield DataWarning(
+            f"Column {name!r} has one cluster, so the standard errors cannot be cluster-robust, "
+            "and treat the rows as independent."
+        )
+    elif name in used or (own_baseline and np.array_equal(cohort.strata, cohort.cluster)):
+        yield IdentifiabilityWarning(
+            f"The model also uses the clusters in {name!r}. Cluster-robust errors are far too "
+            "small for a parameter that belongs to one cluster. For those, leave out cluster=."
+        )
+    elif count < FEW_CLUSTERS:
+        yield IdentifiabilityWarning(
+            f"The standard errors are cluster-robust, but with only {count} clusters in {name!r} "
+            "they tend to be too small. Consider a frailty law, or strata= in place of cluster=."
+        )
+
+
+def excessive_background(
+    cohort: Cohort, structure: Structure, ages: Array | None
+) -> Iterator[Warning]:
+    """A known background that alone expects more events than occurred leaves no excess to fit."""
+    known = next((term for term in structure.terms if term.known), None)
+    if known is None:
+        return
+    population = Population(NUMPY, structure, {}, People(age=ages))
+    end = np.where(np.isfinite(cohort.upper), (cohort.lower + cohort.upper) / 2, cohort.lower)
+    with np.errstate(all="ignore"):
+        if cohort.exposure is not None:
+            expected = cohort.exposure @ np.exp(population.log_hazard(known, end + 1e-300))
+        else:
+            begin = np.zeros(len(cohort)) if cohort._opening is None else cohort._opening
+            before, after = (population.log_cumulative(known, t + 1e-300) for t in (begin, end))
+            expected = _counts(cohort) @ (np.exp(after) - np.exp(before))
+    if expected > cohort.events:
+        unit = "" if cohort.time_unit else " If the clock is not in years, pass time_unit=."
+        yield DataWarning(
+            f"The background alone expects {expected:,.4g} events, and {cohort.events:,.10g} were "
+            "observed, so there is no excess hazard to estimate and forecasts will overstate "
+            f"mortality. Check that it is the table for these people, and their ages.{unit}"
+        )
+
+
+def arbitrary_origin(structure: Structure, names: Sequence[str], columns: Array) -> list[Warning]:
+    """A baseline with no rate cannot absorb a shift in the covariates, so their 0 matters."""
+    rateless = [
+        term.baseline
+        for term in structure.terms
+        if term.frail
+        and any(p.value is None for p in term.baseline.parameters())
+        and not any(p.level for p in term.baseline.parameters())
+    ]
+    if not rateless:
+        return []
+    far = np.abs(columns.mean(axis=1)) > FAR_FROM_ZERO * columns.std(axis=1)
+    message = (
+        f"A {type(rateless[0]).__name__} baseline keeps its shape only at covariates of 0, which "
+        f"for {listing(np.array(names)[far])} is far from the data, and the fit depends on where "
+        "that is. Centre them on a typical value, as in 'I(age - 60)'."
+    )
+    return [DataWarning(message)] if far.any() else []
