@@ -1,5 +1,12 @@
-"""Tables that survive a round trip through Parquet, with what Parquet forgets kept as JSON."""
+"""Tables that survive a round trip through Parquet, with what Parquet forgets kept as JSON.
 
+A column that Parquet would refuse or alter is stored in a plainer form, from which formulas and
+roles read the same numbers and the same labels.
+"""
+
+import datetime
+import decimal
+import io
 from typing import Any
 
 import numpy as np
@@ -8,31 +15,76 @@ from pandas.api import types
 
 from frailtyfit.data.spelling import label
 
-_KEPT = {"string", "boolean", "integer", "floating", "date", "datetime", "empty"}
+# Numbers that only their digits hold exactly, by the name that pandas infers for them.
+_SPELT = {"decimal": decimal.Decimal, "integer": int}
+_NULLABLE = {"boolean": "boolean", "floating": "float64", "mixed-integer-float": "float64"}
+
+Stored = tuple[pd.Series, dict[str, Any]]  # a column, and what it takes to restore it
 
 
 def storable(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """A copy that Parquet can hold, and the levels and order of its categorical columns."""
-    columns, categories = {}, {}
+    """A copy that Parquet can hold, and notes on the columns that `from_storable` must rebuild."""
+    columns, notes = {}, {}
     for name, series in table.items():
-        series = series.reset_index(drop=True)
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            levels = [
-                level if isinstance(level, str | int | float) else label(level)
-                for level in series.dtype.categories.tolist()
-            ]
-            categories[str(name)] = {"levels": levels, "ordered": bool(series.dtype.ordered)}
-            series = series.cat.codes
-        elif series.dtype == np.dtype(object) and types.infer_dtype(series) not in _KEPT:
-            numeric = types.infer_dtype(series) in ("mixed-integer-float", "decimal")
-            series = series.astype(float) if numeric else series.map(label, na_action="ignore")
-        columns[str(name)] = series
-    return pd.DataFrame(columns), categories
+        columns[str(name)], note = _column(series.reset_index(drop=True))
+        if note:
+            notes[str(name)] = note
+    return pd.DataFrame(columns), notes
 
 
-def from_storable(table: pd.DataFrame, categories: dict[str, Any]) -> pd.DataFrame:
+def from_storable(table: pd.DataFrame, notes: dict[str, Any]) -> pd.DataFrame:
     """The inverse of `storable`."""
     table = table.reset_index(drop=True)
-    for name, kind in categories.items():
-        table[name] = pd.Categorical.from_codes(table[name], kind["levels"], kind["ordered"])
+    for name, note in notes.items():
+        if "spelt" in note:
+            read = _SPELT[note["spelt"]]
+            values = [None if pd.isna(text) else read(text) for text in table[name]]
+            table[name] = pd.Series(values, dtype=object)
+        else:
+            table[name] = pd.Categorical.from_codes(table[name], note["levels"], note["ordered"])
     return table
+
+
+def _column(series: pd.Series) -> Stored:
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = pd.Series(np.asarray(series))
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _categorical(series)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return series.astype(float if dtype.itemsize > 8 else dtype.newbyteorder("=")), {}
+    if not types.is_object_dtype(dtype) and _survives(series):
+        return series, {}
+    return _objects(pd.Series(series.tolist(), dtype=object))
+
+
+def _categorical(series: pd.Series) -> Stored:
+    levels = [
+        level if type(level) is str or isinstance(level, int | float) else label(level)
+        for level in series.cat.categories.tolist()
+    ]
+    place = {level: i for i, level in enumerate(dict.fromkeys(levels))}
+    codes = series.cat.codes.to_numpy()
+    recode = np.array([*map(place.get, levels), -1], dtype=codes.dtype)
+    return pd.Series(recode[codes]), {"levels": list(place), "ordered": bool(series.cat.ordered)}
+
+
+def _objects(series: pd.Series) -> Stored:
+    present = series.dropna()
+    series, kind = series.where(series.notna(), None), types.infer_dtype(present)
+    if set(map(type, present)) in ({str}, {datetime.date}):
+        return series, {}
+    if kind in _NULLABLE:
+        return series.astype(_NULLABLE[kind]), {}
+    if kind == "integer" and -(2**63) <= present.min() <= present.max() < 2**63:
+        return series.astype("Int64" if len(present) < len(series) else "int64"), {}
+    return series.map(label, na_action="ignore"), {"spelt": kind} if kind in _SPELT else {}
+
+
+def _survives(series: pd.Series) -> bool:
+    """Whether Parquet gives a column back as it was, which varies with pandas and PyArrow."""
+    try:
+        back = pd.read_parquet(io.BytesIO(series.to_frame("x").to_parquet(index=False)))["x"]
+    except Exception:  # each kind of column has its own error
+        return False
+    return back.dtype == series.dtype and back.equals(series)
