@@ -1,13 +1,16 @@
 """Everything that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
 import contextlib
+import functools
+import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.inference.caches import room_for_caches
 
 # The sampler statistics that are kept, under the names that ArviZ's plots look for.
 STATISTICS = {
@@ -18,6 +21,8 @@ STATISTICS = {
     "depth": "tree_depth",
     "maxdepth_reached": "reached_max_treedepth",
 }
+# The dimensions of every trace, and the names that PyMC gives to transformed variables.
+_RESERVED = re.compile(r"chain|draw|__sample__|.*_(log|logodds|interval|simplex)__")
 
 
 @contextlib.contextmanager
@@ -31,23 +36,65 @@ def quietly() -> Iterator[None]:
         yield
 
 
+@functools.cache
 def _arviz() -> tuple[Any, bool]:
-    with quietly():
+    with quietly(), room_for_caches():
         import arviz
 
     return arviz, not arviz.__version__.startswith("0.")
 
 
-def variable_name(name: str) -> str:
-    """A parameter's name as PyMC and xarray will accept it."""
-    return name.replace("/", " div ").replace("::", ": :")
+@functools.cache
+def load_pymc() -> None:
+    """Import PyMC and PyTensor for the first time. Call this before importing either."""
+    _arviz()
+    with quietly(), room_for_caches():
+        import pymc  # noqa: F401
 
 
-def inference_data(groups: Mapping[str, Mapping[str, Array]], dims: Mapping[str, list[str]]) -> Any:
-    """ArviZ's own container, from arrays whose first axes are chain and draw."""
+class Names:
+    """Distinct names that PyMC, ArviZ and xarray accept.
+
+    A parameter keeps its own wherever they allow it. Any other name gains underscores until it is
+    free.
+    """
+
+    def __init__(self, parameters: Iterable[str]) -> None:
+        parameters = list(parameters)
+        self._taken = {x for x in parameters if x == _legal(x) and not _RESERVED.fullmatch(x)}
+        kept = frozenset(self._taken)
+        self._names = {x: x if x in kept else self.spare(x) for x in parameters}
+
+    def __getitem__(self, parameter: str) -> str:
+        return self._names[parameter]
+
+    def spare(self, wanted: str) -> str:
+        """Take a name for something other than a parameter."""
+        name = _legal(wanted)
+        while name in self._taken or _RESERVED.fullmatch(name):
+            name += "_"
+        self._taken.add(name)
+        return name
+
+
+def _legal(name: str) -> str:
+    """A slash would be read as a path, and colons doubled or at an end as a nested model."""
+    return re.sub(r"^:|:$", "_", re.sub(r":(?=:)", ": ", name.replace("/", " div ")))
+
+
+def inference_data(groups: Mapping[str, Mapping[str, Array]]) -> Any:
+    """ArviZ's own container, from arrays of chains x draws, or of chains x draws x units."""
+    import xarray
+
     arviz, new = _arviz()
     with quietly():
-        return arviz.from_dict(groups, dims=dims) if new else arviz.from_dict(**groups, dims=dims)
+        datasets = {
+            group: arviz.dict_to_dataset(
+                dict(arrays), dims={name: ["unit"] for name, x in arrays.items() if x.ndim > 2}
+            )
+            for group, arrays in groups.items()
+        }
+        return xarray.DataTree.from_dict(datasets) if new else arviz.InferenceData(**datasets)
 
 
 def convergence(draws: Array) -> dict[str, Array]:
@@ -70,9 +117,7 @@ def convergence(draws: Array) -> dict[str, Array]:
 def leave_one_out(pointwise: Array, efficiency: float) -> tuple[Array, Array]:
     """Each unit's PSIS-LOO log density and Pareto k, from chains x draws x units."""
     arviz, new = _arviz()
-    groups = {"posterior": {"x": pointwise[..., 0]}, "log_likelihood": {"unit": pointwise}}
+    groups = {"posterior": {"x": pointwise[..., 0]}, "log_likelihood": {"observed": pointwise}}
     with quietly():
-        result = arviz.loo(
-            inference_data(groups, {"unit": ["index"]}), pointwise=True, reff=efficiency
-        )
+        result = arviz.loo(inference_data(groups), pointwise=True, reff=efficiency)
     return np.asarray(result.elpd_i if new else result.loo_i), np.asarray(result.pareto_k)

@@ -1,6 +1,7 @@
 """The result of sampling."""
 
 import functools
+import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -76,6 +77,16 @@ class Posterior(Estimate):
         if not run["prior_only"]:
             self._cautions = (*self._cautions, *likelihood.cautions(np.median(self._flat, axis=0)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the libraries' objects, which are large, may not pickle, and can be rebuilt."""
+        rebuilt = ("idata", "pymc_model", "_pointwise")
+        state = {name: value for name, value in vars(self).items() if name not in rebuilt}
+        try:
+            pickle.dumps(self._given)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            state["_given"] = None  # as in a saved file
+        return state
+
     def _doubts(self) -> Iterator[Warning]:
         table, remedy = self._diagnostics, "Sample again with more draws and tune"
         if (unmixed := table["r_hat"] > MAX_R_HAT).any():
@@ -122,12 +133,10 @@ class Posterior(Estimate):
         hold over 50 million numbers.
         """
         shape = self._theta.shape[:2]
-        draws = {
-            compatibility.variable_name(x): self._table[x].to_numpy().reshape(shape)
-            for x in self._table
-        }
+        names = compatibility.Names(self._table)
+        draws = {names[x]: self._table[x].to_numpy().reshape(shape) for x in self._table}
         if self._run["prior_only"]:
-            return compatibility.inference_data({"prior": draws}, {})
+            return compatibility.inference_data({"prior": draws})
         groups = {"posterior": draws, "sample_stats": self._statistics}
         pointwise, repeats = self._pointwise, self._likelihood.repeats
         if pointwise is not None and repeats is not None:
@@ -139,7 +148,7 @@ class Posterior(Estimate):
             )
         if pointwise is not None:
             groups["log_likelihood"] = {"observed": pointwise}
-        return compatibility.inference_data(groups, {"observed": ["unit"]})
+        return compatibility.inference_data(groups)
 
     @functools.cached_property
     def pymc_model(self) -> Any:
@@ -148,7 +157,7 @@ class Posterior(Estimate):
             raise InputError(
                 "A prior given as a PyMC object was not saved. Pass it to pymc_model()."
             )
-        return build(Priors(self._likelihood, self._given), data=not self._run["prior_only"])[0]
+        return build(Priors(self._likelihood, self._given), data=not self._run["prior_only"]).model
 
     @functools.cached_property
     def _left_out(self) -> pd.DataFrame:

@@ -68,7 +68,12 @@ class Priors:
 def _checked(name: str, prior: Any) -> Any:
     if isinstance(prior, str):
         return Prior.parse(prior)
-    if isinstance(prior, Prior) or (hasattr(prior, "owner") and getattr(prior, "ndim", 1) == 0):
+    if isinstance(prior, Prior):
+        return prior
+    if hasattr(prior, "owner") and getattr(prior, "ndim", 1) == 0:
+        from frailtyfit.inference.distributions import check
+
+        check(name, prior)
         return prior
     raise InputError(
         f"The prior of {name!r} must be text such as 'Gamma(2, 1)', a Prior, or a scalar PyMC "
@@ -79,9 +84,9 @@ def _checked(name: str, prior: Any) -> Any:
 def _text(prior: Any) -> str:
     if isinstance(prior, Prior):
         return repr(prior)
-    from pymc.printing import str_for_dist
+    from frailtyfit.inference.distributions import text
 
-    return str_for_dist(prior).rpartition("~ ")[2]
+    return text(prior)
 
 
 def default_moments(likelihood: Likelihood) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
 from frailtyfit.core.newton import climb, pulled
 from frailtyfit.inference.compatibility import STATISTICS, quietly
-from frailtyfit.inference.graph import THETA, build, sampleable
+from frailtyfit.inference.graph import build, sampleable
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.priors import Priors, default_moments
 from frailtyfit.likelihoods.base import Likelihood
@@ -39,10 +39,18 @@ def _near_mode(likelihood: Likelihood, rng: np.random.Generator) -> Array:
 
 
 def _prior_draws(priors: Priors, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    graph = build(priors, data=False)
     import pymc as pm
 
-    model, _ = build(priors, data=False)
-    theta = pm.draw(model[THETA], shape[0] * shape[1], random_seed=rng, mode="FAST_COMPILE")
+    try:
+        theta = pm.draw(
+            graph.model[graph.theta], shape[0] * shape[1], random_seed=rng, mode="FAST_COMPILE"
+        )
+    except NotImplementedError:
+        raise InputError(
+            "A flat prior, or one that has only a density, cannot be drawn from. For "
+            "prior_only=True, give a proper distribution such as 'Normal(0, 10)'."
+        ) from None
     return np.reshape(theta, (*shape, -1))
 
 
@@ -83,11 +91,11 @@ def sample(
         if prior_only:
             theta = _prior_draws(chosen, shape, rng)
         else:
+            graph = build(chosen, _near_mode(likelihood, rng))
             import nutpie
 
-            graph, initial = build(chosen, _near_mode(likelihood, rng))
             compiled = nutpie.compile_pymc_model(
-                graph, initial_points=initial, jitter_rvs=set(), var_names=[THETA]
+                graph.model, initial_points=graph.initial, jitter_rvs=set(), var_names=[graph.theta]
             )
             began = time.perf_counter()
             trace = nutpie.sample(
@@ -103,7 +111,8 @@ def sample(
                 if progress is None
                 else progress,
             )
-            seconds, theta = time.perf_counter() - began, np.asarray(trace["posterior"][THETA])
+            seconds = time.perf_counter() - began
+            theta = np.asarray(trace["posterior"][graph.theta])
             if theta.shape[:2] != shape or np.isnan(theta).any():
                 raise KeyboardInterrupt  # nutpie answers an interrupt with what it has so far
             statistics = {
