@@ -117,7 +117,7 @@ def test_transitions(kind, tmp_path):
     states = np.where((person % 4 > 0) & (np.arange(90) % 3 == 2), "dead", "well")
     table = pd.DataFrame({"id": person, "time": np.arange(90) % 3, "state": states})
     data = ff.Transitions(table.assign(x=spread(COLUMNS[kind], person)))
-    model = ff.MultiState(deaths={"well": {"dead": None}}, formula="C(x)")
+    model = ff.MultiState({}, deaths={"well": {"dead": None}}, formula="C(x)")
     reopened(ff.fit(model, data), tmp_path)
 
 
