@@ -1,16 +1,20 @@
 """What the data show without a model: Kaplan-Meier and its relatives."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import DataWarning, InputError, number, warn
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.columns import Columns
 
 ENOUGH_AT_RISK = 10
-MOST_CELLS = 400  # of Turnbull's estimate; more could not be seen
+MOST_CELLS = 400  # of Turnbull's estimate, whose work grows with their number
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Records:
     cause: Array | None = None
 
     @classmethod
-    def of_cohort(cls, cohort: Any) -> Self:
+    def of_cohort(cls, cohort: Cohort) -> Self:
         count = np.ones(len(cohort)) if cohort.counts is None else cohort.counts
         weight = count if cohort.weights is None else count * cohort.weights
         begin = cohort.entry if cohort.start is None else cohort.start
@@ -48,6 +52,31 @@ class Records:
         event, ones = frame["event"].to_numpy(bool), np.ones(len(frame))
         return cls(begin, time, np.where(event, time, np.inf), event, ones, ones).take(time > begin)
 
+    @classmethod
+    def of_spells(cls, cohort: Cohort, columns: Sequence[str]) -> Self:
+        """Split follow-up joined again, wherever a person goes on with these columns unchanged.
+
+        The rows keep their places. A spell's first row takes its outcome, and the rest count 0.
+        """
+        records = cls.of_cohort(cohort)
+        if cohort.start is None:
+            return records
+        order = np.lexsort((records.begin, cohort.person))
+        before, after = order[:-1], order[1:]
+        goes_on = (records.begin[after] == records.lower[before]) & ~records.event[before]
+        codes = [pd.factorize(cohort.table[name])[0] for name in columns]
+        for values in (cohort.person, records.count, records.weight, *codes):
+            goes_on &= values[after] == values[before]
+        first, last = order[np.append(True, ~goes_on)], order[np.append(~goes_on, True)]
+        source, opens = np.arange(len(cohort)), np.zeros(len(cohort))
+        source[first], opens[first] = last, 1
+        return replace(
+            records.take(source),
+            begin=records.begin,
+            count=records.count * opens,
+            weight=records.weight * opens,
+        )
+
     def take(self, rows: Array) -> Self:
         return type(self)(*(None if x is None else x[rows] for x in vars(self).values()))  # type: ignore[arg-type]
 
@@ -60,7 +89,9 @@ class Records:
     def exact(self) -> bool:
         return bool((self.lower == self.upper)[self.event].all())
 
-    def at_risk(self, times: Array, weights: Array, side: Any = "left") -> Array:
+    def at_risk(
+        self, times: Array, weights: Array, side: Literal["left", "right"] = "left"
+    ) -> Array:
         """The weight at risk just before each time or, with the side "right", just after."""
 
         def passed(moments: Array) -> Array:
@@ -76,11 +107,21 @@ class Records:
         so it starts once enough are at risk. It ends where nobody is.
         """
         times = np.unique([self.begin, self.exit])
-        number = self.at_risk(times, self.count, "right")
-        peak = int(number.argmax())
-        thin = np.flatnonzero(number[:peak] < min(ENOUGH_AT_RISK, number[peak] / 2))
-        last = peak + int(np.argmax(number[peak:] <= 1e-9 * number[peak]))
-        return float(times[thin[-1] + 1 if len(thin) else 0]), float(times[last])
+        people = self.at_risk(times, self.count, "right")
+        peak = int(people.argmax())
+        thin = np.flatnonzero(people[:peak] < min(ENOUGH_AT_RISK, people[peak] / 2))
+        first = thin[-1] + 1 if len(thin) else 0
+        last = peak + int(np.argmax(people[peak:] <= 1e-9 * people[peak]))
+        return float(times[first]), float(times[last])
+
+
+def events_recur(cohort: Cohort) -> bool:
+    """Whether anyone is followed on from an earlier row that ended in an event."""
+    if cohort.start is None:
+        return False
+    first_event = np.full(cohort.person.max() + 1, np.inf)
+    np.minimum.at(first_event, cohort.person[cohort.event], cohort.upper[cohort.event])
+    return bool((cohort.start >= first_event[cohort.person]).any())
 
 
 def _curve(times: Array, values: Array) -> pd.DataFrame:
@@ -143,7 +184,7 @@ def turnbull(records: Records, span: tuple[float, float]) -> pd.DataFrame:
     It is written here because lifelines' has no late entry, and takes minutes on large cohorts.
     """
     kept = records.take(records.weight > 0)
-    edges = np.unique([kept.begin, kept.lower, kept.exit])
+    edges = np.union1d([kept.begin, kept.lower, kept.exit], span)
     if len(edges) > MOST_CELLS:
         edges = np.union1d(np.quantile(edges, np.linspace(0, 1, MOST_CELLS), method="lower"), span)
     # Cell j is (edges[j], edges[j + 1]], and the last is open.
@@ -166,3 +207,78 @@ def turnbull(records: Records, span: tuple[float, float]) -> pd.DataFrame:
             break
     shown = np.flatnonzero((edges >= span[0]) & (edges <= span[1]))
     return _curve(edges[shown], np.append(1, np.cumprod(1 - hazard[shown[:-1]])))
+
+
+def _survival_table(records: Records, from_age: float | None, whose: str) -> pd.DataFrame:
+    """One group's curve, with a warning if it cannot cover all of the group's follow-up."""
+    if from_age is None:
+        start, end = records.span()
+        if early := records.count[records.event & (records.exit <= start)].sum():
+            message = (
+                f"The curve{whose} is of those alive at {start:g}, as too few were at risk before. "
+                f"It leaves out {early:,.10g} earlier event(s). Choose a start with from_age=."
+            )
+            warn(DataWarning(message))
+    else:
+        start, end = from_age, float(records.exit.max())
+        if records.at_risk(np.array([start]), records.count, "right")[0] <= 1e-9:
+            raise InputError(
+                f"Nobody{whose} is at risk at from_age={start:g}. Choose a time within follow-up, "
+                f"which runs from {records.begin.min():g} to {end:g}."
+            )
+        exits = np.unique(records.exit[records.exit > start])
+        end = exits[np.argmax(records.at_risk(exits, records.count, "right") <= 1e-9)]
+    if end < records.exit.max():
+        warn(
+            DataWarning(
+                f"The curve{whose} stops at {end:g}, after which nobody is at risk for a time."
+            )
+        )
+    if records.exact:
+        curve = kaplan_meier(records, (start, end))
+    else:
+        curve = turnbull(records, (start, end))
+    return curve.rename(columns={"value": "survival"})
+
+
+def observed_survival(
+    cohort: Cohort, *, by: str | None = None, from_age: float | None = None
+) -> pd.DataFrame:
+    """Survival without a model: Kaplan and Meier's, or Turnbull's if events lie in intervals.
+
+    Late entry, counts, weights and split follow-up are allowed for. Any cause ends survival.
+
+    Args:
+        cohort: A `Cohort` of times or intervals, in which nobody has more than one event.
+        by: A column of its table, to get a curve for each value.
+        from_age: The curve is of those alive at this time. By default it is the first entry or,
+            under late entry, the time when ten people are at risk.
+
+    Returns:
+        The columns `time` and `survival`, after `group` if there is a `by`. A Kaplan-Meier value
+        holds until the next time. Turnbull's is known only at the times given, at most about 400.
+    """
+    if not isinstance(cohort, Cohort) or cohort.kind == "exposures":
+        raise InputError(
+            "observed_survival takes a Cohort of times or intervals. For deaths and exposures, "
+            "use a LifeTable."
+        )
+    if events_recur(cohort):
+        raise InputError(
+            "Some people are followed on after an event, so their rows are not one lifetime. Keep "
+            "each person's rows up to their first event."
+        )
+    start = None if from_age is None else number("from_age", from_age, 0)
+    columns = Columns(cohort.table)
+    records = Records.of_spells(cohort, [] if by is None else [columns.name(by)])
+    counted = records.weight > 0
+    if by is None:
+        return _survival_table(records.take(counted), start, "")
+    codes, labels = columns.labels(by)
+    tables = {
+        labels[code]: _survival_table(
+            records.take(counted & (codes == code)), start, f" with {by} {labels[code]!r}"
+        )
+        for code in np.unique(codes[counted])
+    }
+    return pd.concat(tables, names=["group"]).reset_index("group").reset_index(drop=True)
