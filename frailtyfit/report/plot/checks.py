@@ -1,5 +1,6 @@
 """Plots that set a fit beside the data that it was fitted to."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,13 +13,14 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, whole
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
+from frailtyfit.data.panel import Panel
 from frailtyfit.inference import nonparametric
 from frailtyfit.inference.draws import Draws, draws_of, quantiles
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.nonparametric import Records
 from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.populations.model import family_module
-from frailtyfit.report.plot import style
+from frailtyfit.report.plot import along_histories, style
 from frailtyfit.report.plot.expected import Expected
 
 DARK = "#222222"
@@ -90,10 +92,11 @@ class _View:
         self.cohort, self.groups = fitted.data, _Groups(fitted.data, by)
         cohort = self.cohort
         self.causes = fitted.structure.causes if fitted.structure.competing else ()
-        records, codes = Records.of_cohort(cohort), self.groups.codes(cohort.table)
+        self.spells = records = self._spells(cohort)
+        codes = self.groups.codes(cohort.table)
         if cohort.kind == "exposures":
             self.method, self.measure = "Observed", "Death rate"
-        elif cohort.start is not None:
+        elif nonparametric.events_recur(cohort):
             self.method, self.measure = "Nelson-Aalen", "Mean cumulative events"
         elif self.causes:
             self.method, self.measure = "Aalen-Johansen", "Cumulative incidence"
@@ -112,6 +115,11 @@ class _View:
             if begin < min(series.span[1] for series in self.series):
                 self.series = [replace(x, span=(begin, x.span[1])) for x in self.series]
 
+    def _spells(self, cohort: Cohort) -> Records:
+        """The rows, joined wherever follow-up was split with no change in what is drawn."""
+        columns = [*self.fitted.columns, cohort.columns.get("strata"), self.groups.column]
+        return Records.of_spells(cohort, [name for name in columns if name in cohort.table])
+
     def _commonest(self, records: Records) -> list[Any]:
         """The causes to draw: as many as have their own colour."""
         events = records.weight if self.cohort.deaths is None else self.cohort.deaths
@@ -129,14 +137,14 @@ class _View:
             yield np.flatnonzero(chosen)
 
     def observed(self, cohort: Cohort) -> list[pd.DataFrame]:
-        records, curves = Records.of_cohort(cohort), []
+        records, curves = self._spells(cohort), []
         for series, rows in zip(self.series, self.rows(cohort), strict=True):
             if cohort.kind == "exposures":
                 ages, band, exposure = _bands(cohort, rows)
                 rates = np.bincount(band, cohort.deaths[rows]) / exposure  # type: ignore[index]
                 curves.append(pd.DataFrame({"time": ages, "value": rates}))
             else:
-                curves.append(self._estimate(records.take(rows), series))
+                curves.append(self._estimate(records.take(rows[records.weight[rows] > 0]), series))
         return curves
 
     def _estimate(self, records: Records, series: _Series) -> pd.DataFrame:
@@ -162,12 +170,28 @@ class _View:
             else:
                 yield self.observed(cohort)
 
+    @functools.cached_property
+    def needs_more_than_the_row(self) -> bool:
+        """Whether what is known of a spell's frailty depends on other rows.
+
+        It does if the spell begins after time 0, unless it is that of one person who was seen
+        because they survived until then.
+        """
+        cohort, spells = self.cohort, self.spells
+        late = (spells.begin > 0) & (spells.weight > 0)
+        if cohort.kind == "exposures" or not (self.fitted.structure.latent and late.any()):
+            return False
+        if cohort.entry is None or not cohort._personal:
+            return True
+        return bool(((spells.begin != cohort.entry) | (cohort._selecting == 0))[late].any())
+
     @property
     def needs_simulation(self) -> bool:
-        """Whether a row's expected curve depends on the other rows of its cluster."""
-        fitted = self.fitted
-        shared = self.cohort.cluster is not None and fitted.structure.latent and fitted.delayed
-        return shared or self.cohort.start is not None
+        """Whether the expected curve is taken from simulated cohorts, for want of a formula."""
+        if self.method == "Nelson-Aalen":
+            return True
+        own_histories = self.method == "Kaplan-Meier" and self.cohort._personal
+        return self.needs_more_than_the_row and not own_histories
 
     def expected(self, level: float, rng: np.random.Generator) -> Iterator[pd.DataFrame]:
         grids = [x.span[0] + np.ptp(x.span) * np.linspace(0, 1, POINTS) ** 1.5 for x in self.series]
@@ -180,11 +204,13 @@ class _View:
                 names = ("value", "value_lower", "value_upper")
                 yield pd.DataFrame({"time": times, **dict(zip(names, ends, strict=True))})
             return
-        model, known = Expected(self.draws), {}
+        model, known = Expected(self.draws, self.spells), {}
         for series, rows, times in zip(self.series, self.rows(self.cohort), grids, strict=True):
             if self.cohort.kind == "exposures":
                 times, band, exposure = _bands(self.cohort, rows)
                 values = model.deaths(rows, band) / exposure
+            elif self.needs_more_than_the_row:
+                values = along_histories.survival(self.draws, self.fitted, rows, times)
             else:
                 if series.group not in known:
                     known[series.group] = model.curves(rows, times, self.causes)
@@ -224,11 +250,12 @@ class _View:
         if max(begins) > 0:
             start = f"{max(begins):.4g}" if len(begins) == 1 else "each curve's start"
             measure += f" from {start}"
-        unit = f" ({self.cohort.time_unit})" if self.cohort.time_unit else ""
+        unit = self.cohort.time_unit
         if self.cohort.kind == "exposures":
-            ax.set(xlabel=f"Age{unit}", ylabel=measure, yscale="log")
+            per = f" (per {unit.removesuffix('s')})" if unit else ""
+            ax.set(xlabel=style.time_label(unit, "Age"), ylabel=measure + per, yscale="log")
         else:
-            ax.set(xlabel=f"Time{unit}", ylabel=measure)
+            ax.set(xlabel=style.time_label(unit), ylabel=measure)
 
 
 def _bands(cohort: Any, rows: Array) -> tuple[Array, Array, Array]:
@@ -253,7 +280,8 @@ def _steps(ax: Any, curve: pd.DataFrame, **look: Any) -> None:
 def _other_family(draws: Draws, level: float, ax: Any) -> Any:
     """The same plot for a Panel or Transitions, whose family supplies the fitted curve."""
     fitted = family_module("projection", draws.model).observed_and_fitted(draws, level)
-    records = Records.of_frame(draws.likelihood.data._survival_frame())  # type: ignore[union-attr]
+    data = draws.likelihood.data  # type: ignore[union-attr]
+    records = Records.of_frame(data._survival_frame())
     begin, end = records.span()
     fitted = fitted[(fitted["time"] >= begin - 1e-9 * abs(begin)) & (fitted["time"] <= end)]
     begin, columns = max(fitted["time"].iloc[0], begin), fitted.columns.drop("time")
@@ -266,7 +294,8 @@ def _other_family(draws: Draws, level: float, ax: Any) -> Any:
     _steps(ax, curve, color=DARK, linewidth=1, label="Kaplan-Meier")
     label = f"Fitted, with {100 * level:g}% band" if "survival_lower" in fitted else "Fitted"
     style.line(ax, fitted, "time", "survival", color=style.PALETTE[0], label=label)
-    ax.set(xlabel="Time", ylabel=f"Survival from {begin:.4g}" if begin else "Survival")
+    ax.set_xlabel(style.time_label("years" if isinstance(data, Panel) else None))
+    ax.set_ylabel(f"Survival from {begin:.4g}" if begin else "Survival")
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -277,10 +306,10 @@ def fit(
     """The fitted curve and its band, over the curve that the data show without a model.
 
     That is Kaplan-Meier's survival, or Turnbull's for intervals; cumulative incidence for (the
-    seven commonest) competing causes; mean cumulative events for at-risk intervals; and death rates
-    for exposures. Under late entry both curves start when ten people are at risk. With at-risk
-    intervals, or late entry into clusters, the fitted curve and band are the median and range of
-    simulated cohorts.
+    seven commonest) competing causes; mean cumulative events for repeated events; and death rates
+    for exposures. Under late entry both curves start when ten people are at risk. The fitted curve
+    and band are the median and range of simulated cohorts for repeated events, and for a frailty
+    with late entry into clusters or with changing covariates and several causes.
 
     Args:
         result: A `Fit` or a `Posterior`.
@@ -294,7 +323,7 @@ def fit(
             raise InputError("by= splits a Cohort. Leave it out for other data.")
         return _other_family(draws, level, ax)
     view = _View(draws, by)
-    if view.needs_simulation:
+    if view.needs_simulation or view.needs_more_than_the_row:  # each draw is costly
         view.draws = draws.rows(slice(101))
     pairs = list(zip(view.observed(view.cohort), view.expected(level, rng), strict=True))
     ax = style.axes(ax)

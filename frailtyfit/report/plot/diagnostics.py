@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown, whole
 from frailtyfit.data.columns import Columns
 from frailtyfit.inference import hidden, residual
+from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.report.plot import style
 
 MOST_UNITS, MOST_LABELS = 300, 40  # of a caterpillar plot
@@ -56,12 +58,17 @@ def frailties(result: Any, *, group: int = 0, level: float = 0.95, ax: Any = Non
     return ax
 
 
+def _by_lifetime(table: pd.DataFrame, weights: Array, person: Array) -> tuple[pd.DataFrame, Array]:
+    """Add up each person's residuals, so that splitting their follow-up changes nothing."""
+    totals = table.filter(regex="^(events|cox_snell)").groupby([person, weights]).sum()
+    return totals, totals.index.get_level_values(1).to_numpy()
+
+
 def _unit_exponential(ax: Any, table: pd.DataFrame, weights: Any) -> None:
     """Nelson and Aalen's cumulative hazard of the residuals, which should follow the diagonal."""
     values = table["cox_snell"].to_numpy()
-    if (
-        "cox_snell_from" in table
-    ):  # a mean would bunch them, so place each at random in its interval
+    if "cox_snell_from" in table:
+        # Means would bunch them, so each is placed at random in its interval.
         low, high = table["cox_snell_from"].to_numpy(), table["cox_snell_to"].to_numpy()
         chance = np.random.default_rng(0).uniform(size=len(table))
         values = low - np.log1p(chance * np.expm1(low - high))
@@ -128,6 +135,8 @@ def residuals(
     if cohort.weights is not None:
         weights = weights * cohort.weights / cohort.weights.mean()
     if kind == "cox_snell":
+        if cohort.start is not None and not events_recur(cohort):
+            table, weights = _by_lifetime(table, weights, cohort.person)
         _unit_exponential(ax := style.axes(ax), table, weights)
         return ax
     x, columns = cohort.lower if banded else np.arange(len(table)), Columns(cohort.table)
@@ -139,7 +148,8 @@ def residuals(
     _scatter(ax := style.axes(ax), x, table[kind].to_numpy(), weights)
     if 0 < len(names) <= MOST_LABELS:
         ax.set_xticks(range(len(names)), [style.literal(name) for name in names])
-    label = style.literal(against or ("Age" if banded else "Row"))
+    default = style.time_label(cohort.time_unit, "Age") if banded else "Row"
+    label = default if against is None else style.literal(against)
     ax.set(xlabel=label, ylabel=f"{kind.capitalize()} residual")
     return ax
 
@@ -184,8 +194,8 @@ def sensitivity(
         ax.plot([], [], "o", color="#555555", mfc="white", label="Fits clearly worse")
     if "estimated" in rows and rows["estimated"].any():
         ax.plot([], [], "D", color="#555555", label="Variance estimated")
-    name = style.literal(measure).replace("_", " ").capitalize()
+    name = style.measure_label(measure, table.attrs.get("time_unit"))
     ax.set_xlabel("Frailty variance")
-    ax.set_ylabel(name if measure in ("log_likelihood", "aic") else f"{name} ({scenario})")
+    ax.set_ylabel(name if measure in ("log_likelihood", "aic") else f"{name}, {scenario}")
     ax.legend(frameon=False)
     return ax

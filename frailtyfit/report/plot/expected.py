@@ -52,10 +52,10 @@ def _thinned(profiles: Profiles, rows: Array, weights: Array, most: int) -> Prof
 class Expected:
     """Curves for any rows of the fitted cohort. Each has a row for every row of the draws."""
 
-    def __init__(self, draws: Draws) -> None:
+    def __init__(self, draws: Draws, records: Records) -> None:
         self.draws, self.fitted = draws, draws.likelihood
         cohort = draws.likelihood.data  # type: ignore[union-attr]
-        self.records, target = Records.of_cohort(cohort), Target(draws, cohort.table)
+        self.records, target = records, Target(draws, cohort.table)
         target.structure()
         first = cohort.lower if cohort.kind == "exposures" else self.records.begin
         self.profiles = target.profiles(float(first.min()))
@@ -67,6 +67,7 @@ class Expected:
         With a common start, this is the average of everyone's own curve. Under late entry no such
         cohort exists, so each step averages over those then at risk, as Kaplan-Meier does.
         """
+        rows = rows[self.records.weight[rows] > 0]
         predictors = self.profiles.take(rows).people(self.centre.structure, self.centre.values)
         order = [x.ravel() for x in predictors.predictors.values()]
         rows = rows[np.lexsort([*order, self.profiles.stratum[rows]])]  # so that thinning is even
@@ -110,10 +111,8 @@ class Expected:
     def deaths(self, chosen: Array, band: Array) -> Array:
         """For deaths and exposures: those expected in the `chosen` rows, summed by their `band`."""
         fitted: Any = self.fitted
-        total, cell = (
-            np.zeros((band.max(initial=-1) + 1, self.draws.size)),
-            np.full(len(fitted.data), -1),
-        )
+        total = np.zeros((band.max(initial=-1) + 1, self.draws.size))
+        cell = np.full(len(fitted.data), -1)
         cell[chosen] = band
         for block in layout.blocks(fitted, np.inf):
             bands: Any = block

@@ -12,6 +12,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     "traditional": {"color": PALETTE[1], "linestyle": "--"},
     "simple": {"color": PALETTE[2], "linestyle": ":"},
 }
+LENGTHS = ("remaining_life", "gain", "overstatement")  # columns in units of time
 
 
 def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.0)) -> Any:
@@ -29,6 +30,25 @@ def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.0)) -> Any:
 def literal(text: object) -> str:
     """A user's label, kept from being read as mathematics or hidden from the legend."""
     return str(text).replace("$", r"\$").lstrip("_")
+
+
+def time_label(unit: str | None, name: str = "Time") -> str:
+    """An axis of time, with its unit if that is known."""
+    return f"{name} ({literal(unit)})" if unit else name
+
+
+def measure_label(column: str, unit: str | None) -> str:
+    """An axis for a column of a forecast, with the unit of a rate or of a length of time."""
+    name = literal(column).replace("_", " ").capitalize()
+    if column == "hazard":
+        return f"{name} (per {literal(unit).removesuffix('s')})" if unit else name
+    if column == "life_years":
+        return time_label(unit, "Mean time lived")
+    if column == "qalys" and unit != "years":
+        return time_label(unit, "Quality-adjusted time")
+    if column == "qalys_gain" and unit != "years":
+        return time_label(unit, "Gain in quality-adjusted time")
+    return time_label(unit, name) if column in LENGTHS else name
 
 
 def line(ax: Any, frame: pd.DataFrame, x: str, y: str, **style: Any) -> None:
