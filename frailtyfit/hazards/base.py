@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -32,6 +32,7 @@ class Parameter:
         spread: The standard deviation of the default prior.
         edges: The ends of its range (-1, +1) that are valid values.
         limit: A search that goes further than this from 0 has gone astray.
+        local: Whether it shapes only a stretch of time, of which the data may say nothing.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Parameter:
     spread: float = 1.0
     edges: tuple[int, ...] = ()
     limit: float = 12.0
+    local: bool = False
 
     def check(self, owner: str) -> None:
         if self.value is None:
@@ -52,6 +54,18 @@ class Parameter:
         for edge, end in ((-1, self.link.low), (1, self.link.high)):
             if value == end and edge not in self.edges:
                 raise InputError(f"{name} must be {'above' if edge < 0 else 'below'} {end:g}.")
+
+
+@dataclass(frozen=True)
+class Nest:
+    """A simpler model that a formula becomes when some parameters are `fixed` or `tied` equal.
+
+    It applies only if all of those are estimated. One that has a unit can be fixed only at 0.
+    """
+
+    name: str
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    tied: Sequence[str] = ()
 
 
 def rate(value: float | None, name: str = "rate") -> Parameter:
@@ -80,6 +94,10 @@ class Formula(Description, ABC):
     def __post_init__(self) -> None:
         for parameter in self.parameters():
             parameter.check(type(self).__name__)
+
+    def _nests(self) -> Sequence[Nest]:
+        """The simpler models inside this one. A fit never ends below theirs."""
+        return ()
 
     def _report(self, xp: Namespace, searched: Values) -> dict[str, Value]:
         """The parameters that formulas use and users see, if not those that are searched."""
@@ -147,6 +165,10 @@ class Law(Formula):
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         """Draw frailties, for scalar parameters."""
+
+    def _nests(self) -> Sequence[Nest]:
+        spreads = [p.name for p in self.parameters() if p.edges == (-1,)]
+        return [Nest("no frailty", dict.fromkeys(spreads, 0.0))] if spreads else []
 
     def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
         """log E[Z^k exp(-s Z)]: a cluster's part of the likelihood."""

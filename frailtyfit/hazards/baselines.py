@@ -8,7 +8,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.links import IDENTITY
-from frailtyfit.hazards.base import Baseline, Parameter, Values, rate
+from frailtyfit.hazards.base import Baseline, Nest, Parameter, Values, rate
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +37,9 @@ class Weibull(Baseline):
     def parameters(self) -> Sequence[Parameter]:
         return (rate(self.rate), Parameter("shape", self.shape, spread=1.25, limit=6))
 
+    def _nests(self) -> Sequence[Nest]:
+        return (Nest("Exponential", {"shape": 1.0}),)
+
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["rate"]) + xp.log(p["shape"]) + (p["shape"] - 1) * xp.log(t)
 
@@ -54,6 +57,9 @@ class Gompertz(Baseline):
     def parameters(self) -> Sequence[Parameter]:
         slope = Parameter("slope", self.slope, IDENTITY, unit="slope", spread=4, limit=500)
         return (rate(self.rate), slope)
+
+    def _nests(self) -> Sequence[Nest]:
+        return (Nest("Exponential", {"slope": 0.0}),)
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["rate"]) + p["slope"] * t
@@ -81,6 +87,9 @@ class _Background(Baseline):
                 limit=math.inf,
             ),
         )
+
+    def _nests(self) -> Sequence[Nest]:
+        return (Nest("no background", {"background": 0.0}),)
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["background"]) + np.zeros_like(t)

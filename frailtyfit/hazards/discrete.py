@@ -11,8 +11,14 @@ import numpy as np
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError, number, whole
 from frailtyfit.core.links import IDENTITY, LOG, LOGIT, Link
-from frailtyfit.hazards.base import Law, Parameter, Values, as_tuple
-from frailtyfit.hazards.shares import Shares, checked_shares, free_positions, log_free_shares
+from frailtyfit.hazards.base import Law, Nest, Parameter, Values, as_tuple
+from frailtyfit.hazards.shares import (
+    Shares,
+    checked_shares,
+    emptied,
+    free_positions,
+    log_free_shares,
+)
 
 MAX_POINTS = 20
 
@@ -60,6 +66,15 @@ class Discrete(Law):
         ]
         count = self.points - 1 if isinstance(self.points, int) else 0
         return splits + [logit(f"point[{k}]", -1.0) for k in range(count)]
+
+    def _nests(self) -> Sequence[Nest]:
+        names = [p.name for p in self.parameters()]
+        splits = [name for name in names if name.startswith("share")]
+        alike = isinstance(self.points, int) and len(splits) == self.points - 1
+        fewer = [Nest(f"fewer points {k}", x) for k, x in enumerate(emptied(splits, alike))]
+        if alike or not isinstance(self.points, int):
+            return fewer
+        return [*fewer, Nest("no frailty", dict.fromkeys(names[len(splits) :], math.inf))]
 
     def _fixed(self) -> dict[str, float]:
         points = () if isinstance(self.points, int) else self.points

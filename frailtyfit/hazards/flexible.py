@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError, number, whole
 from frailtyfit.core.links import IDENTITY, Link
-from frailtyfit.hazards.base import Baseline, Parameter, Values, as_tuple, rate
+from frailtyfit.hazards.base import Baseline, Nest, Parameter, Values, as_tuple, rate
 
 MAX_ESTIMATED = 100
 
@@ -61,6 +61,9 @@ class Piecewise(Baseline):
         count = self.pieces if self.breaks is None else len(self.breaks) + 1
         rates = _one_each("rates", self.rates, count, "band")
         return [rate(value, f"rate[{k}]") for k, value in enumerate(rates)]
+
+    def _nests(self) -> Sequence[Nest]:
+        return (Nest("Exponential", tied=[p.name for p in self.parameters()]),)
 
     def _adapted(self, event_times: Array) -> Baseline:
         if self.breaks is not None:
@@ -135,9 +138,12 @@ class Spline(Baseline):
         count = self.knots + 1 if isinstance(self.knots, int) else len(self.knots) - 1
         shapes = _one_each("shapes", self.shapes, count, "gap between knots")
         return [rate(self.rate)] + [
-            Parameter(f"shape[{k}]", value, spread=1.25, edges=(-1,) if k else (), limit=6)
-            for k, value in enumerate(shapes)
+            Parameter(f"shape[{k}]", x, spread=1.25, edges=(-1,) if k else (), limit=6, local=True)
+            for k, x in enumerate(shapes)
         ]
+
+    def _nests(self) -> Sequence[Nest]:
+        return (Nest("Weibull", tied=[p.name for p in self.parameters() if p.local]),)
 
     def _adapted(self, event_times: Array) -> Baseline:
         if not isinstance(self.knots, int):

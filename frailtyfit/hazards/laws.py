@@ -10,7 +10,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.links import BELOW_ONE, LOGIT
-from frailtyfit.hazards.base import Law, Parameter, Values, variance
+from frailtyfit.hazards.base import Law, Nest, Parameter, Values, variance
 
 ABSENT = -1e30  # the log of a coefficient that is 0; -inf would spoil derivatives
 MAX_TRACED_EVENTS = 4
@@ -181,6 +181,10 @@ class PowerVariance(_Tempered):
 
     def parameters(self) -> Sequence[Parameter]:
         return (variance(self.variance), Parameter("power", self.power, BELOW_ONE, limit=8))
+
+    def _nests(self) -> Sequence[Nest]:
+        members = Nest("Gamma", {"power": 0.0}), Nest("InverseGaussian", {"power": 0.5})
+        return (*members, *super()._nests())
 
     def _power(self, p: Values) -> Value:
         return p["power"]

@@ -6,12 +6,14 @@ then an edge of a single fraction, which the search can reach and report.
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 from frailtyfit.core.arrays import Namespace, Value
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.hazards.base import as_tuple
 
 Shares = tuple[float | None, ...]
+Key = TypeVar("Key")
 
 
 def checked_shares(shares: object, count: int) -> Shares:
@@ -44,6 +46,13 @@ def log_free_shares(xp: Namespace, shares: Shares, logits: Sequence[Value]) -> d
         result[j] = left - xp.softplus(-logit)
         left = left - xp.softplus(logit)
     return result | {free[-1]: left}
+
+
+def emptied(splits: Sequence[Key], alike: bool) -> list[dict[Key, float]]:
+    """Logits of the splits that leave fewer groups. Which go is immaterial if they are `alike`."""
+    if alike:
+        return [dict.fromkeys(splits[: k + 1], -math.inf) for k in range(len(splits))]
+    return [{split: side * math.inf} for split in splits for side in (-1, 1)]
 
 
 def split_logits(xp: Namespace, log_shares: Sequence[Value]) -> list[Value]:

@@ -1,18 +1,26 @@
 """Finding a likelihood's maximum, edges of the parameter space included, and verifying it."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
+from scipy import special
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, listing
-from frailtyfit.core.newton import Evaluation, Objective, climb, resolution
+from frailtyfit.core.errors import IdentifiabilityWarning, InputError, listing
+from frailtyfit.core.newton import Evaluation, Objective, climb, pulled, resolution
 from frailtyfit.likelihoods.base import EDGE, Likelihood
+from frailtyfit.likelihoods.nesting import Restriction, Simpler, nesting
 
 NEAR_EDGE = 8.0  # a coordinate heading outwards past this is tried at its edge
 PROBE = 13.0  # where the slope just inside an edge is read: close, but still above rounding
 INERT = 1e-11  # a coordinate with no more slope or curvature than this has no effect
 FLAT = 1e-7  # curvature below this, on a scale of order 1, does not determine a direction
+SHARP = 0.3  # a peak with smaller standard errors is trusted to be above the nested models
+MOST_NESTED = 12  # simpler models fitted on the way to one maximum
+LOOSE = 1.5  # a larger standard error on the log of a spline's shape makes its draws rough
+UNDETERMINED = 2.5  # and one larger than this makes them meaningless
+BUMP = 2.0  # a peak with loose shapes has to be this much higher than one with firm shapes
 
 
 @dataclass(frozen=True)
@@ -22,12 +30,15 @@ class Peak:
     Attributes:
         problem: Why it is not a verified maximum; None if it is.
         spurious: Whether the likelihood is high here only because the model has degenerated.
+        steadied: Parameters that the data leave open, which a weak pull keeps finite. The
+            derivatives include the pull, and the value does not.
     """
 
     theta: Array
     at: Evaluation
     problem: str | None = None
     spurious: bool = False
+    steadied: tuple[str, ...] = ()
 
     @property
     def on_edge(self) -> Array:
@@ -42,6 +53,22 @@ class Peak:
     @property
     def free(self) -> Array:
         return ~self.on_edge & ~self.inert
+
+    def errors(self, free: Array) -> Array:
+        """Rough standard errors of the `free` coordinates, which are huge along a ridge."""
+        spreads, axes = np.linalg.eigh(-self.at.restricted(free).hessian)
+        error = np.zeros(len(free))
+        error[free] = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(spreads), 1e-30)))
+        return error
+
+    def cautions(self) -> list[Warning]:
+        """What the user should know about how this point was found."""
+        message = (
+            f"The data do not determine {listing(self.steadied)}, as where nobody was observed, so "
+            "a weak penalty keeps the spline near a Weibull there. Results for those times rest "
+            "on that choice. Use fewer knots, or list knots within the times observed."
+        )
+        return [IdentifiabilityWarning(message)] if self.steadied else []
 
 
 def _with(theta: Array, i: int, value: float) -> Array:
@@ -91,9 +118,7 @@ class Search:
         free = peak.free & ~self.held
         if not (free & watched).any():
             return []
-        spreads, axes = np.linalg.eigh(-peak.at.restricted(free).hessian)
-        error = np.zeros(len(free))
-        error[free] = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(spreads), 1e-30)))
+        error = peak.errors(free)
         far = self._facing_edge(peak.theta) & (np.abs(peak.theta) > NEAR_EDGE)
         suspects = np.flatnonzero(free & watched & ((error > 20) | far))
         suspects = suspects[np.argsort(-np.abs(peak.theta[suspects]), kind="stable")]
@@ -144,6 +169,14 @@ class Search:
                 break
         return peak
 
+    def onwards(self, nested: Array) -> Peak:
+        """Settle from a nested model's maximum, whose edges may only be the ends of ridges."""
+        peak = self.settle(nested)
+        for i in np.flatnonzero(peak.on_edge & ~self.held).tolist():
+            if peak.at.finite and peak.on_edge[i]:
+                peak = self._try_edge(peak, i, peak.theta[i], np.zeros_like(self.held))
+        return peak
+
     def verify(self, peak: Peak) -> Peak:
         """Check the gradient and the curvature, and say what is wrong if either fails."""
         names = np.array([axis.name for axis in self.likelihood.coordinates])
@@ -190,17 +223,145 @@ def _best(peaks: list[Peak]) -> Peak:
     return min(level, key=lambda peak: (peak.problem is not None, peak.free.sum()))
 
 
+class _Survey:
+    """The search of a likelihood and, where its peak is in doubt, of the models that it nests."""
+
+    def __init__(self, likelihood: Likelihood, starts: list[Array] | None) -> None:
+        self.likelihood, self.nesting = likelihood, nesting(likelihood)
+        self.size = len(likelihood.coordinates)
+        self.sources = [cache(likelihood.starts), cache(likelihood.spare_starts)]
+        if starts is not None:
+            self.sources.insert(0, lambda: starts)
+        self.local = np.isin(np.arange(self.size), self.nesting.local)
+        self.found: dict[Restriction, Peak | None] = {}
+
+    def _search(self, within: Restriction, objective: Objective | None = None) -> Search:
+        objective = within.of(objective or self.likelihood.evaluate, self.size)
+        return Search(self.likelihood, objective, within.held(self.size))
+
+    def _peak(self, within: Restriction, start: Array, objective: Objective | None = None) -> Peak:
+        search = self._search(within, objective)
+        return self._verified(search, within, search.settle(within.nearest(start)))
+
+    def _verified(self, search: Search, within: Restriction, peak: Peak) -> Peak:
+        return search.verify(replace(peak, theta=peak.theta[within.leaders(self.size)]))
+
+    def _from_starts(self, within: Restriction) -> list[Peak]:
+        peaks: list[Peak] = []
+        for source in self.sources:
+            peaks += [self._peak(within, start) for start in source()]
+            if any(peak.at.finite for peak in peaks):
+                best = _best(peaks)
+                if best.problem is None and not (best.on_edge & ~within.held(self.size)).any():
+                    break
+        return peaks
+
+    def _fit(self, inner: Restriction) -> Peak | None:
+        """A nested model's maximum. Further starts are tried only if the first is not decisive."""
+        start = self.nesting.neutral if self.nesting.rugged else self.sources[0]()[0]
+        peaks = [self._peak(inner, start)]
+        doubts = (self._in_doubt(peaks[0], inner, simpler) for simpler in self._inside(inner))
+        if peaks[0].problem is not None or any(doubts):
+            peaks += self._from_starts(inner)
+        return self._improved(peaks, inner) if any(x.at.finite for x in peaks) else None
+
+    def _inside(self, within: Restriction) -> list[Simpler]:
+        pairs = [(simpler, within | simpler.restriction) for simpler in self.nesting.simpler]
+        return [simpler for simpler, inner in pairs if inner != within and inner.possible]
+
+    def _errors(self, peak: Peak, within: Restriction) -> Array:
+        return peak.errors(peak.free & ~within.held(self.size))
+
+    def _in_doubt(self, peak: Peak, within: Restriction, simpler: Simpler) -> bool:
+        """Whether a nested model could be higher. A sharp, verified peak is trusted."""
+        loose_spline = self.nesting.rugged and not within.held(self.size)[self.local].any()
+        if peak.problem is not None or loose_spline:
+            return True
+        # On the log scale a small variance always looks uncertain, so judge its plain size.
+        edged = np.array([bool(axis.edges) for axis in self.likelihood.coordinates])
+        errors = self._errors(peak, within) * np.where(edged, special.expit(peak.theta), 1)
+        moved = simpler.restriction.nearest(peak.theta) != peak.theta
+        open_ = ~within.held(self.size) & ((errors > SHARP) | peak.inert | peak.on_edge & moved)
+        return bool(open_[list(simpler.telling)].any())
+
+    def _nested(self, peak: Peak, within: Restriction) -> list[Peak]:
+        """The maxima of those models just inside this one that are worth fitting."""
+        found = []
+        for simpler in self._inside(within):
+            if not self._in_doubt(peak, within, simpler):
+                continue
+            inner = within | simpler.restriction
+            if inner not in self.found and len(self.found) < MOST_NESTED:
+                self.found[inner] = None  # it counts towards the limit while it is being fitted
+                self.found[inner] = self._fit(inner)
+            found.append(self.found.get(inner))
+        return [x for x in found if x is not None and not x.spurious]
+
+    def _undetermined(self, peak: Peak, within: Restriction, error: float) -> Array:
+        """The local coordinates that have a larger `error`, or have run off."""
+        if not (self.local.any() and peak.at.finite):
+            return np.zeros(self.size, dtype=bool)
+        astray = self._search(within)._astray(peak.theta)
+        return self.local & ((self._errors(peak, within) > error) | astray)
+
+    def _steadied(self, peak: Peak, within: Restriction, centre: Array) -> Peak:
+        """The maximum when the local shapes that `peak` leaves open are pulled towards `centre`.
+
+        The pull is 0 at the centre, so the likelihood itself ends no lower than it is there. The
+        result keeps the pull's curvature, which bounds the draws.
+        """
+        axes, names = self.likelihood.coordinates, []
+        loose = self._undetermined(peak, within, LOOSE) & (np.abs(centre) != EDGE)
+        precision = np.zeros(self.size)
+        for i in np.flatnonzero(loose).tolist():
+            precision[i] = axes[i].prior.arguments["sigma"] ** -2
+            names.append(axes[i].name)
+        objective = pulled(self.likelihood.evaluate, centre, precision)
+        end = _best([self._peak(within, start, objective) for start in (centre, peak.theta)])
+        value = end.at.value + precision @ (end.theta - centre) ** 2 / 2
+        return replace(end, at=end.at._replace(value=value), steadied=tuple(names))
+
+    def _determined(self, peaks: list[Peak], within: Restriction, floor: Peak | None) -> list[Peak]:
+        """The peaks to choose from, once a spline's undetermined shapes have been dealt with."""
+        centre, best = self.nesting.neutral if floor is None else floor.theta, _best(peaks)
+        open_ = [self._undetermined(peak, within, UNDETERMINED).any() for peak in peaks]
+        anchored = not self._search(within)._astray(centre).any()
+        if anchored and self._undetermined(best, within, UNDETERMINED).any():
+            steadied = self._steadied(best, within, centre)
+            if steadied.problem is None:
+                peaks = [steadied, *(x for x, lost in zip(peaks, open_, strict=True) if not lost)]
+        # Late entry leaves a long ridge with low bumps, all of which describe the data alike.
+        least = max(_best(peaks).at.value - BUMP, -np.inf if floor is None else floor.at.value)
+        firm = [
+            peak
+            for peak in peaks
+            if peak.problem is None and peak.at.value > least - 1000 * resolution(least)
+            if not (peak.steadied or self._undetermined(peak, within, LOOSE).any())
+        ]
+        return firm if firm and self.nesting.rugged else peaks
+
+    def _improved(self, peaks: list[Peak], within: Restriction) -> Peak:
+        """The best of some peaks, and of those reached from the nested models' maxima."""
+        best, search = _best(peaks), self._search(within)
+        nested = sorted(self._nested(best, within), key=lambda peak: -peak.at.value)
+        for inner in nested:
+            if best.problem is None and best.at.value > inner.at.value and not self.nesting.rugged:
+                break
+            peaks.append(self._verified(search, within, search.onwards(inner.theta)))
+            if peaks[-1].spurious:
+                peaks.append(search.verify(Peak(inner.theta, search.objective(inner.theta))))
+            best = _best(peaks)
+        if not self.local.any():
+            return best
+        return _best(self._determined(peaks, within, nested[0] if nested else None))
+
+    def maximum(self) -> Peak:
+        whole = Restriction()
+        best = self._improved(self._from_starts(whole), whole)
+        ordered = self.likelihood.relabel(best.theta[None])[0]
+        return best if np.array_equal(ordered, best.theta) else self._peak(whole, ordered)
+
+
 def maximise(likelihood: Likelihood, starts: list[Array] | None = None) -> Peak:
     """The best maximum from the likelihood's own starting points, or first from `starts`."""
-    search = Search(likelihood)
-    peaks: list[Peak] = []
-    sources = [likelihood.starts, likelihood.spare_starts]
-    for source in sources if starts is None else [lambda: starts, *sources]:
-        peaks += [search.verify(search.settle(start)) for start in source()]
-        if any(peak.at.finite for peak in peaks):
-            best = _best(peaks)
-            if best.problem is None and not best.on_edge.any():
-                break
-    best = _best(peaks)
-    ordered = likelihood.relabel(best.theta[None])[0]
-    return best if np.array_equal(ordered, best.theta) else search.verify(search.settle(ordered))
+    return _Survey(likelihood, starts).maximum()

@@ -15,6 +15,7 @@ from frailtyfit.hazards.baselines import Gompertz, GompertzMakeham
 from frailtyfit.likelihoods.base import Evaluation, Likelihood
 from frailtyfit.likelihoods.multistate.chain import Chain
 from frailtyfit.likelihoods.multistate.setting import Setting
+from frailtyfit.likelihoods.nesting import Nesting, formula_nesting, nesting
 from frailtyfit.populations.multistate import MultiState
 from frailtyfit.populations.multistate.network import Edge
 
@@ -132,6 +133,18 @@ class _MultiStateLikelihood(Likelihood):
                 part = part * xp.exp(xp.take(point.risks[i], spell))
             parts.append(part)
         return xp.add(parts)
+
+
+@nesting.register
+def _network_nesting(source: _MultiStateLikelihood) -> Nesting:
+    """What the rates' baselines nest. Annual probabilities are searched as splits instead."""
+    edges, place = () if source.network.annual else source.network.edges, source.map.place
+    placed = [
+        (term, {p.name: place[edge.name(p.name)] for p in term.parameters() if p.value is None})
+        for edge in edges
+        for term in edge.rate._terms()
+    ]
+    return formula_nesting(placed, source.starts()[0], delayed=bool(source.spells.start.min() > 0))
 
 
 def _integral(

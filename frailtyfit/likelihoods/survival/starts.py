@@ -1,12 +1,15 @@
 """Where to search from. The same model and data always give the same points."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.newton import Evaluation, Objective, climb, pulled
-from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.hazards.shares import emptied
+from frailtyfit.likelihoods.base import EDGE, Likelihood
+from frailtyfit.likelihoods.nesting import Nesting, Restriction, Simpler, formula_nesting, nesting
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 
 FEW_ROWS = 400  # so few often give several peaks, and further starts cost little
@@ -121,3 +124,20 @@ def spare_starts(source: CohortLikelihood) -> list[Array]:
         return []
     # Much frailty with a steep baseline can be a second peak.
     return [base + 2.5 * np.isin(kinds, ["variance", "tau"]) + 0.7 * (kinds == "shape")]
+
+
+@nesting.register
+def _cohort_nesting(source: CohortLikelihood) -> Nesting:
+    """What the baselines and laws nest, and the mixtures with fewer groups."""
+    owners = [owner for owners in source.map.owners for owner in owners]
+    placed = [(owner.formula, {p.name: i for p, i in owner.free}) for owner in owners]
+    found = formula_nesting(placed, _base(source), source.delayed)
+    groups, splits = len(source.structure.groups), source.map.splits
+    own = [i for j in range(groups) for i in source.map.of_group(j)]
+    alike = [len(members) for members in source.map.interchangeable()] == [groups]
+    # With shares alone to estimate, the likelihood has one peak.
+    fewer = [
+        Restriction(frozenset((i, float(np.sign(x) * EDGE)) for i, x in logits.items()))
+        for logits in (emptied(splits, alike) if own else [])
+    ]
+    return replace(found, simpler=(*(Simpler(x, (*splits, *own)) for x in fewer), *found.simpler))
