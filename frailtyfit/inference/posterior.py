@@ -13,6 +13,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import (
     ConvergenceWarning,
+    DataWarning,
     ForecastWarning,
     InputError,
     SamplingWarning,
@@ -20,7 +21,7 @@ from frailtyfit.core.errors import (
     warn,
 )
 from frailtyfit.inference import compatibility
-from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.graph import build
 from frailtyfit.inference.priors import Priors
@@ -33,6 +34,15 @@ MAX_POINTWISE = 50_000_000  # draws x units held in memory
 
 class FailedSampling(SamplingWarning, ConvergenceWarning):
     """The chains are so far apart that the draws describe no one distribution."""
+
+
+def _extreme(names: Sequence[str]) -> Iterator[Warning]:
+    if names:
+        yield DataWarning(
+            f"Draws of {listing(names)} are too extreme to be written as numbers, because they "
+            "refer to covariates of 0, far from the data. To read them, centre covariates, as in "
+            "'I(year - 2000)'."
+        )
 
 
 class Posterior(Estimate):
@@ -63,19 +73,28 @@ class Posterior(Estimate):
             columns="parameter"
         )
         size = table.abs().max().replace(0, 1)  # a rate may be so small that its square underflows
-        self.params, self.se = (
-            table.mean().rename("estimate"),
-            ((table / size).std() * size).rename("se"),
+        with np.errstate(all="ignore"):
+            self.params = table.mean().rename("estimate")
+            self.se = ((table / size).std() * size).rename("se")
+        centre = np.median(self._flat, axis=0)
+        overflowed = list(
+            dict.fromkeys([*likelihood.beyond_range(centre), *size.index[np.isinf(size)]])
         )
+        self.se[overflowed] = np.nan
         if diagnostics is None:
-            diagnostics = compatibility.convergence(
-                (table / size).to_numpy().reshape(*theta.shape[:2], -1)
-            )  # type: ignore[assignment]
+            diagnostics = self._convergence(table / size, overflowed)
         self._diagnostics = pd.DataFrame(diagnostics, self.params.index, dtype=float)
         self._cautions = () if run["prior_only"] else tuple(self._doubts())
         self.converged = not self._cautions
         if not run["prior_only"]:
-            self._cautions = (*self._cautions, *likelihood.cautions(np.median(self._flat, axis=0)))
+            self._cautions = (*self._cautions, *likelihood.cautions(centre), *_extreme(overflowed))
+
+    def _convergence(self, scaled: pd.DataFrame, overflowed: Sequence[str]) -> dict[str, Any]:
+        """R-hat and effective sample sizes. A parameter that overflows is judged by its axis."""
+        axes = {axis.name: i for i, axis in enumerate(self._likelihood.coordinates)}
+        for name in overflowed:
+            scaled[name] = self._flat[:, axes.get(name, 0)]  # the last share has none of its own
+        return compatibility.convergence(scaled.to_numpy().reshape(*self._theta.shape[:2], -1))
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the libraries' objects, which are large, may not pickle, and can be rebuilt."""
@@ -111,9 +130,8 @@ class Posterior(Estimate):
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: its mean, SD, median, equal-tailed interval and diagnostics."""
         tail = (1 - checked_level(level)) / 2
-        spread = self._table.quantile([0.5, tail, 1 - tail]).T.set_axis(
-            ["median", "lower", "upper"], axis=1
-        )
+        ends = quantiles(self._table.to_numpy(), [0.5, tail, 1 - tail])
+        spread = pd.DataFrame(ends, ["median", "lower", "upper"], self._table.columns).T
         return Readable(pd.concat([self.params, self.se, spread, self._diagnostics], axis=1))
 
     @functools.cached_property

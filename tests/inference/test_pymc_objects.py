@@ -208,3 +208,21 @@ def test_pymc_starts_without_a_writable_home_and_leaves_nothing(tmp_path):
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
     assert b"log_likelihood" in done.stdout and done.returncode == 0, done.stderr
     assert not list(spare.glob("frailtyfit*"))
+
+
+def test_a_rate_that_overflows_at_covariates_of_0_is_not_taken_for_poor_sampling(tmp_path):
+    from frailtyfit.likelihoods.base import bind
+
+    table, rng = ff.load_dataset("kidney"), np.random.default_rng(0)
+    data = ff.Cohort(table.assign(x=table["sex"] + 2000), time="time", event="status")
+    model = ff.Frailty(ff.Exponential(), formula="x")
+    theta = rng.normal([0, -0.4], 0.1, (4, 1000, 2))
+    run = {"seed": 0, "prior_only": False}
+    statistics = {"diverging": np.zeros((4, 1000), dtype=bool)}
+    result = ff.Posterior(bind(model, data), theta, statistics, ff.priors(model, data), run, {})
+    result.save(tmp_path / "x")
+    for each in (result, ff.load(tmp_path / "x")):
+        assert each.converged
+        assert ["'rate' are too extreme" in text for text in each.warnings] == [True]
+        assert each.summary().loc["rate", "upper"] == np.inf
+        assert np.isfinite(each.summary().loc["x"]).all()

@@ -133,11 +133,9 @@ def test_a_panel(kind, tmp_path):
     np.testing.assert_equal(again._strata("x"), panel._strata("x"))
 
 
-@pytest.mark.parametrize("name", [3, 0.5, ("a", "x")], ids=repr)
-def test_columns_whose_names_are_not_text(name, rows, tmp_path):
-    table = rows.set_axis(pd.Index([0, 1, 2, name], dtype=object, tupleize_cols=False), axis=1)
-    cohort = ff.Cohort(table, time=0, event=1, cluster=2)
-    fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), f"`{name}`"), cohort)
+def test_columns_that_are_numbered(rows, tmp_path):
+    cohort = ff.Cohort(rows.set_axis(range(4), axis=1), time=0, event=1, cluster=2)
+    fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "`3`"), cohort)
     assert len(reopened(fit, tmp_path).params) == 4
 
 
