@@ -1,5 +1,6 @@
 """Arrays of parameter draws: the one form in which a model, Fit or Posterior is projected."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,9 +8,14 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing, number, whole
+from frailtyfit.data.dates import unit_name
 from frailtyfit.data.life_table import LifeTable
+from frailtyfit.data.panel import Panel
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.populations.model import Model
+from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.survival import SurvivalModel
+from frailtyfit.populations.table_frailty import TableHazard, table_model
 
 DEFAULT_DRAWS = 2000
 MAX_DRAWS = 1_000_000
@@ -26,6 +32,8 @@ class Draws:
         likelihood: What was fitted, with its data and formula state; None for a fixed model.
         posterior: Whether to report the median of the draws rather than row 0.
         cautions: Warnings about the source that anything projected from it must repeat.
+        sizes: For each uncertain ratio, what its central value is multiplied by in each row.
+        stated_unit: The clock's unit, where the caller gave it.
     """
 
     model: Any
@@ -34,11 +42,49 @@ class Draws:
     likelihood: Likelihood | None = None
     posterior: bool = False
     cautions: tuple[Warning, ...] = ()
+    sizes: dict[Hashable, Array] = field(default_factory=dict, kw_only=True)
+    stated_unit: str | None = field(default=None, kw_only=True)
 
     def rows(self, index: Any) -> "Draws":
         """Some of the rows, chosen by a slice or an array of positions."""
         values = {name: value[index] for name, value in self.values.items()}
-        return replace(self, values=values, size=len(np.arange(self.size)[index]))
+        sizes = {ratio: factors[index] for ratio, factors in self.sizes.items()}
+        return replace(self, values=values, sizes=sizes, size=len(np.arange(self.size)[index]))
+
+    @property
+    def on_life_table(self) -> bool:
+        """Whether the model's known background is a life table."""
+        return isinstance(getattr(self.model, "background", None), LifeTable)
+
+    def _own_unit(self) -> str | None:
+        """The unit that the data or the model leave no choice about."""
+        model, data = self.model, getattr(self.likelihood, "data", None)
+        if unit := getattr(data, "time_unit", None):
+            return unit
+        terms = Structure(model).terms if isinstance(model, SurvivalModel) else []
+        yearly = (
+            isinstance(data, Panel)
+            or getattr(model, "annual", False)
+            or any(isinstance(term.baseline, TableHazard) for term in terms)
+            or (self.on_life_table and data is not None)
+        )
+        return "years" if yearly else None
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of the model's clock, if it is known."""
+        return self._own_unit() or self.stated_unit or ("years" if self.on_life_table else None)
+
+    def in_unit(self, time_unit: str | None) -> "Draws":
+        """The same draws with their clock's unit stated, which must agree with any they have."""
+        if (unit := unit_name(time_unit)) is None:
+            return self
+        if (own := self._own_unit()) not in (None, unit):
+            raise InputError(
+                f"time_unit={time_unit!r} names the model's clock, which is in {own}; it converts "
+                f"nothing. Leave it out and give times in {own}, or refit with the right unit."
+            )
+        return replace(self, stated_unit=unit)
 
     def summarise(self, name: str, rows: Array, level: float) -> dict[str, Array]:
         """Columns `name`, and with draws `name_lower` and `name_upper`, from a result per row."""
@@ -49,7 +95,12 @@ class Draws:
         tail = (1 - number("level", level, 0, 1, strict=True)) / 2
         lower, median, upper = quantiles(rows[1:], [tail, 0.5, 1 - tail])
         centre = median if self.posterior else rows[0]
-        return {name: centre, f"{name}_lower": lower, f"{name}_upper": upper}
+        # An estimate on a boundary or at a turning point can lie beyond all of its draws.
+        lower, upper = (
+            np.where(centre < lower, centre, lower),
+            np.where(centre > upper, centre, upper),
+        )
+        return {name: centre, f"{name}_lower": lower[()], f"{name}_upper": upper[()]}
 
 
 def quantiles(rows: Array, probabilities: list[float]) -> list[Array]:
@@ -79,8 +130,6 @@ def draws_of(source: Any, count: int | None, rng: np.random.Generator) -> Draws:
     if hasattr(source, "_draws"):
         return source._draws(count, rng)
     if isinstance(source, LifeTable):
-        from frailtyfit.populations.table_frailty import table_model
-
         source = table_model(source)
     if not isinstance(source, Model):
         raise InputError(

@@ -14,9 +14,17 @@ from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, wh
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, draws_of
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.populations.model import family_module
+from frailtyfit.projection.clock import on_clock
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.projection.interventions import Intervention, arms, as_intervention
+from frailtyfit.projection.interventions import (
+    Intervention,
+    arms,
+    as_intervention,
+    uncertain_ratios,
+    with_sizes,
+)
 from frailtyfit.projection.request import Request
+from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.valuation import Outcome
 
 MAX_CELLS = 50_000_000  # draws x times
@@ -52,10 +60,12 @@ def assess(
     horizon: float | None = None,
     from_age: float | None = None,
     target: Any = None,
+    path: Any = None,
     outcomes: Sequence[Outcome] | Outcome = (),
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
     **options: Any,
 ) -> Forecast:
     """Forecast what an intervention does, with and without allowing for selection.
@@ -70,15 +80,20 @@ def assess(
         from_age: Start the forecast and the intervention here, among those who survived to it.
         target: A table of people, as they are at time 0, to average over in place of the fitted
             cohort. A dictionary of single values sets those columns for the whole cohort.
+        path: How covariates change without the intervention. For each, pairs of a time and the
+            value from then on, as in ``{"on_drug": [(0, 1), (3, 0)]}``, or a mapping or Series.
         outcomes: Costs and quality measures to total beside life-years.
         draws: How many parameter draws give the intervals: by default 2,000, or all of a
             posterior's. 0 gives no intervals.
         seed: For the draws. The default makes a forecast repeat exactly.
         level: The coverage of the intervals.
+        time_unit: "days", "weeks", "months" or "years": the unit of a clock that does not have one
+            from its data, such as a fixed model's.
         **options: For `Frailty` and `Mixture`: `target_weights`, a column of `target`; and
             `initial_period`, over which the simple assessment measures its rate. Other models
             describe their own.
     """
+    intervention, level = as_intervention(intervention), checked_level(level)
     request = Request(
         checked_times(times),
         np.inf if horizon is None else number("horizon", horizon, 0, strict=True, infinite=True),
@@ -87,15 +102,15 @@ def assess(
         tuple(_checked_outcomes(outcomes)),
         np.random.default_rng(seed),
         options,
+        Stated.of(intervention, path),
     )
     request.check_start(request.from_age or 0.0)
-    intervention, level = as_intervention(intervention), checked_level(level)
-    rows = draws_of(source, draws, request.rng)
-    uncertain = any(e.action._uncertain() for arm in arms(intervention, 0) for e in arm.effects)
-    if uncertain and rows.likelihood is None:
+    rows = draws_of(source, draws, request.rng).in_unit(time_unit)
+    if uncertain_ratios(intervention) and rows.likelihood is None:
         rows = rows.rows(np.zeros(1 + (DEFAULT_DRAWS if draws is None else int(draws)), dtype=int))
     if rows.size * (100 if request.times is None else len(request.times)) > MAX_CELLS:
         raise InputError(f"draws x times is past the limit of {MAX_CELLS:,}. Ask for fewer.")
+    rows = with_sizes(rows, intervention, request.rng)
     forecast = _forecast(rows, intervention, request, level, request.times)
     forecast.seed = seed if isinstance(seed, int) else None
     forecast._at_times = functools.partial(_forecast, rows, intervention, request, level)
@@ -107,8 +122,13 @@ def assess(
 def _forecast(
     rows: Draws, intervention: Intervention, request: Request, level: float, times: Array | None
 ) -> Forecast:
-    request = replace(request, times=times, rng=copy.deepcopy(request.rng))
+    clocked = on_clock(request.outcomes, rows, request.from_age)
+    request = replace(
+        request, times=times, outcomes=clocked.outcomes, rng=copy.deepcopy(request.rng)
+    )
     projection = family_module("projection", rows.model).project(rows, intervention, request)
+    projection.notes += clocked.notes
+    projection.cautions += clocked.cautions
     end = max(request.horizon, projection.times[-1])
     effects = (effect for arm in arms(intervention, projection.start) for effect in arm.effects)
     if idle := next((e for e in effects if e.stop <= e.start or e.start >= end), None):
@@ -127,6 +147,7 @@ def simulate(
     intervention: Any = None,
     draws: int | None = None,
     seed: int | None = None,
+    time_unit: str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Simulate `n` people from a model, a `Fit` or a `Posterior`.
@@ -136,20 +157,27 @@ def simulate(
     covariates, clusters, entry and pattern of censoring.
 
     Args:
-        draws: Simulate this many times over, each with a fresh draw of the parameters, numbered in
-            a column `draw`: a predictive simulation. Without it the central estimate is used.
+        draws: Simulate this many times over, each with a fresh draw of the parameters and of any
+            uncertain ratio, numbered in a column `draw`: a predictive simulation. Without it the
+            central values are used.
+        time_unit: As in `assess`.
         **options: For `Frailty` and `Mixture`: `target`, a table of covariates, used as it is if
             it has `n` rows and resampled otherwise; `cluster_size`; and `entry` and `censor`, each
             one time or one for each person. Other models describe their own.
     """
     rng = np.random.default_rng(seed)
     n = None if n is None else whole("n", n, 1, 1e8)
-    rows = draws_of(source, 0 if draws is None else whole("draws", draws), rng)
+    draws = None if draws is None else whole("draws", draws)
+    rows = draws_of(source, draws or 0, rng).in_unit(time_unit)
     family = family_module("projection", rows.model)
     treatment = None if intervention is None else as_intervention(intervention)
     for caution in rows.cautions:
         if not isinstance(caution, ForecastWarning):
             warn(caution)
+    if draws is not None:  # a source with too few rows gives each more than once
+        order = 1 + np.arange(draws) % (rows.size - 1) if rows.size > 1 else np.zeros(draws, int)
+        rows = rows.rows(np.append(0, order))
+    rows = with_sizes(rows, as_intervention(intervention), rng, fresh=True)
 
     def once(row: int) -> pd.DataFrame:
         chosen = replace(rows.rows([row]), posterior=False)
@@ -157,7 +185,4 @@ def simulate(
 
     if draws is None:
         return once(0)
-    tables = [
-        once(1 + i % (rows.size - 1) if rows.size > 1 else 0).assign(draw=i) for i in range(draws)
-    ]
-    return pd.concat(tables, ignore_index=True)
+    return pd.concat([once(1 + i).assign(draw=i) for i in range(draws)], ignore_index=True)

@@ -12,6 +12,7 @@ from frailtyfit.core import display
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown, whole
 from frailtyfit.inference.draws import Draws, quantiles
+from frailtyfit.projection.clock import crushing_discounts
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import Projection, Request, Table
 
@@ -33,6 +34,8 @@ class Forecast:
         notes: Assumptions that the results rest on.
         warnings: Everything that was warned of.
         seed: The seed of its draws.
+        time_unit: The unit of every time in it, `life_years` included, such as "days"; or None if
+            that is not known.
     """
 
     seed: int | None = None
@@ -52,7 +55,10 @@ class Forecast:
         self._scenarios = [name for name in ORDER if name in projection.totals]
         self._scenarios += [name for name in projection.totals if name not in ORDER]
         self.notes = tuple(projection.notes)
-        self._cautions = (*draws.cautions, *projection.cautions, *self._infinite())
+        self.time_unit = draws.time_unit
+        lifetime = float(projection.totals["baseline"]["life_years"][0])
+        discounts = crushing_discounts(self._outcomes, self.time_unit, lifetime)
+        self._cautions = (*draws.cautions, *projection.cautions, *discounts, *self._infinite())
         self.warnings = tuple(map(str, self._cautions))
         self._curves: pd.DataFrame | None = None
 
@@ -69,7 +75,8 @@ class Forecast:
 
     def _infinite(self) -> list[Warning]:
         years = {name: self._projection.totals[name]["life_years"] for name in self._scenarios}
-        remedy = "Give a horizon, to get the restricted mean: the years lived up to then."
+        lived = self.time_unit or "time"
+        remedy = f"Give a horizon, to get the restricted mean: the {lived} lived up to then."
         if endless := [name for name, x in years.items() if np.isinf(self._summarise("x", x)["x"])]:
             where = f"under {listing(endless)}, as survival does not fall fast enough"
             return [ForecastWarning(f"Life expectancy is infinite {where}. {remedy}")]
@@ -172,20 +179,50 @@ class Forecast:
         `life_years` is the mean time lived from `from_age` to `horizon`, and `gain` its rise over
         the baseline (for ``simple``, over the simple extrapolation without the intervention).
         `overstatement` is the gain less the standardized gain, and `overstatement_percent` that
-        as a percentage of the standardized gain. Each outcome adds its value and what is gained
-        or saved.
+        as a percentage of the standardized gain. It can be negative, as under partial coverage.
+        Each outcome adds its value and what is gained or saved.
         """
+        return self._by_row(self._totals(), "scenario")
+
+    def _by_row(self, results: Mapping[str, Mapping[str, Array]], index: str) -> pd.DataFrame:
         rows = {
-            scenario: {
+            label: {
                 key: float(x)
                 for name, rows in own.items()
                 for key, x in self._summarise(name, rows).items()
             }
-            for scenario, own in self._totals().items()
+            for label, own in results.items()
         }
-        return display.Readable(
-            pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
-        )
+        return display.Readable(pd.DataFrame.from_dict(rows, orient="index").rename_axis(index))
+
+    @functools.cached_property
+    def _overstatement(self) -> dict[str, dict[str, Array]]:
+        if not {"traditional", "standardized"} <= self._projection.totals.keys():
+            raise InputError("This forecast has no traditional assessment to compare with.")
+        totals, split = self._totals(), self._projection.split
+        total, gain = totals["traditional"]["overstatement"], totals["standardized"]["gain"]
+        parts = {"covariates": np.zeros_like(total), "frailty": total}
+        parts = (parts if split is None else split(total)) | {"total": total}
+        real = ~np.isnan(totals["traditional"]["overstatement_percent"])
+        with np.errstate(all="ignore"):
+            return {
+                source: {
+                    "overstatement": x,
+                    "overstatement_percent": np.where(real, 100 * x / gain, np.nan),
+                }
+                for source, x in parts.items()
+            }
+
+    def overstatement(self) -> pd.DataFrame:
+        """The traditional assessment's overstatement of the gain, split by what it pools.
+
+        The row ``covariates`` is the part that goes if the calculation is done separately for
+        people with the same covariates and stratum. ``frailty`` is what remains, and is due to
+        hidden frailty or groups (in other families, to states or risk factors). Under partial
+        coverage, ``coverage`` comes from pooling those reached with the rest, and is usually
+        negative. The parts add up to ``total`` in every draw. The columns are those of `summary`.
+        """
+        return self._by_row(self._overstatement, "source")
 
     def draws(self) -> pd.DataFrame:
         """The columns of `summary` in each draw and scenario, for use in an economic model."""
@@ -296,11 +333,12 @@ class Forecast:
 
     def _heading(self) -> list[str]:
         span = "whole life" if self.horizon == np.inf else f"up to {self.horizon:g}"
+        unit = f", in {self.time_unit}" if self.time_unit else ""
         start = f" from {self.from_age:g}" if self.from_age else ""
         spread = f", with {self.level:.0%} intervals" if self._source.size > 1 else ""
         return [
             f"Forecast: {self.intervention!r}",
-            f"Mean time lived{start} ({span}){spread}",
+            f"Mean time lived{start} ({span}){unit}{spread}",
             *self.notes,
         ]
 

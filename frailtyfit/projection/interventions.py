@@ -6,7 +6,7 @@ list of simple effects, which is all that a family of models has to understand.
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import Description, FrozenMap
 from frailtyfit.core.errors import InputError, number
+from frailtyfit.inference.draws import Draws
 
 MAX_ARMS = 64
 
@@ -39,9 +40,30 @@ class Intervention(Description):
         """Reach only this share of people, chosen at random when the forecast starts."""
         return Coverage(self, share)
 
-    def _uncertain(self) -> bool:
-        """Whether its size is drawn afresh for each parameter draw."""
-        return False
+    def _uncertain(self) -> "PublishedRatio | None":
+        """The ratio that is drawn afresh for each parameter draw, if it has one."""
+        return None
+
+
+@dataclass(frozen=True)
+class PublishedRatio:
+    """A ratio with its interval. The same numbers are one estimate, wherever they are used."""
+
+    ratio: float
+    interval: tuple[float, float]
+    level: float
+
+    def factors(self, size: int, rng: np.random.Generator, *, fresh: bool = False) -> Array:
+        """What to multiply `ratio` by in each of `size` rows; 1 in the first.
+
+        The rows take evenly spaced quantiles in random order, or if `fresh` independent ones.
+        """
+        if size == 1:
+            return np.ones(1)
+        chances = rng.random(size - 1) if fresh else (rng.permutation(size - 1) + 0.5) / (size - 1)
+        z = special.ndtri(chances) / special.ndtri((1 + self.level) / 2)
+        below, above = np.abs(np.log(np.divide(self.interval, self.ratio)))
+        return np.exp(np.append(0.0, z * np.where(z < 0, below, above)))
 
 
 def _amounts(name: str, value: Any, low: float) -> Any:
@@ -61,6 +83,7 @@ class HazardRatio(Intervention):
             individual ratio, which is further from 1 than the ratio a trial observes.
         interval: A published (lower, upper) interval for a single ratio. The ratio is then drawn
             from a distribution with that median and those limits, normal in logs on each side.
+            The same ratio and interval, used more than once in a forecast, share each draw.
         level: The coverage of `interval`.
         cause: Act on this cause alone. A ratio of 0 eliminates it.
     """
@@ -88,17 +111,10 @@ class HazardRatio(Intervention):
             )
         self._set(interval=limits)
 
-    def _uncertain(self) -> bool:
-        return self.interval is not None
-
-    def _factors(self, size: int, rng: np.random.Generator) -> Array:
-        """What to multiply `ratio` by in each row of the draws; 1 in the first."""
-        if self.interval is None or size == 1:
-            return np.ones(size)
-        strata = (rng.permutation(size - 1) + 0.5) / (size - 1)
-        z = special.ndtri(strata) / special.ndtri((1 + self.level) / 2)
-        below, above = np.abs(np.log(np.divide(self.interval, self.ratio)))
-        return np.exp(np.append(0.0, z * np.where(z < 0, below, above)))
+    def _uncertain(self) -> PublishedRatio | None:
+        if self.interval is None:
+            return None
+        return PublishedRatio(self.ratio, self.interval, self.level)
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,14 +137,22 @@ class SetCovariate(Intervention):
     """Give everyone one `value` of a `column` of the model's formula.
 
     The forecast takes the fitted coefficient as the causal effect.
+
+    Args:
+        against: The value that everyone has without the intervention, so that ``SetCovariate("arm",
+            1, against=0)`` compares everyone treated with nobody. By default people keep their own.
     """
 
     column: str
     value: Any
+    _: KW_ONLY
+    against: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str) or not np.isscalar(self.value):
             raise InputError("SetCovariate takes a column's name and one value, as in ('arm', 1).")
+        if self.against is not None and not np.isscalar(self.against):
+            raise InputError(f"against must be one value of {self.column!r}, as in against=0.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -210,16 +234,19 @@ class Effect:
     start: float
     stop: float = math.inf
     wanes: tuple[tuple[float, float], ...] = ()  # (half-life, time at full strength)
+    during: tuple[float, float] = (0.0, math.inf)  # a part of its window, which leaves its waning
 
     def strength(self, t: Array) -> Array:
         """The share of the full effect that acts at `t`: a ratio c becomes 1 - (1 - c) strength."""
         halvings = sum(np.maximum(t - self.start - after, 0) / half for half, after in self.wanes)
-        return ((t >= self.start) & (t < self.stop)) * np.exp2(-np.asarray(halvings, dtype=float))
+        acts = (t >= max(self.start, self.during[0])) & (t < min(self.stop, self.during[1]))
+        return acts * np.exp2(-np.asarray(halvings, dtype=float))
 
     @property
     def breakpoints(self) -> list[float]:
         """Times at which `strength` is not smooth."""
-        return [self.start, self.stop, *(self.start + after for _, after in self.wanes)]
+        waning = [self.start + after for _, after in self.wanes]
+        return [self.start, self.stop, *waning, *(t for t in self.during if 0 < t < math.inf)]
 
 
 @dataclass(frozen=True)
@@ -259,3 +286,40 @@ def arms(intervention: Intervention, start: float) -> list[Arm]:
         return result
 
     return [arm for arm in split(intervention) if arm.share > 0]
+
+
+def actions(intervention: Intervention) -> Iterator[Intervention]:
+    """The simple interventions within a composition, in order."""
+    if isinstance(intervention, Combined):
+        for part in intervention.parts:
+            yield from actions(part)
+    elif isinstance(intervention, Window | Waning | Coverage):
+        yield from actions(intervention.of)
+    else:
+        yield intervention
+
+
+def uncertain_ratios(intervention: Intervention) -> list[PublishedRatio]:
+    """The distinct ratios in an intervention that have an interval."""
+    return list(dict.fromkeys(x for action in actions(intervention) if (x := action._uncertain())))
+
+
+def with_sizes(
+    draws: Draws, intervention: Intervention, rng: np.random.Generator, *, fresh: bool = False
+) -> Draws:
+    """The draws, with a size in every row for each uncertain ratio that does not yet have one."""
+    new = [ratio for ratio in uncertain_ratios(intervention) if ratio not in draws.sizes]
+    sizes = {ratio: ratio.factors(draws.size, rng, fresh=fresh) for ratio in new}
+    return replace(draws, sizes=draws.sizes | sizes)
+
+
+def drawn_size(draws: Draws, action: Intervention) -> Array:
+    """What multiplies an action's ratio in each row of draws that came from `with_sizes`."""
+    ratio = action._uncertain()
+    return np.ones(draws.size) if ratio is None else draws.sizes[ratio]
+
+
+def effect_sizes(draws: Draws, split: Sequence[Arm]) -> dict[int, Array]:
+    """The drawn sizes of the effects that are uncertain, by key."""
+    effects = [effect for arm in split for effect in arm.effects]
+    return {e.key: drawn_size(draws, e.action) for e in effects if e.action._uncertain()}

@@ -1,13 +1,14 @@
 """Survival and hazard for new rows."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.core.errors import InputError, listing, number, warn
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.spelling import label
@@ -21,19 +22,20 @@ from frailtyfit.likelihoods.survival.rows import pick
 from frailtyfit.likelihoods.survival.setting import background_ages
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.assessment import MAX_CELLS, checked_times
+from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.survival.profiles import Target
 
 NEARLY_ZERO = 1e-100  # with TINY, shows whether a hazard tends to 0 or infinity at time 0
 
 
-def _table(draws: Draws, table: Any) -> pd.DataFrame:
+def _table(draws: Draws, table: Any, stated: Stated) -> pd.DataFrame:
     if isinstance(table, pd.Series | Mapping):
         single = not any(np.ndim(value) for _, value in table.items())
         table = pd.DataFrame([dict(table)] if single else dict(table))
     if table is not None:
         return table
     model, strata = draws.model, getattr(getattr(draws.likelihood, "data", None), "strata", None)
-    if model._formulas() or model.background_age or strata is not None:
+    if (model._formulas() and not stated.paths) or model.background_age or strata is not None:
         raise InputError(
             "The model has covariates or strata, so give a table of the people to predict for. "
             "For the fitted cohort's average, use assess()."
@@ -89,6 +91,32 @@ class _Given:
     def take(self, rows: slice) -> "_Given":
         known = (pick(x, rows) for x in (self.frailty, self.group, self.cluster))
         return _Given(self.begin[rows], self.selects, *known)
+
+
+class _Changing(Rows):
+    """People whose covariates change: the same rows as they are from each of some times on."""
+
+    def __init__(self, times: Sequence[float], stages: Sequence[Rows]) -> None:
+        self.stages = list(zip(times, [*times[1:], np.inf], stages, strict=True))
+        self.population = stages[0].population  # groups are decided at time 0
+
+    def log_cumulative(self, j: int, t: Array, frail: bool) -> Array:
+        parts = [
+            log_increase(
+                *(
+                    rows.log_cumulative(j, x, frail)
+                    for x in (t.clip(begin, begin), t.clip(begin, end))
+                )
+            )
+            for begin, end, rows in self.stages
+        ]
+        return functools.reduce(np.logaddexp, parts)
+
+    def log_hazard(self, j: int, t: Array, frail: bool, cause: Any = None) -> Array:
+        result = np.full(t.shape, -np.inf)
+        for begin, _, rows in self.stages:
+            result = np.where(t >= begin, rows.log_hazard(j, t, frail, cause), result)
+        return result
 
 
 def _beliefs(hazards: Hazards, rows: Rows, given: _Given, units: Any) -> tuple[Any, Any]:
@@ -188,9 +216,11 @@ def predict(
     frailty: float | str | None = None,
     group: int | str | None = None,
     cluster: Any = None,
+    path: Any = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """Survival, hazard and cumulative hazard for each row of a table.
 
@@ -207,6 +237,7 @@ def predict(
         frailty: Given this frailty. 1 gives the individual hazard that the parameters describe.
         group: Given this component of a mixture, counted from 0.
         cluster: Given all the records of this fitted cluster.
+        path, time_unit: As in `assess`.
         draws, seed, level: As in `assess`. The intervals cover the parameters' uncertainty.
 
     Returns:
@@ -214,7 +245,7 @@ def predict(
         `cumulative_hazard`, and ``hazard[cause]`` for competing causes. With uncertainty each has
         `_lower` and `_upper`. Before a row's `from_age` or `start`, its hazard is 0.
     """
-    level, rows = checked_level(level), cautious_draws(source, draws, seed)
+    level, rows = checked_level(level), cautious_draws(source, draws, seed).in_unit(time_unit)
     if not isinstance(rows.model, SurvivalModel):
         raise InputError(
             f"predict is for Frailty and Mixture. For one person under a "
@@ -222,8 +253,10 @@ def predict(
         )
     if (times := checked_times(times)) is None or rows.size * len(times) > MAX_CELLS:
         raise InputError(f"Give some times, with draws x times at most {MAX_CELLS:,}.")
-    target = Target(rows, _table(rows, table))
-    structure, fitted = target.structure(), rows.likelihood
+    stated = Stated.of(path=path)
+    target = Target(rows, _table(rows, table, stated), stated=stated)
+    stages = [(0.0, ()), *target.path]
+    structure, fitted = target.structure([setting for _, setting in target.path]), rows.likelihood
     known = {"from_age": from_age, "start": start, "frailty": frailty, "group": group}
     given = _given(rows, Columns(target.table), structure.begins, cluster=cluster, **known)
     if times[0] < given.begin.min() and not isinstance(from_age or start, str):
@@ -231,10 +264,11 @@ def predict(
             f"The prediction starts at {given.begin[0]:g}, so no time can be earlier. Times are on "
             "the model's clock, not counted from there."
         )
-    for caution in target.cautions_until(times[-1]):
+    for caution in target.cautions_over(given.begin, times[-1]):
         warn(caution)
-    designs = {key: design.apply(target.table) for key, design in target.designs.items()}
-    strata, ages = target._strata(), background_ages(rows.model, target.table, given.begin.min())
+    designs = [target.design_columns(setting) for _, setting in stages]
+    strata = target._strata()
+    ages = background_ages(rows.model, target.table, given.begin.min(), rows.time_unit)
     hazards, units = Hazards(rows, structure), None if cluster is None else Units(fitted)  # type: ignore[arg-type]
     grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
     costs = np.full(len(strata), len(grid) * structure.cost)
@@ -242,8 +276,9 @@ def predict(
     parts = []
     with np.errstate(all="ignore"):
         for some in runs(costs * rows.size, CELLS / 2):
-            own = {key: x[:, some] for key, x in designs.items()}
-            people = Rows(hazards, own, strata[some], pick(ages, some))
+            own = [{key: x[:, some] for key, x in design.items()} for design in designs]
+            each = [Rows(hazards, x, strata[some], pick(ages, some)) for x in own]
+            people = _Changing([t for t, _ in stages], each) if target.path else each[0]
             shape = rows.size, some.stop - some.start, len(grid)
             columns: dict[str, Array] = {}
             for name, x in _curves(hazards, people, given.take(some), units, grid).items():

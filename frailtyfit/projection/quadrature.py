@@ -50,14 +50,28 @@ class Panels:
         """How far each panel's polynomial is from settled, in the units of the integral."""
         return np.abs(self._by_panel(values) @ _rule(self.order)[2][-2:].T).sum(axis=-1)
 
-    def _partial(self, values: Array, t: Array, onward: bool) -> tuple[Array, Array, Array]:
+    def _locate(self, t: Array) -> tuple[Array, Array]:
+        """Each time's panel, and its nodes' weights for the integral from its opening to then."""
         elapsed = np.clip(t - self.start, 0, self.edges[-1])
         panel = np.searchsorted(self.edges[:-1], elapsed, side="right")
         low, high = self.edges[np.maximum(panel - 1, 0)], self.edges[panel]
         with np.errstate(all="ignore"):
             x = np.where(panel == 0, elapsed / high, np.log(elapsed / low) / np.log(high / low))
-        _, whole, _, integral = _rule(self.order)
-        weights = legendre.legvander(2 * x - 1, self.order) @ integral * (x > 0)[:, None]
+        integral = _rule(self.order)[3]
+        return panel, legendre.legvander(2 * x - 1, self.order) @ integral * (x > 0)[:, None]
+
+    def end_of(self, t: float) -> float:
+        """Where the panel that holds `t` ends."""
+        return float(self.start + self.edges[self._locate(np.array([t]))[0][0]])
+
+    def shares_after(self, t: Array) -> tuple[Array, Array]:
+        """The nodes in each time's panel, and the share of each one's weight after it."""
+        panel, weights = self._locate(t)
+        nodes = panel[:, None] * self.order + np.arange(self.order)
+        return nodes, 1 - weights / _rule(self.order)[1]
+
+    def _partial(self, values: Array, t: Array, onward: bool) -> tuple[Array, Array, Array]:
+        (panel, weights), whole = self._locate(t), _rule(self.order)[1]
         totals, scaled = self.totals(values), self._by_panel(values)[..., panel, :]
         part = np.einsum("...tn,tn->...t", scaled, whole - weights if onward else weights)
         # Where a panel was too remote to be worth resolving, its polynomial may swing wildly.

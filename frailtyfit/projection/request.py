@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.core.errors import ForecastWarning, InputError, unknown
+from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.valuation import Outcome
 
 Table = dict[tuple[str, str], dict[str, Array]]
@@ -27,6 +28,7 @@ class Request:
         outcomes: Costs and quality measures to total beside life-years.
         rng: The source of any further randomness, such as an uncertain hazard ratio.
         options: Keyword arguments that only this family understands.
+        stated: The covariates that `path` and a comparator decide.
     """
 
     times: Array | None
@@ -36,6 +38,7 @@ class Request:
     outcomes: Sequence[Outcome]
     rng: np.random.Generator
     options: Mapping[str, Any] = field(default_factory=dict)
+    stated: Stated = field(default_factory=Stated)
 
     def check_start(self, start: float) -> None:
         """Refuse a horizon or times that come before the forecast starts."""
@@ -49,6 +52,14 @@ class Request:
         """Refuse any option that is not among `names`."""
         for name in self.options.keys() - set(names):
             raise unknown("option of assess, for this model, called", name, names)
+
+
+def clipped_reduction(share: float) -> Warning:
+    """The warning for this share of draws, in which a reduction left a hazard below 0."""
+    return ForecastWarning(
+        f"In {share:.1%} of the draws the absolute reduction exceeds someone's hazard, so the "
+        "intervals may overstate its benefit."
+    )
 
 
 @dataclass
@@ -72,6 +83,7 @@ class Projection:
         notes: Assumptions worth printing beside the results.
         cautions: Warnings to give, and keep.
         deferred: More tables, worked out only if they are asked for.
+        split: From the traditional overstatement in each row to its parts, by what is pooled.
     """
 
     start: float
@@ -84,3 +96,4 @@ class Projection:
     notes: list[str] = field(default_factory=list)
     cautions: list[Warning] = field(default_factory=list)
     deferred: dict[str, Callable[[], Table]] = field(default_factory=dict)
+    split: Callable[[Array], dict[str, Array]] | None = None

@@ -3,11 +3,12 @@
 Every family of models describes a scenario as a `Flow`, so each outcome works with all of them.
 """
 
+import copy
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,9 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import Description, FrozenMap
 from frailtyfit.core.errors import InputError, number, unknown
+
+PERIODS = ("year", "month", "week", "day")
+SCALES = ("age", "time")
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,32 @@ class Flow:
     death_times: Array
     deaths: Array
     death_ages: Array | None = None
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How an outcome's periods and ages stand to the clock of a forecast.
+
+    Attributes:
+        periods: How many of its periods make one unit of the clock.
+        age_unit: How many units of the clock make one unit of its ages.
+        attained: Whether its ages are people's own, and so run ahead of the clock.
+        ahead: By how much they do, on the clock, if that is the same for everyone.
+        since: The time before which nothing counts.
+    """
+
+    periods: float = 1.0
+    age_unit: float = 1.0
+    attained: bool = False
+    ahead: float = 0.0
+    since: float = 0.0
+
+
+def _choice(name: str, value: str | None, choices: Sequence[str]) -> str | None:
+    chosen = None if value is None else str(value).strip().lower().removesuffix("s")
+    if chosen is not None and chosen not in choices:
+        raise unknown(f"choice of {name}=", value, choices)
+    return chosen
 
 
 def _tidy(amount: Any, low: float, high: float, split: bool = True) -> Any:
@@ -73,10 +103,15 @@ class Outcome(Description):
         amount: A number; a function of age; a schedule of (age, amount) pairs, or a Series
             indexed by age, where each amount holds until the next age; or a dictionary of any of
             these by state, mixture component or cause.
-        discount: The effective rate of interest per unit of time, such as 0.035 a year.
+        discount: The effective rate of interest for one period, such as 0.035 a year.
+        per: "year", "month", "week" or "day": the period of the discount rate and of a recurring
+            amount, in which `Quality` is then totalled. By default, one unit of the clock.
         start: The age from which it counts.
         until: The age at which it stops.
         name: The column in the forecast's summary.
+        by: "age" if the ages in `amount`, `start` and `until` are attained ages in years, or "time"
+            if they are times on the clock. By default they are ages where the model has an age,
+            unless they are too large to be years. The forecast's notes say which was taken.
     """
 
     amount: Any = 1.0
@@ -85,7 +120,10 @@ class Outcome(Description):
     start: float = 0.0
     until: float = math.inf
     name: str = ""
+    per: str | None = None
+    by: str | None = None
 
+    _clock: ClassVar[Clock] = Clock()  # until a forecast makes its own copy, with `_read`
     default_name: ClassVar[str]
     is_cost: ClassVar[bool] = True  # costs report what is saved, the others what is gained
     on_death: ClassVar[bool] = False
@@ -100,19 +138,46 @@ class Outcome(Description):
             start=start,
             until=number("until", self.until, start, strict=True, infinite=True),
             name=str(self.name or self.default_name),
+            per=_choice("per", self.per, PERIODS),
+            by=_choice("by", self.by, SCALES),
         )
+
+    def _read(self, **clock: Any) -> Self:
+        """A copy with these fields of its `Clock` changed."""
+        outcome = copy.copy(self)
+        outcome._set(_clock=replace(self._clock, **clock))
+        return outcome
+
+    @property
+    def _force(self) -> float:
+        """The force of interest, for one unit of the clock."""
+        return math.log1p(self.discount) * self._clock.periods
+
+    @property
+    def _ends(self) -> float:
+        """The time at which it stops."""
+        return self.until * self._clock.age_unit - self._clock.ahead
 
     def _parts(self) -> list[Any]:
         return list(self.amount.values()) if isinstance(self.amount, Mapping) else [self.amount]
 
-    def _breakpoints(self) -> list[float]:
-        """Ages at which the amount jumps."""
+    def _marks(self) -> list[float]:
+        """The ages after 0 at which the amount jumps."""
         ages = [age for part in self._parts() if isinstance(part, tuple) for age, _ in part]
-        return [*ages, self.start, self.until]
+        return [age for age in (*ages, self.start, self.until) if 0 < age < math.inf]
+
+    def _varies(self) -> bool:
+        """Whether it depends on age at all."""
+        return bool(self._marks()) or any(map(callable, self._parts()))
+
+    def _breakpoints(self) -> list[float]:
+        """The times at which the amount jumps."""
+        clock = self._clock
+        return [*(age * clock.age_unit - clock.ahead for age in self._marks()), clock.since]
 
     def _time_scales(self) -> list[float]:
         """Elapsed times over which discounting acts."""
-        return [x / math.log1p(self.discount) for x in (1, 30)] if self.discount else []
+        return [x / self._force for x in (1, 30)] if self.discount else []
 
     def _at(self, part: Any, ages: Array) -> Array:
         if isinstance(part, float):
@@ -128,10 +193,8 @@ class Outcome(Description):
         with np.errstate(over="ignore"):
             return np.vectorize(part, otypes=[float])(ages)
 
-    def _weights(
-        self, labels: Sequence[str], ages: Array, delays: Array, needed: Any = True
-    ) -> Array:
-        """The present value of a unit of person-time or of deaths: labels x ages."""
+    def _amounts(self, labels: Sequence[str], ages: Array, needed: Any = True) -> Array:
+        """What is paid for a death, or for a unit of the clock alive: labels x ages."""
         parts = [self.amount] * len(labels)
         if isinstance(self.amount, Mapping):
             kind = "cause" if self.on_death else "state or group"
@@ -141,14 +204,25 @@ class Outcome(Description):
             if missing and self.complete:
                 raise InputError(f"{self.name!r} has no value for the {kind} {missing[0]!r}.")
             parts = [self.amount.get(label, 0.0) for label in labels]
-        factor = np.exp(-math.log1p(self.discount) * delays)
-        counted = (ages >= self.start) & (ages < self.until) & (factor > 0) & needed
+        counted = (ages >= self.start) & (ages < self.until) & needed
         weights = np.zeros((len(labels), len(ages)))
         for row, part in zip(weights, parts, strict=True):
             row[counted] = self._at(part, ages[counted])
         if np.isnan(weights).any() or (weights > self.bounds[1]).any():
             raise InputError(f"The function given for {self.name!r} returned an invalid amount.")
-        return weights * np.where(counted, factor, 0)
+        return weights if self.on_death else weights * self._clock.periods
+
+    def _discounts(self, times: Array, delays: Array) -> Array:
+        """The present value of 1 that falls due at `times` and is paid after `delays`."""
+        return np.exp(-self._force * delays) * (times >= self._clock.since)
+
+    def _weights(
+        self, labels: Sequence[str], times: Array, delays: Array, needed: Any = True
+    ) -> Array:
+        """The present value of a unit of person-time or of deaths: labels x times."""
+        factor, clock = self._discounts(times, delays), self._clock
+        ages = (times + clock.ahead) / clock.age_unit
+        return self._amounts(labels, ages, needed & (factor > 0)) * factor
 
     def _value(self, flow: Flow) -> Array:
         """The present value in each row of the draws."""
@@ -163,14 +237,14 @@ class Outcome(Description):
 
 @dataclass(frozen=True, repr=False)
 class StateCost(Outcome):
-    """A cost per unit of time alive, overall or by state. States not named cost nothing."""
+    """A cost for each period alive, overall or by state. States not named cost nothing."""
 
     default_name = "cost"
 
 
 @dataclass(frozen=True, repr=False)
 class Annuity(Outcome):
-    """A life annuity: `amount` per unit of time alive, from `start` to `until`."""
+    """A life annuity: `amount` for each period alive, from `start` to `until`."""
 
     default_name = "annuity"
 

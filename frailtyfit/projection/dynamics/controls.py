@@ -98,7 +98,7 @@ class Ratios:
     """The hazard ratios among some effects, on each of `causes`.
 
     Args:
-        sizes: For each effect's key, what multiplies its ratio in each row of the draws.
+        sizes: For each uncertain effect's key, what multiplies its ratio in each row of the draws.
     """
 
     def __init__(
@@ -117,14 +117,17 @@ class Ratios:
             if action.cause is not None and action.cause not in causes:
                 raise unknown("cause", action.cause, causes)
             reached = np.array([action.cause in (None, cause) for cause in causes])
-            self.acting.append((effect, np.outer(1 - action.ratio * sizes[effect.key], reached)))
+            self.acting.append(
+                (effect, np.outer(1 - action.ratio * sizes.get(effect.key, np.ones(1)), reached))
+            )
         self.breakpoints = sorted({t for effect, _ in self.acting for t in effect.breakpoints})
 
     def at(self, age: float, rows: Array | slice = slice(None)) -> Array:
         """Rows (or one row) x causes."""
         result = np.ones((1, self.count))
         for effect, cut in self.acting:
-            result = result * (1 - cut[rows] * effect.strength(np.array(age)))
+            own = cut if len(cut) == 1 else cut[rows]
+            result = result * (1 - own * effect.strength(np.array(age)))
         return result
 
     def weights(self, system: System, rows: Array, age: float, length: float = 0.0) -> Array:
@@ -246,14 +249,6 @@ def _holds(effect: Effect) -> bool:
 
 def _keep(effect: Effect) -> float:
     return 0.0 if isinstance(effect.action, FixFactor) else getattr(effect.action, "keep", 1.0)
-
-
-def ratio_sizes(groups: Sequence[Any], size: int, rng: np.random.Generator) -> dict[int, Array]:
-    """One draw of each uncertain hazard ratio's size, shared by all the arms that have it."""
-    actions = {effect.key: effect.action for arm in groups for effect in arm.effects}
-    return {
-        k: a._factors(size, rng) for k, a in sorted(actions.items()) if isinstance(a, HazardRatio)
-    }
 
 
 def between(ages: Sequence[float], low: float, high: float = math.inf) -> list[float]:

@@ -11,7 +11,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, unknown, whole
 from frailtyfit.populations.dynamics import JumpDiffusion, checks
 from frailtyfit.projection.dynamics.clouds import Cloud, Grid, Paths
-from frailtyfit.projection.dynamics.controls import SOON, Ratios, between, ratio_sizes
+from frailtyfit.projection.dynamics.controls import SOON, Ratios, between
 from frailtyfit.projection.dynamics.costs import WeightedFlow, _OfFactors
 from frailtyfit.projection.interventions import Arm, HazardRatio, Intervention, arms
 from frailtyfit.projection.request import Projection, Request
@@ -22,15 +22,16 @@ LABELS = {"causes": "cause", "risk_mix": "state", "risk_factors": "factor"}
 
 
 def arm_ratios(
-    model: JumpDiffusion, groups: Sequence[Arm], rng: np.random.Generator
+    model: JumpDiffusion, groups: Sequence[Arm], sizes: Mapping[int, Array]
 ) -> list[Ratios]:
+    """Each arm's ratios. One that is uncertain needs a single size among `sizes`."""
     for effect in itertools.chain(*(arm.effects for arm in groups)):
-        if not isinstance(effect.action, HazardRatio) or effect.action._uncertain():
+        undecided = effect.action._uncertain() and effect.key not in sizes
+        if not isinstance(effect.action, HazardRatio) or undecided:
             raise InputError(
                 f"A JumpDiffusion takes a HazardRatio without an interval, not {effect.action!r}. "
                 "To change its drift, diffusion or other jumps, project a second model."
             )
-    sizes = ratio_sizes(groups, 1, rng)
     return [Ratios(arm.effects, model._causes(), sizes) for arm in groups]
 
 
@@ -54,7 +55,7 @@ def project(model: JumpDiffusion, intervention: Intervention, request: Request) 
     if times[0] < start - SOON:
         raise InputError(f"times are ages, and the forecast starts at age {start:g}.")
     groups = [Arm(1.0, ()), *arms(intervention, start)]
-    ratios = arm_ratios(model, groups, request.rng)
+    ratios = arm_ratios(model, groups, {})
     cuts = [start, horizon, *times, *(t for r in ratios for t in r.breakpoints)]
     cuts += [age for outcome in request.outcomes for age in outcome._breakpoints()]
     stop = max(horizon, times[-1])

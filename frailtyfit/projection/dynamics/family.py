@@ -11,14 +11,18 @@ from frailtyfit.core.errors import InputError, unknown, warn
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics import JumpDiffusion
 from frailtyfit.projection.dynamics import clouds, diffusing, people, projecting
-from frailtyfit.projection.dynamics.controls import ratio_sizes
 from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
-from frailtyfit.projection.interventions import Intervention, arms, as_intervention
+from frailtyfit.projection.interventions import Intervention, arms, as_intervention, effect_sizes
 from frailtyfit.projection.request import Projection, Request
 
 
 def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
     """The forecast for every row of the draws."""
+    if request.stated.paths:
+        raise InputError(
+            "path= and SetCovariate are for covariates, and this model's risk factors follow their "
+            "own dynamics. Steer them with FixFactor or ShiftFactor from ff.dynamics."
+        )
     if isinstance(draws.model, JumpDiffusion):
         return diffusing.project(draws.model, intervention, request)
     return projecting.project(draws, intervention, request)
@@ -43,14 +47,16 @@ def simulate(
     if general:
         groups = arms(intervention, model.age)
         counts = rng.multinomial(n, [arm.share for arm in groups])
-        for ratios, count in zip(diffusing.arm_ratios(model, groups, rng), counts, strict=True):
+        for ratios, count in zip(
+            diffusing.arm_ratios(model, groups, effect_sizes(draws, groups)), counts, strict=True
+        ):
             frames += [clouds.follow(model, ratios, study, count, rng)] if count else []
     else:
         start = starting(draws, *whom)
         for caution in start.cautions:
             warn(caution)
         groups = arms(intervention, next(iter(start.systems.values())).start)
-        sizes = ratio_sizes(groups, 1, rng)
+        sizes = effect_sizes(draws, groups)
         counts = rng.multinomial(n, np.outer(start.shares, [arm.share for arm in groups]).ravel())
         cells = itertools.product(start.systems.items(), groups)
         for ((name, system), arm), count in zip(cells, counts, strict=True):

@@ -111,8 +111,8 @@ class Ledger:
             self.endless[rows] = endless
             # An annuity or a benefit goes on being counted until discounting ends it.
             for outcome in self.plan.outcomes:
-                if outcome.discount > 0 and outcome.until > stretch.end:
-                    endless &= math.log1p(outcome.discount) * (stretch.end - system.start) > TAIL
+                if outcome.discount > 0 and outcome._ends > stretch.end:
+                    endless &= outcome._force * (stretch.end - system.start) > TAIL
             wanted &= ~endless
         return wanted
 
@@ -125,8 +125,8 @@ class Ledger:
         short = reached < self.plan.horizon - SOON
         self.years[rows, -1] += np.where(short, np.where(endless, math.inf, np.nan), 0.0)
         for outcome in self.plan.outcomes:
-            discounted = math.log1p(outcome.discount) * (reached - self.run.system.start)
-            open_ = short & (outcome.until > reached) & (self.log_left[rows] - discounted > -TAIL)
+            discounted = outcome._force * (reached - self.run.system.start)
+            open_ = short & (outcome._ends > reached) & (self.log_left[rows] - discounted > -TAIL)
             value = self.values[outcome.name][rows]
             # Those who never die get no death benefit, and anything else for ever.
             forever = (
@@ -171,7 +171,7 @@ class Ledger:
         rough = np.abs(counted - fall) > np.where(unit > -TAIL, stretch.tolerance, 1e-6)
         if self.run.system.step is None and depth > 2:
             rough &= drop > 1  # what is left is the solver's own error, which halving cannot cure
-        force = max((math.log1p(outcome.discount) for outcome in self.plan.outcomes), default=0)
+        force = max((outcome._force for outcome in self.plan.outcomes), default=0)
         coarse = force * (high - low) > 3 and force * (low - self.run.system.start) < TAIL
         if depth < 40 and (coarse or (rough & (unit > EXTINCT)).any()):
             halves = [(low, (low + high) / 2), ((low + high) / 2, high)]

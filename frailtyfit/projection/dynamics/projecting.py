@@ -14,11 +14,19 @@ from frailtyfit.core.errors import ForecastWarning, InputError, unknown
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics.gaussian import outer
 from frailtyfit.populations.dynamics.system import System
-from frailtyfit.projection.dynamics.controls import SOON, Controls, Ratios, ratio_sizes
+from frailtyfit.projection.dynamics.controls import SOON, Controls, Ratios
 from frailtyfit.projection.dynamics.ledger import EXTINCT, Ledger, Plan
 from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
 from frailtyfit.projection.dynamics.stepping import Run
-from frailtyfit.projection.interventions import Arm, Effect, HazardRatio, Intervention, arms
+from frailtyfit.projection.interventions import (
+    Arm,
+    Effect,
+    HazardRatio,
+    Intervention,
+    arms,
+    effect_sizes,
+)
+from frailtyfit.projection.reach import extrapolated, unobserved
 from frailtyfit.projection.request import Projection, Request
 
 LAST_SHOWN = 1e-3  # the baseline survival at which curves end by default
@@ -67,7 +75,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
         pay_at_end=_choice(options, "death_payment", "middle", "end"),
     )
     groups = arms(intervention, age)
-    sizes = ratio_sizes(groups, draws.size, request.rng)
+    sizes = effect_sizes(draws, groups)
     scenarios = {"baseline": [Arm(1.0, ())], "standardized": groups}
     result = Projection(
         age, plan.times, {}, {}, labels=dict(LABELS), notes=start.notes, cautions=start.cautions
@@ -78,6 +86,10 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
             "In 'standardized' the hazard ratios also change who survives (dependent elimination). "
             "In 'traditional' survivors' risk factors stay as they were (independent elimination)."
         )
+    end = max(request.horizon, plan.times[-1])
+    if not result.cautions:  # a start outside the first visits has been warned of already
+        result.cautions += unobserved(start.observed, age, end, draws.time_unit)
+    result.notes += extrapolated(start.observed, age, end, draws.time_unit)
     for arm in groups:  # refuse a bad intervention before any work is done
         run_of(systems[0], plan, arm.effects, sizes)
     untreated = [Ledger(run_of(system, plan), plan) for system in systems]

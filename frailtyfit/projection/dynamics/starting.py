@@ -10,10 +10,12 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, number, unknown
 from frailtyfit.data.columns import Columns
+from frailtyfit.data.panel import Panel
 from frailtyfit.data.spelling import label
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics.gaussian import apply
 from frailtyfit.populations.dynamics.system import System, system_of
+from frailtyfit.projection.reach import Observed
 
 START_OPTIONS = ("stratum", "start_age")
 
@@ -36,6 +38,7 @@ class Start:
     shares: list[float]
     notes: list[str] = field(default_factory=list)
     cautions: list[Warning] = field(default_factory=list)
+    observed: dict[str, Observed] = field(default_factory=dict)
 
     def single(self, purpose: str) -> System:
         if len(self.systems) > 1:
@@ -69,6 +72,7 @@ def starting(
         }
     counts = np.array([part.panel.n for part in strata.values()] or [1])
     start = Start(systems, (counts / counts.sum()).tolist())
+    start.observed = {name: _observed(part.panel) for name, part in strata.items()}
     from_visits = bool(strata) and model.mean is None
     for name, system in systems.items():
         age = system.start if start_age is None else number("start_age", start_age, 0)
@@ -104,6 +108,11 @@ def starting(
     if len(systems) > 1:
         start.notes.append(f"The strata {listing(systems)} start in their shares of the panel.")
     return start
+
+
+def _observed(panel: Panel) -> Observed:
+    first = np.flatnonzero(np.diff(panel._person, prepend=-1))
+    return Observed.of(panel._age[first], panel._exit, panel._cause >= 0)
 
 
 def _aimed(system: System, target: Any, partial: bool) -> System:

@@ -11,6 +11,7 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
 from frailtyfit.data.graduation import Bands
+from frailtyfit.projection.clock import crushing_discounts, on_clock
 from frailtyfit.projection.health.weighted import Weighted, names
 from frailtyfit.projection.selection.sources import Sources, listed
 from frailtyfit.projection.valuation import Quality
@@ -24,12 +25,15 @@ def healthy_years(
     *,
     ages: Any = None,
     discount: float = 0.0,
+    per: str | None = None,
+    by: str | None = None,
     horizon: float | None = None,
     target: Any = None,
     target_weights: str | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """Sullivan's healthy years at each age, from a life table, a fixed model, a Fit or a Posterior.
 
@@ -38,6 +42,7 @@ def healthy_years(
             any form that `Quality` takes: such as a Series by the age at which each band starts.
         ages: By default the source's first.
         discount: Applied to both kinds of years, from each age on.
+        per, by: As in `Quality`. With ``per="year"`` the results are in years, whatever the clock.
 
     The other arguments are those of `assess`. Intervals reflect the source, not `quality`.
 
@@ -46,24 +51,39 @@ def healthy_years(
     """
     if isinstance(quality, Quality):
         raise InputError("Give the amount of quality itself, without Quality(), and discount=.")
-    outcome = Quality(quality, discount=discount)
+    outcome = Quality(quality, discount=discount, per=per, by=by, name="quality")
     sources = Sources([source], [target], draws, seed, level)
-    people = replace(sources.each[0], target_weights=target_weights)
+    people = sources.each[0]
+    people = replace(people, draws=people.draws.in_unit(time_unit), target_weights=target_weights)
     end = math.inf if horizon is None else number("horizon", horizon, 0, strict=True, infinite=True)
     ages = np.unique(listed("An age", people.start if ages is None else ages, 0))
     if ages[-1] >= end:
         raise InputError(f"The horizon, {end:g}, must come after every age.")
-    parts, cautions, left = [], {str(x): x for x in sources.rows.cautions}, ages
+    clocked = on_clock([outcome], people.draws, ages[0])
+    (outcome,), said = clocked.outcomes, (*sources.rows.cautions, *clocked.cautions)
+    parts, cautions, left = [], {str(x): x for x in said}, ages
+    kinds = [
+        replace(outcome, amount=1.0, name="life")._read(periods=outcome._clock.periods),
+        outcome,
+    ]
     while len(left):  # one forecast serves every age that enough people reach
         outcomes = [
-            replace(outcome, amount=amount, start=age, name=f"{name} from age {age}")
-            for name, amount in (("life", 1.0), ("quality", outcome.amount))
+            replace(kind, name=f"{kind.name} from age {age}")._read(
+                **vars(kind._clock) | {"since": age}
+            )
+            for kind in kinds
             for age in left.tolist()
         ]
         projection = people.project(left, start=left[0], horizon=end, outcomes=outcomes)
         cautions |= {str(x): x for x in projection.cautions}
+        if not parts:
+            lifetime = float(projection.totals["baseline"]["life_years"][0])
+            doubts = crushing_discounts([outcome], people.draws.time_unit, lifetime)
+            cautions |= {str(x): x for x in doubts}
         totals = np.array([projection.totals["baseline"][x.name] for x in outcomes])
-        worth = projection.curves["baseline"]["survival"] * (1 + discount) ** (left[0] - left)
+        worth = projection.curves["baseline"]["survival"] * np.exp(
+            outcome._force * (left[0] - left)
+        )
         count = max(int((worth[0] > DEPLETED).sum()), 1)
         with np.errstate(all="ignore"):
             parts.append((totals.reshape(2, len(left), -1) / worth.T)[:, :count])

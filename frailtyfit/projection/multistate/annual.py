@@ -50,7 +50,7 @@ class Steps:
         fading = [
             e.start + after + 60 * half for e in plan.rates.effects for half, after in e.wanes
         ]
-        jumps = [t for t in plan.rates.breakpoints() if math.isfinite(t)]
+        jumps = [t for t in plan.changes() if math.isfinite(t)]
         steady = math.inf if functions or plan.scheme else max([0, *fading, *jumps]) - plan.start
         with np.errstate(all="ignore"):
             while self.step < self.end and self.survival.any():

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.populations.multistate.model import checked_rate, state_name
 from frailtyfit.populations.multistate.network import ARROW, ESTIMATE
-from frailtyfit.projection.interventions import HazardRatio, Intervention
+from frailtyfit.projection.interventions import HazardRatio, Intervention, PublishedRatio
 
 
 def _names(value: Any) -> Any:
@@ -48,11 +47,8 @@ class ScaleTransition(Intervention):
     def _as_ratio(self) -> HazardRatio:
         return HazardRatio(self.ratio, interval=self.interval, level=self.level)
 
-    def _uncertain(self) -> bool:
-        return self.interval is not None
-
-    def _factors(self, size: int, rng: np.random.Generator) -> Array:
-        return self._as_ratio()._factors(size, rng)
+    def _uncertain(self) -> PublishedRatio | None:
+        return self._as_ratio()._uncertain()
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,13 +10,15 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.inference.draws import Draws
-from frailtyfit.projection.interventions import Arm, Intervention, arms, as_intervention
+from frailtyfit.projection.interventions import Arm, Intervention, arms, as_intervention, with_sizes
 from frailtyfit.projection.multistate.annual import Steps, whole_steps
 from frailtyfit.projection.multistate.continuous import March
 from frailtyfit.projection.multistate.ledger import Ledger, Plan
-from frailtyfit.projection.multistate.people import People, people_of
+from frailtyfit.projection.multistate.people import People, observed_ages, people_of
 from frailtyfit.projection.multistate.rates import Rates
-from frailtyfit.projection.request import Projection, Request
+from frailtyfit.projection.reach import extrapolated, unobserved
+from frailtyfit.projection.request import Projection, Request, clipped_reduction
+from frailtyfit.projection.settings import already_set
 from frailtyfit.projection.valuation import Outcome
 
 SCHEME = "vaupel-yashin"
@@ -51,7 +53,8 @@ def plan_for(
         raise InputError(f"The horizon, {horizon:g}, must come after the start at age {start:g}.")
     lanes = {name: arms(change, start) for name, change in (scenarios or {}).items()}
     effects = [effect for split in lanes.values() for arm in split for effect in arm.effects]
-    rates, rows = Rates(draws, effects, rng), np.arange(draws.size)
+    draws = with_sizes(draws, as_intervention(list((scenarios or {}).values())), rng)
+    rates, rows = Rates(draws, effects), np.arange(draws.size)
     horizon = start if horizon is None else horizon
     return Plan(rates, people, rows, {"baseline": NOTHING} | lanes, start, times, horizon, outcomes)
 
@@ -168,7 +171,7 @@ def project(draws: Draws, intervention: Any, request: Request) -> Projection:
     if scheme and draws.model.annual:
         raise InputError("scheme= is for models of rates. An annual model has its own steps.")
     shares, weights = request.options.get("shares"), request.options.get("target_weights")
-    people = people_of(draws, request.target, shares, request.from_age, weights)
+    people = people_of(draws, request.target, shares, request.from_age, weights, request.stated)
     if scheme == SCHEME and math.isinf(horizon):
         horizon = people.start + SCHEME_STEPS
     plan = plan_for(
@@ -184,7 +187,14 @@ def project(draws: Draws, intervention: Any, request: Request) -> Projection:
     plan = replace(plan, traditional=plan.rates.changes_deaths(), scheme=scheme == SCHEME)
     if request.times is None:
         plan = replace(plan, times=default_times(plan))
-    return _projection(plan, carry_out(plan))
+    result, observed = _projection(plan, carry_out(plan)), observed_ages(draws)
+    result.cautions += unobserved(observed, plan.start, plan.end, draws.time_unit)
+    result.notes += extrapolated(observed, plan.start, plan.end, draws.time_unit)
+    treatment, weights = as_intervention(intervention), people.mass.sum(axis=1)
+    result.cautions += already_set(treatment, request.stated, people.table, weights)
+    if plan.rates.clipped.any():
+        result.cautions.append(clipped_reduction(float(plan.rates.clipped.mean())))
+    return result
 
 
 def _projection(plan: Plan, ledger: Ledger) -> Projection:

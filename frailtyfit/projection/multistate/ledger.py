@@ -70,10 +70,14 @@ class Plan:
     def end(self) -> float:
         return max(self.horizon, self.times[-1]) if len(self.times) else self.horizon
 
+    def changes(self) -> list[float]:
+        """The ages at which a rate jumps."""
+        return [*self.rates.breakpoints(), *(time for time, _ in self.people.path)]
+
     def breakpoints(self) -> Array:
         """The finite ages after the start at which something jumps or is reported."""
         jumps = [t for outcome in self.outcomes for t in outcome._breakpoints()]
-        ages = np.unique([*self.rates.breakpoints(), *jumps, *self.times])
+        ages = np.unique([*self.changes(), *jumps, *self.times])
         return ages[(ages > self.start) & (ages <= self.end) & np.isfinite(ages)]
 
     def lane_rates(self, active: Array, t: Array) -> Array:

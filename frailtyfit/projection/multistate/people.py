@@ -16,6 +16,8 @@ from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.multistate.model import checked_mix
 from frailtyfit.populations.multistate.network import Network
+from frailtyfit.projection.reach import Observed
+from frailtyfit.projection.settings import Stated, held_fixed
 
 Settings = tuple[tuple[str, Any], ...]  # columns that are given one value for everyone
 
@@ -29,6 +31,7 @@ class People:
         mass: Groups x living states, adding up to 1.
         table: The covariates of each group, or of its members if groups were `merged`.
         members: After merging, each member's group and its weight within that group.
+        path: The ages at which covariates change, each with the values that hold from then.
     """
 
     start: float
@@ -38,6 +41,7 @@ class People:
     members: tuple[Array, Array] | None = None
     notes: tuple[str, ...] = ()
     cautions: tuple[Warning, ...] = ()
+    path: tuple[tuple[float, Settings], ...] = ()
     _known: dict[tuple[str, Settings], Array] = field(default_factory=dict, init=False)
 
     def columns(self, formula: str, settings: Settings = ()) -> Array:
@@ -96,10 +100,12 @@ def people_of(
     shares: Any = None,
     age: float | None = None,
     weights: Any = None,
+    stated: Stated | None = None,
 ) -> People:
     """The `target`, or else those fitted. `shares`, if given, hold at `age`."""
     model, network = draws.model, Network(draws.model)
     likelihood: Any = draws.likelihood
+    stated = stated or Stated()
     start, notes, cautions = model.start_age or 0.0, [], []
     table, weight, own = pd.DataFrame(index=[0]), np.ones(1), None
     mix = np.eye(network.size)[0]
@@ -108,7 +114,7 @@ def people_of(
         mix = np.bincount(states, weight, network.size)
         start = float(entries.min()) if model.start_age is None else start
         own = states if model.shares is None else None
-        cautions += _held_fixed(likelihood)
+        cautions += _held_fixed(likelihood, stated, target)
     single = isinstance(target, Mapping | pd.Series) and all(
         map(np.isscalar, dict(target).values())
     )
@@ -121,7 +127,7 @@ def people_of(
         weight = np.ones(len(table)) if weights is None else _weights(table, weights)
     elif weights is not None:
         raise InputError("target_weights names a column of target=, so it needs a target.")
-    elif likelihood is None and network.formulas:
+    elif likelihood is None and network.formulas and not stated.paths:
         raise InputError("The model has covariates. Give their values as target=.")
     as_fitted = likelihood is not None and (own is None or own is states)
     if as_fitted and shares is None and model.shares is None:
@@ -138,9 +144,15 @@ def people_of(
     if (given := model.shares if shares is None else shares) is not None:
         checked = checked_mix(given, network.states)
         mix = np.array([checked.get(state, 0.0) for state in network.states])
+    table = stated.at_start(table)
     designs = _designs(network, table) if likelihood is None else likelihood.designs
     source = Columns(table)
     used = dict.fromkeys(v for design in designs.values() for v in design.variables)
+    stated.check(list(used), target)
+    path = tuple(
+        (time, tuple((find_column(name, used), value) for name, value in changes))
+        for time, changes in stated.stages
+    )
     for design in designs.values():
         design.apply(source)  # refuses bad values while the rows still have their own names
     covariates = pd.DataFrame({v: source.series(v) for v in used}, index=source.table.index)
@@ -149,7 +161,9 @@ def people_of(
     if own is not None:
         mass[:] = 0
         np.add.at(mass, (group, own), weight)
-    return People(start, mass / mass.sum(), distinct, designs, None, tuple(notes), tuple(cautions))
+    return People(
+        start, mass / mass.sum(), distinct, designs, None, tuple(notes), tuple(cautions), path
+    )
 
 
 def _fitted(likelihood: Any) -> tuple[pd.DataFrame, Array, Array, Array]:
@@ -165,7 +179,7 @@ def _fitted(likelihood: Any) -> tuple[pd.DataFrame, Array, Array, Array]:
     return data.table.iloc[spells.first[first]], weight, spells.source[first], spells.start[first]
 
 
-def _held_fixed(likelihood: Any) -> list[Warning]:
+def _held_fixed(likelihood: Any, stated: Stated, target: Any) -> list[Warning]:
     data, spells = likelihood.data, likelihood.spells
     if not likelihood.columns:
         return []
@@ -174,11 +188,21 @@ def _held_fixed(likelihood: Any) -> list[Warning]:
         changing = [name for name in counts if counts[name].max() > 1]
     else:
         changing = [name for name in likelihood.columns if name == data._roles.get("age")]
-    message = (
-        f"{listing(changing)} changed over time in the data, but the forecast holds each person's "
-        "first value. For ageing, use age as the time and a baseline such as Gompertz()."
-    )
-    return [ForecastWarning(message)] if changing else []
+    advice = "For ageing, use age as the time and a baseline such as Gompertz()."
+    return held_fixed(stated.left_open(changing, target), advice)
+
+
+def observed_ages(draws: Draws) -> dict[str, Observed]:
+    """When anybody was under observation; nothing for a fixed model, or for counts with no ages."""
+    likelihood: Any = draws.likelihood
+    if likelihood is None:
+        return {}
+    data, spells = likelihood.data, likelihood.spells
+    if data._kind != "visits" and data._roles.get("age") is None:
+        return {}
+    seen = (spells.count if spells.exposure is None else spells.exposure) > 0
+    moved = spells.source != spells.target
+    return {"": Observed.of(spells.start[seen], spells.stop[seen], moved[seen])}
 
 
 def _weights(table: pd.DataFrame, column: Any) -> Array:

@@ -13,7 +13,13 @@ from frailtyfit.data.spelling import find_column
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.multistate.model import checked_rate
 from frailtyfit.populations.multistate.network import ARROW, Edge, Network
-from frailtyfit.projection.interventions import AbsoluteReduction, Effect, HazardRatio, SetCovariate
+from frailtyfit.projection.interventions import (
+    AbsoluteReduction,
+    Effect,
+    HazardRatio,
+    SetCovariate,
+    drawn_size,
+)
 from frailtyfit.projection.multistate.changes import (
     RiskCompensation,
     ScaleTransition,
@@ -39,10 +45,10 @@ class Rates:
     probabilities for the step that begins at each time.
     """
 
-    def __init__(self, draws: Draws, effects: Sequence[Effect], rng: np.random.Generator) -> None:
+    def __init__(self, draws: Draws, effects: Sequence[Effect]) -> None:
         self.draws, self.network, self.effects = draws, Network(draws.model), effects
         self.replacements: dict[int, Edge] = {}
-        self.factors: dict[int, Array] = {}
+        self.clipped = np.zeros(draws.size, dtype=bool)  # where a reduction exceeded a hazard
         for effect in effects:
             action = effect.action
             if not isinstance(action, ORDER):
@@ -52,8 +58,6 @@ class Rates:
                 )
             if isinstance(action, SetTransition):
                 self.replacements[effect.key] = self._opened(action)
-            if isinstance(action, HazardRatio | ScaleTransition) and effect.key not in self.factors:
-                self.factors[effect.key] = action._factors(draws.size, rng)
         network = self.network
         self.sources, self.targets = network.sources, network.targets
         self.fatal = self.targets >= network.size
@@ -118,11 +122,21 @@ class Rates:
         slopes_by_row = np.reshape(slopes, (len(names), len(rows))).T
         return (slopes_by_row @ people.columns(edge.formula, settings))[..., None]
 
+    def _risks_at(
+        self, edge: Edge, people: People, rows: Array, t: Array, settings: Settings
+    ) -> Any:
+        """The same at each time, as covariates follow the people's path."""
+        risk = self.risk(edge, people, rows, settings)
+        for time, stage in people.path if edge.formula else ():
+            if (later := t >= time).any():
+                risk = np.where(later, self.risk(edge, people, rows, stage + settings), risk)
+        return risk
+
     def untreated(self, people: People, rows: Array, t: Array, settings: Settings = ()) -> Array:
         network = self.network
         values = {name: x[rows, None, None] for name, x in self.draws.values.items()}
         rates = np.empty((len(rows), len(people.mass), len(t), len(network.edges)))
-        risks = [self.risk(edge, people, rows, settings) for edge in network.edges]
+        risks = [self._risks_at(edge, people, rows, t, settings) for edge in network.edges]
         for i, edge in enumerate(network.edges):
             rates[..., i] = network.rate(edge, values, t, 0.0 if network.annual else risks[i])
         for state in range(network.size) if network.annual else ():
@@ -180,7 +194,7 @@ class Rates:
         return np.where(chosen, (1 - strength) * rates + strength * new, rates)
 
     def _drawn(self, effect: Effect, rows: Array) -> Any:
-        return self.factors[effect.key][rows, None, None, None]
+        return drawn_size(self.draws, effect.action)[rows, None, None, None]
 
     def _scale(self, rates: Array, effect: Any, strength: Array, rows: Array, *_: Any) -> Array:
         action = effect.action
@@ -238,7 +252,9 @@ class Rates:
         chosen, hazards = self._deaths(effect.action.cause), self._hazards(rates)
         total = self._state_total(hazards, chosen)
         left = total - strength * self._by_state(effect.action.amount, 0.0)
-        for _, _, when, i in np.argwhere(((left < -1e-12 * total) & chosen)[rows == 0]):
+        negative = (left < -1e-12 * total) & chosen
+        self.clipped[rows] |= negative.any(axis=(1, 2, 3))
+        for _, _, when, i in np.argwhere(negative[rows == 0]):
             raise InputError(
                 f"{effect.action!r} makes the death rate in "
                 f"{self.network.states[self.sources[i]]!r} negative at age {t[when]:g}. "

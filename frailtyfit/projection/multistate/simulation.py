@@ -19,6 +19,7 @@ from frailtyfit.projection.multistate.annual import whole_steps
 from frailtyfit.projection.multistate.forecast import default_times, plan_for, survivors
 from frailtyfit.projection.multistate.ledger import Plan
 from frailtyfit.projection.multistate.people import people_of
+from frailtyfit.projection.settings import Stated
 
 OPTIONS = ("times", "horizon", "from_age", "shares", "target", "exact")
 DRIFT = 0.02  # how much a rate may change within a stretch that is simulated at its mean rate
@@ -143,7 +144,9 @@ def simulate(
         raise InputError("An annual model has no exact times. A visit each year shows every move.")
     age = None if age is None else number("from_age", age, 0)
     horizon = math.inf if horizon is None else number("horizon", horizon, 0, infinite=True)
-    people = people_of(draws, options.get("target"), options.get("shares"), age)
+    people = people_of(
+        draws, options.get("target"), options.get("shares"), age, stated=Stated.of(intervention)
+    )
     for caution in people.cautions:
         warn(caution)
     scenario = {"treated": as_intervention(intervention)}

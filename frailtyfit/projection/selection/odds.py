@@ -12,7 +12,7 @@ from frailtyfit.core.errors import InputError, number, unknown, warn, whole
 from frailtyfit.hazards.base import as_tuple
 from frailtyfit.hazards.shares import checked_shares
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.projection.interventions import HazardRatio
+from frailtyfit.projection.interventions import HazardRatio, drawn_size, with_sizes
 from frailtyfit.projection.request import Projection, Request
 from frailtyfit.projection.selection.sources import Sources, listed
 
@@ -142,7 +142,8 @@ def logistic(
     given_sources, targets = ([], []) if by_hand else ([source], [target])
     sources = Sources(given_sources, targets, draws, seed, level, treatment)
     last_age = number("last_age", last_age, 0)
-    effect = np.log(ratios * treatment._factors(sources.rows.size, sources.rng)[:, None])
+    sizes = drawn_size(with_sizes(sources.rows, treatment, sources.rng), treatment)
+    effect = np.log(ratios * sizes[:, None])
     known = risks + effect * (calibrated == "treated")
     with np.errstate(all="ignore"):
         log_shares = np.log(weights)

@@ -17,8 +17,14 @@ from frailtyfit.populations.model import family_module
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty, SurvivalModel
 from frailtyfit.projection.assessment import MAX_CELLS
-from frailtyfit.projection.interventions import Intervention, arms, as_intervention
+from frailtyfit.projection.interventions import (
+    Intervention,
+    as_intervention,
+    uncertain_ratios,
+    with_sizes,
+)
 from frailtyfit.projection.request import Projection, Request
+from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.survival.forecasting import subjects
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.scenarios import Subject
@@ -91,10 +97,11 @@ class Source:
         if times is not None and self.draws.size * len(times) > MAX_CELLS:
             raise InputError(f"draws x times is past the limit of {MAX_CELLS:,}. Ask for fewer.")
         options = {} if self.target_weights is None else {"target_weights": self.target_weights}
-        rng = copy.deepcopy(self.rng)
-        request = Request(times, horizon, start, self.target, outcomes, rng, options)
+        rng, intervention = copy.deepcopy(self.rng), as_intervention(intervention)
+        stated = Stated.of(intervention)
+        request = Request(times, horizon, start, self.target, outcomes, rng, options, stated)
         family = family_module("projection", self.draws.model)
-        return family.project(self.draws, as_intervention(intervention), request)
+        return family.project(with_sizes(self.draws, intervention, rng), intervention, request)
 
     def subjects(
         self, start: float | None, until: float, intervention: Intervention | None = None
@@ -105,10 +112,11 @@ class Source:
                 "This needs a Frailty or Mixture model, its fit, or a LifeTable; not a "
                 f"{type(self.draws.model).__name__}."
             )
-        target = Target(self.draws, self.target, self.target_weights)
-        for caution in target.cautions_until(until):
+        target = Target(self.draws, self.target, self.target_weights, Stated.of(intervention))
+        draws = with_sizes(self.draws, as_intervention(intervention), copy.deepcopy(self.rng))
+        centre, rows = subjects(draws, target, start, intervention)
+        for caution in target.cautions_over(start, until, intervention):
             warn(caution)
-        centre, rows = subjects(self.draws, target, start, intervention, copy.deepcopy(self.rng))
         if (fitted := target.fitted) is not None:
             centre = replace(centre, structure=fitted.smoothed(centre.structure))
             rows = rows and replace(rows, structure=fitted.smoothed(rows.structure))
@@ -143,8 +151,7 @@ class Sources:
         }
         estimated = [x for x in found.values() if x.likelihood is not None]
         size = min((x.size for x in estimated), default=1)
-        effects = [e for arm in arms(as_intervention(intervention), 0) for e in arm.effects]
-        uncertain = any(effect.action._uncertain() for effect in effects)
+        uncertain = bool(uncertain_ratios(as_intervention(intervention)))
         if uncertain and not estimated:
             size = 1 + (DEFAULT_DRAWS if count is None else count)
         for key, x in found.items():
@@ -156,11 +163,13 @@ class Sources:
             Source(found[id(x)], target, self.rng.spawn(1)[0])
             for x, target in zip(sources, targets, strict=True)
         ]
+        units = {x.time_unit for x in found.values()} - {None}
         self.rows = Draws(
             self.each[0].draws.model if len(self.each) == 1 else None,
             size=size,
             posterior=any(x.posterior for x in estimated),
             cautions=tuple(caution for x in found.values() for caution in x.cautions),
+            stated_unit=units.pop() if len(units) == 1 else None,
         )
 
     def table(self, keys: Mapping[str, Any], results: Mapping[str, Array]) -> pd.DataFrame:

@@ -9,7 +9,9 @@ import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, whole
+from frailtyfit.inference.draws import Draws
 from frailtyfit.projection.assessment import _checked_outcomes, checked_times
+from frailtyfit.projection.clock import on_clock
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import Projection, Request
@@ -41,7 +43,7 @@ class _System:
         self.lives = [Scenarios(subject) for subject in subjects]
         self.count, self.needed = count, needed
 
-    def at(self, t: Array, moments: bool = False) -> dict[str, State]:
+    def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
         states = [life.at(life.subject.start + t)["baseline"] for life in self.lives]
         shape = (max(len(state.log_survival) for state in states), len(t))
         # By the number alive: its log probability, and the log of that times their total hazard.
@@ -121,6 +123,8 @@ def last_survivor(
     starts = one_each("ages", ages, count, "component") + [None] * len(extra)
     starts = [None if age is None else number("An age", age, 0) for age in starts]
     sources = Sources([*components, *extra], people, draws, seed, level)
+    clocked = on_clock(outcomes, Draws(None, stated_unit=sources.rows.time_unit), None)
+    outcomes = clocked.outcomes
     reach = max(end, 0 if t is None else t[-1])
     pairs = [
         x.subjects(age, (age or 0) + reach) for x, age in zip(sources.each, starts, strict=True)
@@ -156,7 +160,8 @@ def last_survivor(
         return {key: x for (_, key), x in results.items() if key.startswith(KEPT)}
 
     projection = _projection(plan, sources.over_draws(measure, *pairs))
-    projection.cautions += cautions
+    projection.cautions += [*cautions, *clocked.cautions]
+    projection.notes += clocked.notes
     request = Request(t, end, None, None, outcomes, sources.rng)
     forecast = Forecast(projection, sources.rows, _Requirement(needed, count), request, level)
     for caution in forecast._cautions:

@@ -1,7 +1,7 @@
 """The three assessments of an intervention on a `Frailty` or `Mixture`."""
 
+import functools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from frailtyfit.likelihoods.survival.coordinates import ZERO
 from frailtyfit.likelihoods.survival.rows import Hazards
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
-from frailtyfit.projection.interventions import AbsoluteReduction, HazardRatio, Intervention, arms
-from frailtyfit.projection.request import Projection, Request
+from frailtyfit.projection.clock import outgrown, unit_words
+from frailtyfit.projection.interventions import AbsoluteReduction, Intervention, arms, effect_sizes
+from frailtyfit.projection.request import Projection, Request, clipped_reduction
+from frailtyfit.projection.survival.compression import Profiles
 from frailtyfit.projection.survival.lifetimes import LADDER, Plan, Results, follow
-from frailtyfit.projection.survival.profiles import Profiles, Target
-from frailtyfit.projection.survival.regime import check_effects, settings_of
+from frailtyfit.projection.survival.overstatement import split_overstatement
+from frailtyfit.projection.survival.profiles import Target
+from frailtyfit.projection.survival.regime import check_effects, settings_needed
 from frailtyfit.projection.survival.results import assemble, hazards_of, recentred
 from frailtyfit.projection.survival.scenarios import TINY, Constant, Scenarios, State, Subject
 
@@ -45,22 +48,16 @@ def subjects(
     target: Target,
     start: float | None,
     intervention: Intervention | None,
-    rng: Any,
     times: int = 100,
 ) -> tuple[Subject, Subject | None]:
     """What to project: the centre, accurately, and if there are draws all rows, more roughly."""
     begins = Structure(draws.model).begins
     start = begins if start is None else number("from_age", start, begins)
     split = [] if intervention is None else arms(intervention, start)
-    settings = list(dict.fromkeys(x for arm in split for x in settings_of(arm).values()))
+    settings = settings_needed(split, target.path)
     structure, fitted = target.structure(settings), target.fitted
     check_effects(split, structure)
-    actions = {e.key: e.action for arm in split for e in arm.effects}
-    sizes = {
-        k: x._factors(draws.size, rng)
-        for k, x in actions.items()
-        if isinstance(x, HazardRatio) and x._uncertain()
-    }
+    sizes = effect_sizes(draws, split)
     everyone = _as_entrants(target.profiles(start, settings), target, draws, start).distinct()
 
     def subject(rows: Draws, exact: bool, whole: int, most: int, error: float) -> Subject:
@@ -70,7 +67,7 @@ def subjects(
             everyone if len(everyone) <= whole else everyone.summarised(layout, centre, most, error)
         )
         own = {key: x[: rows.size] for key, x in sizes.items()}
-        return Subject(layout, values, rows.size, profiles, start, split, own)
+        return Subject(layout, values, rows.size, profiles, start, split, own, target.path)
 
     centre = subject(
         draws.rows(slice(1)), True, EXACT_PROFILES, MOST_PROFILES, 1e-7 if fitted is None else 1e-5
@@ -123,43 +120,65 @@ def _plan(subject: Subject, request: Request, times: Array, tolerance: float) ->
     shifted = structure.model.background_age is not None
     kinks = structure.breakpoints
     kinks += [t for arm in subject.arms for effect in arm.effects for t in effect.breakpoints]
-    kinks += [t for outcome in request.outcomes for t in outcome._breakpoints()]
+    kinks += [t for t, _ in subject.path]
+    outcomes, ages = list(request.outcomes), subject.profiles.ages
+    by_person = [outcome for outcome in outcomes if outcome._clock.attained]
+    if ages is not None and np.ptp(ages) == 0:
+        ahead, by_person = float(ages[0]), []
+        outcomes = [x._read(ahead=ahead) if x._clock.attained else x for x in outcomes]
+    elif by_person:
+        outcomes = [outcome for outcome in outcomes if not outcome._clock.attained]
     groups = [group.label for group in structure.groups]
     # Each age meets a life table's steps at its own times, too many to put edges at.
     tolerance = max(tolerance, 1e-6) * 10 if shifted else tolerance
-    return Plan(
+    plan = Plan(
         subject.start,
         times,
         request.horizon,
-        request.outcomes,
+        outcomes,
         groups,
         structure.labels,
         kinks,
         tolerance,
+        by_person,
+        ages if by_person else None,
     )
+    return replace(plan, breakpoints=[*kinks, *_steps_in_value(plan)])
 
 
-def _initial_period(centre: Subject, request: Request, notes: list[str]) -> float:
-    """The period over which the simple assessment measures its rate; 0 for the first instant."""
+def _steps_in_value(plan: Plan) -> list[float]:
+    return [t for outcome in plan.guides for t in outcome._breakpoints()]
+
+
+def _initial_period(centre: Subject, request: Request, unit: str | None, notes: list[str]) -> float:
+    """The period over which the simple assessment measures its rate; 0 for the first instant.
+
+    The instant serves only if every group's hazard of every cause has a usable value then.
+    """
     period = number("initial_period", request.options.get("initial_period", 0), 0)
     if period:
         return period
-    first, second = (
-        Scenarios(centre).at(centre.start + np.array([TINY, 1e-100]))["baseline"].hazard[0]
-    )
-    cox = isinstance(centre.structure.terms[0].baseline, Breslow)
-    if 0 < first < np.inf and abs(second / first - 1) < 1e-6 and not cox:
+    scenarios = Scenarios(replace(centre, arms=()))
+    flows = scenarios.at(centre.start + np.array([TINY, 1e-100]))["baseline"].flows[0]
+    first, second = flows[..., 0], flows[..., 1]
+    level = np.isfinite(first).all() and np.allclose(first, second, rtol=1e-6, atol=0)
+    usable = level and first.any() and not isinstance(centre.structure.terms[0].baseline, Breslow)
+    if usable and first.all():
         return 0.0
     period = float(time_when(centre, [0.1], request.horizon)[0])
+    later = scenarios.at(centre.start + np.array([period / 2]))["baseline"].flows[0, ..., 0]
+    if usable and not later[first == 0].any():
+        return 0.0
     notes.append(
-        f"The hazard has no usable value at the very start, so the simple assessment holds the "
-        f"average rate of the first {period:.4g} time units. Choose another with initial_period=."
+        "The hazard, or a part of it, has no usable value at the very start, so the simple "
+        f"assessment holds the average rate of the first {period:.4g} {unit_words(unit)}. Choose "
+        "another with initial_period=."
     )
     return period
 
 
-def _simple(subject: Subject, period: float) -> Constant:
-    states = Scenarios(subject).at(subject.start + np.array([period / 2, period]))
+def _simple(subject: Subject, period: float, people: bool) -> Constant:
+    states = Scenarios(subject).at(subject.start + np.array([period / 2, period]), people=people)
     held = {}
     for name, source in (("simple", "standardized"), ("simple baseline", "baseline")):
         state = states[source]
@@ -168,7 +187,8 @@ def _simple(subject: Subject, period: float) -> Constant:
             total = flows.sum(axis=(1, 2), keepdims=True)
             parts = np.where(total > 0, flows / total, 1 / flows[0].size)
             flows = parts * -state.log_survival[:, None, None, 1:] / period
-        held[name] = State(None, state.shares[..., :1], flows)
+        whose = {"living": state.living[..., :1], "dying": state.dying[..., :1]} if people else {}
+        held[name] = State(None, state.shares[..., :1], flows, **whose)
     return Constant(subject.start, held)
 
 
@@ -184,10 +204,9 @@ def _run(subject: Subject, plan: Plan, period: float, cautions: list[Warning]) -
                 "amount changes too abruptly to integrate. Give an amount's steps as a schedule."
             )
         )
-    kinks = [t for outcome in plan.outcomes for t in outcome._breakpoints()]
-    simple, _ = follow(
-        _simple(subject, period).rows, subject.size, replace(plan, breakpoints=kinks), 1000
-    )
+    constant = _simple(subject, period, bool(plan.by_person))
+    steady = replace(plan, breakpoints=_steps_in_value(plan))
+    simple, _ = follow(constant.rows, subject.size, steady, 1000)
     return results | simple
 
 
@@ -200,12 +219,7 @@ def _check_reductions(centre: Subject, results: Results, cautions: list[Warning]
             ".window() or a horizon, or use a HazardRatio."
         )
     if negative.any():
-        cautions.append(
-            ForecastWarning(
-                f"In {negative.mean():.1%} of the draws the absolute reduction exceeds someone's "
-                "hazard, so the intervals may overstate its benefit."
-            )
-        )
+        cautions.append(clipped_reduction(float(negative.mean())))
     reduces = any(
         isinstance(e.action, AbsoluteReduction) for arm in centre.arms for e in arm.effects
     )
@@ -218,38 +232,29 @@ def _check_reductions(centre: Subject, results: Results, cautions: list[Warning]
         )
 
 
-def _cautions(target: Target, centre: Subject, end: float, notes: list[str]) -> list[Warning]:
-    cautions = target.cautions_until(end)
-    if (fitted := target.fitted) is None:
-        return cautions
-    entry = fitted.data.lower if fitted.data.kind == "exposures" else fitted.data.entry
-    if entry is not None and entry.min() > centre.start + 0.05 * (
-        fitted.map.time.typical - centre.start
-    ):
-        notes.append(
-            f"Nobody was observed before {entry.min():g}, so the data say nothing of the time "
-            "until then. Start the forecast there with from_age=."
-        )
-    return cautions
-
-
 def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
     request.accept("initial_period", "target_weights")
-    target = Target(draws, request.target, request.options.get("target_weights"))
+    target = Target(draws, request.target, request.options.get("target_weights"), request.stated)
     count = 100 if request.times is None else len(request.times)
-    centre, everyone = subjects(draws, target, request.from_age, intervention, request.rng, count)
+    centre, everyone = subjects(draws, target, request.from_age, intervention, count)
     request.check_start(centre.start)
-    notes: list[str] = []
     end = max(request.horizon, 0 if request.times is None else request.times[-1])
-    cautions = _cautions(target, centre, end, notes)
+    cautions, notes = (
+        target.cautions_over(centre.start, end, intervention),
+        target.notes_over(centre.start, end),
+    )
+    if (ages := centre.profiles.ages) is not None:
+        cautions += outgrown(request.outcomes, centre.start + ages.min())
     with np.errstate(all="ignore"):
         times = (
             _default_times(centre, draws, request.horizon)
             if request.times is None
             else request.times
         )
-        period = _initial_period(centre, request, notes)
-        results = _run(centre, _plan(centre, request, times, 1e-8), period, cautions)
+        period = _initial_period(centre, request, draws.time_unit, notes)
+        plan = _plan(centre, request, times, 1e-8)
+        results = _run(centre, plan, period, cautions)
+        split = functools.partial(split_overstatement, centre, everyone, plan)
         if everyone is not None:
             rough = _run(everyone, _plan(everyone, request, times, 1e-3), period, cautions)
             results = {
@@ -264,4 +269,4 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
             everyone = everyone and replace(everyone, structure=fitted.smoothed(everyone.structure))
             results |= hazards_of(centre, everyone, times)
         projection = assemble(centre, everyone, results, times, request.outcomes)
-    return replace(projection, notes=notes, cautions=cautions)
+    return replace(projection, notes=notes, cautions=cautions, split=split)

@@ -6,13 +6,14 @@ infinite.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.projection.quadrature import Panels, initial_edges, refined
+from frailtyfit.projection.survival.attained import attained_values
 from frailtyfit.projection.survival.scenarios import Courses, State
 from frailtyfit.projection.valuation import Flow, Outcome
 
@@ -24,7 +25,11 @@ DEAD = -650.0  # log survival below which nothing more can be represented
 
 @dataclass(frozen=True)
 class Plan:
-    """What to integrate, and how well."""
+    """What to integrate, and how well.
+
+    Attributes:
+        by_person: Outcomes that follow attained age, where people's `ages` at time 0 differ.
+    """
 
     start: float
     times: Array
@@ -34,6 +39,17 @@ class Plan:
     causes: Sequence[str]
     breakpoints: Sequence[float]
     tolerance: float
+    by_person: Sequence[Outcome] = ()
+    ages: Array | None = None
+
+    @property
+    def guides(self) -> list[Outcome]:
+        """The outcomes to choose panels for. One that goes `by_person` counts as a level amount."""
+        level = [
+            replace(x, amount=1.0, start=0.0, until=np.inf)._read(**vars(x._clock))
+            for x in self.by_person
+        ]
+        return [*self.outcomes, *level]
 
 
 def _rough_log_survival(states: dict[str, State], name: str) -> Array:
@@ -51,7 +67,7 @@ def _first_panels(courses: Courses, plan: Plan) -> Panels:
     last = plan.times[-1] - plan.start
     reach = max(plan.horizon - plan.start, last)
     marks = [t - plan.start for t in (*plan.breakpoints, plan.horizon) if plan.start < t < np.inf]
-    marks += [t for outcome in plan.outcomes for t in outcome._time_scales()]
+    marks += [t for outcome in plan.guides for t in outcome._time_scales()]
     ladder = np.union1d(
         LADDER[(reach > LADDER) & (plan.start * 1e-13 < LADDER)],
         [x for x in (last, min(reach, LADDER[-1])) if x > 0],
@@ -80,6 +96,7 @@ def _survival(panels: Panels, state: State) -> Array:
 def _rough_panels(courses: Courses, plan: Plan, panels: Panels) -> Array:
     rough = np.zeros(len(panels.edges), dtype=bool)
     ends, counted = plan.start + panels.edges, panels.times < plan.horizon
+    guides = plan.guides
     for state in courses.at(panels.times).values():
         survival = _survival(panels, state)
         # Remaining life is reported at each time, so early panels answer to what comes after.
@@ -89,7 +106,7 @@ def _rough_panels(courses: Courses, plan: Plan, panels: Panels) -> Array:
         dying = np.nan_to_num(state.flows.sum(axis=1) * survival[:, None])
         if len(plan.causes) > 1:
             checks.append((dying, 1.0))
-        for outcome in plan.outcomes:
+        for outcome in guides:
             labels, mass = (plan.causes, dying) if outcome.on_death else (plan.groups, living)
             weights = outcome._weights(
                 labels,
@@ -114,6 +131,7 @@ def _results(courses: Courses, plan: Plan, panels: Panels) -> Results:
     on_grid, at_times = courses.at(np.append(panels.times, end)), courses.at(plan.times)
     weights = panels.weights * (panels.times < plan.horizon)
     results: Results = {}
+    flows = {}
     for name, grid in on_grid.items():
         state, hazard, log_survival = at_times[name], grid.hazard, grid.log_survival
         if log_survival is None:
@@ -143,7 +161,7 @@ def _results(courses: Courses, plan: Plan, panels: Panels) -> Results:
             "deaths": panels.until(dying, plan.times) if len(plan.causes) > 1 else None,
             "negative": None if grid.negative is None else grid.negative.any(axis=1),
         }
-        if plan.outcomes:
+        if plan.outcomes or plan.by_person:
             by_group = np.where(grid.shares > 0, grid.shares * lived[:, None], 0)
             # In a power tail all who remain die in the end; on a plateau none do.
             late = np.where(
@@ -154,8 +172,12 @@ def _results(courses: Courses, plan: Plan, panels: Panels) -> Results:
             )
             deaths, times = np.dstack([dying * weights, last]), np.append(panels.times, end)
             flow = Flow(plan.start, plan.groups, times, by_group, plan.causes, times, deaths)
+            flows[name] = flow
             own |= {f"outcome {outcome.name}": outcome._value(flow) for outcome in plan.outcomes}
         results |= {(name, key): value for key, value in own.items() if value is not None}
+    if plan.ages is not None:
+        values = attained_values(plan.by_person, courses, plan.ages, panels, flows, plan.horizon)
+        results |= {(name, f"outcome {outcome}"): x for (name, outcome), x in values.items()}
     return results
 
 

@@ -1,6 +1,7 @@
 """Individual hazards under the effects that one arm of an intervention receives."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from frailtyfit.projection.interventions import (
     HazardRatio,
     SetCovariate,
 )
-from frailtyfit.projection.survival.profiles import Setting
+from frailtyfit.projection.survival.compression import Setting, Stages
 
 Curve = Callable[[Array], Array]
 NODES, WEIGHTS = special.roots_sh_legendre(6)
@@ -32,6 +33,13 @@ def settings_of(arm: Arm) -> dict[int, Setting]:
     if len({(e.start, e.stop, e.wanes) for e, _ in changes}) > 1:
         raise InputError("Covariates that are set together must share one window and waning.")
     return {e.key: tuple(x for _, x in changes[: i + 1]) for i, (e, _) in enumerate(changes)}
+
+
+def settings_needed(split: Sequence[Arm], path: Stages = ()) -> list[Setting]:
+    """Every setting of the covariates under which these arms and this path need their people."""
+    own = [(), *(setting for arm in split for setting in settings_of(arm).values())]
+    stages = [(), *(setting for _, setting in path)]
+    return [x for x in dict.fromkeys(stage + setting for stage in stages for setting in own) if x]
 
 
 def check_effects(arms: Sequence[Arm], structure: Structure) -> None:
@@ -104,6 +112,7 @@ class Regime:
     Args:
         sizes: By effect key, what an uncertain ratio is multiplied by in each draw.
         people: The profiles under a setting of their covariates.
+        path: The changes in covariates that happen with or without the effects.
     """
 
     def __init__(
@@ -112,24 +121,36 @@ class Regime:
         arm: Arm,
         sizes: Mapping[int, Array],
         people: Callable[[Setting], People],
+        path: Stages = (),
     ) -> None:
         self.population, self.arm, self.sizes = population, arm, sizes
         self._scaled: dict[Any, _Scaled] = {}
-        self.changes: dict[int, dict[Any, Array]] = {}
-        before = population.people
-        for key, setting in settings_of(arm).items():
-            after = people(setting)
-            self.changes[key] = {k: x - before.predictors[k] for k, x in after.predictors.items()}
-            before = after
+        # Each change of covariates, while it acts, with what it adds to each predictor.
+        self.changes: list[tuple[Effect, dict[Any, Array]]] = []
+        effects, settings = {effect.key: effect for effect in arm.effects}, settings_of(arm)
+        stages = [(0.0, ()), *path]
+        for (begin, stage), end in zip(stages, [*(t for t, _ in path), np.inf], strict=True):
+            before = people(stage) if stage else population.people
+            if stage:
+                step = Effect(stage[0], -1, begin, end)
+                self.changes.append((step, _added(population.people, before)))
+            for key, setting in settings.items():
+                after = people(stage + setting)
+                self.changes.append(
+                    (replace(effects[key], during=(begin, end)), _added(before, after))
+                )
+                before = after
+            if not begin:
+                at_start = before
         self.moves_shares = any(
-            x.any() for c in self.changes.values() for k, x in c.items() if isinstance(k, int)
+            x.any() for k, x in _added(population.people, at_start).items() if isinstance(k, int)
         )
-        if self.moves_shares and not all(_always(e) for e in arm.effects if e.key in self.changes):
+        if self.moves_shares and not all(_always(effects[key]) for key in settings):
             raise InputError(
                 "A covariate in share_formula decides people's groups at time 0, so it cannot be "
                 "set from a later age, within a window or with waning."
             )
-        start = Population(NUMPY, population.structure, population.values, before)
+        start = Population(NUMPY, population.structure, population.values, at_start)
         self.log_shares = start.log_shares()
 
     def _ratios(self, j: int, term: Term) -> list[tuple[Effect, Any]]:
@@ -140,8 +161,9 @@ class Regime:
                 ratios.append(
                     (effect, _for_group(action.ratio, j, 1.0) * self.sizes.get(effect.key, 1.0))
                 )
-            elif term.frail and term.cause in self.changes.get(effect.key, ()):
-                ratios.append((effect, np.exp(self.changes[effect.key][term.cause])))
+        for effect, added in self.changes if term.frail else ():
+            if term.cause in added:
+                ratios.append((effect, np.exp(added[term.cause])))
         return ratios
 
     def factor(self, j: int, term: Term, t: Array) -> Any:
@@ -198,7 +220,12 @@ class Regime:
 
 
 def _always(effect: Effect) -> bool:
-    return effect.start <= 0 and effect.stop == np.inf and not effect.wanes
+    whole = effect.start <= 0 and effect.stop == np.inf and effect.during == (0, np.inf)
+    return whole and not effect.wanes
+
+
+def _added(before: People, after: People) -> dict[Any, Array]:
+    return {key: x - before.predictors[key] for key, x in after.predictors.items()}
 
 
 def _cells(effects: Sequence[Effect], kinks: Sequence[float]) -> tuple[Array, bool]:

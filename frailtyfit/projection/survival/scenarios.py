@@ -11,7 +11,7 @@ from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import Arm, HazardRatio
-from frailtyfit.projection.survival.profiles import Profiles
+from frailtyfit.projection.survival.compression import Profiles, Stages
 from frailtyfit.projection.survival.regime import Regime
 
 TINY = 1e-200  # the time at which what is true "at 0" is evaluated
@@ -28,6 +28,8 @@ class State:
         flows: The pooled hazard's parts, by group and cause.
         moments: The first two moments of each group's frailty, times its share, if asked for.
         negative: Whether a reduction has taken someone's hazard below 0.
+        living, dying: If asked for, each profile's part of each group's survivors and of each
+            cause's deaths: draws x groups or causes x profiles x times.
     """
 
     log_survival: Any
@@ -35,6 +37,8 @@ class State:
     flows: Array
     moments: Any = None
     negative: Any = None
+    living: Any = None
+    dying: Any = None
 
     @property
     def hazard(self) -> Array:
@@ -44,7 +48,7 @@ class State:
 class Courses(Protocol):
     """Scenarios that can be evaluated at any times, for some rows of the draws."""
 
-    def at(self, t: Array, moments: bool = False) -> dict[str, State]: ...
+    def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]: ...
 
 
 @dataclass(frozen=True)
@@ -58,11 +62,13 @@ class Subject:
     start: float
     arms: Sequence[Arm] = ()
     sizes: Mapping[int, Array] = field(default_factory=dict)
+    path: Stages = ()
 
     def rows(self, index: Any) -> "Subject":
         values = {name: x[index] for name, x in self.values.items()}
         sizes = {key: x[index] for key, x in self.sizes.items()}
-        return replace(self, values=values, sizes=sizes, size=len(np.arange(self.size)[index]))
+        size, profiles = len(np.arange(self.size)[index]), self.profiles.rows(index)
+        return replace(self, values=values, sizes=sizes, size=size, profiles=profiles)
 
     def regimes(self) -> tuple[Regime, list[Regime]]:
         """The untreated population, and the same under each arm."""
@@ -73,9 +79,8 @@ class Subject:
         values = {name: np.reshape(x, (-1, 1, 1)) for name, x in self.values.items()}
         sizes = {key: x.reshape(-1, 1, 1) for key, x in self.sizes.items()}
         population = Population(NUMPY, self.structure, values, people())
-        return Regime(population, Arm(1.0, ()), {}, people), [
-            Regime(population, arm, sizes, people) for arm in self.arms
-        ]
+        untreated = Regime(population, Arm(1.0, ()), {}, people, self.path)
+        return untreated, [Regime(population, x, sizes, people, self.path) for x in self.arms]
 
 
 class Scenarios:
@@ -86,7 +91,7 @@ class Scenarios:
         self.untreated, self.treated = subject.regimes()
         effects = [effect for arm in subject.arms for effect in arm.effects]
         # One ratio for everyone scales the pooled hazard, which saves pooling it again.
-        self.uniform = all(
+        self.uniform = not subject.path and all(
             isinstance(e.action, HazardRatio)
             and isinstance(e.action.ratio, float)
             and e.action.cause is None
@@ -118,7 +123,12 @@ class Scenarios:
         return [np.broadcast_to(np.fmax(alive, -1e300) + prior, shape), *higher]
 
     def _pooled(
-        self, regimes: Sequence[Regime], t: Array, moments: bool = False, selected: bool = True
+        self,
+        regimes: Sequence[Regime],
+        t: Array,
+        moments: bool = False,
+        people: bool = False,
+        selected: bool = True,
     ) -> State:
         """Pool over arms, groups and profiles; unless `selected`, with untreated survivors' mix."""
         structure, rows = self.structure, self.subject.size
@@ -135,6 +145,10 @@ class Scenarios:
             np.zeros((*shares.shape[:2], n, len(t))) for n in (len(structure.labels), 2)
         )
         negative = np.zeros((rows, len(t)), dtype=bool)
+        count = len(self.subject.profiles) * people
+        living, dying = (
+            np.zeros((rows, len(x), count, len(t))) for x in (structure.groups, structure.labels)
+        )
         after = t * (1 + 4e-16)  # hazards are continuous from the right, as in a life table
         for (regime, j), (alive, *higher) in branches.items():
             alive = alive - top
@@ -149,6 +163,10 @@ class Scenarios:
                 negative |= _reduce(parts, cause, amount * weights) & (top[:, 0] > -700)
             for label, part in parts.items():
                 flows[:, j, structure.labels.index(label)] += part.sum(axis=1)
+            if people:
+                living[:, j] += weights
+                for label, part in parts.items():
+                    dying[:, structure.labels.index(label)] += part
             for k, log_moment in enumerate(higher if moments else ()):
                 powers[:, j, k] += (
                     np.exp(alive + log_moment) if np.ndim(log_moment) else weights
@@ -161,12 +179,13 @@ class Scenarios:
             flows * per_survivor,
             powers * per_survivor if moments else None,
             negative,
+            *(_parts_of_whole(x) if people else None for x in (living, dying)),
         )
 
-    def _at(self, t: Array, moments: bool) -> dict[str, State]:
-        states = {"baseline": self._pooled([self.untreated], t, moments)}
+    def _at(self, t: Array, moments: bool, people: bool) -> dict[str, State]:
+        states = {"baseline": self._pooled([self.untreated], t, moments, people)}
         if self.treated:
-            states["standardized"] = self._pooled(self.treated, t, moments)
+            states["standardized"] = self._pooled(self.treated, t, moments, people)
         for state in states.values():
             state.log_survival = np.minimum(state.log_survival - self.origin, 0) * (
                 t > max(self.subject.start, TINY)
@@ -175,7 +194,7 @@ class Scenarios:
             return states
         if not self.uniform:
             states["traditional"] = replace(
-                self._pooled(self.treated, t, moments, False), log_survival=None
+                self._pooled(self.treated, t, moments, people, False), log_survival=None
             )
             return states
         term, base = self.structure.terms[0], states["baseline"]
@@ -186,12 +205,19 @@ class Scenarios:
         states["traditional"] = replace(base, log_survival=log_survival, flows=flows)
         return states
 
-    def at(self, t: Array, moments: bool = False) -> dict[str, State]:
+    def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
         t = np.maximum(t, TINY)
         cost = math.isqrt(self.structure.cost)
         pieces = -(-len(t) * self.subject.size * len(self.subject.profiles) * cost // CHUNK)
-        chunks = [self._at(part, moments) for part in np.array_split(t, min(pieces, len(t)))]
+        chunks = [
+            self._at(part, moments, people) for part in np.array_split(t, min(pieces, len(t)))
+        ]
         return {name: _joined([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
+def _parts_of_whole(masses: Array) -> Array:
+    """Each profile's part of a total over profiles; 0 where there is no such thing."""
+    return np.nan_to_num(masses / masses.sum(axis=2, keepdims=True), posinf=0)
 
 
 def _net(difference: Array, size: Array) -> Array:
@@ -226,14 +252,19 @@ class Constant:
     states: Mapping[str, State]
 
     def rows(self, index: Any) -> "Constant":
-        return Constant(
-            self.start,
-            {k: State(None, x.shares[index], x.flows[index]) for k, x in self.states.items()},
-        )
+        def some(state: State) -> State:
+            return replace(state, **{k: x[index] for k, x in vars(state).items() if x is not None})
 
-    def at(self, t: Array, moments: bool = False) -> dict[str, State]:
+        return Constant(self.start, {name: some(state) for name, state in self.states.items()})
+
+    def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
         ones = np.ones(len(t))
         return {
-            name: State(-state.hazard * (t - self.start), state.shares * ones, state.flows * ones)
+            name: replace(
+                state,
+                log_survival=-state.hazard * (t - self.start),
+                shares=state.shares * ones,
+                flows=state.flows * ones,
+            )
             for name, state in self.states.items()
         }

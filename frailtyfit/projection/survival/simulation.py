@@ -14,9 +14,10 @@ from frailtyfit.likelihoods.survival.setting import model_columns
 from frailtyfit.populations.random_lives import Lives, hidden_traits
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Mixture
-from frailtyfit.projection.interventions import Arm, HazardRatio, Intervention, arms
+from frailtyfit.projection.interventions import Arm, Intervention, arms, effect_sizes
+from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.survival.profiles import Target
-from frailtyfit.projection.survival.regime import Regime, check_effects, settings_of
+from frailtyfit.projection.survival.regime import Regime, check_effects, settings_needed
 from frailtyfit.projection.survival.scenarios import Subject
 
 OPTIONS = ("target", "cluster_size", "entry", "censor")
@@ -77,7 +78,7 @@ def simulate(
         return replicate(fitted, draws.values, rng).table
     if n is None and options.get("target") is None:
         raise InputError("Say how many people to simulate: simulate(source, n).")
-    target = Target(draws, options.get("target"))
+    target = Target(draws, options.get("target"), stated=Stated.of(intervention))
     n, begins = n or len(target.table), Structure(draws.model).begins
     entry, censor = (
         _times("entry", options.get("entry", begins), n),
@@ -89,7 +90,7 @@ def simulate(
         )
     cluster = np.arange(n) // whole("cluster_size", options.get("cluster_size", 1))
     split = [Arm(1.0, ())] if intervention is None else arms(intervention, float(entry.min()))
-    settings = list(dict.fromkeys(x for arm in split for x in settings_of(arm).values()))
+    settings = settings_needed(split)
     structure, values = target.structure(settings), {}
     if fitted is not None:
         structure, values = fitted.projected(draws.values, exact=False)
@@ -98,10 +99,7 @@ def simulate(
     profiles = target.profiles(float(entry.min()), settings)
     as_given = n == len(profiles) and np.ptp(profiles.weights) == 0
     rows = np.arange(n) if as_given else rng.choice(len(profiles), n, p=profiles.weights)
-    actions = {e.key: e.action for arm in split for e in arm.effects}
-    sizes = {
-        k: x._factors(1001, rng)[1:2] for k, x in actions.items() if isinstance(x, HazardRatio)
-    }
+    sizes = effect_sizes(draws, split)
     subject = Subject(structure, values, 1, profiles.take(rows), 0.0, split, sizes)
     arm = rng.choice(len(split), n, p=[arm.share for arm in split])
     time, label = np.zeros(n), np.zeros(n, dtype=int)

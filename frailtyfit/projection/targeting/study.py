@@ -45,7 +45,7 @@ class Study:
                 f"{type(self.draws.model).__name__}. Compare its interventions with assess()."
             )
         self.people = people = Target(self.draws, target, target_weights)
-        self.centre, self.everyone = subjects(self.draws, people, from_age, None, self.rng, EFFORT)
+        self.centre, self.everyone = subjects(self.draws, people, from_age, None, EFFORT)
         self.start, self.structure = self.centre.start, self.centre.structure
         self.groups = [group.label for group in self.structure.groups]
         self.horizon = np.inf if horizon is None else number("horizon", horizon, infinite=True)
@@ -61,7 +61,7 @@ class Study:
             warn(caution)
 
     def check_known(self, end: float) -> None:
-        for caution in self.people.cautions_until(end):
+        for caution in self.people.cautions_over(self.start, end):
             warn(caution)
 
     def integrals(

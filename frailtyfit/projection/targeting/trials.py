@@ -10,7 +10,7 @@ from scipy.optimize import elementwise
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, unknown, warn
 from frailtyfit.inference.draws import quantiles
-from frailtyfit.projection.interventions import HazardRatio, arms
+from frailtyfit.projection.interventions import HazardRatio, arms, drawn_size, with_sizes
 from frailtyfit.projection.quadrature import Panels, initial_edges, refined
 from frailtyfit.projection.survival.scenarios import Scenarios, Subject
 from frailtyfit.projection.targeting.study import Study
@@ -75,7 +75,9 @@ def individual_ratio(
             ratio, *limits = trial.exactly(study.centre, published)
         else:
             (ratio,) = trial.exactly(study.centre, published[:1])
-            sizes = observed.ratio * observed._factors(study.draws.size, study.rng)
+            sizes = observed.ratio * drawn_size(
+                with_sizes(study.draws, observed, study.rng), observed
+            )
             ratio, *limits = _with_draws(study, ratio, trial.roughly(study.everyone, sizes))
     interval = (min(ratio, *limits), max(ratio, *limits)) if limits else None
     return replace(observed, ratio=ratio, interval=interval)

@@ -1,0 +1,173 @@
+"""A few profiles that stand in for the people whom a forecast averages over.
+
+A forecast depends on a person only through a few linear predictors. So rows are split into cells
+that are alike in those, and each cell is replaced by points with its mean and covariance. The cost
+of a forecast then depends on the number of cells, not of rows.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.populations.population import People
+from frailtyfit.populations.structure import Structure
+from frailtyfit.projection.interventions import SetCovariate
+
+Setting = tuple[SetCovariate, ...]  # covariates set by an intervention; () is people as they are
+Stages = tuple[tuple[float, Setting], ...]  # when covariates change, and what holds from then
+AGE_SLOPE = 0.1  # about how much the log of a background hazard rises with a year of age
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Weighted rows of design columns.
+
+    Attributes:
+        features: All the columns, as features x rows.
+        places: Which features make up each (setting, design), and ``"age"``.
+        year: The length of a year on the clock, which ages are on too.
+    """
+
+    weights: Array
+    stratum: Array
+    features: Array
+    places: Mapping[Any, slice]
+    year: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def ages(self) -> Array | None:
+        """Each one's age at time 0, if the model reads it."""
+        return self.features[self.places["age"]][0].clip(0) if "age" in self.places else None
+
+    def rows(self, index: Any) -> "Profiles":
+        """The profiles of some rows of the draws, which all have the same ones."""
+        return self
+
+    def one_for_each_row(self, draws: int) -> "Profiles":
+        """The profiles apart, for rows that run through all of them in each of these `draws`."""
+        every = self.take(np.tile(np.arange(len(self)), draws))
+        return _OneEach(np.ones(1), every.stratum, every.features, self.places, self.year)
+
+    def take(self, index: Array, weights: Array | None = None) -> "Profiles":
+        weights = self.weights[index] if weights is None else weights
+        return replace(
+            self, weights=weights, stratum=self.stratum[index], features=self.features[:, index]
+        )
+
+    def people(
+        self, structure: Structure, values: Mapping[str, Array], setting: Setting = ()
+    ) -> People:
+        """These profiles under each draw, shaped draws x profiles x 1."""
+        known: dict[str, Any] = {**structure.coefficients, **values}
+        predictors = {}
+        for key, predictor in structure.predictors.items():
+            slopes = np.column_stack(
+                np.broadcast_arrays(*[np.ravel(known[x]) for x in predictor.names])
+            )
+            columns = self.features[self.places[setting, predictor.design]]
+            predictors[key] = self._predictor(slopes, columns)
+        stratum, ages = self.stratum if structure.strata else None, self.ages
+        return People(
+            predictors, *(None if x is None else self._shaped(x) for x in (stratum, ages))
+        )
+
+    def _predictor(self, slopes: Array, columns: Array) -> Array:
+        return (slopes @ columns)[..., None]
+
+    def _shaped(self, values: Array) -> Array:
+        return values[:, None]
+
+    def distinct(self) -> "Profiles":
+        """Merge identical rows, and drop those of no weight."""
+        mixing = np.random.default_rng(0).uniform(1, 2, len(self.features))
+        spread = np.abs(self.features).max(axis=1, initial=0) + 1e-300
+        key = sum(map(np.multiply, mixing / spread, self.features), self.stratum * np.pi)
+        _, first, position = np.unique(key, return_index=True, return_inverse=True)
+        weights = np.bincount(position, self.weights)
+        return self.take(first[weights > 0], weights[weights > 0] / weights.sum())
+
+    def _scores(self, structure: Structure, centre: Mapping[str, Array]) -> Array:
+        """Everything about each row that matters at the estimate, in units of log hazard."""
+        settings = {place[0] for place in self.places if place != "age"}
+        scores = [
+            x.ravel()
+            for setting in sorted(settings, key=repr)
+            for x in self.people(structure, centre, setting).predictors.values()
+        ]
+        if "age" in self.places:
+            scores.append(AGE_SLOPE / self.year * self.features[self.places["age"]].ravel())
+        if len(settings) > 2:  # settings that shift everyone alike add nothing to tell them apart
+            scores = list({np.round(x - x[0], 10).tobytes(): x for x in scores}.values())
+        return np.reshape(scores, (-1, len(self)))
+
+    def summarised(
+        self, structure: Structure, centre: Mapping[str, Array], most: int, error: float
+    ) -> "Profiles":
+        """At most about `most` profiles, or fewer if they give averages to within `error`."""
+        scores = self._scores(structure, centre)
+        if not len(scores):
+            return self
+        cell = np.unique(self.stratum, return_inverse=True)[1]
+        while True:
+            mass = np.bincount(cell, self.weights)
+            centred = scores - (_sums(cell, scores * self.weights) / mass)[:, cell]
+            variances = _sums(cell, centred**2 * self.weights) / mass
+            # The points match two moments, so what is left is of the order of variance^(3/2).
+            losses = mass * variances.sum(axis=0) ** 1.5 / 20
+            room = most // (2 * len(scores)) - len(mass)
+            if losses.sum() < error or room <= 0:
+                return self._points(cell, mass, centred)
+            split = np.zeros(len(mass), dtype=bool)
+            split[np.argsort(-losses)[:room]] = True
+            split &= losses > losses.max() / 30
+            upper = centred[variances.argmax(axis=0)[cell], np.arange(len(cell))] > 0
+            cell = np.where(split[cell] & upper, len(mass) + np.cumsum(split)[cell] - 1, cell)
+
+    def _points(self, cell: Array, mass: Array, centred: Array) -> "Profiles":
+        """For each cell, a pair of points along each principal axis of its scores."""
+        weighted, count = centred * self.weights / mass[cell], len(centred)
+        covariance = np.transpose([_sums(cell, centred * row) for row in weighted], (2, 0, 1))
+        crossed = np.transpose([_sums(cell, self.features * row) for row in weighted], (2, 1, 0))
+        variances, axes = np.linalg.eigh(covariance)
+        used = variances > np.maximum(1e-9 * variances[:, -1:], 1e-24)
+        used[:, -1] = True
+        rank = used.sum(axis=1, keepdims=True)
+        steps = crossed @ axes * np.sqrt(rank / np.maximum(variances, 1e-24))[:, None, :]
+        owner = np.nonzero(used)[0]
+        steps = steps.transpose(1, 0, 2).reshape(len(self.features), len(mass) * count)[
+            :, used.ravel()
+        ]
+        means = (_sums(cell, self.features * self.weights) / mass)[:, owner]
+        stratum = np.zeros(len(mass), dtype=int)
+        stratum[cell] = self.stratum
+        weights = np.tile((mass / (2 * rank[:, 0]))[owner], 2)
+        return Profiles(
+            weights,
+            np.tile(stratum[owner], 2),
+            np.hstack([means - steps, means + steps]),
+            self.places,
+            self.year,
+        )
+
+
+class _OneEach(Profiles):
+    """One profile in each row of the draws, so that nobody is pooled with anybody unlike them."""
+
+    def rows(self, index: Any) -> Profiles:
+        return self.take(index, self.weights)
+
+    def _predictor(self, slopes: Array, columns: Array) -> Array:
+        return self._shaped((slopes * columns.T).sum(axis=1))
+
+    def _shaped(self, values: Array) -> Array:
+        return values[:, None, None]
+
+
+def _sums(cell: Array, rows: Array) -> Array:
+    return np.array([np.bincount(cell, row) for row in rows])

@@ -1,0 +1,77 @@
+"""Which kind of pooling makes the traditional assessment err.
+
+The traditional calculation is repeated with less and less pooled: for everyone; within the groups
+that a partial coverage makes; and for each kind of person within those. What error is left in the
+last is due to hidden frailty, since there is nothing else to pool.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.projection.interventions import Arm
+from frailtyfit.projection.survival.lifetimes import Plan, follow
+from frailtyfit.projection.survival.scenarios import Scenarios, Subject
+
+MOST_PROFILES = 200
+ROWS_AT_ONCE = 500
+
+
+def _error(subject: Subject, plan: Plan) -> Array:
+    """The traditional life-years less the standardized, in each row."""
+    at_once = max(ROWS_AT_ONCE // len(subject.profiles), 16)
+    results, _ = follow(lambda rows: Scenarios(subject.rows(rows)), subject.size, plan, at_once)
+    return results["traditional", "life_years"] - results["standardized", "life_years"]
+
+
+def _error_among_like(subject: Subject, plan: Plan) -> Array:
+    """The mean over profiles of the error in each one's own traditional assessment."""
+    count = len(subject.profiles)
+    apart = subject.rows(np.repeat(np.arange(subject.size), count))
+    apart = replace(apart, profiles=subject.profiles.one_for_each_row(subject.size))
+    alive = (np.ravel(Scenarios(apart).origin) + np.zeros(apart.size)).reshape(-1, count)
+    weights = subject.profiles.weights * np.exp(alive - alive.max(axis=1, keepdims=True))
+    errors = np.where(weights > 0, _error(apart, plan).reshape(-1, count), 0)
+    return np.average(errors, axis=1, weights=weights)
+
+
+def _errors_left(subject: Subject, plan: Plan, alike: bool) -> Array:
+    """In each row, the error within the arms, pooling their people or taking the `alike` apart."""
+    if alike and len(subject.profiles) > MOST_PROFILES:
+        fewer = subject.profiles.summarised(subject.structure, subject.values, MOST_PROFILES, 1e-7)
+        subject = replace(subject, profiles=fewer)
+    error = _error_among_like if alike else _error
+    parts = (
+        arm.share * error(replace(subject, arms=[Arm(1.0, arm.effects)]), plan)
+        for arm in subject.arms
+        if arm.effects
+    )
+    return sum(parts, np.zeros(subject.size))
+
+
+def split_overstatement(
+    centre: Subject, everyone: Subject | None, plan: Plan, total: Array
+) -> dict[str, Array]:
+    """The parts of the `total` overstatement, which add up to it in each row of the draws."""
+    plan = replace(plan, times=plan.times[:1], outcomes=(), by_person=(), ages=None)
+    plan = replace(plan, tolerance=max(plan.tolerance, 1e-7))
+
+    def left(alike: bool) -> Array:
+        exact = _errors_left(centre, plan, alike)
+        if everyone is None:
+            return exact
+        rough = _errors_left(everyone, replace(plan, tolerance=1e-3), alike)
+        return np.append(exact, rough[1:] + np.nan_to_num(exact - rough[0], posinf=0, neginf=0))
+
+    partial, varied = len(centre.arms) > 1, len(centre.profiles) > 1
+    with np.errstate(all="ignore"):
+        if not centre.structure.latent and not varied:
+            within_arms = np.zeros_like(total)
+        else:
+            within_arms = left(alike=False) if partial else total
+        frailty = np.zeros_like(total)
+        if centre.structure.latent:
+            frailty = left(alike=True) if varied else within_arms
+        parts = {"covariates": within_arms - frailty, "frailty": frailty}
+        return parts | ({"coverage": total - within_arms} if partial else {})
