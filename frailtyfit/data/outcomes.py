@@ -287,8 +287,8 @@ class Outcomes:
         role = "id" if "id" in self.arrays else "cluster"
         if role not in self.arrays:
             raise InputError(
-                "With both entry= and start=, pass id= to say which rows are one person's. "
-                "entry is when a person was first seen, and start opens each of their intervals."
+                "With both entry= and start=, pass cluster= or id= to say which rows are one "
+                "person's. entry is when they were first seen, and start opens each interval."
             )
         entry = self.arrays["entry"]
         self._refuse(

@@ -47,7 +47,7 @@ class Fit(Estimate):
         self._likelihood, self._peak, self._cautions = likelihood, peak, tuple(cautions)
         self.log_likelihood = peak.at.value * likelihood.scale
         self.converged = peak.problem is None
-        self._spread = covariance(likelihood, peak)
+        self._spread, undetermined = covariance(likelihood, peak)
         theta, steps = peak.theta, np.diag(np.where(peak.on_edge, 0, STEP))
         inside = np.where(peak.on_edge, theta / EDGE, theta)
         names, values = _reported(
@@ -70,12 +70,12 @@ class Fit(Estimate):
         on_edge |= np.isin(names, self._vanished)
         with np.errstate(invalid="ignore", over="ignore"):
             slopes = (up - down).T / (2 * STEP)
-            moved = np.abs(slopes) > 1e-7 * np.abs(slopes).max(axis=1, initial=0)[:, None]
+            steepest = np.abs(slopes).max(axis=1, initial=0)
             lost = on_edge | overflowed | ~np.isfinite(slopes).all(axis=1)
-            lost |= moved[:, peak.inert | np.isnan(np.diag(self._spread))].any(axis=1)
-            size = np.where(lost, np.nan, np.abs(slopes).max(axis=1, initial=0) + 1e-300)
+            lost |= (np.abs(slopes @ undetermined) > 1e-5 * steepest[:, None]).any(axis=1)
+            size = np.where(lost, np.nan, steepest + 1e-300)
             unit = slopes / size[:, None]  # a rate may be so small that its variance underflows
-            scaled = unit @ np.nan_to_num(self._spread) @ unit.T
+            scaled = unit @ self._spread @ unit.T
         index = pd.Index(names, name="parameter", dtype=object)
         self.params = pd.Series(estimates, index, name="estimate")
         self.se = pd.Series(size * np.sqrt(np.diag(scaled).clip(0)), index, name="se")

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.inference.maximise import Peak
+from frailtyfit.inference.maximise import FLAT, Peak
 from frailtyfit.inference.profile import Trace
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 
@@ -19,19 +19,21 @@ MAX_TRACES = 6  # besides those on an edge, which would otherwise have no spread
 CHECKED = 30
 
 
-def covariance(likelihood: Likelihood, peak: Peak) -> Array:
-    """The covariance of the coordinates: 0 for those held, and NaN if the peak is no peak."""
+def covariance(likelihood: Likelihood, peak: Peak) -> tuple[Array, Array]:
+    """The covariance of the coordinates, 0 for those held, and the directions that it leaves out.
+
+    Those are flat, a column each. Their variance is infinite, which spoils only the parameters that
+    they move.
+    """
     free, result = peak.free, np.zeros_like(peak.at.hessian)
     curvatures, axes = np.linalg.eigh(-peak.at.restricted(free).hessian)
-    # A flat direction gets an infinite variance, which spoils only the parameters that it moves.
-    flat = curvatures < 1e-7
+    flat = curvatures < FLAT
     inverse = (axes[:, ~flat] / curvatures[~flat]) @ axes[:, ~flat].T
     if likelihood.robust and free.any():
         inverse = inverse @ likelihood.score_variance(peak.theta)[np.ix_(free, free)] @ inverse
-    lost = (axes[:, flat] ** 2).sum(axis=1) > 1e-6
-    inverse[lost], inverse[:, lost] = np.nan, np.nan
     result[np.ix_(free, free)] = inverse
-    return result
+    identity = np.eye(len(free))
+    return result, np.hstack([identity[:, free] @ axes[:, flat], identity[:, peak.inert]])
 
 
 def balanced_normals(rng: np.random.Generator, count: int, size: int) -> Array:

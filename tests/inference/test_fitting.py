@@ -404,10 +404,13 @@ class TestFaultsReportedOfOtherPackages:
         with pytest.warns(ff.IdentifiabilityWarning, match="'variance'"):
             ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma()), data)
 
-    def test_a_rate_too_small_to_print_is_refused(self):
+    def test_a_rate_too_small_to_print_is_explained(self):
         table = ff.load_dataset("veteran").assign(year=lambda x: 2000 - x["karno"] / 50)
-        with pytest.raises(ff.InputError, match="centre covariates"):
-            ff.fit(
-                ff.Frailty(ff.Weibull(), formula="year"),
-                ff.Cohort(table, time="time", event="status"),
-            )
+        cohort = ff.Cohort(table, time="time", event="status")
+        with pytest.warns(ff.DataWarning, match="centre covariates"):
+            far = ff.fit(ff.Frailty(ff.Weibull(), formula="year"), cohort)
+        near = ff.fit(ff.Frailty(ff.Weibull(), formula="I(year - 2000)"), cohort)
+        assert np.isnan(far.se["rate"]) and not far.at_boundary
+        assert far.summary().iloc[1:, :4].to_numpy() == pytest.approx(
+            near.summary().iloc[1:, :4].to_numpy()
+        )

@@ -70,8 +70,8 @@ def test_at_risk_intervals_are_not_late_entry():
         {"time": "tstop", "event": "status", "cluster": "id"},
     )
     right, wrong = (
-        ff.fit(model, ff.Cohort(prepared("cgd"), **roles, **{x: "tstart"}))
-        for x in ("start", "entry")
+        ff.fit(model, ff.Cohort(prepared("cgd"), **roles, **opening))
+        for opening in ({"start": "tstart"}, {"entry": "tstart", "truncation": "cluster"})
     )
     assert right.params["variance"] == pytest.approx(0.8208, abs=1e-4)
     assert wrong.params["variance"] < 0.01

@@ -14,7 +14,7 @@ from frailtyfit.populations.structure import Structure
 
 FEW_CLUSTERS = 20  # below this, robust errors are noticeably too small
 MANY_STRATA = 50
-MAX_STRATUM_PARAMETERS = 1000
+MAX_STRATUM_PARAMETERS = 600  # past this, the cubic cost of the dense Hessian takes over
 FAR_FROM_ZERO = 5.0  # in standard deviations of a covariate
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, ForecastWarning, InputError, listing
@@ -18,6 +19,7 @@ from frailtyfit.populations.structure import Structure, map_baselines, tagged
 from frailtyfit.populations.survival import SurvivalModel
 
 BANDS = 16  # draws of the baseline vary freely over about three times this many bands of time
+MAX_RELATED_BANDS = 3000  # the covariance of more than this takes minutes to factorise
 THETA, RATES = "(coordinates)", "(band rates)"  # keys of `values` that no parameter can have
 
 
@@ -112,15 +114,14 @@ class CoxLikelihood(CohortLikelihood):
             )
             best = Jumps(self, self.sets, theta[0])
             masses = np.bincount(band, best.jumps)
-            averaging = np.zeros((len(band), len(places)))
-            averaging[np.arange(len(band)), band] = best.jumps / masses[band]
+            averaging = sparse.csr_array((best.jumps / masses[band], (np.arange(len(band)), band)))
             shifts = self._shifts(theta, best, averaging, band) + self._errors(
                 len(theta), best, averaging, rng
             )
         rates = self._rates(ends, places, masses * np.exp(shifts))
         return super().values(theta) | {THETA: theta, RATES: rates}
 
-    def _shifts(self, theta: Array, best: Jumps, averaging: Array, band: Array) -> Array:
+    def _shifts(self, theta: Array, best: Jumps, averaging: sparse.csr_array, band: Array) -> Array:
         """Each band's log mass at the best baseline for each draw, less that at the estimate."""
         slopes = list(self.map.slopes.values())
         shifts = (theta - theta[0])[:, slopes] @ (averaging.T @ best.response[:, slopes]).T
@@ -137,15 +138,26 @@ class CoxLikelihood(CohortLikelihood):
             shifts += np.transpose([np.interp(*scale, column) for column in traced.T])
         return shifts
 
-    def _errors(self, size: int, best: Jumps, averaging: Array, rng: np.random.Generator) -> Array:
+    def _errors(self, size: int, best: Jumps, averaging: sparse.csr_array, rng: np.random.Generator) -> Array:
         """Sampling errors of the bands' log masses, which leave each mass's mean unchanged."""
-        influence = best.solve(averaging)
-        covariance = averaging.T @ influence
-        if self.robust:
-            covariance = self._outer(self._per_person(best.jump_scores(influence)))
-        spreads, axes = np.linalg.eigh((covariance + covariance.T) / 2)
-        errors = rng.standard_normal((size, len(spreads))) * np.sqrt(spreads.clip(0)) @ axes.T
-        return (errors - np.diag(covariance) / 2) * (np.arange(size) > 0)[:, None]
+        count = averaging.shape[1]
+        if not (self.structure.latent or self.robust):  # the jumps are independent Poisson rates
+            variances = (averaging**2).T @ (1 / self.sets.deaths)
+            errors = rng.standard_normal((size, count)) * np.sqrt(variances)
+        elif count > MAX_RELATED_BANDS:
+            raise InputError(
+                f"Intervals for {len(self.structure.strata):,} related Cox baselines would take "
+                "too long. Pass draws=0 for estimates alone, or fit fewer strata."
+            )
+        else:
+            influence = best.solve(averaging.toarray())
+            covariance = averaging.T @ influence
+            if self.robust:
+                covariance = self._outer(self._per_person(best.jump_scores(influence)))
+            variances, (spreads, axes) = np.diag(covariance), np.linalg.eigh(covariance)
+            # The symmetric root is unique, so rounding error cannot flip or reorder the draws.
+            errors = rng.standard_normal((size, count)) @ (axes * np.sqrt(spreads.clip(0))) @ axes.T
+        return (errors - variances / 2) * (np.arange(size) > 0)[:, None]
 
     def projected(
         self, values: Mapping[str, Array], exact: bool

@@ -10,12 +10,14 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.data.columns import Columns
 from frailtyfit.likelihoods.survival.blocks import Bands, Block, Clusters, Singles
 from frailtyfit.likelihoods.survival.products import NODES, Product
+from frailtyfit.likelihoods.survival.rows import pick
 from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 
 # A product is multiplied out while it has at most this many factors, and its alternating terms
 # are expected to cancel by at most this ratio; the second pair holds for laws with no density.
 SHORT, MILD = 5, 1e6
 LONGEST, WORST = 10, 1e9
+STRATA_TOGETHER = 4  # in one block
 
 
 def blocks(source: CohortLikelihood, size: float, step: int = 1) -> list[Block]:
@@ -23,7 +25,7 @@ def blocks(source: CohortLikelihood, size: float, step: int = 1) -> list[Block]:
     cohort = source.data
     if cohort.kind == "exposures":
         used = cohort.exposure > 0  # the others have no deaths, and a likelihood of exactly 1
-        kinds = np.where(used, np.isinf(cohort.upper), -1)
+        kinds = _within_strata(np.where(used, np.isinf(cohort.upper), -1), cohort.strata, size)
         return [Bands(source, np.arange(len(used))[rows]) for rows in _runs(kinds, size, step)]
     if cohort.cluster is not None and source.structure.latent:
         return list(_clusters(source, size, step))
@@ -36,7 +38,15 @@ def blocks(source: CohortLikelihood, size: float, step: int = 1) -> list[Block]:
         unbegun = cohort.lower == 0
         kinds = kinds + 2 * (cohort.event & (cohort.lower < cohort.upper)) + 4 * unbegun
         kinds[unbegun & ~cohort.event] = -1
+    kinds = _within_strata(kinds, cohort.strata, size)
     return [Singles(source, rows, entry) for rows in _runs(kinds, size, step)]
+
+
+def _within_strata(kinds: Array, strata: Array | None, size: float) -> Array:
+    """Kinds that also keep many strata apart, since work grows as a block's parameters squared."""
+    if strata is None or strata.max() < 2 * STRATA_TOGETHER or size == np.inf:
+        return kinds
+    return np.where(kinds < 0, -1, kinds + (int(kinds.max()) + 1) * (strata // STRATA_TOGETHER))
 
 
 def _runs(kinds: Array, size: float, step: int) -> Iterator[Any]:
@@ -76,8 +86,9 @@ def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Bloc
 
     # Work grows with the most events in any of a block's clusters, so like goes with like.
     kinds = (factors > 0) * (1 + expand) + 3 * np.searchsorted([16, 256], events, side="right")
-    work = sizes + factors * np.where(expand, 1 << np.minimum(factors, LONGEST), NODES)
     order, first = cluster_order(source, cluster), np.cumsum(sizes) - sizes
+    kinds = _within_strata(kinds, pick(cohort.strata, order[first]), size)
+    work = sizes + factors * np.where(expand, 1 << np.minimum(factors, LONGEST), NODES)
     chosen = np.arange(0, len(sizes), step)
     for kind in np.flatnonzero(np.bincount(kinds[chosen])):
         alike = chosen[kinds[chosen] == kind]
