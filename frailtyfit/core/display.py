@@ -1,11 +1,14 @@
 """How a result shows itself in a terminal and in a notebook."""
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from html import escape
 
 import pandas as pd
+
+_IN_YEARS = re.compile(r"(?P<name>life_years|qalys)(?P<ending>(_gain)?(_lower|_upper)?)")
 
 
 def short(value: float, digits: int = 4) -> str:
@@ -45,18 +48,38 @@ def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     return cells.map(lambda x: short(x, 5) if isinstance(x, float) else x)
 
 
+def with_units(table: pd.DataFrame, unit: str | None, quality_unit: str | None) -> pd.DataFrame:
+    """The table for people to read, with no heading that says years of another unit.
+
+    Args:
+        unit: That of the column `life_years`, or None if it is not known.
+        quality_unit: That of the column `qalys`.
+    """
+    headings = {"life_years": "life_years", "qalys": "qalys"}
+    if unit != "years":
+        headings["life_years"] = f"{unit or 'time'}_lived"
+    if quality_unit != "years":
+        headings["qalys"] = f"quality_adjusted_{quality_unit or 'time'}"
+
+    def heading(column: object) -> object:
+        found = _IN_YEARS.fullmatch(str(column))
+        return headings[found["name"]] + found["ending"] if found else column
+
+    return table.rename(columns=heading)
+
+
 def text(heading: Sequence[str], table: pd.DataFrame, warnings: Sequence[str] = ()) -> str:
     body = (
         with_intervals(table).to_string(index_names=False) if len(table) else "(nothing estimated)"
     )
     notes = [textwrap.fill(f"Warning: {x}", 100, subsequent_indent="  ") for x in warnings]
-    return "\n".join([*heading, "", body, *([""] if notes else []), *notes])
+    return "\n".join([*heading, *notes, "", body])
 
 
 def html(heading: Sequence[str], table: pd.DataFrame, warnings: Sequence[str] = ()) -> str:
     notes = "".join(f"<p><strong>Warning:</strong> {escape(x)}</p>" for x in warnings)
     lines = "<br>".join(map(escape, heading))
-    return f"<div><p>{lines}</p>{with_intervals(table).to_html(index_names=False)}{notes}</div>"
+    return f"<div><p>{lines}</p>{notes}{with_intervals(table).to_html(index_names=False)}</div>"
 
 
 class Readable(pd.DataFrame):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from frailtyfit.core.errors import ConvergenceWarning, SamplingWarning
+from frailtyfit.inference.posterior import Posterior
 from frailtyfit.report import fit_sections, forecast_sections, interpretation
 from frailtyfit.report.document import Document, Section
 from frailtyfit.report.forecast_sections import Shown
@@ -45,19 +46,35 @@ def _subject(shown: Shown) -> str:
 
 def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[str]:
     for i, shown in enumerate(forecasts):
-        own = interpretation.time_unit(shown.forecast, unit)
+        own = unit or shown.forecast.time_unit
         prefix = f"Forecast {i + 1}. " if len(forecasts) > 1 and not _comparable(forecasts) else ""
         if prefix or i == 0:
             yield prefix + interpretation.baseline_reading(shown.forecast, shown.summary, own)
         if "standardized" in shown.summary.index:
             subject = _subject(shown)
             sentences = list(interpretation.effect_reading(shown.summary, own, subject))
+            if len(forecasts) == 1 or len(shown.sources_of_error) > 1:
+                parts = shown.split.loc[shown.sources_of_error]
+                gain = shown.summary.loc["standardized", "gain"]
+                sentences += interpretation.split_reading(parts, gain, shown.forecast.model, own)
             yield from sentences if len(forecasts) == 1 else [" ".join(sentences)]
     if len(forecasts) == 1 and forecasts[0].forecast._source.size > 1:
         yield (
             f"Figures in brackets are {100 * forecasts[0].forecast.level:g}% intervals. They take "
             "the model's form as given."
         )
+
+
+def _caveats(forecasts: Sequence[Shown]) -> list[str]:
+    """The forecasts' warnings. One that is not common to all says whose it is."""
+    owners: dict[str, list[str]] = {}
+    for i, shown in enumerate(forecasts):
+        for warning in dict.fromkeys(shown.forecast.warnings):
+            owners.setdefault(warning, []).append(shown.name or f"Forecast {i + 1}")
+    return [
+        warning if len(names) == len(forecasts) else f"{', '.join(names)}: {warning}"
+        for warning, names in owners.items()
+    ]
 
 
 def _failed(cautions: Sequence[Warning]) -> bool:
@@ -110,7 +127,7 @@ def compose(
         doubts = ConvergenceWarning | SamplingWarning
         document.converged &= not any(isinstance(x, doubts) for x in forecast._source.cautions)
         document.failed |= _failed(forecast._source.cautions)
-        words = interpretation.time_unit(forecast, unit), _source_words(shown)
+        words = unit or forecast.time_unit, _source_words(shown)
         if not _comparable(forecasts):
             section = forecast_sections.forecast_section(shown, *words)
             name = f"Forecast {i + 1}" if len(forecasts) > 1 else section.title
@@ -118,7 +135,11 @@ def compose(
         elif i == 0:
             named = {x.name: x for x in forecasts}
             document.sections.append(forecast_sections.comparison_section(named, *words))
+    fitted = [(x._likelihood, isinstance(x, Posterior)) for x in estimates]
+    fitted += [(x.forecast._source.likelihood, x.forecast._source.posterior) for x in forecasts]
+    said += dict.fromkeys(text for x in fitted for text in fit_sections.assumptions(*x))
     document.reading = [*said, *remarks, *_forecast_reading(forecasts, unit)]
+    document.caveats = _caveats(forecasts)
     results = [*estimates, *(shown.forecast for shown in forecasts)]
     document.warnings = list(dict.fromkeys(x for result in results for x in result.warnings))
     return document

@@ -54,6 +54,7 @@ class Document:
 
     Attributes:
         reading: What the results say, in a few plain sentences.
+        caveats: The warnings that qualify a forecast, which are shown before its figures.
         results: The figures that ``--json`` prints, ready for JSON or as DataFrames.
         converged: False if any result rests on a fit that did not converge.
         failed: Whether that is worse than a posterior's needing a longer run.
@@ -69,6 +70,7 @@ class Document:
     converged: bool = True
     failed: bool = False
     description: str = ""
+    caveats: list[str] = field(default_factory=list)
 
 
 UNCONVERGED = "NOT CONVERGED. Do not report these results: the warnings say what went wrong."

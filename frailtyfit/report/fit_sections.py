@@ -13,6 +13,13 @@ from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.posterior import MAX_R_HAT, MIN_ESS, Posterior
 from frailtyfit.report.document import Figure, Section, Table
 
+TRUNCATIONS = {
+    "cluster": "Late entry is taken as truncation of the cluster: all its members had to survive "
+    "for it to be seen, as with twins.",
+    "person": "Late entry is taken as truncation of the person: each was recruited if alive, as in "
+    "a hospital, so entry says nothing of the cluster's frailty.",
+}
+
 
 def method_of(result: Any) -> str:
     if isinstance(result, Fit):
@@ -28,17 +35,42 @@ def _cohort_words(cohort: Cohort) -> Iterator[str]:
             f"of exposure, in {len(cohort):,} rows from age {cohort.lower.min():g}."
         )
         return
-    counted = f"{cohort.n:,.10g} people in " if cohort.counts is not None else ""
-    clusters = f" in {len(cohort.cluster_labels):,} clusters" if cohort.cluster is not None else ""
     last = np.where(cohort.event, cohort.upper, cohort.lower).max()
-    yield (
-        f"{counted}{len(cohort):,} rows{clusters}, with {cohort.events:,.10g} events and "
-        f"{cohort.n - cohort.events:,.10g} censored, followed to at most {short(last, 5)}{unit}."
-    )
+    events, people = f"{cohort.events:,.10g} events", int(cohort.person.max()) + 1
+    size = f"{len(cohort):,} rows"
+    if people < len(cohort):  # a row that ends without an event need not end anyone's follow-up
+        size += f" of {people:,} people"
+    else:
+        events += f" and {cohort.n - cohort.events:,.10g} censored"
+    if cohort.counts is not None:
+        size = (
+            f"{cohort.n:,.10g} people in {size}"
+            if people == len(cohort)
+            else f"{size} (before counts)"
+        )
+    if cohort._clustered:
+        size += f" in {len(cohort.cluster_labels):,} clusters"
+    yield f"{size}, with {events}, followed to at most {short(last, 5)}{unit}."
     if cohort.kind == "intervals":
         yield "Events are known to lie in intervals."
     if cohort.weights is not None:
         yield "Sampling weights are applied, with sandwich errors."
+
+
+def assumptions(fitted: Any, posterior: bool) -> Iterator[str]:
+    """What the likelihood behind a result, if any, takes the cohort's clusters to mean."""
+    cohort = getattr(fitted, "data", None)
+    if not isinstance(cohort, Cohort):
+        return
+    if fitted.clustered and not posterior:
+        role = cohort.columns.get("cluster") or cohort.columns["id"]
+        yield (
+            f"Standard errors and intervals are cluster-robust, by {role} "
+            f"({len(cohort.cluster_labels):,} clusters)."
+        )
+    late = cohort.entry is not None and cohort.entry.any()
+    if late and fitted.structure.latent and not cohort._personal:
+        yield TRUNCATIONS[cohort.truncation or "cluster"]
 
 
 def data_section(result: Any, source: str | None) -> Section:
@@ -81,7 +113,8 @@ def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Any]:
     parts = [f"{kind} {result.log_likelihood:.5f}, AIC {result.aic:.2f}{bic}. {state}"]
     if summary.empty:
         return [*parts, "Every parameter is fixed."]
-    return [*parts, Table(f"Estimates, with {100 * level:g}% intervals:", summary)]
+    robust = "cluster-robust errors and " if result._likelihood.clustered else ""
+    return [*parts, Table(f"Estimates, with {robust}{100 * level:g}% intervals:", summary)]
 
 
 def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> list[Any]:

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.display import short
+from frailtyfit.core.display import short, with_units
+from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
+from frailtyfit.projection.valuation import Quality
 from frailtyfit.report.document import Figure, Note, Section, Table
+from frailtyfit.report.interpretation import NEGLIGIBLE
 from frailtyfit.report.plot import forecasts as plots
 from frailtyfit.report.plot import style
 from frailtyfit.report.wording import intervention_words
@@ -47,6 +50,32 @@ class Shown:
     def summary(self) -> pd.DataFrame:
         return self.forecast.summary().loc[plots.scenarios_of(self.forecast)]
 
+    @functools.cached_property
+    def split(self) -> pd.DataFrame:
+        """The traditional assessment's error by its source; empty if there is no such error."""
+        if "traditional" not in self.summary.index:
+            return pd.DataFrame(columns=["overstatement"], dtype=float)
+        return self.forecast.overstatement()
+
+    @property
+    def sources_of_error(self) -> list[str]:
+        """The rows of `split` that have a size worth a mention."""
+        sizes = self.split["overstatement"].abs()
+        if not np.isfinite(sizes).all():
+            return []
+        worth = sizes > NEGLIGIBLE * self.summary["life_years"].iloc[:2].min()
+        return [source for source in sizes.index[worth] if source != "total"]
+
+
+def _quality_units(shown: Shown, unit: str | None) -> dict[str, str | None]:
+    """The unit in which each measure of quality is totalled: its own period, or the clock's."""
+    measures = [x for x in shown.forecast._outcomes if isinstance(x, Quality)]
+    return {x.name: f"{x.per}s" if x.per else unit for x in measures}
+
+
+def _headed(frame: pd.DataFrame, shown: Shown, unit: str | None) -> pd.DataFrame:
+    return with_units(frame, unit, _quality_units(shown, unit).get("qalys", unit))
+
 
 def _with_ends(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
     wanted = [name + end for name in names for end in ("", "_lower", "_upper")]
@@ -68,23 +97,37 @@ def _rows(forecast: Forecast, table: pd.DataFrame, most: int) -> pd.DataFrame:
     return table[chosen].sort_values("time", kind="stable")
 
 
-def span_words(forecast: Forecast, unit: str) -> str:
+def span_words(forecast: Forecast, unit: str | None) -> str:
     end = "on" if forecast.horizon == np.inf else f"to {forecast.horizon:g}"
     spread = f", with {100 * forecast.level:g}% intervals" if forecast._source.size > 1 else ""
-    return f"Mean time lived from {forecast.from_age:g} {end}, in {unit}{spread}"
+    return f"Mean time lived from {forecast.from_age:g} {end}, in {unit_words(unit)}{spread}"
 
 
-def _totals(shown: Shown, unit: str) -> Iterator[Table]:
+def _totals(shown: Shown, unit: str | None) -> Iterator[Table]:
     summary, treated = shown.summary, len(shown.summary) > 1
     names = ["life_years", "gain"] if treated else ["life_years"]
-    yield Table(f"{span_words(shown.forecast, unit)}:", _with_ends(summary, *names))
+    yield Table(
+        f"{span_words(shown.forecast, unit)}:", _headed(_with_ends(summary, *names), shown, unit)
+    )
     if wrong := [name for name in summary.index if name in ("traditional", "simple")]:
         errors = _with_ends(summary.loc[wrong], "overstatement", "overstatement_percent")
-        yield Table("The gain less the standardized gain:", errors)
-    if outcomes := _outcomes(shown):
         yield Table(
-            "Outcomes for each person, discounted to the start:", _with_ends(summary, *outcomes)
+            f"The gain less the standardized gain, in {unit_words(unit)}:",
+            errors,
         )
+    if len(parts := shown.sources_of_error) > 1:
+        caption = (
+            f"Where the traditional assessment's overstatement comes from, in {unit_words(unit)}:"
+        )
+        yield Table(caption, shown.split.loc[[*parts, "total"]])
+    if outcomes := _outcomes(shown):
+        values = _headed(_with_ends(summary, *outcomes), shown, unit)
+        units = "".join(
+            f", with {name} in {unit_words(own)}"
+            for name, own in _quality_units(shown, unit).items()
+            if name != "qalys"  # whose heading says its unit
+        )
+        yield Table(f"Outcomes for each person, discounted to the start{units}:", values)
 
 
 def _outcomes(shown: Shown) -> list[str]:
@@ -93,9 +136,10 @@ def _outcomes(shown: Shown) -> list[str]:
     return [name for name in names if name in shown.summary]
 
 
-def _over_time(forecast: Forecast) -> Iterator[Table]:
+def _over_time(forecast: Forecast, unit: str | None) -> Iterator[Table]:
     brief = _rows(forecast, forecast.curves, EVERY_TIME).set_index(["time", "scenario"])
-    yield Table("Survival and hazard:", _with_ends(brief, "survival", "hazard"))
+    clock = f"time in {unit}" if unit else "time"
+    yield Table(f"Survival and hazard, by {clock}:", _with_ends(brief, "survival", "hazard"))
     tables = {name: forecast.table(name) for name in forecast.tables}
     for (name, column), caption in HEADLINES.items():
         if name not in tables or column not in tables[name]:
@@ -107,17 +151,18 @@ def _over_time(forecast: Forecast) -> Iterator[Table]:
         table = table[table["scenario"].isin(["baseline", "standardized"])]
         wide = table.pivot_table(column, [label, "scenario"], "time", sort=False, dropna=False)
         wide = wide.loc[list(table[label].unique())]
-        yield Table(f"{caption}, by time:", wide.rename(columns=lambda t: short(t, 5)))
+        yield Table(f"{caption}, by {clock}:", wide.rename(columns=lambda t: short(t, 5)))
     for name, table in {"curves": forecast.curves, **tables}.items():
         keys = ["time", *table.select_dtypes(exclude="number")]
         caption = f"{name.replace('_', ' ').capitalize()} in detail"
         yield Table(caption, _rows(forecast, table, 50).set_index(keys), True)
 
 
-def _figures(shown: Shown, unit: str) -> Iterator[Figure]:
+def _figures(shown: Shown, unit: str | None) -> Iterator[Figure]:
     def figure(name: str, caption: str, plot: Callable[..., Any], **options: Any) -> Figure:
         def draw(canvas: Any) -> None:
-            _label_time(plot(shown.forecast, ax=canvas.subplots(), **options), unit)
+            ax = plot(shown.forecast, ax=canvas.subplots(), **options)
+            ax.set_xlabel(style.time_label(unit))
 
         return Figure(caption, draw, name=name)
 
@@ -125,10 +170,6 @@ def _figures(shown: Shown, unit: str) -> Iterator[Figure]:
     yield figure("hazard", "The population's hazard.", plots.forecast, column="hazard")
     if plots.mix_of(shown.forecast) is not None:
         yield figure("risk-mix", "Who is left among the survivors.", plots.risk_mix)
-
-
-def _label_time(ax: Any, unit: str) -> None:
-    ax.set_xlabel("Time" if unit == "time units" else f"Time ({style.literal(unit)})")
 
 
 def _opening(forecast: Forecast, source: str) -> str:
@@ -140,14 +181,14 @@ def _opening(forecast: Forecast, source: str) -> str:
     return f"{source} The intervention {words}. Of the scenarios, {meanings}.".strip()
 
 
-def forecast_section(shown: Shown, unit: str, source: str) -> Section:
+def forecast_section(shown: Shown, unit: str | None, source: str) -> Section:
     forecast = shown.forecast
     totals, figures = list(_totals(shown, unit)), list(_figures(shown, unit))
     simple = "simple" in shown.summary.index
     notes = [Note(x) for x in forecast.notes if simple or "simple assessment" not in x]
     parts: list[Any] = [_opening(forecast, source), *totals, *notes, *figures]
     title = f"Forecast: {shown.name}" if shown.name else "Forecast"
-    return Section(title, [*parts, *_over_time(forecast)])
+    return Section(title, [*parts, *_over_time(forecast, unit)])
 
 
 def comparison(alternatives: Mapping[str, Shown]) -> pd.DataFrame:
@@ -165,7 +206,7 @@ def comparison(alternatives: Mapping[str, Shown]) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="alternative"))
 
 
-def comparison_section(alternatives: Mapping[str, Shown], unit: str, source: str) -> Section:
+def comparison_section(alternatives: Mapping[str, Shown], unit: str | None, source: str) -> Section:
     """Several interventions on one population, side by side."""
     first = next(iter(alternatives.values()))
 
@@ -178,7 +219,7 @@ def comparison_section(alternatives: Mapping[str, Shown], unit: str, source: str
             style.line(ax, own, "time", "survival_gain", label=style.literal(name), **look)
         ax.set_ylabel("Gain in survival")
         ax.legend(frameon=False, fontsize="small")
-        _label_time(ax, unit)
+        ax.set_xlabel(style.time_label(unit))
 
     words = [intervention_words(x.forecast.intervention) for x in alternatives.values()]
     notes = dict.fromkeys(note for x in alternatives.values() for note in x.forecast.notes)
@@ -187,10 +228,16 @@ def comparison_section(alternatives: Mapping[str, Shown], unit: str, source: str
         "standardized one, which lets it change who survives. The traditional gain keeps the "
         "baseline's mix of survivors.".strip(),
         Table("", pd.DataFrame({"alternative": list(alternatives), "intervention": words})),
-        Table(f"{span_words(first.forecast, unit)}:", comparison(alternatives)),
+        Table(
+            f"{span_words(first.forecast, unit)}:", _headed(comparison(alternatives), first, unit)
+        ),
         *map(Note, notes),
         Figure("What each alternative adds to survival.", draw, name="alternatives"),
     ]
     for name, shown in alternatives.items():
-        parts.append(Table(f"Every assessment of {name}", shown.summary, True))
+        if len(shown.sources_of_error) > 1:
+            parts.append(Table(f"Sources of the overstatement of {name}", shown.split, True))
+        parts.append(
+            Table(f"Every assessment of {name}", _headed(shown.summary, shown, unit), True)
+        )
     return Section("Alternatives", parts)

@@ -7,30 +7,30 @@ from typing import Any
 import pandas as pd
 
 from frailtyfit.core.display import interval, short
-from frailtyfit.data.panel import Panel
+from frailtyfit.populations.model import Model
+from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.plot.forecasts import scenarios_of
 
 NEGLIGIBLE = 1e-6  # of the time lived, which is as accurate as a forecast is
+HIDDEN = {  # by family: what still differs between people whose covariates are the same
+    "survival": "hidden frailty",
+    "multistate": "holding the mix of states as in the baseline",
+    "dynamics": "holding the spread of risk factors as in the baseline",
+}
 
 
-def time_unit(forecast: Forecast, given: str | None = None) -> str:
-    data = getattr(forecast._source.likelihood, "data", None)
-    known = "years" if isinstance(data, Panel) else getattr(data, "time_unit", None)
-    return given or known or "time units"
-
-
-def _amount(row: pd.Series, name: str, unit: str, sign: float = 1.0) -> str:
+def _amount(row: pd.Series, name: str, unit: str | None, sign: float = 1.0) -> str:
     """A figure with its unit and interval, negated if it is spoken of as a loss."""
     low, high = sorted(sign * row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
-    return interval(sign * row[name], low, high, suffix=f" {unit}")
+    return interval(sign * row[name], low, high, suffix=f" {unit_words(unit)}")
 
 
 def _spans_zero(row: pd.Series, name: str) -> bool:
     return bool(row.get(f"{name}_lower", math.nan) < 0 < row.get(f"{name}_upper", math.nan))
 
 
-def baseline_reading(forecast: Forecast, summary: pd.DataFrame, unit: str) -> str:
+def baseline_reading(forecast: Forecast, summary: pd.DataFrame, unit: str | None) -> str:
     row, start = summary.loc["baseline"], forecast.from_age
     opening = "Without the intervention, " if len(scenarios_of(forecast)) > 1 else ""
     if math.isinf(row["life_years"]):
@@ -49,7 +49,7 @@ def baseline_reading(forecast: Forecast, summary: pd.DataFrame, unit: str) -> st
     return opening + text if opening else text[0].upper() + text[1:]
 
 
-def _traditional(right: pd.Series, usual: pd.Series, unit: str, tiny: float) -> str:
+def _traditional(right: pd.Series, usual: pd.Series, unit: str | None, tiny: float) -> str:
     gain, claimed = right["gain"], usual["gain"]
     opening = "Ignoring selection (the traditional assessment)"
     if math.isinf(claimed) or math.isnan(claimed):
@@ -73,13 +73,13 @@ def _traditional(right: pd.Series, usual: pd.Series, unit: str, tiny: float) -> 
     percent = usual["overstatement_percent"] * excess * direction
     if 0 < percent < math.inf and not _spans_zero(right, "gain"):
         text += f", or {short(percent, 3)}%"
-    text += f": it claims {short(direction * claimed)} {unit}."
+    text += f": it claims {short(direction * claimed)} {unit_words(unit)}."
     if _spans_zero(usual, "overstatement"):
         text += " The direction of this error is uncertain."
     return text
 
 
-def effect_reading(summary: pd.DataFrame, unit: str, subject: str) -> Iterator[str]:
+def effect_reading(summary: pd.DataFrame, unit: str | None, subject: str) -> Iterator[str]:
     """What the intervention, called `subject`, gains, and how the traditional assessment errs."""
     base, right = summary.loc["baseline", "life_years"], summary.loc["standardized"]
     gain, tiny = right["gain"], NEGLIGIBLE * min(base, right["life_years"])
@@ -107,6 +107,28 @@ def effect_reading(summary: pd.DataFrame, unit: str, subject: str) -> Iterator[s
         usual = summary.loc["traditional"]
         if abs(gain) > tiny or not abs(usual["gain"]) <= tiny:
             yield _traditional(right, usual, unit, tiny)
+
+
+def split_reading(
+    parts: pd.DataFrame, gain: float, model: Model, unit: str | None
+) -> Iterator[str]:
+    """Where the traditional assessment's error comes from, given its `parts` that are not 0."""
+    sources = {
+        "covariates": "pooling people whose observed covariates differ",
+        "frailty": HIDDEN.get(model.family, "hidden differences"),
+        "coverage": "pooling those whom the intervention reaches with the rest",
+    }
+    if len(parts) == 1:
+        yield f"All of that error comes from {sources[parts.index[0]]}."
+    elif len(parts):
+        word, direction = ("gain", 1.0) if gain >= 0 else ("loss", -1.0)
+        clauses = []
+        for source, row in parts.iterrows():
+            sign = math.copysign(1.0, row["overstatement"])
+            verb = "overstates" if sign == direction else "understates"
+            amount = _amount(row, "overstatement", unit, sign)
+            clauses.append(f"{sources[source]} {verb} the {word} by {amount}")
+        yield f"In that assessment, {'; '.join(clauses[:-1])}; and {clauses[-1]}."
 
 
 def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str]:

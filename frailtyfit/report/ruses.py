@@ -274,9 +274,14 @@ def logistic(
         for ratio, y in _split(table, "odds_ratio", "overstatement_percent").items()
     }
     errors = table["overstatement_percent"]
-    found = [
-        f"The gain is overstated by between {errors.min():.2g} and {errors.max():.2g} percent."
-    ]
+    low, high = errors.min(), errors.max()
+    if low >= 0:
+        words = f"overstated by between {low:.2g} and {high:.2g} percent"
+    elif high <= 0:
+        words = f"understated by between {abs(high):.2g} and {-low:.2g} percent"
+    else:
+        words = f"understated by up to {-low:.2g} percent, or overstated by up to {high:.2g}"
+    found = [f"The gain is {words}."]
     return Picture(x, seen, {}, found, "Odds ratio of the risk factor", "Overstatement, percent")
 
 

@@ -64,6 +64,8 @@ def _pieces(document: Document) -> Iterator[str]:
     yield _heading(document.title, "=")
     if not document.converged:
         yield f"*** {UNCONVERGED} ***"
+    if document.caveats:
+        yield "\n".join(paragraph(x, "Warning: ", "  ") for x in document.caveats)
     yield from map(paragraph, filter(str.strip, document.description.split("\n\n")))
     for section in document.sections:
         parts = []
@@ -80,11 +82,13 @@ def _pieces(document: Document) -> Iterator[str]:
     # The reading comes last, where it is still on the screen when the output ends.
     if document.reading:
         lines = [paragraph(sentence, "- ", "  ") for sentence in document.reading]
+        if document.caveats:
+            lines.append("- Read these figures with the warnings at the top.")
         yield "\n".join([_heading("What this says", "-"), *lines])
     if not document.converged:
         yield f"*** {UNCONVERGED} ***"
 
 
 def render(document: Document) -> str:
-    """Everything but the figures, the details and the warnings, which go to standard error."""
+    """Everything but the figures, the details and warnings that qualify no forecast."""
     return "\n\n".join(_pieces(document))

@@ -105,7 +105,8 @@ def _survival_lines(model: SurvivalModel) -> Iterator[str]:
 
 def _survival_words(model: SurvivalModel, data: Any) -> str:
     roles = getattr(data, "columns", {})
-    shared = f"shared by rows with the same {roles['cluster']}" if "cluster" in roles else ""
+    sharing = roles.get("cluster", roles.get("id"))
+    shared = "" if sharing is None else f"shared by rows with the same {sharing}"
     sentences = []
     if isinstance(model, Mixture):
         belonging = f"People belong, unseen and for life, to one of {len(model.components)} groups"
@@ -117,6 +118,9 @@ def _survival_words(model: SurvivalModel, data: Any) -> str:
     sentences = sentences or ["People do not differ in any hidden way"]
     if "strata" in roles:
         sentences.append(f"Each value of {roles['strata']} has its own baseline h")
+    unit = getattr(data, "time_unit", None)
+    if isinstance(model.background, LifeTable) and unit not in (None, "years"):
+        sentences.append(f"The background's ages and rates are converted from years to {unit}")
     return ". ".join(sentences) + "."
 
 
@@ -181,7 +185,10 @@ def intervention_words(item: Any) -> str:
     if isinstance(item, iv.AbsoluteReduction):
         return f"subtracts {_value(item.amount)} from each person's hazard{cause}"
     if isinstance(item, iv.SetCovariate):
-        return f"sets {item.column} to {_value(item.value)} for everyone"
+        setting = f"sets {item.column} to {_value(item.value)} for everyone"
+        if item.against is None:
+            return setting
+        return f"{setting}, against {_value(item.against)} for everyone"
     plain_scaling = ["source", "target", "ratio"]
     if type(item).__name__ == "ScaleTransition" and list(item._given()) == plain_scaling:
         source, target = (_either(x) for x in (item.source, item.target))

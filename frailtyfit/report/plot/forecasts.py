@@ -69,11 +69,15 @@ def forecast(
             frame = pd.concat([pd.DataFrame([start]), frame])
         look = style.SCENARIOS.get(name) or {"color": next(spare)}
         _line(ax, frame, column, label=style.literal(name), **look)
-    ax.set(xlabel="Time", ylabel=column.replace("_", " ").capitalize())
+    label_axes(ax, column, forecast.time_unit)
     if column == "hazard" and (low := curves["hazard"].min()) > 0:
         ax.set_yscale("log" if curves["hazard"].replace(np.inf, low).max() > 50 * low else "linear")
     _legend(ax, forecast, "survival_lower" in curves)
     return ax
+
+
+def label_axes(ax: Any, column: str, unit: str | None) -> None:
+    ax.set(xlabel=style.time_label(unit), ylabel=style.measure_label(column, unit))
 
 
 def _legend(ax: Any, forecast: Forecast, bands: bool, handles: list[Any] | None = None) -> None:
@@ -101,7 +105,7 @@ def split(forecast: Forecast, table: pd.DataFrame, column: str, ax: Any) -> Any:
         handles.append(Line2D([], [], color=colour, linewidth=5, label=text))
     if len(names) > 1:
         handles += [Line2D([], [], color="#555555", linestyle=dashes[x], label=x) for x in names]
-    ax.set(xlabel="Time", ylabel=column.replace("_", " ").capitalize())
+    label_axes(ax, column, forecast.time_unit)
     _legend(ax, forecast, f"{column}_lower" in table, handles if len(parts) > 1 else None)
     return ax
 

@@ -44,10 +44,8 @@ def measure_label(column: str, unit: str | None) -> str:
         return f"{name} (per {literal(unit).removesuffix('s')})" if unit else name
     if column == "life_years":
         return time_label(unit, "Mean time lived")
-    if column == "qalys" and unit != "years":
-        return time_label(unit, "Quality-adjusted time")
-    if column == "qalys_gain" and unit != "years":
-        return time_label(unit, "Gain in quality-adjusted time")
+    if column in ("qalys", "qalys_gain"):  # in the outcome's own period, which may not be a year
+        return name.replace("Qalys", "Quality-adjusted time")
     return time_label(unit, name) if column in LENGTHS else name
 
 
