@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import frailtyfit as ff
-from frailtyfit.cli import model_file, results, sources
+from frailtyfit.cli import commands, forecast_flags, model_file, results, sources
 from frailtyfit.cli.analyses import fit_and_forecast as usual
 from frailtyfit.cli.console import Console
 from frailtyfit.cli.described import model_of
@@ -17,70 +17,14 @@ from frailtyfit.cli.running import analysis_module
 from frailtyfit.cli.settings import parse
 from frailtyfit.core.description import describe
 from frailtyfit.core.errors import InputError, listing
-from frailtyfit.projection.interventions import as_intervention
+from frailtyfit.data.dates import unit_name
 from frailtyfit.report.composing import compose
 from frailtyfit.report.document import Document
 from frailtyfit.report.html import write_document
 
-ACTIONS = ("hazard_ratio", "interval", "absolute_reduction", "cause", "set")
-LIMITS = ("window", "waning", "waning_after", "coverage")
 TABLE = ("year", "sex", "exposures")
 TABLE_ONLY = ("variance", "frailty", "population_ratio_over", *TABLE)
 _MODEL_TABLE = re.compile(rb"^\s*(\[model[].]|model\s*[=.]|kind\s*=)", re.MULTILINE)
-
-
-def _amounts(name: str, text: str) -> Any:
-    """One number, several separated by commas, or NAME=NUMBER pairs."""
-    parts = [part.rpartition("=") for part in text.split(",")]
-    try:
-        numbers = [float(value) for _, _, value in parts]
-    except ValueError:
-        raise InputError(
-            f"{flag(name)} takes a number such as 0.5, a list such as 0.5,0.8, or pairs such as "
-            f"smoker=0.5; not {text!r}."
-        ) from None
-    if any(key for key, _, _ in parts):
-        return {key.strip(): x for (key, _, _), x in zip(parts, numbers, strict=True)}
-    return numbers[0] if len(numbers) == 1 else numbers
-
-
-def _value(source: Any, column: str, text: str) -> Any:
-    """A covariate's value, as text if the fitted column holds that text, such as "1"."""
-    for name, values in getattr(getattr(source, "data", None), "table", {}).items():
-        if str(name).lower() == column.lower() and values.astype(object).eq(text).any():
-            return text
-    value = {"true": True, "false": False}.get(text.lower(), sources.number_or_text(text))
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _intervention(given: dict[str, Any], source: Any = None, otherwise: Any = None) -> Any:
-    """What the flags describe, or `otherwise` if they name no action."""
-    asked, parts = taken(given, *ACTIONS, *LIMITS), []
-    needs = {"interval": ["hazard_ratio"], "waning_after": ["waning"]}
-    for name, others in (needs | {"cause": ["hazard_ratio", "absolute_reduction"]}).items():
-        if name in asked and not asked.keys() & others:
-            raise InputError(f"{flag(name)} goes with {' or '.join(map(flag, others))}.")
-    if "hazard_ratio" in asked:
-        ratio = _amounts("hazard_ratio", asked["hazard_ratio"])
-        parts.append(
-            ff.HazardRatio(ratio, interval=asked.get("interval"), cause=asked.get("cause"))
-        )
-    if "absolute_reduction" in asked:
-        amount = _amounts("absolute_reduction", asked["absolute_reduction"])
-        parts.append(ff.AbsoluteReduction(amount, cause=asked.get("cause")))  # type: ignore[arg-type]
-    parts += [ff.SetCovariate(x, _value(source, x, text)) for x, text in asked.get("set", ())]  # type: ignore[misc]
-    if not parts and otherwise is None:
-        if asked:
-            raise InputError(
-                f"{flag(next(iter(asked)))} needs an intervention, such as --hazard-ratio."
-            )
-        return None
-    result = as_intervention(parts[0] if len(parts) == 1 else parts or otherwise)
-    if "window" in asked:
-        result = result.window(*asked["window"])
-    if "waning" in asked:
-        result = result.waning(asked["waning"], asked.get("waning_after", 0.0))
-    return result.coverage(asked["coverage"]) if "coverage" in asked else result
 
 
 def _kind(name: str) -> tuple[str, Path]:
@@ -106,9 +50,16 @@ def _kind(name: str) -> tuple[str, Path]:
 
 
 def _life_table(path: Path, given: dict[str, Any]) -> Document:
-    intervention, table = _intervention(given), {"file": str(path), **taken(given, *TABLE)}
+    intervention, table = (
+        forecast_flags.intervention(given),
+        {"file": str(path), **taken(given, *TABLE)},
+    )
     if str(table.get("year")).isdecimal():
         table["year"] = int(table["year"])
+    if "where" in given:
+        table["where"] = sources.where_of(given.pop("where"))
+    if unit_name(given.pop("time_unit", "years")) != "years":
+        raise InputError("A life table's ages are in years, so leave out --time-unit.")
     settings = taken(given, *TABLE_ONLY, "from_age", "horizon", "seed")
     if given:
         raise InputError(
@@ -146,13 +97,16 @@ def _fixed_model(
             f"{file.path.name} compares [alternatives]. Use `frailtyfit run` on it, or give one "
             "intervention, such as --hazard-ratio 0.5."
         )
-    return model, intervention, usual.forecast_options(analysis, file.folder), analysis.time_unit
+    unit = analysis.clock() or analysis.time_unit
+    return model, intervention, usual.forecast_options(analysis, file.folder), unit
 
 
 def main(
     console: Console, source: str, *, json: bool = False, report: str | None = None, **given: Any
 ) -> None:
     kind, path = _kind(source)
+    if kind == "fit":  # a forecast repeats its fit's warnings, which name the flags of that command
+        console.terms = commands.terms_of(commands.fit, commands.assess)
     file = model_file.read(path) if kind == "model" else None
     inputs = [*(file.inputs() if file else [path]), given.get("target"), given.get("exposures")]
     curves, draws = given.get("export_curves"), given.get("export_draws")
@@ -168,12 +122,14 @@ def main(
             raise InputError(
                 f"{flag(next(iter(idle)))} is for a life table, and {source} is not one."
             )
-        flagged = any(given.get(action) not in (None, ()) for action in ACTIONS)
+        flagged = any(given.get(action) not in (None, ()) for action in forecast_flags.ACTIONS)
         loaded, usual_one, options, unit = (
             _fixed_model(file, flagged) if file else (ff.load(path), None, {"seed": 0}, None)
         )
-        intervention = _intervention(given, loaded, usual_one)
-        options |= given
+        intervention = forecast_flags.intervention(given, loaded, usual_one)
+        if "time_unit" in given:
+            unit = None  # the forecast's own, in place of the file's word
+        options = forecast_flags.options(given, loaded, options)
         shown = results.forecast(loaded, intervention, options)
         composed = functools.partial(
             compose,

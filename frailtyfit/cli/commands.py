@@ -8,6 +8,7 @@ import click
 
 import frailtyfit
 from frailtyfit.cli.console import Console
+from frailtyfit.cli.terms import Terms
 
 BASELINES = (
     "Exponential", "Weibull", "Gompertz", "Gompertz-Makeham", "Log-Logistic", "Log-Normal",
@@ -27,13 +28,18 @@ class Name(click.ParamType):
     def __init__(self, names: tuple[str, ...], suffix: str = "") -> None:
         self.names, self.suffix = names, suffix
 
+    def class_name(self, name: str) -> str:
+        """The log-normal law has a suffix, which tells it from the baseline."""
+        plain = name.replace("-", "")
+        return plain + self.suffix if plain == "LogNormal" else plain
+
     def convert(self, value: Any, param: Any, ctx: Any) -> str:
         from frailtyfit.core.errors import unknown
 
         wanted = "".join(filter(str.isalnum, value)).lower().removesuffix("frailty")
-        for name in (x.replace("-", "") for x in self.names):
-            if name.lower() == wanted:
-                return name + self.suffix * (name == "LogNormal")
+        for name in self.names:
+            if name.replace("-", "").lower() == wanted:
+                return self.class_name(name)
         self.fail(str(unknown("choice", value, map(str.lower, self.names))), param, ctx)
 
 
@@ -106,15 +112,34 @@ def option(usage: str, help: str, kind: Any = str, **more: Any) -> dict[str, Any
     return {"names": [name], "help": help, **takes, **more}
 
 
+def terms_of(*commands: click.Command) -> Terms:
+    """Messages in terms of these commands' flags. Where two have one name, the last counts."""
+    options = [x for command in commands for x in command.params if isinstance(x, click.Option)]
+    flags = {str(x.name): (*x.opts, *x.secondary_opts) for x in options}
+    choices = {
+        x.type.class_name(name): f"{x.opts[0]} {name.lower()}"
+        for x in options
+        if isinstance(x.type, Name)
+        for name in x.type.names
+    }
+    return Terms(flags, choices)
+
+
 def _carry_out(module: str, **given: Any) -> None:
     """Run the `main` of a module with the options that were given."""
     given = {name: value for name, value in given.items() if value is not None and value != ()}
-    with Console(click.get_current_context().command) as console:
+    with Console(terms_of(click.get_current_context().command)) as console:
         importlib.import_module(f"frailtyfit.cli.{module}").main(console, **given)
 
 
 JSON = option("--json", "Print one JSON object in place of the tables.")
 REPORT = option("--report FILE", "Write a self-contained HTML report.")
+WHERE = option(
+    "--where COLUMN=VALUE",
+    "Read only such rows. Repeat it for more columns, or for more values of one.",
+    Pair(),
+    multiple=True,
+)
 LEVEL = option("--level P", "Coverage of the intervals. [0.95]", float)
 
 
@@ -136,7 +161,13 @@ def main() -> None:
     option("--event COLUMN", "1/0, yes/no or dead/alive. Without it, every row is an event."),
     option("--entry COLUMN", "Late entry: people had to survive until then to be seen."),
     option("--start COLUMN", "Opening of an at-risk interval of someone already followed."),
-    option("--cluster COLUMN", "Rows with one value here share a frailty."),
+    option("--id COLUMN", "The person whose rows these are."),
+    option("--cluster COLUMN", "Rows with one value share a frailty, or else get robust errors."),
+    option(
+        "--truncation WHO",
+        "Who had to survive until --entry: the whole cluster, as with twins, or each person, as "
+        "in a hospital. [cluster]",
+    ),
     option("--strata COLUMN", "Each value has its own baseline hazard."),
     option("--counts COLUMN", "How many times each row is repeated."),
     option("--weights COLUMN", "Sampling weights."),
@@ -183,6 +214,7 @@ def main() -> None:
 )
 @section(
     "Reading the file (detected if left out)",
+    WHERE,
     option("--event-value VALUE", "What means an event. Repeatable.", multiple=True),
     option("--missing CHOICE", "error, or drop to leave such rows out. [error]"),
     option("--zero-times CHOICE", "error, drop, or the follow-up to give such rows. [error]"),
@@ -224,6 +256,12 @@ def fit(**given: Any) -> None:
     option(
         "--set COLUMN=VALUE", "Give everyone this covariate. Repeatable.", Pair(), multiple=True
     ),
+    option(
+        "--against VALUE",
+        "Compare --set with everyone having this value, not with people as they were. With "
+        "several --set, write COLUMN=VALUE.",
+        multiple=True,
+    ),
     option("--window START,STOP", "Act only between these times. STOP may be inf.", Numbers(2)),
     option("--waning HALF_LIFE", "Each person's effect halves in this time.", float),
     option("--waning-after T", "How long it first acts in full. [0]", float),
@@ -234,13 +272,31 @@ def fit(**given: Any) -> None:
     option("--times T,T,...", "Where to report the curves.", Numbers()),
     option("--horizon H", "Count the time lived only up to here. [for life]", float),
     option("--from-age T", "Start here, among those who survived to it.", float),
-    option("--target FILE", "People to average over, in place of those fitted."),
+    option("--target FILE", "People to average over, or COLUMN=VALUE,... to set for those fitted."),
     option("--target-weights COLUMN", "Their weights."),
+    option(
+        "--path COLUMN=T:X,...",
+        "A covariate's value from each time on, such as on_drug=0:1,3:0. Repeatable.",
+        Pair(),
+        multiple=True,
+    ),
+    option("--time-unit UNIT", "days, weeks, months or years, if FIT does not say."),
+    option("--shares STATE=P,...", "A multi-state model's starting mix, or one STATE."),
+    option("--stratum VALUE", "A risk-dynamics fit's stratum to forecast."),
+    option("--start-age AGE", "Begin a risk-dynamics fit with those first seen then.", float),
     option("--initial-period T", "Over which the simple assessment measures its rate.", float),
     option("--draws N", "For the intervals; 0 for none. [2000, or the whole posterior]", int),
     option("--seed N", "For the draws. [0]", click.IntRange(0)),
     LEVEL,
 )
+@section(
+    "Outcomes beside the time lived",
+    option("--quality Q", "Quality of life, at most 1.", float),
+    option("--cost C", "Cost of being alive for one period.", float),
+    option("--discount R", "Rate for one period, such as 0.035. [0]", float),
+    option("--per PERIOD", "That period: day, week, month or year. [one unit of the clock]"),
+)
+@section("Reading the life table, or the --target", WHERE)
 @section(
     "If FIT is a life table",
     option("--variance V", "The assumed variance of frailty.", float),
@@ -274,6 +330,7 @@ def assess(**given: Any) -> None:
     option("--output FOLDER", "Where to write NAME.html and the figures. [here]"),
     option("--seed N", "In place of the file's seed.", click.IntRange(0)),
     option("--method NAME", "ml or bayes, in place of the file's methods.", multiple=True),
+    WHERE,
     option("--save FIT", "Save the fit that the forecast is made from."),
     JSON,
 )

@@ -41,9 +41,8 @@ class Console:
         warnings: Those that have been given.
     """
 
-    def __init__(self, command: click.Command) -> None:
-        options = [x for x in command.params if isinstance(x, click.Option)]
-        self.terms = Terms({str(x.name): (*x.opts, *x.secondary_opts) for x in options})
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
         self.warnings: list[str] = []
         self._failures: list[str] = []
 
@@ -105,6 +104,7 @@ class Console:
         for message in document.warnings:
             self.warn(message)
         document.warnings = list(self.warnings)
+        document.caveats = [self.terms(x) for x in document.caveats]
         document.sections = [
             dataclasses.replace(
                 x, parts=[Note(self.terms(p)) if isinstance(p, Note) else p for p in x.parts]

@@ -31,6 +31,8 @@ def _cohort(table: Any, given: dict[str, Any]) -> ff.Cohort:
         given[name] = sources.number_or_text(given[name])
     if given.get("separator") in ("tab", r"\t"):
         given["separator"] = "\t"
+    if "where" in given:
+        given["where"] = sources.where_of(given["where"])
     read = sources.constructor("Cohort", given)
     accepted = sources.keywords(read)
     needed = [name for name, x in accepted.items() if x.default is x.empty]
@@ -102,6 +104,7 @@ def main(
     priors = dict(sampler.pop("prior", ()))
     table, origin = sources.table_source(file)
     cohort = _cohort(table, given)
+    origin = sources.narrowed_origin(origin, given.get("where"))
     model = _model(cohort.cause_labels, settings, **choices)
     result = results.estimate("bayes" if bayes else "ml", model, cohort, priors=priors, **sampler)
     console.save(result, save)

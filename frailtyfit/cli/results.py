@@ -46,9 +46,10 @@ def forecast(source: Any, intervention: Any, options: Mapping[str, Any], name: s
 
 def forecast_results(shown: Shown) -> dict[str, Any]:
     made = shown.forecast
-    names = ("intervention", "from_age", "horizon", "level", "notes")
+    names = ("intervention", "from_age", "horizon", "level", "notes", "time_unit")
     return {name: getattr(made, name) for name in names} | {
         "summary": made.summary(),
+        "overstatement": shown.split,
         "curves": made.curves,
         "tables": {name: made.table(name) for name in made.tables},
     }

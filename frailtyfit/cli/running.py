@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from frailtyfit.cli import model_file
+from frailtyfit.cli import model_file, sources
 from frailtyfit.cli.console import Console, progress
 from frailtyfit.cli.outputs import check_paths
 from frailtyfit.cli.terms import Terms
@@ -46,6 +46,15 @@ def _write(page: Path, document: Document, inputs: list[Path]) -> None:
         progress(f"Wrote {path}")
 
 
+def _narrowed(settings: dict[str, Any], where: dict[str, list[str]]) -> dict[str, Any]:
+    """The file's table of data, with these conditions replacing its own on the same columns."""
+    for name in ("data", "table"):
+        table = settings.get(name)
+        if isinstance(table, dict) and isinstance(own := table.get("where", {}), dict):
+            return {name: table | {"where": own | where}}
+    raise InputError("--where chooses rows of [data] or [table], and this analysis has neither.")
+
+
 def main(
     console: Console,
     analysis: str,
@@ -53,6 +62,7 @@ def main(
     output: str = ".",
     seed: int | None = None,
     method: tuple[str, ...] = (),
+    where: tuple[tuple[str, str], ...] = (),
     save: str | None = None,
     json: bool = False,
 ) -> None:
@@ -65,6 +75,8 @@ def main(
         raise InputError("--method and --save are for an analysis that fits a model to [data].")
     if method and isinstance(settings.get("fit", {}), dict):
         settings["fit"] = settings.get("fit", {}) | {"methods": list(method)}
+    if where:
+        settings |= _narrowed(settings, sources.where_of(where))
     if seed is not None:
         settings["seed"] = seed
     page = _folder(output).absolute() / f"{file.path.stem}.html"

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +63,28 @@ def table_source(name: str) -> tuple[Any, str]:
 
 def dataset(name: str) -> tuple[Any, str]:
     return ff.load_dataset(name), f"The bundled data set {name}."
+
+
+def where_of(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """The values to keep in each column, from every ``--where COLUMN=VALUE``."""
+    wanted: dict[str, list[str]] = {}
+    for column, value in pairs:
+        wanted.setdefault(column, []).append(value)
+    return wanted
+
+
+def where_words(where: Mapping[str, Any] | None) -> str:
+    """Which rows were read, as in "where PARAMCD is OS"; nothing if all were."""
+    conditions = [
+        f"{column} is {' or '.join(map(str, x)) if isinstance(x, list) else x}"
+        for column, x in (where or {}).items()
+    ]
+    return f"where {' and '.join(conditions)}" if conditions else ""
+
+
+def narrowed_origin(origin: str, where: Mapping[str, Any] | None) -> str:
+    """The sentence on where data came from, with one on which rows were used."""
+    return f"{origin} Only rows {where_words(where)} are used." if where else origin
 
 
 def number_or_text(text: Any) -> Any:

@@ -12,7 +12,8 @@ from frailtyfit.cli import results, sources
 from frailtyfit.cli.described import described, model_of
 from frailtyfit.cli.model_file import within
 from frailtyfit.cli.settings import Settings, parse
-from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.data.dates import unit_name
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.valuation import Outcome
 from frailtyfit.report.composing import compose
@@ -68,6 +69,8 @@ class Forecasting(Open):
     horizon: float | None = None
     from_age: float | None = None
     target: str | Table | None = None
+    path: dict[str, list[list[Any]]] | None = None
+    time_unit: str | None = None
     outcomes: list[Table] = pydantic.Field(default=[])
     draws: int | None = None
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
@@ -86,6 +89,13 @@ class Analysis(Settings):
         dict[str, Table | list[Table]], pydantic.Field(max_length=MAX_ALTERNATIVES)
     ] = pydantic.Field(default={})
     forecast: Forecasting | None = None
+
+    def clock(self) -> str | None:
+        """The unit of time, if it is one of the calendar's. Any other word is only a label."""
+        try:
+            return unit_name(self.time_unit)
+        except InputError:
+            return None
 
 
 def intervention_of(given: Table | list[Table] | None, place: str) -> Any:
@@ -106,6 +116,8 @@ def forecast_options(analysis: Analysis, folder: Path) -> Table:
     with within("[forecast]"):
         others = table.others("source", "intervention", "seed")
     options = table.model_dump(exclude_none=True, exclude=set(others)) | others
+    if unit := analysis.clock():
+        options.setdefault("time_unit", unit)
     place = "[[forecast.outcomes]]"
     options["outcomes"] = [described(x, place, Outcome, "Quality") for x in table.outcomes]
     return _with_target(options | {"seed": analysis.seed}, folder)
@@ -142,7 +154,16 @@ def _data(table: Data, folder: Path, analysis: Analysis) -> tuple[Any, str]:
         source, origin = sources.dataset(str(table.dataset))
     read = sources.constructor(table.type, options, table.layout)
     sources.check_keys("data", read, options)
-    return read(source, **options), origin
+    if table.type == "Cohort" and (unit := analysis.clock()):
+        options.setdefault("time_unit", unit)
+    data = read(source, **options)
+    own = "years" if table.type == "Panel" else getattr(data, "time_unit", None)
+    if own and analysis.time_unit and analysis.clock() != own:
+        raise InputError(
+            f"time_unit is {analysis.time_unit!r}, but the times of [data] are in {own}. It names "
+            "the unit and converts nothing, so leave it out or make the two agree."
+        )
+    return data, sources.narrowed_origin(origin, options.get("where"))
 
 
 def _interventions(analysis: Analysis) -> dict[str, Any]:
@@ -181,6 +202,11 @@ def run(
         keep(source)
     elif analysis.fit is not None:
         raise InputError("[fit] needs a [data] table to fit the model to.")
+    elif free := model._free():
+        raise InputError(
+            f"[model] leaves {listing(free)} to be estimated. Give each a number, or add a [data] "
+            "table to fit it to."
+        )
     forecasts = {
         name: results.forecast(source, x, options, name) for name, x in interventions.items()
     }
@@ -190,7 +216,7 @@ def run(
         list(forecasts.values()),
         level=level,
         seed=analysis.seed,
-        unit=analysis.time_unit,
+        unit=analysis.clock() or analysis.time_unit,
         source=origin,
         remarks=list(results.beyond_horizon(source, options)) if forecasts else [],
     )

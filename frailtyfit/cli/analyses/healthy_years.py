@@ -1,7 +1,7 @@
 """Healthy years, their cost and their spread, from a file with ``kind = "healthy-years"``."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from pydantic import Field
@@ -47,6 +47,7 @@ class People(Settings):
 
     file: str | None = None
     dataset: str | None = None
+    where: dict[str, Any] | None = None
     quality: str
     life: str
     weights: str | None = None
@@ -60,6 +61,7 @@ class HealthyYears(Settings):
     title: str = "Years of healthy life"
     description: str = ""
     seed: int = Field(0, ge=0)
+    time_unit: Literal["years"] = "years"  # of a [model], whose results are all called years
     quality: Amount | None = None
     ages: list[float] | None = None
     model: dict[str, Any] | None = None
@@ -136,6 +138,7 @@ def _value(document: Document, source: Any, given: HealthyYears, treatment: Trea
         draws=treatment.draws,
         seed=given.seed,
     )
+    document.caveats = list(forecast.warnings)
     draws = forecast.draws().query("scenario != 'simple'")  # it ignores ageing
     result = health.cost_effectiveness(
         draws,
@@ -174,9 +177,10 @@ def _spread(document: Document, people: People, folder: Path) -> str:
     if (people.file is None) == (people.dataset is None):
         raise InputError("[people] needs either file or dataset.")
     source = Columns(
-        beside(folder, people.file) if people.file else load_dataset(people.dataset or "")
+        beside(folder, people.file) if people.file else load_dataset(people.dataset or ""),
+        where=people.where,
     )
-    options = people.model_dump(exclude={"file", "dataset", "by", "compare"})
+    options = people.model_dump(exclude={"file", "dataset", "where", "by", "compare"})
     overall = health.covariance(source, **options)
     parts = [Table("Everyone", overall)]
     document.results["covariance"] = overall

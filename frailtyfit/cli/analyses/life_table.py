@@ -37,6 +37,7 @@ class TableSource(Settings):
     exposures: str | None = None
     year: int | str | None = None
     sex: str | None = None
+    where: dict[str, Any] | None = None
     columns: dict[str, str] | None = None
     open_age: float | None = None
     last_expectancy: float | None = None
@@ -53,7 +54,8 @@ class TableSource(Settings):
 
     def words(self) -> str:
         name = f"the bundled {self.dataset}" if self.file is None else Path(self.file).name
-        return ", ".join(str(x) for x in (name, self.sex, self.year) if x is not None)
+        chosen = (name, self.sex, self.year, sources.where_words(self.where) or None)
+        return ", ".join(str(x) for x in chosen if x is not None)
 
 
 class Hidden(Settings):
@@ -155,6 +157,7 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     ]
     document.results = results.forecast_results(shown) | {"law": law, "variance_age": holds}
     document.warnings = list(shown.forecast.warnings)
+    document.caveats = list(shown.forecast.warnings)
     life = shown.summary.loc["baseline", "life_years"]
     end = "" if shown.forecast.horizon == math.inf else f", counting only up to {given.horizon:g},"
     said = [f"By the table, life expectancy at age {start:g}{end} is {short(life)} years."]

@@ -17,6 +17,7 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.report.document import Document, Figure, Section, Table
 from frailtyfit.report.plot.rankings import DAYS, target_words, targets
+from frailtyfit.report.plot.style import literal
 from frailtyfit.report.wording import model_words
 
 MOST_DRAWN = 25
@@ -47,6 +48,8 @@ class Analysis(Hidden):
 
 def _source(given: Analysis, folder: Path) -> tuple[Any, Section]:
     if given.table is not None and given.model is None:
+        if given.time_unit != "years":
+            raise InputError("A [table]'s ages are in years, so leave out time_unit.")
         table = given.table.read(folder)
         law = given.law() if given.model_fields_set & TABLE_ONLY else None
         holds, _ = given.ages(table)
@@ -69,7 +72,9 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     unit = given.time_unit
 
     def draw(canvas: Any) -> None:
-        targets(ranking, most=MOST_DRAWN, days=unit == "years", ax=canvas.subplots())
+        ax = targets(ranking, most=MOST_DRAWN, days=unit == "years", ax=canvas.subplots())
+        if unit != "years":
+            ax.set_xlabel(f"{ax.get_xlabel()}, in {literal(unit)}")
 
     parts: list[Any] = [
         f"Each target's hazard is cut by {100 * given.delta:g}%, or for shrink its share at every "
@@ -84,6 +89,9 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     document.sections = [opening, Section("Targets", parts)]
     document.results = {"delta": given.delta, "ranking": ranking}
     document.reading = list(_ranking_words(ranking, given))
+    if given.model is not None and "time_unit" not in given.model_fields_set:
+        assumed = "The model's time is taken to be in years. If it is not, give time_unit."
+        document.reading = [*document.reading, assumed]
     _add_rescues(document, source, given, span)
     if "shrink" in given.model_fields_set or "shrink" in ranking.index:
         delta = given.delta if given.shrink.delta is None else given.shrink.delta
