@@ -64,7 +64,6 @@ class Draws:
         terms = Structure(model).terms if isinstance(model, SurvivalModel) else []
         yearly = (
             isinstance(data, Panel)
-            or getattr(model, "annual", False)
             or any(isinstance(term.baseline, TableHazard) for term in terms)
             or (self.on_life_table and data is not None)
         )

@@ -6,13 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError
+from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.dates import per_year
+from frailtyfit.data.panel import Panel
+from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
 from frailtyfit.projection.valuation import Outcome
 
 OLDEST = 130.0  # a larger number is not an age in years
 ADULT = 18.0  # a clock on which people are typically seen this many years along is their age
+MIDDLE_AGE = 50.0  # a schedule with a step this late is more likely by age than by time
 HIGHEST_YEARLY_RATE = 0.12
 
 
@@ -35,18 +40,21 @@ def on_clock(outcomes: Sequence[Outcome], draws: Draws, start: float | None) -> 
     unit, read, notes = draws.time_unit, [], []
     cautions: list[Warning] = []
     has_ages = getattr(draws.model, "background_age", None) is not None
+    ageless = not has_ages and not _clock_is_age(draws, start)
+    # On a clock in years that is, or may be, age, the two readings are the same.
+    plain = per_year(unit) == 1 and not has_ages and (draws.likelihood is None or not ageless)
     for outcome in outcomes:
         outcome = outcome._read(periods=_periods(outcome, unit))
         if _looks_yearly(outcome, unit):
             cautions.append(_yearly_discount(outcome, unit))
-        if outcome._varies() and (has_ages or per_year(unit) != 1):
-            if by_age := _follows_age(outcome, draws, start, has_ages):
+        if outcome._varies() and not plain:
+            if by_age := _follows_age(outcome, unit, ageless):
                 outcome = outcome._read(age_unit=per_year(unit), attained=has_ages)
-            notes.append(_reading(outcome, draws, by_age))
-            if by_age and not has_ages and not outcome.by and any(map(callable, outcome._parts())):
-                cautions.append(
-                    ForecastWarning(notes.pop())
-                )  # a function shows nothing of its unit
+            reading = _reading(outcome, draws, by_age, ageless)
+            if outcome.by is None and not has_ages and _in_doubt(outcome, draws, by_age):
+                cautions.append(ForecastWarning(reading))
+            else:
+                notes.append(reading)
         read.append(outcome)
     return Clocked(tuple(read), notes, cautions)
 
@@ -94,32 +102,55 @@ def crushing_discounts(
             )
 
 
-def _follows_age(outcome: Outcome, draws: Draws, start: float | None, has_ages: bool) -> bool:
+def _follows_age(outcome: Outcome, unit: str | None, ageless: bool) -> bool:
     """Whether an outcome's numbers are ages in years, and not times on the clock."""
     if outcome.by is not None:
         return outcome.by == "age"
-    if draws.time_unit != "years" and max(outcome._marks(), default=0) > OLDEST:
-        return False
-    return has_ages or _clock_is_age(draws, start)
+    return not ageless and (unit == "years" or max(outcome._marks(), default=0) <= OLDEST)
+
+
+def _times_seen(draws: Draws) -> Array:
+    """When each row of the fitted data ends; 0 for a fixed model."""
+    data = getattr(draws.likelihood, "data", None)
+    if isinstance(data, Cohort):
+        return data.lower
+    if isinstance(data, Transitions):
+        return data._spells.stop
+    return data._exit if isinstance(data, Panel) else np.zeros(1)
 
 
 def _clock_is_age(draws: Draws, start: float | None) -> bool:
-    if getattr(draws.model, "background", None) is not None and draws.on_life_table:
-        return True
-    data = getattr(draws.likelihood, "data", None)
-    seen = getattr(getattr(data, "_spells", None), "stop", getattr(data, "lower", [0.0]))
-    return max(start or 0.0, float(np.median(seen))) >= ADULT * per_year(draws.time_unit)
+    typical = max(start or 0.0, float(np.median(_times_seen(draws))))
+    return draws.on_life_table or typical >= ADULT * per_year(draws.time_unit)
 
 
-def _reading(outcome: Outcome, draws: Draws, by_age: bool) -> str:
-    subject, unit = f"The schedule of {outcome.name!r}", unit_words(draws.time_unit)
-    if not by_age:
-        other = "" if outcome.by else ' For ages in years, give by="age".'
-        return f"{subject} is read as times on the clock, in {unit}.{other}"
-    years = " in years" if draws.time_unit else ""
-    whose = f", from {draws.model.background_age!r}" if outcome._clock.attained else ""
-    other = "" if outcome.by else f' For times on the clock, in {unit}, give by="time".'
-    return f"{subject} follows attained age{years}{whose}.{other}"
+def _in_doubt(outcome: Outcome, draws: Draws, by_age: bool) -> bool:
+    """Whether the reading, in a model with no ages beside its clock, may well be the wrong one."""
+    if by_age:  # a function shows nothing of the unit that it expects
+        return any(map(callable, outcome._parts()))
+    last = max((age for age in outcome._marks() if age != outcome.until), default=0)
+    return (
+        draws.likelihood is not None
+        and max(MIDDLE_AGE, 2 * _times_seen(draws).max()) <= last <= OLDEST
+    )
+
+
+def _reading(outcome: Outcome, draws: Draws, by_age: bool, ageless: bool) -> str:
+    unit = unit_words(draws.time_unit)
+    if by_age:
+        years = " in years" if draws.time_unit else ""
+        whose = f", from {draws.model.background_age!r}" if outcome._clock.attained else ""
+        reading = f"follows attained age{years}{whose}."
+        other = f'For times on the clock, in {unit}, give by="time".'
+    else:
+        reading = f"is read as times on the clock, in {unit}."
+        other = 'For attained ages in years, give by="age".'
+        if ageless:
+            other = (
+                'If that is meant, by="time" says so. To follow attained age, the model needs '
+                'background_age, or age as its clock and by="age".'
+            )
+    return f"The schedule of {outcome.name!r} {reading}" + ("" if outcome.by else f" {other}")
 
 
 def outgrown(outcomes: Sequence[Outcome], youngest: float) -> Iterator[Warning]:

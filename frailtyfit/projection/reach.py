@@ -45,7 +45,7 @@ class Observed:
         """The gap that takes up most of the time from `start` to `end`, if it matters."""
         lengths = np.minimum(self.gaps[:, 1], end) - np.maximum(self.gaps[:, 0], start)
         low, high = self.gaps[lengths.argmax()]
-        inside = low < start < high - self.slack  # which matters even for a single instant
+        inside = low <= start < high - self.slack  # which matters even for a single instant
         matters = inside or lengths.max() > min(self.slack, (end - start) / 2)
         return (float(low), float(high)) if matters else None
 

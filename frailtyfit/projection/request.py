@@ -54,6 +54,27 @@ class Request:
             raise unknown("option of assess, for this model, called", name, names)
 
 
+def overstatement_parts(
+    total: Array, error_left: Callable[[bool], Array], partial: bool, varied: bool, hidden: bool
+) -> dict[str, Array]:
+    """Split the `total` overstatement in each row by repeating it with less and less pooled.
+
+    Args:
+        error_left: The overstatement if each arm of a coverage is assessed by itself and, given
+            True, each kind of person within it too.
+        partial, varied, hidden: Whether there are several arms, several kinds of people, and any
+            differences among people of one kind.
+    """
+    within_arms, frailty = total, np.zeros_like(total)
+    with np.errstate(all="ignore"):
+        if partial:
+            within_arms = error_left(False) if varied or hidden else np.zeros_like(total)
+        if hidden:
+            frailty = error_left(True) if varied else within_arms
+        parts = {"covariates": within_arms - frailty, "frailty": frailty}
+        return parts | ({"coverage": total - within_arms} if partial else {})
+
+
 def clipped_reduction(share: float) -> Warning:
     """The warning for this share of draws, in which a reduction left a hazard below 0."""
     return ForecastWarning(

@@ -87,8 +87,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
             "In 'traditional' survivors' risk factors stay as they were (independent elimination)."
         )
     end = max(request.horizon, plan.times[-1])
-    if not result.cautions:  # a start outside the first visits has been warned of already
-        result.cautions += unobserved(start.observed, age, end, draws.time_unit)
+    result.cautions += unobserved(start.observed, age, end, draws.time_unit)
     result.notes += extrapolated(start.observed, age, end, draws.time_unit)
     for arm in groups:  # refuse a bad intervention before any work is done
         run_of(systems[0], plan, arm.effects, sizes)

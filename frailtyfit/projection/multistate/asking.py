@@ -11,7 +11,8 @@ from frailtyfit.core.errors import InputError, number, unknown, warn
 from frailtyfit.inference.draws import Draws, draws_of
 from frailtyfit.populations.multistate import MultiState
 from frailtyfit.populations.multistate.network import Network
-from frailtyfit.projection.multistate.people import People, people_of
+from frailtyfit.projection.multistate.people import People, observed_ages, people_of
+from frailtyfit.projection.reach import unobserved
 
 
 class Options(TypedDict, total=False):
@@ -47,10 +48,12 @@ class Question:
         age = None if age is None else number("The age", age, 0)
         shares = options.get("shares") if mixed else network.states[0]
         people = people_of(draws, options.get("target"), shares, age)
-        for caution in (*draws.cautions, *people.cautions):
+        age = people.start if age is None else age
+        unseen = unobserved(observed_ages(draws), age, age, draws.time_unit)
+        for caution in (*draws.cautions, *people.cautions, *unseen):
             warn(caution)
         level = number("level", options.get("level", 0.95), 0, 1, strict=True)
-        return cls(draws, network, people, people.start if age is None else age, rng, level)
+        return cls(draws, network, people, age, rng, level)
 
     def table(self, index: pd.Index, **results: Array) -> pd.DataFrame:
         """A column for each result (draws x index), with intervals if there are draws."""

@@ -1,5 +1,6 @@
 """Forecasts from a multi-state model."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +18,12 @@ from frailtyfit.projection.multistate.ledger import Ledger, Plan
 from frailtyfit.projection.multistate.people import People, observed_ages, people_of
 from frailtyfit.projection.multistate.rates import Rates
 from frailtyfit.projection.reach import extrapolated, unobserved
-from frailtyfit.projection.request import Projection, Request, clipped_reduction
+from frailtyfit.projection.request import (
+    Projection,
+    Request,
+    clipped_reduction,
+    overstatement_parts,
+)
 from frailtyfit.projection.settings import already_set
 from frailtyfit.projection.valuation import Outcome
 
@@ -25,6 +31,7 @@ SCHEME = "vaupel-yashin"
 SCHEME_STEPS = 100
 WORK = 8_000  # draws times groups of people, past which the draws use merged groups
 FEWEST_GROUPS = 4
+GROUPS_APART = 16  # the kinds of people that are assessed one by one, to split the overstatement
 NOTHING = [Arm(1.0, ())]
 
 
@@ -103,11 +110,15 @@ def survivors(plan: Plan, known: tuple[float, Array] | None = None) -> Array:
 
 def rough(plan: Plan, work: int = WORK) -> Plan:
     """The plan for all the draws: less precise, and with like people merged if there are many."""
-    people, count = plan.people, max(FEWEST_GROUPS, work // len(plan.rows))
+    return replace(_merged(plan, max(FEWEST_GROUPS, work // len(plan.rows))), precise=False)
+
+
+def _merged(plan: Plan, count: int) -> Plan:
+    people = plan.people
     if len(people.mass) > count:
         risks = [plan.rates.risk(edge, people, plan.rows[:1]) for edge in plan.rates.network.edges]
         people = people.merged(np.hstack([risk[0] for risk in risks if np.ndim(risk)]), count)
-    return replace(plan, people=people, precise=False)
+    return replace(plan, people=people)
 
 
 def anchored(centre: Array, rows: Array, axis: int, signed: bool = False) -> Array:
@@ -134,6 +145,32 @@ def carry_out(plan: Plan, work: int = WORK) -> Ledger:
         ledger.occupancy = anchored(ledger.occupancy, others.occupancy, 1)
         ledger.values = anchored(ledger.values, others.values, 1, signed=True)
     return ledger
+
+
+def _error_within_arms(plan: Plan) -> Array:
+    """The mean over the arms of each one's traditional life-years less its standardized."""
+    error = np.zeros(len(plan.rows))
+    for arm in (arm for arm in plan.scenarios["standardized"] if arm.effects):
+        own = {"baseline": NOTHING, "standardized": [Arm(1.0, arm.effects)]}
+        _, right, usual = carry_out(replace(plan, scenarios=own)).occupancy.sum(axis=-1)
+        error += arm.share * (usual - right)
+    return error
+
+
+def _error_left(plan: Plan, alike: bool) -> Array:
+    if not alike:
+        return _error_within_arms(plan)
+    plan = _merged(plan, GROUPS_APART)
+    shares = survivors(replace(plan, precise=False)).sum(axis=-1).T
+    apart = (replace(plan, people=plan.people.only(k)) for k in range(len(shares)))
+    return np.sum(shares * [_error_within_arms(one) for one in apart], axis=0)
+
+
+def _split_overstatement(plan: Plan, total: Array) -> dict[str, Array]:
+    plan = replace(plan, times=plan.times[:1], outcomes=())
+    partial, varied = len(plan.scenarios["standardized"]) > 1, len(plan.people.mass) > 1
+    left = functools.partial(_error_left, plan)
+    return overstatement_parts(total, left, partial, varied, plan.rates.network.size > 1)
 
 
 def default_times(plan: Plan, near: float = 0.005) -> Array:
@@ -192,6 +229,7 @@ def project(draws: Draws, intervention: Any, request: Request) -> Projection:
     result.notes += extrapolated(observed, plan.start, plan.end, draws.time_unit)
     treatment, weights = as_intervention(intervention), people.mass.sum(axis=1)
     result.cautions += already_set(treatment, request.stated, people.table, weights)
+    result.split = functools.partial(_split_overstatement, plan)
     if plan.rates.clipped.any():
         result.cautions.append(clipped_reduction(float(plan.rates.clipped.mean())))
     return result

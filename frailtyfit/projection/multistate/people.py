@@ -80,6 +80,17 @@ class People:
         mass = np.transpose([np.bincount(group, column) for column in self.mass.T])
         return replace(self, mass=mass, members=(group, weight / mass.sum(axis=1)[group]))
 
+    def only(self, chosen: int) -> Self:
+        """One of the groups, as if it were everybody."""
+        mass = self.mass[[chosen]] / self.mass[chosen].sum()
+        if self.members is None:
+            return replace(self, mass=mass, table=self.table.iloc[[chosen]])
+        group, weight = self.members
+        own = group == chosen
+        return replace(
+            self, mass=mass, table=self.table[own], members=(0 * group[own], weight[own])
+        )
+
     def within(self, state: int) -> Self:
         """The same covariates, with everyone in one state."""
         mix = np.eye(self.mass.shape[1])[state]

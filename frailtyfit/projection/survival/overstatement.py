@@ -11,6 +11,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.projection.interventions import Arm
+from frailtyfit.projection.request import overstatement_parts
 from frailtyfit.projection.survival.lifetimes import Plan, follow
 from frailtyfit.projection.survival.scenarios import Scenarios, Subject
 
@@ -65,13 +66,4 @@ def split_overstatement(
         return np.append(exact, rough[1:] + np.nan_to_num(exact - rough[0], posinf=0, neginf=0))
 
     partial, varied = len(centre.arms) > 1, len(centre.profiles) > 1
-    with np.errstate(all="ignore"):
-        if not centre.structure.latent and not varied:
-            within_arms = np.zeros_like(total)
-        else:
-            within_arms = left(alike=False) if partial else total
-        frailty = np.zeros_like(total)
-        if centre.structure.latent:
-            frailty = left(alike=True) if varied else within_arms
-        parts = {"covariates": within_arms - frailty, "frailty": frailty}
-        return parts | ({"coverage": total - within_arms} if partial else {})
+    return overstatement_parts(total, left, partial, varied, centre.structure.latent)
