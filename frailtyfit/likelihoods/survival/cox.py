@@ -138,7 +138,9 @@ class CoxLikelihood(CohortLikelihood):
             shifts += np.transpose([np.interp(*scale, column) for column in traced.T])
         return shifts
 
-    def _errors(self, size: int, best: Jumps, averaging: sparse.csr_array, rng: np.random.Generator) -> Array:
+    def _errors(
+        self, size: int, best: Jumps, averaging: sparse.csr_array, rng: np.random.Generator
+    ) -> Array:
         """Sampling errors of the bands' log masses, which leave each mass's mean unchanged."""
         count = averaging.shape[1]
         if not (self.structure.latent or self.robust):  # the jumps are independent Poisson rates

@@ -10,6 +10,7 @@ import pandas as pd
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.people import earliest
 from frailtyfit.likelihoods.survival import layout
 from frailtyfit.likelihoods.survival.blocks import Bands
 from frailtyfit.likelihoods.survival.rows import Hazards
@@ -103,6 +104,7 @@ def replicate(
         role: f"{role}_" if role in table else role for role in columns if columns[role] is not None
     }
     table = table.take(rows).reset_index(drop=True).assign(**{named[x]: columns[x] for x in named})
+    roles |= {"time_unit": cohort.time_unit, "truncation": cohort.truncation}
     if cohort.kind == "times":
         return Replicate(table, lambda: Cohort(table, **roles, **named))
     del named["time"], named["event"]
@@ -131,22 +133,25 @@ def _lifetimes(
         if cohort.cluster is None
         else np.unique(cohort.cluster[rows], return_inverse=True)[1]
     )
+    # A row's repeats are other people, unless its whole cluster is one person.
+    repeat = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    if cohort.start is not None and cohort.cluster is not None and cohort._personal:
+        repeat[:] = 0
+    who = np.unique(cohort.person[rows] * (repeat.max() + 1) + repeat, return_inverse=True)[1]
     entry = np.zeros(len(rows)) if cohort.entry is None else cohort.entry[rows]
-    begin, final, selecting = entry, np.ones(len(rows), dtype=bool), entry.copy()
-    followed = False  # whether each cluster is one person, seen over a run of intervals
+    begin, final = entry, np.ones(len(rows), dtype=bool)
+    selecting = entry * (cohort._selecting[rows] > 0)
+    followed = cohort.start is not None  # whether each person is seen over a run of intervals
     if cohort.start is not None:
         begin = cohort.start[rows]
-        order = np.lexsort((begin, cluster))
-        continues = np.diff(cluster[order]) == 0
-        followed = not (continues & (begin[order][1:] < cohort.lower[rows][order][:-1])).any()
-        selecting[order[1:]] *= ~continues
-        final[order[:-1]] = ~(continues & followed)
+        order = np.lexsort((begin, who))
+        final[order[:-1]] = np.diff(who[order]) > 0
     population = population_of(source, values, rows)
     lives = Lives(
         population, *hidden_traits(rng, population, population.log_shares(), cluster, selecting)
     )
     end = _censoring(cohort, rows, rng, begin, final)
-    recurrent = followed and np.bincount(cluster, cohort.event[rows]).max() > 1
+    recurrent = followed and np.bincount(who, cohort.event[rows]).max() > 1
     spells, open_ = [], np.ones(len(rows), dtype=bool)
     while open_.any():
         time, label = lives.next_event(rng, begin)
@@ -163,10 +168,9 @@ def _lifetimes(
     person, begin, time, event, label = joined[:, np.lexsort(joined[1::-1])]
     person, event = person.astype(int), event.astype(bool)
     if followed and not recurrent:  # the first event ends a person's follow-up
-        died = np.full(cluster.max() + 1, np.inf)
-        np.minimum.at(died, cluster[event], time[event])
+        died = earliest(who[person], np.where(event, time, np.inf))
         person, begin, time, event, label = (
-            x[begin < died[cluster]] for x in (person, begin, time, event, label)
+            x[begin < died] for x in (person, begin, time, event, label)
         )
     causes = np.take(source.structure.labels, label.astype(int))
     columns = {
@@ -174,8 +178,9 @@ def _lifetimes(
         "event": event.astype(int),
         "entry": None if cohort.entry is None else entry[person],
         "start": None if cohort.start is None else begin,
+        "id": None if cohort.id is None else who[person],
         "cluster": None
-        if cohort.cluster is None
+        if cohort.cluster is None or not cohort._clustered
         else np.take(cohort.cluster_labels, cohort.cluster[rows[person]]),
         "cause": np.where(event, causes, "censored") if source.structure.competing else None,
     }
