@@ -1,7 +1,7 @@
 """The sections of a report that describe data, a model and its estimates."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from frailtyfit.core.display import short
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.inference.fit_result import Fit
+from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.inference.posterior import MAX_R_HAT, MIN_ESS, Posterior
 from frailtyfit.report.document import Figure, Section, Table
 
@@ -149,6 +150,14 @@ def estimate_section(result: Any, summary: pd.DataFrame, level: float) -> Sectio
     return Section(title, [*parts, *_ratios(result, summary)])
 
 
+def _covariates_change(cohort: Cohort, columns: Sequence[str]) -> bool:
+    """Whether they change within lifetimes that an event ends."""
+    if cohort.start is None or not columns or events_recur(cohort):
+        return False
+    values = cohort.table[list(columns)].groupby(cohort.person).nunique()
+    return bool(values.max(axis=None) > 1)
+
+
 def check_section(result: Any, level: float, seed: int | None) -> Section:
     """The fit beside its data. The figures' modules load only if they are drawn."""
     from frailtyfit.report import plot
@@ -164,9 +173,15 @@ def check_section(result: Any, level: float, seed: int | None) -> Section:
             )
         )
     if cohort:
+        caption = "Predictive check: the data should look like one of the simulated cohorts."
+        if _covariates_change(result.data, result._likelihood.columns):
+            caption += (
+                " It may not here, even under the right model: covariates change, and someone "
+                "simulated to live longer can only keep their last values."
+            )
         parts.append(
             Figure(
-                "Predictive check: the data should look like one of the simulated cohorts.",
+                caption,
                 lambda x: plot.predictive_check(result, seed=seed, ax=x.subplots()),
                 name="predictive-check",
             )

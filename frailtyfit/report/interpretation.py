@@ -118,9 +118,9 @@ def split_reading(
         "frailty": HIDDEN.get(model.family, "hidden differences"),
         "coverage": "pooling those whom the intervention reaches with the rest",
     }
-    if len(parts) == 1:
+    if len(parts) == 1 and model.family == "survival":
         yield f"All of that error comes from {sources[parts.index[0]]}."
-    elif len(parts):
+    elif len(parts) > 1:
         word, direction = ("gain", 1.0) if gain >= 0 else ("loss", -1.0)
         clauses = []
         for source, row in parts.iterrows():

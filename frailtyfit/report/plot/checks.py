@@ -118,7 +118,7 @@ class _View:
     def _spells(self, cohort: Cohort) -> Records:
         """The rows, joined wherever follow-up was split with no change in what is drawn."""
         columns = [*self.fitted.columns, cohort.columns.get("strata"), self.groups.column]
-        return Records.of_spells(cohort, [name for name in columns if name in cohort.table])
+        return Records.of_spells(cohort, [name for name in cohort.table if name in columns])
 
     def _commonest(self, records: Records) -> list[Any]:
         """The causes to draw: as many as have their own colour."""
