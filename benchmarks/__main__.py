@@ -16,6 +16,7 @@ PARTS = (
     "speed",
     "fit_profile",
     "scale",
+    "reading",
     "forecast_error",
     "robustness",
     "calibration",

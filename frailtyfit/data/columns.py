@@ -1,7 +1,6 @@
 """Checked access to a table's columns, with errors that name the column, rows and remedy."""
 
 import copy
-import re
 from typing import Any, Self
 
 import numpy as np
@@ -10,20 +9,35 @@ from pandas.api import types
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, listing, unknown, warn
+from frailtyfit.data.dtypes import may_be_rounded, plain_values
+from frailtyfit.data.indicators import (
+    CENSORED,
+    HAPPENED,
+    NO,
+    UNDERSTOOD,
+    censoring_label,
+    indicator_codes,
+    indicator_word,
+    marks_censoring,
+)
 from frailtyfit.data.reading import is_file, read_table
 from frailtyfit.data.selecting import select_rows
-from frailtyfit.data.spelling import find_column, is_blank, key, label, natural_order, read_number
+from frailtyfit.data.spelling import (
+    SHEET_ERRORS,
+    find_column,
+    is_blank,
+    key,
+    label,
+    natural_order,
+    read_number,
+    spells_number,
+)
+from frailtyfit.data.value_labels import by_label, codes_behind
 
 OPTIONS = ("encoding", "separator", "decimal", "sheet", "header", "where")
 ROWS_NAMED = 8
 FILL_IN = "Fill them in, or remove those rows."
-
-# Answers whose meaning depends on the column's name, and words that speak for themselves.
-YES = frozenset({"1", "true", "t", "yes", "y", "ja", "oui", "si", "sí", "wahr", "vrai"})
-NO = frozenset({"0", "false", "f", "no", "n", "nein", "nej", "nee", "non", "falsch", "faux"})
-HAPPENED = frozenset({"dead", "death", "died", "deceased", "event", "failed", "failure"})
-CENSORED = frozenset({"alive", "living", "survived", "censored", "censor", "cens", "noevent"})
-_REVERSED = re.compile(r"censor|censur|^cens$|cnsr|alive|living|survived|survivor|eventfree")
+MOSTLY = 0.9  # the share of rows from which a column with a few words is one of numbers
 
 
 class Columns:
@@ -32,7 +46,14 @@ class Columns:
     Args:
         source: Whatever `read_table` reads, or another `Columns`.
         **options: Those of `read_table`.
+
+    Attributes:
+        as_saved: Whether to read the table as the release that saved format 1 did, which took
+            single-precision numbers as stored and a spreadsheet's errors for labels.
     """
+
+    as_saved = False
+    _grouping: frozenset[Any] = frozenset()  # the columns that have been read as labels
 
     def __init__(self, source: Any, **options: Any) -> None:
         for option in options.keys() - set(OPTIONS):
@@ -63,6 +84,11 @@ class Columns:
     def series(self, column: Any) -> pd.Series:
         return self.table[self.name(column)]
 
+    def values(self, column: Any) -> pd.Series:
+        """The column with the values that its owner wrote, whatever type they are stored in."""
+        series = self.series(column)
+        return series if self.as_saved else plain_values(series)
+
     def missing(self, column: Any, *, spelt: bool = False) -> Array:
         """Which rows are empty or, with `spelt`, hold a mark for that such as "NA"."""
         series = self.series(column)
@@ -76,7 +102,7 @@ class Columns:
     def distinct(self, column: Any) -> tuple[Array, list[Any]]:
         """Each row's place among the distinct values (-1 if it has none), and those values."""
         try:
-            codes, values = pd.factorize(self.series(column))
+            codes, values = pd.factorize(self.values(column))
         except (TypeError, NotImplementedError):
             raise InputError(
                 f"Column {self.name(column)!r} holds lists or other objects. "
@@ -86,7 +112,7 @@ class Columns:
 
     def numbers(self, column: Any, allow_missing: bool = False, *, infinite: bool = False) -> Array:
         """A new array of floats. Missing values are NaN, if allowed."""
-        series = self.series(column)
+        series = self.values(column)
         kind = series.dtype.kind
         if kind in "mMc":
             raise InputError(
@@ -108,6 +134,7 @@ class Columns:
 
     def _spelt_numbers(self, column: Any) -> Array:
         codes, values = self.distinct(column)
+        self.refuse_sheet_errors(column, codes, values)
 
         def read(decimal: str) -> list[float | None]:
             return [
@@ -134,13 +161,37 @@ class Columns:
             )
         return np.array(best, dtype=float)[codes]
 
+    def refuse_sheet_errors(self, column: Any, codes: Array, values: list[Any]) -> None:
+        """A formula that failed gives neither a number, nor a label, nor a missing value."""
+        if not self.as_saved and not SHEET_ERRORS.isdisjoint(values):
+            self.refuse(
+                np.array([*(value in SHEET_ERRORS for value in values), False])[codes],
+                column,
+                "is not a number or a label but a formula without a result",
+                "Open the spreadsheet, correct or calculate those cells, and save it again.",
+            )
+
+    def stray_text(self, column: Any) -> Array | None:
+        """In a text column that is really one of numbers, the rows that hold something else."""
+        codes, values = self.distinct(column)
+        spelt = np.array([spells_number(value) for value in values], dtype=bool)
+        rows = np.bincount(codes + 1, minlength=len(values) + 1)[1:]
+        share = rows[spelt].sum() / max(rows.sum(), 1)
+        rare_words = share > MOSTLY or (share > 0.5 and (rows[~spelt] == 1).all())
+        if spelt.sum() > len(spelt) / 2 or (rare_words and not self.as_saved):
+            return np.append(~spelt, False)[codes]
+        return None
+
     def levels(self, column: Any) -> tuple[Array, Array]:
         """Like `labels`, with -1 where missing, and numbers not yet turned into text."""
-        series = self.series(column)
+        series = self.values(column)
+        self._grouping |= {series.name}
         if series.dtype.kind in "fiu":
             codes, found = pd.factorize(series, sort=True)
+            self.warn_if_rounded(column, np.asarray(found))
             return codes, np.asarray(found)
         codes, values = self.distinct(column)
+        self.refuse_sheet_errors(column, codes, values)
         texts = [label(value) for value in values]
         present = set(texts) - {""}
         if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
@@ -152,6 +203,18 @@ class Columns:
         recode = np.array([place.get(text, -1) for text in texts] + [-1])
         return recode[codes], np.array(order, dtype=object)
 
+    def warn_if_rounded(self, column: Any, levels: Array) -> None:
+        """Point out identifiers that may have merged before the table reached us."""
+        series = self.series(column)
+        if not self.as_saved and may_be_rounded(levels, series.dtype):
+            warn(
+                DataWarning(
+                    f"Column {series.name!r} holds numbers such as {label(levels[-1])} that are "
+                    "too long for the type they were stored in, so different ones may have been "
+                    "rounded to one. Export it from its source again, as text."
+                )
+            )
+
     def labels(self, column: Any) -> tuple[Array, tuple[str, ...]]:
         """Each row's code, and the labels in natural order (or an ordered categorical's own)."""
         codes, levels = self.levels(column)
@@ -162,7 +225,8 @@ class Columns:
         """Which rows end in an event. `event_value` is the value, or list of values, that do."""
         series = self.series(column)
         name = series.name
-        reverse = bool(_REVERSED.search(key(name))) and "uncensor" not in key(name)
+        self._warn_of_endpoints()
+        reverse = marks_censoring(name)
         plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub"
         if plain and event_value is None and not reverse:
             values = series.to_numpy()
@@ -171,16 +235,12 @@ class Columns:
                 return happened
         codes, levels = self.levels(column)
         shown = [label(level) for level in levels.tolist()]
-        words = [_word(text) for text in shown]
+        words = [indicator_word(text) for text in shown]
         self.refuse(self.missing(column, spelt=True), column, "has missing values", FILL_IN)
         if event_value is not None:
-            chosen = list(event_value) if types.is_list_like(event_value) else [event_value]
-            for value in chosen or [""]:
-                if _word(label(value)) not in words:
-                    raise InputError(
-                        f"No row has this event_value. {unknown(f'{name!r} value', value, shown)}"
-                    )
-            return np.isin(words, [_word(label(value)) for value in chosen])[codes]
+            return self._chosen(name, shown, event_value)[codes]
+        if not set(words) <= UNDERSTOOD:
+            words = indicator_codes(shown, codes_behind(self.table, name)) or words
         if reverse and set(words) <= {"0", "1"}:
             raise InputError(
                 f"Column {name!r} is named as if it marked the rows without an event. Pass "
@@ -192,13 +252,57 @@ class Columns:
                 "if 2 is an event and 1 is censored (as in R), or event_value=1 for the reverse."
             )
         self.refuse(
-            ~np.isin(words, ["0", "1", *HAPPENED, *CENSORED])[codes],
+            ~np.isin(words, list(UNDERSTOOD))[codes],
             column,
             "is neither an event nor a censoring (1/0, yes/no, true/false or dead/alive)",
             f"Its values are {listing(shown)}. Pass event_value= with the value or values that "
             "mean an event; the rest count as censored. For competing causes, pass it as cause=.",
         )
         return np.isin(words, ["1", *HAPPENED])[codes]
+
+    def _chosen(self, name: Any, shown: list[str], event_value: Any) -> Array:
+        """Which of a column's values `event_value` names, by their spelling or by their code."""
+        given = list(event_value) if types.is_list_like(event_value) else [event_value]
+        given = given or [""]
+        words = [indicator_word(text) for text in shown]
+        chosen = []
+        for value, text in zip(given, by_label(self.table, name, given), strict=True):
+            word, spelt = indicator_word(label(text)), indicator_word(label(value))
+            if word not in words:
+                raise InputError(
+                    f"No row has this event_value. {unknown(f'{name!r} value', value, shown)}"
+                )
+            if spelt != word and spelt in words:
+                raise InputError(
+                    f"In column {name!r}, event_value={value!r} could mean the code of {text!r}, "
+                    f"or the answer {shown[words.index(spelt)]!r}. Pass the label instead."
+                )
+            chosen.append(word)
+        return np.isin(words, chosen)
+
+    def ended(self, column: Any, causes: Array) -> Array:
+        """Which of the `levels` of a column of causes are events, rather than censorings."""
+        zero = censoring_label(codes_behind(self.table, self.name(column)))
+        texts = [label(cause) for cause in causes.tolist()]
+        alive = CENSORED | NO
+        return np.array([not (is_blank(t) or key(t) in alive or t == zero) for t in texts], bool)
+
+    def _warn_of_endpoints(self) -> None:
+        """A CDISC time-to-event table has a row for each person and endpoint."""
+        names = {key(name): name for name in self.table.columns}
+        naming = [names[name] for name in ("paramcd", "param", "paramn") if name in names]
+        if not naming or not names.keys() & {"aval", "cnsr"} or self._grouping & set(naming):
+            return
+        endpoints = sorted({label(value) for value in self.distinct(naming[0])[1]} - {""})
+        if len(endpoints) > 1:
+            example = "OS" if "OS" in endpoints else endpoints[0]
+            warn(
+                DataWarning(
+                    f"The table holds {len(endpoints)} endpoints in {naming[0]!r} "
+                    f"({listing(endpoints)}). They are pooled, so a person counts once for each. "
+                    f'Choose one, as in where={{"{naming[0]}": "{example}"}}.'
+                )
+            )
 
     def refuse(self, mask: Array, column: Any, problem: str, remedy: str) -> None:
         """If any row is marked, raise "Column <name> <problem> in <rows>. <remedy>"."""
@@ -247,11 +351,3 @@ class Columns:
         count = f"{mask.sum():,} of {len(mask):,} rows"
         warn(DataWarning(f"Dropped {count} with {reason}: {self.rows(mask)}."))
         return ~mask
-
-
-def _word(text: str) -> str:
-    """One spelling for each way of writing an event indicator."""
-    value = read_number(text, ".")
-    value = read_number(text, ",") if value is None else value
-    word = key(text) if value is None else label(value)
-    return "1" if word in YES else "0" if word in NO else word

@@ -20,7 +20,7 @@ from frailtyfit.data.grids import SAMPLE, find_header, from_columns, from_rows, 
 SEPARATORS = ("\t", ";", "|", ",")  # commas last, as they also occur inside numbers and names
 _NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
-_LARGE = 200_000  # characters, from which Arrow's parser is worth trying
+LARGE = 200_000  # characters, from which Arrow's parser is worth trying
 
 
 def read_delimited(
@@ -33,12 +33,10 @@ def read_delimited(
     text = decode(content, encoding)
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):  # Excel's hint
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    separator = _separator(text) if separator is None else _NAMED.get(separator, separator)
-    if not isinstance(separator, str) or len(separator) != 1:
-        raise InputError(f'separator must be one character, such as ";", not {separator!r}.')
+    separator = choose_separator(text, separator)
     # Whoever separates columns with commas writes decimal points, unless the file shows otherwise.
     usual = "." if separator == "," else None
-    if len(text) > _LARGE and separator not in " \n" and text.count('"') % 2 == 0:
+    if len(text) > LARGE and separator not in " \n" and text.count('"') % 2 == 0:
         table = _regular(text, separator, header, decimal, usual)
         if table is not None:
             return table
@@ -47,6 +45,21 @@ def read_delimited(
         if any("\n" in cell and cell.count(separator) >= max(len(row) - 1, 1) for cell in row):
             raise InputError(f'A quotation mark (") on line {line} is not closed. Remove it.')
     return from_rows(rows, header, decimal, usual, separator)
+
+
+def choose_separator(text: str, given: str | None) -> str:
+    """The character that `given` names or, without it, the one that suits the text."""
+    separator = _separator(text) if given is None else _NAMED.get(given, given)
+    if not isinstance(separator, str) or len(separator) != 1:
+        raise InputError(f'separator must be one character, such as ";", not {separator!r}.')
+    return separator
+
+
+def top_rows(text: str, separator: str, header: int | None) -> tuple[list[list[str]], int] | None:
+    """The first rows and the header's position, if each row up to the header is one line."""
+    top = list(itertools.islice(_split(text[:LARGE], separator), SAMPLE + (header or 0)))
+    place = find_header(top, header)
+    return None if any("\n" in cell for row in top[: place + 1] for cell in row) else (top, place)
 
 
 def _split(text: str, separator: str) -> Iterator[list[str]]:
@@ -61,7 +74,7 @@ def _split(text: str, separator: str) -> Iterator[list[str]]:
 
 def _separator(text: str) -> str:
     """The separator that gives the most lines one same number of columns."""
-    head = text[:_LARGE]
+    head = text[:LARGE]
     lines = [line.strip().strip('"') for line in head.split("\n")[:SAMPLE] if line.strip()]
     names = list(itertools.takewhile(lambda line: not is_number(line), lines))
     if names and not set(names[-1]) & set(SEPARATORS) and lines[len(names) :]:
@@ -95,10 +108,9 @@ def _regular(
     text: str, separator: str, header: int | None, decimal: str | None, usual: str | None
 ) -> pd.DataFrame | None:
     """Read a file in which every row has the header's width, many times faster than `_split`."""
-    top = list(itertools.islice(_split(text[:_LARGE], separator), SAMPLE + (header or 0)))
-    place = find_header(top, header)
-    if any("\n" in cell for row in top[: place + 1] for cell in row):
+    if (found := top_rows(text, separator, header)) is None:
         return None
+    top, place = found
     names = [str(i) for i in range(len(top[place]))]
     try:
         table = pyarrow.csv.read_csv(

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,14 +13,14 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.data.columns import Columns
+from frailtyfit.data.conditions import refuse_doubtful
 from frailtyfit.data.formulas import MAX_COLUMNS, Factor, Term, parse_formula
 from frailtyfit.data.spelling import find_column, label, warn_of_twins
-from frailtyfit.data.transforms import Category, Evaluator
+from frailtyfit.data.transforms import Category, Evaluator, level_places
 
 COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave unexplained
 MAX_CELLS = 2**30
 BLOCK = 16_384
-LEARNT = re.compile(r"\b(center|scale|standardize|poly)\(|\bdf *=")
 
 # A factor in an interaction, and whether it is coded by contrasts rather than by every level.
 Part = tuple[str, bool]
@@ -42,6 +41,7 @@ class Design:
     Args:
         strata: A column whose every value has its own baseline. Like the intercept, that takes the
             place of whatever depends on this column alone.
+        fixed: Whether the coefficients were given, so that `source` is only a table of people.
 
     Attributes:
         names: The coefficients, named as formulaic names its columns.
@@ -49,12 +49,17 @@ class Design:
         variables: The columns of the table that the formula uses.
     """
 
-    def __init__(self, terms: tuple[Term, ...], source: Columns, strata: Any = None) -> None:
+    def __init__(
+        self, terms: tuple[Term, ...], source: Columns, strata: Any = None, fixed: bool = False
+    ) -> None:
         self._factors = {factor.text: factor for term in terms for factor in term}
+        self._saved, self._fixed = source.as_saved, fixed
+        for factor in () if self._saved else self._factors.values():
+            refuse_doubtful(factor.text, factor.tree)
         self._sources = {name: source.name(name) for name in _variables(terms)}
         self._state: dict[str, Any] = {}
         self.variables = tuple(dict.fromkeys(self._sources.values()))
-        evaluator = Evaluator(source, self._sources, self._state)
+        evaluator = Evaluator(source, self._sources, self._state, fixed)
         # Plain numbers are read again when needed, so that a large table is not held twice.
         values: dict[str, Any] = {}
         for text, factor in self._factors.items():
@@ -92,8 +97,9 @@ class Design:
     def apply(self, table: Any) -> Array:
         """The same columns for new rows: coefficients x rows."""
         source = Columns(table)
+        source.as_saved = self._saved
         names = {variable: source.name(column) for variable, column in self._sources.items()}
-        return self._fill(Evaluator(source, names, self._state), {})
+        return self._fill(Evaluator(source, names, self._state, self._fixed), {})
 
     def _fields(self, text: str, reduced: bool, values: dict[str, Any]) -> list[str]:
         if text in self._codings:
@@ -131,10 +137,7 @@ class Design:
         if text not in self._codings:
             return list(value.values()) if isinstance(value, dict) else [value]
         coding = self._codings[text]
-        place: dict[Any, int] = {level: i for i, level in enumerate(coding.levels)}
-        place |= {label(level): i for level, i in place.items()}
-        found = [place.get(level, place.get(label(level), -1)) for level in value.levels]
-        codes = np.array(found, dtype=int)[value.codes]
+        codes = level_places(coding.levels, value.levels)[value.codes]
         evaluator.source.refuse(
             codes < 0,
             evaluator.names[self._factors[text].variables[0]],
@@ -160,7 +163,9 @@ def build_design(
     With `check`, refuse columns whose coefficients the data could not determine. A formula that was
     `saved` in format 1 keeps the meaning that it had then.
     """
-    design = Design(parse_formula(formula), Columns(table), None if saved else strata)
+    source = Columns(table)
+    source.as_saved = saved
+    design = Design(parse_formula(formula, saved), source, None if saved else strata)
     if check:
         for text, coding in design._codings.items():
             if len(coding.levels) < 2:
@@ -174,13 +179,7 @@ def build_design(
 
 def fixed_design(formula: str, table: Any) -> Design:
     """The design of a model whose coefficients were given rather than fitted."""
-    design = build_design(formula, table, check=False)
-    for name in filter(LEARNT.search, design.names):
-        raise InputError(
-            f"{name} takes its scale from the data that it is fitted to, and a fixed model has "
-            "none. Write the numbers out, as in I(age - 60)."
-        )
-    return design
+    return Design(parse_formula(formula), Columns(table), fixed=True)
 
 
 def _variables(terms: tuple[Term, ...]) -> list[str]:

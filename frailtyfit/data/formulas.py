@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.data.conditions import bracket_conditions
 
 MAX_CHARACTERS = 10_000
 MAX_COLUMNS = 500
@@ -61,19 +62,22 @@ class Factor:
 Term = tuple[Factor, ...]
 
 
-def parse_formula(formula: str | None) -> tuple[Term, ...]:
-    """The terms of a formula, without the intercept. Raises InputError unless it is safe."""
+def parse_formula(formula: str | None, saved: bool = False) -> tuple[Term, ...]:
+    """The terms of a formula, without the intercept. Raises InputError unless it is safe.
+
+    A formula that was `saved` in format 1 keeps Python's order of operations for ``&`` and ``|``.
+    """
     if formula is None:
         return ()
     if not isinstance(formula, str):
         raise InputError(f'A formula is text, such as "age + C(sex)", not {formula!r}.')
     if len(formula) > MAX_CHARACTERS:
         raise InputError(f"The formula is longer than the limit of {MAX_CHARACTERS:,} characters.")
-    return _parse(formula.strip().removeprefix("~").strip())
+    return _parse(formula.strip().removeprefix("~").strip(), saved)
 
 
 @functools.lru_cache(maxsize=256)
-def _parse(formula: str) -> tuple[Term, ...]:
+def _parse(formula: str, saved: bool) -> tuple[Term, ...]:
     if formula in ("", "1"):
         return ()
     if _SUM.fullmatch(formula):
@@ -84,9 +88,9 @@ def _parse(formula: str) -> tuple[Term, ...]:
     from formulaic.parser import DefaultFormulaParser
 
     try:
-        tree = DefaultFormulaParser().get_ast(formula)
-        _count_terms(tree)
-        parsed: Any = Formula(formula)
+        bracketed = formula if saved else bracket_conditions(formula)
+        _count_terms(DefaultFormulaParser().get_ast(bracketed))
+        parsed: Any = Formula(bracketed)
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError) as error:
@@ -172,8 +176,8 @@ def _checked(node: Any, text: str, variables: list[str], depth: int) -> Any:
     if depth > MAX_NESTING:
         raise InputError(f"{text[:60]} in the formula is nested more than {MAX_NESTING} deep.")
     name = _dotted(node)
-    if name in CONTRASTS and depth:
-        return ast.Call(ast.Name(name, ast.Load()), [], [])
+    if isinstance(node, ast.Call) and _dotted(node.func) in CATEGORICAL:
+        _call_contrasts(node)
     if isinstance(node, ast.Call) and _dotted(node.func) == "Q" and len(node.args) == 1:
         name = str(getattr(node.args[0], "value", ""))
     if name is not None:
@@ -203,6 +207,17 @@ def _checked(node: Any, text: str, variables: list[str], depth: int) -> Any:
         elif isinstance(value, ast.AST):
             setattr(node, field, _checked(value, text, variables, depth + 1))
     return node
+
+
+def _call_contrasts(node: ast.Call) -> None:
+    """Read C(x, Sum) as C(x, Sum()). Anywhere else, Sum or Treatment is the name of a column."""
+
+    def called(value: ast.expr) -> ast.expr:
+        return ast.Call(value, [], []) if _dotted(value) in CONTRASTS else value
+
+    node.args[1:] = map(called, node.args[1:])
+    for keyword in node.keywords:
+        keyword.value = called(keyword.value)
 
 
 def _not_listed(function: str) -> InputError:

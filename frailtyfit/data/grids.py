@@ -12,9 +12,18 @@ import pyarrow.compute as pc
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, warn
-from frailtyfit.data.spelling import EMPTY, is_blank, label, read_number
+from frailtyfit.data.spelling import (
+    EMPTY,
+    SHEET_ERRORS,
+    is_blank,
+    label,
+    numeric_twins,
+    read_number,
+    spells_number,
+)
 
 SAMPLE = 200  # rows in which to look for the header
+DIGITS = 15  # a whole number with more may not survive as a float
 Row = Sequence[Any]  # stripped text, or a spreadsheet's own numbers and dates; "" if empty
 
 _TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
@@ -25,14 +34,14 @@ _EITHER = r"^[+-]?(?:\d+|[1-9]\d{0,2}\.\d{3})$"  # a point here could separate t
 
 
 def is_number(cell: Any) -> bool:
-    if not isinstance(cell, str):
-        return True
-    return read_number(cell, ".") is not None or read_number(cell, ",") is not None
+    return not isinstance(cell, str) or spells_number(cell)
 
 
 def _is_value(cell: Any) -> bool:
     """Whether a cell is a number, a date or an age band, which a column's name seldom is."""
-    return is_number(cell) or bool(re.fullmatch(r"[\d<][\d\s.,:/+TZ-]*", cell))
+    return (
+        is_number(cell) or cell in SHEET_ERRORS or bool(re.fullmatch(r"[\d<][\d\s.,:/+TZ-]*", cell))
+    )
 
 
 def find_header(rows: Sequence[Row], header: int | None) -> int:
@@ -122,7 +131,7 @@ def _is_note(row: Row, names: Row) -> bool:
     first = str(cells[0]) if cells else ""
     prose = " " in first and len(cells) == 1 and row[0] != "" and not _is_value(first)
     marked = re.match(r"#(?![\dN])|\*|```|(sources?|notes?):", first, re.IGNORECASE)
-    return len(_filled(names)) > 1 and bool(prose or marked)
+    return len(_filled(names)) > 1 and bool(prose or marked) and first not in SHEET_ERRORS
 
 
 def _leave_out(row: Row) -> None:
@@ -130,12 +139,23 @@ def _leave_out(row: Row) -> None:
     warn(DataWarning(f"Left out a line that holds a note, units or a total: {text!r}."))
 
 
+def column_names(row: Row) -> list[str]:
+    names = [" ".join(label(name).split()) for name in row]
+    names[0] = names[0].removeprefix("# ")
+    return names
+
+
+def may_not_be_data(first: Row, last: Row, names: Row) -> bool:
+    """Whether a table may open with a row of units, or close with a total or a note."""
+    units = all(_UNIT.fullmatch(str(cell)) for cell in _filled(first))
+    return units or bool(_TOTAL.fullmatch(str(_filled(last)[0]))) or _is_note(last, names)
+
+
 def from_columns(
     title: Sequence[Row], names: Row, columns: list[Any], decimal: str | None, usual: str | None
 ) -> pd.DataFrame:
     """A table from columns of cells: Arrow arrays of text, or NumPy arrays of a sheet's values."""
-    names = [" ".join(label(name).split()) for name in names]
-    names[0] = names[0].removeprefix("# ")
+    names = column_names(names)
     empty = np.array([_equal(column, "") for column in columns])
     repeats = np.all([_equal(c, name) for c, name in zip(columns, names, strict=True)], axis=0)
     kept = np.flatnonzero(~empty.all(axis=0) & ~repeats)
@@ -164,8 +184,13 @@ def from_columns(
         for j, (name, column) in enumerate(zip(names, columns, strict=True))
         if name or not empty[j, kept].all()
     }
-    table = pd.DataFrame(dict(enumerate(_typed(cells, decimal, usual).values())), copy=False)
-    table.columns = pd.Index([name for _, name in cells])
+    return assemble(title, _typed(cells, decimal, usual))
+
+
+def assemble(title: Sequence[Row], columns: dict[tuple[int, str], Any]) -> pd.DataFrame:
+    """A table from its finished columns, by position and name, and the lines above its header."""
+    table = pd.DataFrame(dict(enumerate(columns.values())), copy=False)
+    table.columns = pd.Index([name for _, name in columns])
     lines = [" ".join(map(label, _filled(row))) for row in title if _filled(row)]
     if lines:
         table.attrs["title"] = "\n".join(lines)
@@ -195,12 +220,12 @@ def _typed(cells: dict[Any, Any], decimal: str | None, usual: str | None) -> dic
         readings = {mark: _numbers(values, mark) for mark in decimal or ".,"}
         possible = {mark: read for mark, read in readings.items() if read is not None}
         if not possible:
-            table[name] = _others(values).take(codes).reset_index(drop=True)
+            table[name] = non_numbers(values).take(codes).reset_index(drop=True)
         elif len(possible) == 2 and not np.array_equal(possible["."], possible[","], True):
             doubtful[name] = codes, values, possible
         else:
             shown.update(possible if len(possible) == 1 else "")
-            table[name] = _narrowed(next(iter(possible.values()))[codes])
+            table[name] = narrowed(next(iter(possible.values()))[codes])
     mark = shown.pop() if len(shown) == 1 else usual
     for name, (codes, values, possible) in doubtful.items():
         if mark is None:
@@ -210,7 +235,7 @@ def _typed(cells: dict[Any, Any], decimal: str | None, usual: str | None) -> dic
                 f'{possible["."][i]:g} or {possible[","][i]:g}. Pass decimal="." for the first '
                 'reading, or decimal="," for the second.'
             )
-        table[name] = _narrowed(possible[mark][codes])
+        table[name] = narrowed(possible[mark][codes])
     return table
 
 
@@ -225,11 +250,14 @@ def _plain_numbers(column: Any, decimal: str | None) -> tuple[Array | None, bool
         values = np.array(pc.cast(known, pa.float64()))
     except pa.ArrowInvalid:
         return None, False
+    numbers = ~np.isnan(values)
+    if pc.count_distinct(known.filter(numbers)).as_py() != len(pd.unique(values[numbers])):
+        return None, False  # one number is written in two ways, which may be two identifiers
     points = pc.filter(known, pc.match_substring(known, "."))
     doubtful = decimal is None and pc.all(pc.match_substring_regex(points, _EITHER)).as_py()
     if len(points) and (decimal == "," or doubtful):
         return None, False
-    return _narrowed(values), len(points) > 0
+    return narrowed(values), len(points) > 0
 
 
 def _numbers(values: list[Any], decimal: str) -> Array | None:
@@ -241,18 +269,23 @@ def _numbers(values: list[Any], decimal: str) -> Array | None:
         if isinstance(value, bool) or not isinstance(value, int | float):
             return None
         numbers.append(float(value))
-    digits = [value for value in values if isinstance(value, str) and value.isdecimal()]
-    if len(set(map(float, digits))) < len(digits) or any(len(text) > 15 for text in digits):
+    texts = [str(value) for value in values if not isinstance(value, float)]
+    digits = {text for text in texts if text.removeprefix("-").isdecimal()}
+    unsigned = {text for text in digits if not text.startswith("-")}
+    if len(set(map(float, unsigned))) < len(unsigned):
         return None
-    return np.array(numbers)
+    if any(len(text.removeprefix("-")) > DIGITS for text in digits):
+        return None
+    merged = len(set(numbers)) < len(numbers)
+    return None if merged and numeric_twins(values) else np.array(numbers)
 
 
-def _narrowed(values: Array) -> Array:
-    whole = np.abs(values).max() < 2**53 and (values == np.rint(values)).all()
+def narrowed(values: Array) -> Array:
+    whole = max(values.max(), -values.min()) < 10**DIGITS and (values == np.rint(values)).all()
     return values.astype(np.int64) if whole else values
 
 
-def _others(values: list[Any]) -> pd.Series:
+def non_numbers(values: list[Any]) -> pd.Series:
     """Distinct cells as truth values, a spreadsheet's dates, or text."""
     known = [value for value in values if not is_blank(str(value))]
     if known and all(str(value).lower() in ("true", "false") for value in known):

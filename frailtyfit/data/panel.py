@@ -11,10 +11,12 @@ from pandas.api import types
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, listing, number, unknown, warn
-from frailtyfit.data.columns import CENSORED, NO, YES, Columns
+from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import build_design, formula_columns
-from frailtyfit.data.spelling import label
+from frailtyfit.data.indicators import CENSORED, NO, YES, censoring_label
+from frailtyfit.data.spelling import is_blank, label, numeric_twins, spells_number
 from frailtyfit.data.storing import from_storable, storable
+from frailtyfit.data.value_labels import by_label, codes_behind
 
 PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 AGE_SLACK = 1.5  # ages in whole years can stray this far from the time between visits
@@ -220,10 +222,14 @@ def _causes(
     """Each row's cause (-1 if censored, NaN if empty), and the causes' names."""
     codes, levels = columns.levels(event)
     values = [label(level) for level in levels.tolist()]
-    given = censored if types.is_list_like(censored) else [censored]
-    alive = {label(value).lower() for value in given}
+    table, name = columns.table, columns.name(event)
+    behind = codes_behind(table, name)
     if censored is None:
-        alive = {*NO, *CENSORED}
+        zero = censoring_label(behind)
+        alive = {*NO, *CENSORED, *([zero.lower()] if zero else [])}
+    else:
+        given = list(censored) if types.is_list_like(censored) else [censored]
+        alive = {label(value).lower() for value in by_label(table, name, given)}
     if causes is None:
         dead = [value for value in values if value.lower() not in alive]
         indicator = len(dead) == 1 and dead[0].lower() in {*YES, *NO}
@@ -247,7 +253,8 @@ def _causes(
             warn(DataWarning(f"{doubt} Each is taken as a cause of death."))
         named = {value: "death" if indicator else value for value in dead}
     elif isinstance(causes, Mapping):
-        named = {label(value): str(name) for value, name in causes.items()}
+        listed = map(label, by_label(table, name, list(causes)))
+        named = dict(zip(listed, map(str, causes.values()), strict=True))
     else:
         raise InputError("causes must map values of the event column to names: {2: 'death'}.")
     names = tuple(dict.fromkeys(named.values()))
@@ -298,9 +305,9 @@ def _offsets(people: _People, column: str, years: Array, first: Array) -> Array:
 
 
 def _factors(columns: Columns, given: Any, own: list[Any]) -> dict[str, Array]:
-    table = columns.table
     if given is None:
-        given = [c for c in table.columns if c not in own and types.is_numeric_dtype(table[c])]
+        others = [name for name in columns.table.columns if name not in own]
+        given = [name for name in others if _is_measurement(columns, name)]
     if not isinstance(given, Mapping):
         listed = list(given) if types.is_list_like(given) else [given]
         given = {str(name): name for name in listed}
@@ -312,6 +319,38 @@ def _factors(columns: Columns, given: Any, own: list[Any]) -> dict[str, Array]:
     if empty := [name for name, values in factors.items() if np.isnan(values).all()]:
         raise InputError(f"The factor {listing(empty)} is never measured. Remove it from factors=.")
     return factors
+
+
+def _is_measurement(columns: Columns, name: Any) -> bool:
+    """Whether a column is a risk factor by default. A stray cell must not take it out unseen."""
+    series = columns.table[name]
+    if isinstance(series, pd.DataFrame) or isinstance(series.dtype, pd.CategoricalDtype):
+        return False
+    if types.is_numeric_dtype(series):
+        return True
+    kind = types.infer_dtype(series)
+    if kind in ("integer", "floating", "mixed-integer-float"):
+        return True
+    if kind not in ("string", "mixed", "mixed-integer"):
+        return False
+    cells = series.dropna().astype(str)
+    counts = cells[~cells.map(is_blank).astype(bool)].value_counts()
+    words = [text for text in counts.index if not spells_number(text)]
+    if counts[words].sum() >= counts.sum() / 2 and len(words) >= len(counts) / 2:
+        return False
+    if not words and numeric_twins(counts.index):
+        return True
+    remedy = "name the risk factors in factors=."
+    if words and columns.stray_text(name) is not None:
+        stray = series.astype(str).isin(words).to_numpy()
+        columns.refuse(stray, name, "is not a number", f"Correct those cells, or {remedy}")
+    warn(
+        DataWarning(
+            f"Column {name!r} holds numbers as text, and is not taken as a risk factor. To use "
+            f"it, or to leave it out without this warning, {remedy}"
+        )
+    )
+    return False
 
 
 def _measured(columns: Columns, text: Any) -> Array:

@@ -1,28 +1,27 @@
 """The one reader behind cohorts, panels and life tables."""
 
-import bz2
+import contextlib
 import difflib
-import gzip
 import importlib
 import io
-import lzma
 import os
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
-from frailtyfit.core.errors import InputError, listing, unknown, whole
+from frailtyfit.core.errors import InputError, whole
+from frailtyfit.data.dtypes import convert_types, restore_integers
 from frailtyfit.data.selecting import select_rows
-from frailtyfit.data.spelling import key, label
+from frailtyfit.data.unpacking import unpack
+from frailtyfit.data.value_labels import apply_labels
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _STATISTICAL = {".sav": "sav", ".zsav": "sav", ".por": "por", ".xpt": "xport"}
 _STATISTICAL[".sas7bdat"] = "sas7bdat"
 _UNREAD = {".rds", ".rda", ".rdata", ".pkl", ".pickle", ".json", ".ods", ".numbers", ".pdf"}
+_TEXT = {".csv", ".tsv", ".tab", ".txt"}
 _FORMATS = "CSV, TSV, Excel, Parquet, Stata, SPSS or SAS"
 
 
@@ -69,21 +68,10 @@ def _from_file(
     header = None if header is None else whole("header", header)
     name = str(getattr(source, "name", "the file") if hasattr(source, "read") else source)
     try:
-        content = source.read() if hasattr(source, "read") else _bytes(Path(source).expanduser())
-        if isinstance(content, str):
-            content, encoding = content.encode(), "utf-8"
-        content, suffix = _unpacked(content, Path(name.lower()))
-        table = _typed_file(content, suffix, encoding)
-        if table is not None:
-            return table
-        if content.startswith((b"PK\x03\x04", _OLD_EXCEL)):
-            return _from_workbook(content, sheet, header, decimal)
-        if sheet is not None:
-            raise InputError("sheet= is for Excel files, and this is text.")
-
-        from frailtyfit.data.delimited import read_delimited
-
-        return read_delimited(content, encoding, separator, decimal, header)
+        with _opened(source) as file:
+            if isinstance(file.read(0), str):
+                file, encoding = io.BytesIO(file.read().encode()), "utf-8"
+            return _parsed(file, name, sheet, encoding, separator, decimal, header)
     except InputError as error:
         raise InputError(f"Cannot read {name}. {error}") from None
     except (MemoryError, Warning):
@@ -95,18 +83,56 @@ def _from_file(
         ) from error
 
 
+def _parsed(
+    file: BinaryIO,
+    name: str,
+    sheet: str | int | None,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+    header: int | None,
+) -> pd.DataFrame:
+    """Tell a file's format, and read it."""
+    from frailtyfit.data.delimited import read_delimited
+    from frailtyfit.data.streaming import read_clean
+
+    options = encoding, separator, decimal, header
+    as_text = sheet is None and Path(name.lower()).suffix in _TEXT and file.seekable()
+    as_text = as_text and file.tell() == 0
+    if as_text:
+        if (table := read_clean(file, *options)) is not None:
+            return table
+        file.seek(0)
+    packed = file.read()
+    content, suffix = unpack(packed, name)
+    if (table := _typed_file(content, suffix, encoding)) is not None:
+        return table
+    if content.startswith((b"PK\x03\x04", _OLD_EXCEL)):
+        from frailtyfit.data.workbooks import read_workbook
+
+        if old := content.startswith(_OLD_EXCEL):
+            _extra("xlrd", "Old Excel (.xls)")
+        return read_workbook(content, old, sheet, header, decimal)
+    if sheet is not None:
+        raise InputError("sheet= is for Excel files, and this is text.")
+    tried = as_text and content is packed
+    table = None if tried else read_clean(io.BytesIO(content), *options)
+    return read_delimited(content, *options) if table is None else table
+
+
 def is_file(source: object) -> bool:
     return isinstance(source, str | os.PathLike | io.IOBase)
 
 
 def _from_frame(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
-        return source.copy(deep=False)
+        return convert_types(source.copy(deep=False))
     if isinstance(source, Mapping):
         try:
-            return pd.DataFrame(dict(source))
+            table = pd.DataFrame(dict(source))
         except ValueError as error:
             raise InputError(f"Give a list of equal length for each column: {error}.") from None
+        return convert_types(restore_integers(table, source.__getitem__))
     if type(source).__name__ == "LazyFrame":
         source = source.collect()
     table = source.to_pandas() if hasattr(source, "to_pandas") else None
@@ -118,10 +144,14 @@ def _from_frame(source: Any) -> pd.DataFrame:
         # Polars lists categories as it met them, which would tie the reference level to row order.
         if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
             table[name] = table[name].cat.reorder_categories(sorted(dtype.categories))
-    return table
+    return convert_types(restore_integers(table, lambda name: source[name]))
 
 
-def _bytes(path: Path) -> bytes:
+def _opened(source: Any) -> contextlib.AbstractContextManager[Any]:
+    """The file at a path, or a file that the caller opened and will close."""
+    if hasattr(source, "read"):
+        return contextlib.nullcontext(source)
+    path = Path(source).expanduser()
     if path.is_dir():
         raise InputError("It is a folder. Name a file in it.")
     if not path.exists():
@@ -129,21 +159,7 @@ def _bytes(path: Path) -> bytes:
         close = difflib.get_close_matches(path.name, names, n=1, cutoff=0.75)
         hint = f" Did you mean {str(path.with_name(close[0]))!r}?" if close else ""
         raise InputError(f"There is no such file.{hint}")
-    return path.read_bytes()
-
-
-def _unpacked(content: bytes, name: Path) -> tuple[bytes, str]:
-    """The content of a compressed file or an archive of one file, with that file's suffix."""
-    for magic, module in _COMPRESSED.items():
-        if content.startswith(magic):
-            return module.decompress(content), Path(name.stem).suffix
-    if name.suffix == ".zip":
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            files = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-            if len(files) != 1:
-                raise InputError(f"The archive holds {listing(files)}. Unpack it and name one.")
-            return archive.read(files[0]), Path(files[0].lower()).suffix
-    return content, name.suffix
+    return path.open("rb")
 
 
 def _extra(module: str, files: str) -> Any:
@@ -163,63 +179,34 @@ def _typed_file(content: bytes, suffix: str, encoding: str | None) -> pd.DataFra
         raise InputError(f"{suffix} files are not read. Save the table as {_FORMATS}.")
     file = io.BytesIO(content)
     if suffix in (".parquet", ".pq") or content[:4] == content[-4:] == b"PAR1":
-        table = pd.read_parquet(file)
-        return table.reset_index(drop=not any(table.index.names))
-    if content.startswith(b"ARROW1"):
-        return pd.read_feather(file)
+        return _from_arrow(file, parquet=True)
+    if content.startswith(b"ARROW1\x00"):
+        return _from_arrow(file, parquet=False)
     if suffix == ".dta" or content.startswith(b"<stata_dta>"):
-        table = pd.read_stata(file)
-        for name, dtype in table.dtypes.items():
-            if isinstance(dtype, pd.CategoricalDtype):
-                table[name] = _labelled(table[name].astype(object), list(dtype.categories))
-        return table
+        return _from_stata(file)
     kind = "sav" if content.startswith((b"$FL2", b"$FL3")) else _STATISTICAL.get(suffix)
     if kind is None:
         return None
     options = {"encoding": encoding} if encoding and kind != "por" else {}
     read = getattr(_extra("pyreadstat", "SPSS and SAS"), f"read_{kind}")
     table, metadata = read(file, dates_as_pandas_datetime=True, **options)
-    for name, labels in metadata.variable_value_labels.items():
-        values = table[name].astype(object).map(lambda code, known=labels: known.get(code, code))
-        table[name] = _labelled(values, [labels[code] for code in sorted(labels)])
-    return table
+    return apply_labels(table, metadata.variable_value_labels)
 
 
-def _labelled(values: pd.Series, labels: list[Any]) -> Any:
-    """Value labels as ordered categories, unless they cover only some codes, like 99 = unknown."""
-    order = list(dict.fromkeys(text for text in labels if isinstance(text, str)))
-    if values.dropna().isin(order).all():
-        return pd.Categorical(values, categories=order, ordered=True)
-    return values.infer_objects()
+def _from_arrow(file: BinaryIO, parquet: bool) -> pd.DataFrame:
+    import pyarrow.feather
+    import pyarrow.parquet
+
+    table = pd.read_parquet(file) if parquet else pd.read_feather(file)
+    table = table.reset_index(drop=not any(table.index.names))
+    read = pyarrow.parquet.read_table if parquet else pyarrow.feather.read_table
+    restore_integers(table, lambda name: read(file, columns=[str(name)])[str(name)])
+    return convert_types(table)
 
 
-def _from_workbook(
-    content: bytes, sheet: str | int | None, header: int | None, decimal: str | None
-) -> pd.DataFrame:
-    from frailtyfit.data.grids import from_rows
-
-    old = content.startswith(_OLD_EXCEL)
-    if old:
-        _extra("xlrd", "Old Excel (.xls)")
-    with pd.ExcelFile(io.BytesIO(content), engine="xlrd" if old else "openpyxl") as book:
-        names = list(book.sheet_names)
-        if sheet is not None:
-            chosen = [name for name in names if name == sheet]
-            chosen = chosen or [name for name in names if key(name) == key(sheet)]
-            chosen = chosen or [name for i, name in enumerate(names) if str(i) == label(sheet)]
-            if not chosen:
-                raise unknown("sheet", sheet, names)
-            names = chosen[:1]
-        grids = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
-    filled = [name for name, grid in grids.items() if grid.size]
-    tables = [name for name in filled if min(grids[name].shape) > 1] or filled
-    if not tables:
-        raise InputError("It is empty.")
-    if len(tables) > 1:
-        raise InputError(f"It has tables on the sheets {listing(tables)}. Choose one with sheet=.")
-    rows = [[_cell(value) for value in row] for row in grids[tables[0]].to_numpy().tolist()]
-    return from_rows(rows, header, decimal)
-
-
-def _cell(value: Any) -> Any:
-    return value.strip() if isinstance(value, str) else "" if pd.isna(value) else value
+def _from_stata(file: BinaryIO) -> pd.DataFrame:
+    """pandas would apply the labels itself, but forgets the codes and refuses a repeated label."""
+    with pd.read_stata(file, convert_categoricals=False, iterator=True) as reader:
+        table, sets = reader.read(), reader.value_labels()
+        chosen = zip(table.columns, reader._lbllist, strict=True)  # each column's set of labels
+    return apply_labels(table, {name: sets[used] for name, used in chosen if used in sets})

@@ -9,7 +9,9 @@ from pandas.api import types
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.data.dtypes import plain_values
 from frailtyfit.data.spelling import find_column, label, natural_order, read_number
+from frailtyfit.data.value_labels import by_label
 
 
 def select_rows(table: pd.DataFrame, where: Mapping[str, object] | None) -> pd.DataFrame:
@@ -23,8 +25,9 @@ def select_rows(table: pd.DataFrame, where: Mapping[str, object] | None) -> pd.D
         )
     kept, applied = np.ones(len(table), dtype=bool), []
     for column, wanted in where.items():
-        series = table[find_column(column, table.columns.tolist())]
-        matching = _matching(series, list(wanted) if types.is_list_like(wanted) else [wanted])
+        series = plain_values(table[find_column(column, table.columns.tolist())])
+        listed = list(wanted) if types.is_list_like(wanted) else [wanted]
+        matching = _matching(series, by_label(table, series.name, listed))
         if not (kept & matching).any():
             raise InputError(
                 f"No row meets every condition of where=. Among the rows chosen by "

@@ -17,6 +17,16 @@ NOT_A_NUMBER = frozenset(
     | {"\N{EN DASH}", "\N{EM DASH}", "\N{HORIZONTAL ELLIPSIS}"}
 )
 
+# What a spreadsheet shows where a formula failed, and our mark for one that it never calculated.
+UNCALCULATED = "#UNCALCULATED!"
+SHEET_ERRORS = frozenset(
+    {"#VALUE!", "#REF!", "#DIV/0!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"}
+    | {"#GETTING_DATA", "#FIELD!", "#BLOCKED!", "#CONNECT!", "#BUSY!", "#UNKNOWN!", UNCALCULATED}
+)
+FEW_LEVELS = 10  # with fewer, 1.1 beside 1.10 is likelier a slip than a pair of identifiers
+
+_DOTTED = re.compile(r"\d+[.,]\d*[1-9]\d*")
+_LETTERED = re.compile(r"\d+[eE]\d+")
 _GAPS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _STYLES = {
     mark: re.compile(
@@ -36,6 +46,27 @@ def read_number(text: str, decimal: str) -> float | None:
     """The number that `text` spells with this decimal mark and any thousands separator."""
     text = text.strip().translate(_ASCII)
     return float(text.translate(_PLAIN[decimal])) if _STYLES[decimal].fullmatch(text) else None
+
+
+def spells_number(value: object) -> bool:
+    """Whether a cell is a number, or is text that spells one with either decimal mark."""
+    text = str(value)
+    return read_number(text, ".") is not None or read_number(text, ",") is not None
+
+
+def numeric_twins(values: Iterable[object]) -> tuple[str, str] | None:
+    """Two identifiers such as 1.1 and 1.10, or 1E2 and 10E1, that are equal as numbers."""
+    seen: dict[tuple[bool, float], str] = {}
+    twins = None
+    for text in map(label, values):
+        if text.startswith("-") and text[1:2].isdigit():
+            return None  # a measurement, then
+        dotted = bool(_DOTTED.fullmatch(text))
+        if dotted or _LETTERED.fullmatch(text):
+            first = seen.setdefault((dotted, float(text.replace(",", "."))), text)
+            if first.replace(",", ".") != text.replace(",", "."):
+                twins = twins or (first, text)
+    return twins
 
 
 def is_blank(text: str) -> bool:
@@ -79,18 +110,21 @@ def label(value: object) -> str:
 
 def warn_of_twins(name: object, levels: Iterable[Any]) -> None:
     """Point out labels such as "Male" and "male." that are probably one category."""
+    texts = [level for level in levels if isinstance(level, str)]
+    twins = numeric_twins(texts) if len(texts) < FEW_LEVELS else None
     seen: dict[str, str] = {}
-    for level in levels:
-        if isinstance(level, str):
-            plain = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
-            if seen.setdefault(plain, level) != level:
-                warn(
-                    DataWarning(
-                        f"{name} has both {seen[plain]!r} and {level!r}, which count as "
-                        "different. If they are the same, spell them alike."
-                    )
-                )
-                return
+    for text in texts:
+        plain = " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
+        if seen.setdefault(plain, text) != text:
+            twins = seen[plain], text
+            break
+    if twins:
+        warn(
+            DataWarning(
+                f"{name} has both {twins[0]!r} and {twins[1]!r}, which count as different. "
+                "If they are the same, spell them alike."
+            )
+        )
 
 
 def natural_order(text: str) -> tuple[Any, ...]:

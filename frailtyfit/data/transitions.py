@@ -11,8 +11,10 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, number, unknown, warn
 from frailtyfit.data.columns import Columns
+from frailtyfit.data.dtypes import is_single
 from frailtyfit.data.spelling import label, natural_order
 from frailtyfit.data.storing import from_storable, storable
+from frailtyfit.data.value_labels import by_label
 
 ALIVE = -1  # the target of a spell that ends alive in an unknown state
 EXACT = ("deaths", "all", "none")
@@ -75,10 +77,14 @@ class Transitions:
     ) -> None:
         if exact not in EXACT:
             raise unknown("choice of exact=", exact, EXACT)
-        settings = {"exact": exact, "censored": None if censored is None else label(censored)}
-        self._read(table, "visits", {"id": id, "time": time, "state": state}, settings, reading)
+        source = Columns(table, **reading)
+        if censored is not None:
+            censored = label(by_label(source.table, source.name(state), [censored])[0])
+        settings = {"exact": exact, "censored": censored}
+        self._read(source, "visits", {"id": id, "time": time, "state": state}, settings, {})
         if dead is not None:
-            names = [label(x) for x in (dead if pd.api.types.is_list_like(dead) else [dead])]
+            given = list(dead) if pd.api.types.is_list_like(dead) else [dead]
+            names = [label(x) for x in by_label(source.table, source.name(state), given)]
             for name in set(names) - set(self.states):
                 raise unknown("state in the data called", name, self.states)
             self._bury(names)
@@ -174,6 +180,9 @@ class Transitions:
             raise InputError(f"Each of {', '.join(self._roles)} needs a column of its own.")
         self.states: tuple[str, ...]
         self._spells = self._visits() if kind == "visits" else self._cells()
+        for name in self._roles.values():
+            if is_single(self.table[name].dtype):
+                self.table[name] = source.values(name)  # so that a saved fit has the values used
         if settings.get("dead") is not None:
             self._bury(settings["dead"])
 
@@ -321,8 +330,9 @@ class Transitions:
         data = cls.__new__(cls)
         try:
             kept = settings["kind"], settings["roles"], settings["settings"]
-            reading = {"decimal": settings["decimal"]}
-            data._read(from_storable(table, settings["types"]), *kept, reading)
+            source = Columns(from_storable(table, settings["types"]), decimal=settings["decimal"])
+            source.as_saved = True  # its own columns were stored as they were used
+            data._read(source, *kept, {})
         except (KeyError, TypeError, AttributeError):
             raise InputError("The saved data are damaged. Fit the model again.") from None
         return data
