@@ -17,8 +17,6 @@ def plain_values(series: pd.Series) -> pd.Series:
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype) and is_single(dtype.categories.dtype):
-        return series.cat.rename_categories(plain_values(pd.Series(dtype.categories)).tolist())
     if not is_single(dtype):
         return series
     stored = series.to_numpy(dtype=f"f{dtype.itemsize}", na_value=np.nan)
@@ -65,6 +63,9 @@ def convert_types(table: pd.DataFrame) -> pd.DataFrame:
                 table.isetitem(place, _categories(table.iloc[:, place]))
             elif str(dtype).startswith("decimal"):
                 table.isetitem(place, _from_decimals(table.iloc[:, place]))
+        elif isinstance(dtype, pd.CategoricalDtype) and is_single(dtype.categories.dtype):
+            written = plain_values(pd.Series(dtype.categories)).tolist()
+            table.isetitem(place, table.iloc[:, place].cat.rename_categories(written))
         elif isinstance(dtype, np.dtype) and dtype.kind == "O":
             series = table.iloc[:, place]
             if _holds_decimals(series.to_numpy()):

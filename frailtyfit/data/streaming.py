@@ -277,5 +277,7 @@ class _Text:
         if len(distinct) > MANY and _characters(distinct)[0].max() < 128:  # no accents to unify
             cells = distinct.to_numpy(zero_copy_only=False)
             cells[np.asarray(pc.is_in(distinct, _EMPTY))] = np.nan
-            return pd.Series(cells[codes], copy=False)
-        return pd.Series(grids.non_numbers(distinct.to_pylist()).array.take(codes), copy=False)
+            return pd.Series(cells.take(codes), copy=False)
+        values = grids.non_numbers(distinct.to_pylist())
+        cells = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        return pd.Series(cells.take(codes), dtype=values.dtype, copy=False)
