@@ -298,11 +298,15 @@ class _Survey:
         return [x for x in found if x is not None and not x.spurious]
 
     def _undetermined(self, peak: Peak, within: Restriction, error: float) -> Array:
-        """The local coordinates that have a larger `error`, or have run off."""
+        """The local coordinates that have a larger `error` or no effect, or have run off."""
         if not (self.local.any() and peak.at.finite):
             return np.zeros(self.size, dtype=bool)
-        astray = self._search(within)._astray(peak.theta)
-        return self.local & ((self._errors(peak, within) > error) | astray)
+        search = self._search(within)
+        empty_group = (peak.on_edge & search.upper).any()  # whose shapes rightly have no effect
+        idle = peak.inert & ~search.held & ~empty_group
+        return self.local & (
+            (self._errors(peak, within) > error) | idle | search._astray(peak.theta)
+        )
 
     def _steadied(self, peak: Peak, within: Restriction, centre: Array) -> Peak:
         """The maximum when the local shapes that `peak` leaves open are pulled towards `centre`.
@@ -311,13 +315,15 @@ class _Survey:
         result keeps the pull's curvature, which bounds the draws.
         """
         axes, names = self.likelihood.coordinates, []
-        loose = self._undetermined(peak, within, LOOSE) & (np.abs(centre) != EDGE)
+        loose = self._undetermined(peak, within, LOOSE) | (self.local & peak.on_edge)
+        loose &= np.abs(centre) != EDGE
         precision = np.zeros(self.size)
         for i in np.flatnonzero(loose).tolist():
             precision[i] = axes[i].prior.arguments["sigma"] ** -2
             names.append(axes[i].name)
         objective = pulled(self.likelihood.evaluate, centre, precision)
-        end = _best([self._peak(within, start, objective) for start in (centre, peak.theta)])
+        inside = np.where(loose & peak.on_edge, centre, peak.theta)
+        end = _best([self._peak(within, start, objective) for start in (centre, inside)])
         value = end.at.value + precision @ (end.theta - centre) ** 2 / 2
         return replace(end, at=end.at._replace(value=value), steadied=tuple(names))
 
