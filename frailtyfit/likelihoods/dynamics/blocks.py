@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError
@@ -51,16 +52,24 @@ def combine(weights: Array, values: Sequence[Value], constant: float = 0.0) -> V
 
 
 class MotionBlock(Block):
-    """The free entries of the four terms of the mean change, for standardised factors and age."""
+    """The free entries of the four terms of the mean change, for whitened factors and age.
 
-    def __init__(self, model: RiskDynamics, scales: Scales, stratum: str) -> None:
+    Args:
+        colouring: The lower triangle that takes uncorrelated factors to the standardised ones.
+    """
+
+    def __init__(self, model: RiskDynamics, scales: Scales, stratum: str, colouring: Array) -> None:
         factors, size = model.factors, len(model.factors)
         terms = ("intercept", "transition", "age_effect", "age_transition")
         given = np.column_stack([model._entries(name) for name in terms])
         still = np.eye(size, 2 * size + 2, 1) * (model.step is not None)
         units = np.repeat([1.0, 1 / scales.age_spread], size + 1) / scales.gap
-        # A row of standardised coefficients, times this and the factor's spread, is the user's.
-        to_user = units[:, None] * np.kron([[1, 0], [-scales.age, 1]], scales.standardiser)
+        # A row of whitened coefficients, times this, is one of standardised coefficients.
+        standard = np.kron(np.eye(2), linalg.block_diag(1.0, np.linalg.inv(colouring))) * units
+        # Times this and the factor's spread, it is the user's.
+        to_user = standard @ np.kron([[1, 0], [-scales.age, 1]], scales.standardiser)
+        # The changes can be whitened too, if every factor has the same terms estimated.
+        mixing = colouring if (np.isnan(given) == np.isnan(given[0])).all() else np.eye(size)
         from_user = np.linalg.inv(to_user)
         self.coordinates, self.links = [], {}
         self.origin = np.zeros(given.shape)
@@ -77,12 +86,15 @@ class MotionBlock(Block):
             axes = np.where(np.abs(axes) < 1e-11, 0.0, axes * np.sign(np.diag(upper))).T
             fixed = np.nan_to_num(given[row] - still[row]) @ from_user / spread
             fixed -= fixed @ axes.T @ axes
-            self.origin[row] = fixed * units
+            self.origin[row] = fixed @ standard
             offsets, slopes = spread * fixed @ to_user + still[row], spread * axes @ to_user
-            self._rows += [(names[j], len(basis), slopes[:, j], offsets[j]) for j in free]
-            meaning = "the standardised change per usual gap, with the other terms centred"
+            first = np.flatnonzero(mixing[row])[0]
+            slopes = np.kron(mixing[row, first : row + 1, None], slopes)
+            start = len(basis) - (row - first) * len(free)
+            self._rows += [(names[j], start, slopes[:, j], offsets[j]) for j in free]
+            meaning = "the standardised change per usual gap, apart from the other terms"
             self.coordinates += [Coordinate(names[j], meaning) for j in free]
-            basis += [np.outer(np.arange(size) == row, axis * units).ravel() for axis in axes]
+            basis += [np.outer(mixing[:, row], axis @ standard).ravel() for axis in axes]
         self.basis = np.reshape(basis, (len(basis), given.size))
 
     def flat(self, theta: Array) -> Array:
@@ -102,12 +114,16 @@ class MotionBlock(Block):
 
 
 class NoiseBlock(Block):
-    """The Cholesky factor of the noise, with the logs of its diagonal."""
+    """The Cholesky factor of the noise, with the logs of its diagonal.
 
-    def __init__(self, model: RiskDynamics, scales: Scales, stratum: str) -> None:
+    If all of it is estimated, it is that of the whitened factors' noise: see `MotionBlock`.
+    """
+
+    def __init__(self, model: RiskDynamics, scales: Scales, stratum: str, colouring: Array) -> None:
         given, factors = model._entries("noise"), model.factors
         self.units = np.outer(scales.spread, scales.spread)
         self.gap = scales.gap
+        self.colouring = colouring if np.isnan(given).all() else np.eye(len(given))
         self.given = np.nan_to_num(given) / self.units
         self.rows, self.columns = np.nonzero(np.tril(np.isnan(given)))
         if not len(self.rows) and np.linalg.eigvalsh(self.given)[0] <= 1e-14:
@@ -128,18 +144,24 @@ class NoiseBlock(Block):
         lower[..., self.rows, self.columns] = np.where(
             self.rows == self.columns, np.exp(theta), theta
         )
+        lower = self.colouring @ lower
         return (self.given + lower @ lower.mT / self.gap).reshape(
             *theta.shape[:-1], self.given.size
         )
 
     def start(self, noise: Array) -> Array:
-        entries = np.linalg.cholesky(noise * self.gap)[self.rows, self.columns]
+        lower = np.linalg.solve(self.colouring, np.linalg.cholesky(noise * self.gap))
+        entries = lower[self.rows, self.columns]
         return np.log(entries, out=entries, where=self.rows == self.columns)
 
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         places = list(zip(self.rows.tolist(), self.columns.tolist(), strict=True))
-        lower = {
+        white = {
             (i, j): xp.exp(x) if i == j else x for (i, j), x in zip(places, theta, strict=True)
+        }
+        lower = {
+            (i, j): combine(self.colouring[i], [white.get((k, j), 0.0) for k in range(i + 1)])
+            for i, j in places
         }
         return {
             coordinate.name: float(self.units[i, j] / self.gap)

@@ -24,8 +24,9 @@ from frailtyfit.core.errors import (
 )
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.panel import Panel
-from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.base import VERSION, Likelihood
 from frailtyfit.likelihoods.dynamics.blocks import Block
+from frailtyfit.likelihoods.dynamics.records import DECIMALS
 from frailtyfit.likelihoods.dynamics.shapes import HazardBlock
 from frailtyfit.likelihoods.dynamics.stratum import Stratum
 from frailtyfit.populations.dynamics import RiskDynamics
@@ -34,6 +35,8 @@ MOST_STRATA = 50
 FEW_DEATHS = 5  # per parameter of a hazard
 FORGETFUL = 4.0  # a reversion rate, times the usual gap, that leaves under 2% of a deviation
 OFF_STEP = 0.25  # how far, in steps, a gap may be from a whole number of them without a warning
+WILD = 8.0  # no normal measurement lies this many standard deviations from the mean
+DOMINANT = 0.25  # the share of a factor's variance that such measurements may supply
 
 
 class DynamicsLikelihood(Likelihood):
@@ -42,11 +45,11 @@ class DynamicsLikelihood(Likelihood):
     model: RiskDynamics
     symbolic = False
 
-    def __init__(self, model: RiskDynamics, panel: Panel) -> None:
+    def __init__(self, model: RiskDynamics, panel: Panel, version: int = VERSION) -> None:
         for factor in model.factors or ():
             if factor not in panel.factors:
                 raise unknown("factor of the panel called", factor, panel.factors)
-        entry = float(panel._age[panel._first()].mean())
+        entry = round(float(panel._age[panel._first()].mean()), DECIMALS)
         self.model = dataclasses.replace(
             model,
             factors=model.factors or panel.factors,
@@ -66,7 +69,7 @@ class DynamicsLikelihood(Likelihood):
             self.columns, names = (panel._column(model.by),), [f"{model.by}={x}" for x in levels]
         self.members = [np.flatnonzero(codes == code) for code in range(len(names))]
         self.strata = [
-            Stratum(self.model, panel._people(people), name)
+            Stratum(self.model, panel._people(people), name, version)
             for people, name in zip(self.members, names, strict=True)
         ]
         self.coordinates = [c for stratum in self.strata for c in stratum.coordinates]
@@ -120,7 +123,7 @@ class DynamicsLikelihood(Likelihood):
         return [x._name("floor") for x, piece in hazards if x.edge_rank(piece) is not None]
 
     def cautions(self, theta: Array) -> list[Warning]:
-        found: list[Warning] = [*self._uneven_gaps()]
+        found: list[Warning] = [*self._uneven_gaps(), *self._wild_values()]
         for stratum, piece in self._split(theta):
             reversion = -np.linalg.eigvals(stratum.parts(piece).drift[:, 1:]).real.min()
             if self.model.step is None and reversion * stratum.scales.gap > FORGETFUL:
@@ -157,13 +160,31 @@ class DynamicsLikelihood(Likelihood):
             )
         return found
 
+    def _wild_values(self) -> Iterator[Warning]:
+        """The factors are modelled as normal, so a few extreme values can set their dynamics."""
+        for stratum in self.strata:
+            spans, scales = stratum.spans, stratum.scales
+            for j, factor in enumerate(self.model.factors):
+                scores = spans.before[:, j]
+                wild = np.abs(scores) > WILD
+                if (share := (scores[wild] ** 2).sum() / np.nansum(scores**2)) > DOMINANT:
+                    worst = scales.mean[j] + scales.spread[j] * max(scores[wild], key=abs)
+                    ids = dict.fromkeys(stratum.panel._ids[spans.person[wild]].tolist())
+                    yield DataWarning(
+                        f"{share:.0%} of the variance of {factor!r}{stratum.where} comes from "
+                        f"extreme values such as {worst:g} (id {listing(ids, 5)}), which then "
+                        "decide its dynamics and the forecasts. Empty the cells if they are "
+                        "errors or codes for missing, or model the factor's logarithm."
+                    )
+
     def _uneven_gaps(self) -> Iterator[Warning]:
         if (step := self.model.step) is None:
             return
         ids: list[str] = []
         for stratum in self.strata:
             spans = stratum.spans
-            uneven = ~spans.last & (np.abs(spans.length / step - spans.steps(step)[0]) > OFF_STEP)
+            off = np.abs(spans.length / step - spans.steps(step)[0]).round(DECIMALS)
+            uneven = ~spans.last & (off > OFF_STEP)
             ids += stratum.panel._ids[spans.person[uneven]].tolist()
         if ids:
             gaps = sum(int((~stratum.spans.last).sum()) for stratum in self.strata)
@@ -187,4 +208,4 @@ def build(model: Any, data: Any, version: int) -> DynamicsLikelihood:
             f"RiskDynamics is fitted to a Panel, not to a {type(data).__name__}. Build one with "
             "Panel(table, id=..., time=..., exit=..., event=..., factors=[...])."
         )
-    return DynamicsLikelihood(model, data)
+    return DynamicsLikelihood(model, data, version)

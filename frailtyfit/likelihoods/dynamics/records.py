@@ -9,6 +9,7 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 
 ON_STEP = 1e-6  # an exit this close to the end of a step, in steps, falls within it
+DECIMALS = 9  # kept before rounding to a whole number, so that rounding error cannot tip a half
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class Spans:
         for mortality. After the last visit the steps are regular, and the exit falls within one.
         """
         exact = self.length / step
-        count = np.maximum(np.where(self.last, np.ceil(exact - ON_STEP), np.round(exact)), 1)
+        nearest = np.round(exact.round(DECIMALS))
+        count = np.maximum(np.where(self.last, np.ceil(exact - ON_STEP), nearest), 1)
         length = np.where(self.last, step, self.length / count)
         return count.astype(int), length, np.where(self.last, exact - count + 1, 1.0)
 

@@ -42,6 +42,7 @@ class HazardBlock(Block):
     Args:
         correlation: That of the factors.
         crude: Deaths from the cause over the time at risk.
+        finest: The least variance of a mix of standardised factors that is whitened in full.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class HazardBlock(Block):
         stratum: str,
         correlation: Array,
         crude: float,
+        finest: float,
     ) -> None:
         self.hazard = hazard = model.causes[cause]
         self.cause, self.factors, self.scales, self.crude = cause, model.factors, scales, crude
@@ -73,7 +75,7 @@ class HazardBlock(Block):
             self.whitener = np.eye(size + 1)
             if not self.diagonal:
                 values, vectors = np.linalg.eigh(correlation)
-                self.whitener[1:, 1:] = vectors / np.sqrt(np.maximum(values, 1e-6)) @ vectors.T
+                self.whitener[1:, 1:] = vectors / np.sqrt(np.maximum(values, finest)) @ vectors.T
             self._lay_out()
             squares = [self._name("floor"), *(self._name("curvature", j, j) for j in range(size))]
             self.links |= dict.fromkeys(squares if self.rank else (), ROOT)

@@ -22,6 +22,7 @@ from frailtyfit.populations.dynamics import RiskDynamics
 NUDGE = 2e-7  # the step with which the filter's exact gradient is differenced
 NEARBY = 5e-5  # within this distance those differences are not taken again
 WORSE = 50.0  # a trial that loses more log-likelihood says little about curvature near the peak
+COLLINEAR = 1e-10  # a mix of standardised factors with less variance than this is constant
 
 
 class Stratum:
@@ -32,7 +33,7 @@ class Stratum:
         deaths: The number from each of the model's causes.
     """
 
-    def __init__(self, model: RiskDynamics, panel: Panel, name: str) -> None:
+    def __init__(self, model: RiskDynamics, panel: Panel, name: str, version: int) -> None:
         self.model, self.panel, self.name = model, panel, name
         self.where = f" where {name}" if name else ""
         values = panel._values[:, [panel.factors.index(factor) for factor in model.factors]]
@@ -41,6 +42,8 @@ class Stratum:
         self.deaths = np.bincount(cause + 1, minlength=len(causes) + 1)[1:]
         raw = Spans.of(panel._person, panel._age, values, panel._exit, cause)
         self.scales = scales = self._scales(raw, values[first])
+        if version > 1:
+            self._refuse_clocks(raw)
         ages, exits = panel._age - scales.age, panel._exit - scales.age
         values = (values - scales.mean) / scales.spread
         self.spans = spans = Spans.of(panel._person, ages, values, exits, cause)
@@ -49,7 +52,7 @@ class Stratum:
         units = ~np.isnan(spans.after) @ np.log(scales.spread)
         self.units = -np.bincount(spans.person, units, panel.n)
         self.sketch = self._sketch()
-        self._make_blocks()
+        self._make_blocks(version)
 
         begins = np.diff(spans.person, prepend=-1) != 0
         mean = np.nan_to_num(spans.before)
@@ -95,6 +98,19 @@ class Stratum:
         gap = 1.0 if self.model.step else float(np.median(spans.length[~spans.last]))
         return Scales(mean, spread, age, math.sqrt(variance), gap)
 
+    def _refuse_clocks(self, spans: Spans) -> None:
+        """A factor that only counts time, such as the visit's own, has no noise to estimate."""
+        if not np.isnan(self.model._entries("noise")).any():
+            return
+        for factor, change in zip(self.model.factors, (spans.after - spans.before).T, strict=True):
+            seen = ~np.isnan(change) & (spans.length > 0)
+            speed = change[seen] / spans.length[seen]
+            if len(speed) > 2 and np.ptp(speed) < 1e-7 * np.abs(speed).max():
+                raise InputError(
+                    f"The factor {factor!r} only counts time{self.where}. Leave it out of the "
+                    "factors: the hazards and the dynamics already change with age."
+                )
+
     def _sketch(self) -> Direct:
         """A crude likelihood on filled-in values. It only says where the real search begins."""
         spans, step = self.spans, self.model.step
@@ -105,17 +121,20 @@ class Stratum:
         gaps = spans.steps(step)[0] if step else np.maximum(spans.length, self.scales.gap / 4)
         return Direct(whole, spans.length, np.ones(len(spans)), gaps, exact=True)
 
-    def _make_blocks(self) -> None:
+    def _make_blocks(self, version: int) -> None:
         model, z = self.model, self.sketch.z
         correlation = np.atleast_2d(np.corrcoef(z[:, 1:].T))
         eigenvalues, vectors = np.linalg.eigh(correlation)
-        if eigenvalues[0] < 1e-10:
+        if eigenvalues[0] < COLLINEAR:
             raise InputError(
                 f"The factors {listing(np.array(model.factors)[np.abs(vectors[:, 0]) > 1e-4])} "
                 f"are collinear{self.where}. Leave one of them out."
             )
-        self.motion = MotionBlock(model, self.scales, self.name)
-        self.noise = NoiseBlock(model, self.scales, self.name)
+        # Version 1 of the coordinates scaled each factor by itself.
+        colouring = np.linalg.cholesky(correlation) if version > 1 else np.eye(len(correlation))
+        finest = COLLINEAR if version > 1 else 1e-6
+        self.motion = MotionBlock(model, self.scales, self.name, colouring)
+        self.noise = NoiseBlock(model, self.scales, self.name, colouring)
         self.hazards = []
         for (cause, hazard), deaths in zip(model.causes.items(), self.deaths, strict=True):
             if not deaths and hazard._free():
@@ -126,7 +145,7 @@ class Stratum:
                 )
             crude = max(deaths, 1) / self.spans.length.sum()
             self.hazards.append(
-                HazardBlock(model, cause, self.scales, self.name, correlation, crude)
+                HazardBlock(model, cause, self.scales, self.name, correlation, crude, finest)
             )
         self.owner = np.repeat(np.arange(len(self.hazards)), [1 + h.split for h in self.hazards])
         self.blocks: list[Block] = [self.motion, self.noise, *self.hazards]

@@ -29,4 +29,4 @@ def build(model: MultiState, data: Any, version: int) -> Likelihood:
             "Person-time and exact histories give rates, not annual probabilities. Leave out "
             "annual=True, or give the states a whole number of years apart."
         )
-    return Histories(model, data) if complete else Snapshots(model, data)
+    return (Histories if complete else Snapshots)(model, data, version)

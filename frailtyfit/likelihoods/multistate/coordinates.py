@@ -1,7 +1,7 @@
 """The coordinates that are searched, and the rates or probabilities that they stand for.
 
-Covariates are scaled, and centred wherever a free rate can absorb their mean. A rate is searched as
-its level at the data's typical age, over the transition's crude rate. A state's annual
+Covariates are orthogonalised, and centred wherever a free rate can absorb their mean. A rate is
+searched as its level at the data's typical age, over the transition's crude rate. A state's annual
 probabilities are searched as a sequence of splits, like a mixture's shares.
 """
 
@@ -18,17 +18,17 @@ from frailtyfit.core.prior import Prior
 from frailtyfit.hazards.base import Parameter
 from frailtyfit.hazards.shares import log_free_shares
 from frailtyfit.likelihoods.base import Coordinate
+from frailtyfit.likelihoods.basis import Basis, Slopes
 from frailtyfit.populations.multistate.network import Edge, Network
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """An edge's design for the spells, terms x spells, after it was centred and scaled."""
+    """An edge's design for the spells, terms x spells, in its `basis`."""
 
     names: list[str]
     columns: Array
-    centre: Array
-    spread: Array
+    basis: Basis
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,10 @@ class Coordinates:
             raise unknown("coefficient", name, names)
         for name in set(names) & self.links.keys():
             raise InputError(f"{name} names both a parameter and a covariate. Rename the column.")
-        for design in covariates.values():
-            for name, sd in zip(design.names, design.spread, strict=True):
-                if name not in self.fixed:
-                    meaning = f"the coefficient times {sd:.4g}, the covariate's SD"
-                    self._add(Coordinate(name, meaning, limit=200))
+        self.predictors = {i: Slopes(x.basis, x.names, self.fixed) for i, x in covariates.items()}
+        for predictor in self.predictors.values():
+            for name, meaning in zip(predictor.free, predictor.meanings(), strict=True):
+                self._add(Coordinate(name, meaning, limit=200))
 
     def _add(self, axis: Coordinate, start: float = 0.0) -> int:
         self.place[axis.name] = len(self.axes)
@@ -182,22 +181,24 @@ class Coordinates:
             values |= {edge.name(name): value for name, value in own.items()}
         return values
 
-    def slopes(self, theta: Sequence[Value], i: int) -> list[Value]:
+    def _own(self, theta: Sequence[Value], i: int) -> list[Value]:
+        return [theta[self.place[name]] for name in self.predictors[i].free]
+
+    def slopes(self, xp: Namespace, theta: Sequence[Value], i: int) -> list[Value]:
         """An edge's coefficients on its scaled covariates."""
-        design = self.covariates[i]
-        return [
-            self.fixed[name] * sd if name in self.fixed else theta[self.place[name]]
-            for name, sd in zip(design.names, design.spread.tolist(), strict=True)
-        ]
+        return self.predictors[i].scaled(xp, self._own(theta, i))
+
+    def origins(self, xp: Namespace, theta: Sequence[Value]) -> dict[int, Value]:
+        """For each edge with centred covariates, its log relative risk where the user's are 0."""
+        return {
+            i: self.predictors[i].at_origin(xp, self._own(theta, i))
+            for i, design in self.covariates.items()
+            if design.basis.centre.any()
+        }
 
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         """The free parameters in the user's units, at covariates of 0."""
-        values, origins = self.centred(xp, theta), {}
-        for i, design in self.covariates.items():
-            if design.centre.any():
-                origin = (-design.centre / design.spread).tolist()
-                pairs = zip(self.slopes(theta, i), origin, strict=True)
-                origins[i] = xp.add([b * x for b, x in pairs])
+        values, origins = self.centred(xp, theta), self.origins(xp, theta)
         for split in self.splits:
             if origins.keys() & set(split.edges):
                 shifts = [origins.get(i, 0.0) for i in split.edges] + [0.0]
@@ -210,8 +211,6 @@ class Coordinates:
                 if p.level and p.value is None:
                     name = edge.name(p.name)
                     values[name] = xp.exp(xp.log(values[name]) + shift)
-        for design in self.covariates.values():
-            for name, sd in zip(design.names, design.spread.tolist(), strict=True):
-                if name not in self.fixed:
-                    values[name] = theta[self.place[name]] / sd
+        for i, predictor in self.predictors.items():
+            values |= predictor.natural(xp, self._own(theta, i))
         return values

@@ -40,8 +40,8 @@ class _MultiStateLikelihood(Likelihood):
 
     symbolic = False
 
-    def __init__(self, model: MultiState, data: Transitions, complete: bool) -> None:
-        self.setting = setting = Setting(model, data, complete)
+    def __init__(self, model: MultiState, data: Transitions, complete: bool, version: int) -> None:
+        self.setting = setting = Setting(model, data, complete, version)
         self.model, self.data, self.spells = setting.model, setting.data, setting.spells
         self.network, self.designs, self.map = setting.network, setting.designs, setting.coordinates
         self.coordinates, self.links = self.map.axes, self.map.links
@@ -85,7 +85,7 @@ class _MultiStateLikelihood(Likelihood):
         scores = np.zeros((len(theta), count if order else 0))
         with np.errstate(all="ignore"):
             risks = {
-                i: xp.dot(self.map.slopes(at, i), design.columns)
+                i: xp.dot(self.map.slopes(xp, at, i), design.columns)
                 for i, design in self.map.covariates.items()
             }
             logs, parts = self._parts(Point(xp, self.map.centred(xp, at), risks), order)
@@ -163,8 +163,8 @@ class Histories(_MultiStateLikelihood):
     Person-time is taken as spread evenly over its age band.
     """
 
-    def __init__(self, model: MultiState, data: Transitions) -> None:
-        super().__init__(model, data, complete=True)
+    def __init__(self, model: MultiState, data: Transitions, version: int) -> None:
+        super().__init__(model, data, complete=True, version=version)
         self._check_possible()
 
     def _parts(self, point: Point, order: int) -> tuple[Array, list[tuple[Value, Array, Array]]]:
@@ -196,8 +196,8 @@ class Snapshots(_MultiStateLikelihood):
     fourth-order commutator-free Magnus method, which needs only their integrals over half-steps.
     """
 
-    def __init__(self, model: MultiState, data: Transitions) -> None:
-        super().__init__(model, data, complete=False)
+    def __init__(self, model: MultiState, data: Transitions, version: int) -> None:
+        super().__init__(model, data, complete=False, version=version)
         network, spells = self.network, self.spells
         self.smooth = not model.annual and not all(edge.stepwise for edge in network.edges)
         timed = data._settings["exact"] == "deaths" and not model.annual

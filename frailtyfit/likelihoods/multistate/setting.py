@@ -4,13 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csgraph
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, listing, warn
-from frailtyfit.data.design import Design, build_design
+from frailtyfit.data.design import Design, build_design, formula_columns
+from frailtyfit.data.ties import ROUNDING, restore_ties
 from frailtyfit.data.transitions import ALIVE, Spells, Transitions
 from frailtyfit.hazards.base import Baseline
+from frailtyfit.likelihoods.basis import orthogonalise, outlier_weights, standardize
 from frailtyfit.likelihoods.multistate.coordinates import Coordinates, Covariates, can_centre
 from frailtyfit.populations.multistate import MultiState
 from frailtyfit.populations.multistate.network import Network
@@ -21,19 +24,24 @@ class Setting:
 
     Args:
         complete: Whether the data show every transition, rather than the states at visits.
+        version: That of the coordinates. Version 1 also takes formulas and times as they come.
     """
 
-    def __init__(self, model: MultiState, data: Transitions, complete: bool) -> None:
-        self.network = Network(model)
+    def __init__(self, model: MultiState, data: Transitions, complete: bool, version: int) -> None:
+        self.network, self.version = Network(model), version
         self.data = data._with_dead(self.network.causes)
         self.spells = self._numbered()
+        if version > 1:
+            self._check_formulas(complete)
+            self.spells = self._without_rounding()
         self._check_paths(complete)
         self.model = self._with_knots(model)
         self.network = Network(self.model)
         self._check_ages()
         rows = data._source.keep(self.spells.first)
         self.designs: dict[str, Design] = {
-            formula: build_design(formula, rows) for formula in self.network.formulas
+            formula: build_design(formula, rows, saved=version == 1)
+            for formula in self.network.formulas
         }
         spells = self.spells
         self.time_at_risk = spells.count * (spells.stop - spells.start)
@@ -45,7 +53,11 @@ class Setting:
         scatter = (middle - typical) ** 2 + (spells.stop - spells.start) ** 2 / 12
         spread = np.sqrt(np.average(scatter, weights=self.time_at_risk))
         self.coordinates = Coordinates(
-            self.network, self._covariates(), self._crude(), float(typical), float(spread)
+            self.network,
+            self._covariates(data.table.iloc[spells.first]),
+            self._crude(),
+            float(typical),
+            float(spread),
         )
 
     def refuse(self, spells: Array, problem: str, remedy: str, role: str | None = None) -> None:
@@ -68,6 +80,42 @@ class Setting:
             data._refuse(spells.first[source == -2], "source", problem, remedy)
             data._refuse(spells.last[target == -2], "target", problem, remedy)
         return replace(spells, source=source, target=target)
+
+    def _check_formulas(self, complete: bool) -> None:
+        """Refuse the outcome as a covariate. A scheduled visit's time is known in advance."""
+        data = self.data
+        by_state = (
+            "Each transition already has its own rate. To let an earlier state matter, split the "
+            "later one in two."
+        )
+        remedies = dict.fromkeys(("state", "source", "target"), by_state)
+        remedies["count"] = "Use what was known before the changes were counted."
+        if complete:
+            remedies["time"] = (
+                "For a rate that changes with time, use a baseline such as Gompertz(). For an "
+                "effect of the age at onset, give that a column of its own."
+            )
+        used = {
+            x for formula in self.network.formulas for x in formula_columns(formula, data.table)
+        }
+        for role, remedy in remedies.items():
+            if data._roles.get(role) in used:
+                raise InputError(
+                    f"The formula uses {data._roles[role]!r}, which is the outcome ({role}=), so "
+                    f"its estimates would mean nothing. {remedy}"
+                )
+
+    def _without_rounding(self) -> Spells:
+        """The spells, with times that all but equal one another or a break made equal."""
+        start, stop = restore_ties([self.spells.start, self.spells.stop])
+        for time in self.network.breakpoints():
+            start, stop = (
+                np.where(abs(x - time) <= ROUNDING * time, time, x) for x in (start, stop)
+            )
+        if self.data._kind == "visits":
+            remedy = "Keep one row for each person and time."
+            self.refuse(start == stop, "has a duplicated visit", remedy, "time")
+        return replace(self.spells, start=start, stop=stop)
 
     def _check_paths(self, complete: bool) -> None:
         network, spells = self.network, self.spells
@@ -145,17 +193,20 @@ class Setting:
                 )
                 warn(DataWarning(message))
 
-    def _covariates(self) -> dict[int, Covariates]:
-        covariates = {}
+    def _covariates(self, rows: pd.DataFrame) -> dict[int, Covariates]:
+        """Rows are weighed by their observed and expected changes, which splitting leaves alone."""
+        spells, covariates = self.spells, {}
+        observed = spells.count * ((spells.source != spells.target) & (spells.target != ALIVE))
+        weights = observed + self.time_at_risk * ((observed.sum() + 0.5) / self.time_at_risk.sum())
         for i, edge in enumerate(self.network.edges):
-            if edge.formula and self.designs[edge.formula].names:
-                design = self.designs[edge.formula]
-                mean = np.average(design.columns, axis=1, weights=self.time_at_risk)
-                square = (design.columns - mean[:, None]) ** 2
-                spread = np.sqrt(np.average(square, axis=1, weights=self.time_at_risk))
-                centre = mean * can_centre(self.network, edge)
-                scaled = (design.columns - centre[:, None]) / spread[:, None]
-                covariates[i] = Covariates(edge.coefficients(design.names), scaled, centre, spread)
+            if edge.formula and (design := self.designs[edge.formula]).names:
+                scaled, centred = design.columns.copy(), can_centre(self.network, edge)
+                if self.version == 1:
+                    basis = standardize(scaled, self.time_at_risk, centred)
+                else:
+                    robust = outlier_weights((rows[name] for name in design.variables), weights)
+                    basis = orthogonalise(scaled, robust, centred)
+                covariates[i] = Covariates(edge.coefficients(design.names), scaled, basis)
         return covariates
 
     def _crude(self) -> Array:
