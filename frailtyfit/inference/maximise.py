@@ -20,6 +20,7 @@ SHARP = 0.3  # a peak with smaller standard errors is trusted to be above the ne
 MOST_NESTED = 12  # simpler models fitted on the way to one maximum
 LOOSE = 1.5  # a larger standard error on the log of a spline's shape makes its draws rough
 UNDETERMINED = 2.5  # and one larger than this makes them meaningless
+PULL = 0.7  # the SD that then holds it: a factor of 4 either way, and close to normal in its draws
 BUMP = 2.0  # a peak with loose shapes has to be this much higher than one with firm shapes
 
 
@@ -314,13 +315,10 @@ class _Survey:
         The pull is 0 at the centre, so the likelihood itself ends no lower than it is there. The
         result keeps the pull's curvature, which bounds the draws.
         """
-        axes, names = self.likelihood.coordinates, []
-        loose = self._undetermined(peak, within, LOOSE) | (self.local & peak.on_edge)
+        loose = self._undetermined(peak, within, PULL) | (self.local & peak.on_edge)
         loose &= np.abs(centre) != EDGE
-        precision = np.zeros(self.size)
-        for i in np.flatnonzero(loose).tolist():
-            precision[i] = axes[i].prior.arguments["sigma"] ** -2
-            names.append(axes[i].name)
+        names = [self.likelihood.coordinates[i].name for i in np.flatnonzero(loose)]
+        precision = loose / PULL**2
         objective = pulled(self.likelihood.evaluate, centre, precision)
         inside = np.where(loose & peak.on_edge, centre, peak.theta)
         end = _best([self._peak(within, start, objective) for start in (centre, inside)])
