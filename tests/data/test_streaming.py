@@ -9,9 +9,9 @@ import pytest
 
 import frailtyfit as ff
 from frailtyfit.data import streaming
-from frailtyfit.data.delimited import read_delimited
+from frailtyfit.data.delimited import LARGE, read_delimited
 
-RNG, ROWS = np.random.default_rng(0), 5000
+RNG, ROWS = np.random.default_rng(0), 6500
 TABLE = pd.DataFrame(
     {
         "name": [f"P{i}" for i in range(ROWS)],
@@ -86,6 +86,7 @@ def outcome(read):
 def test_a_large_file_gives_what_the_general_reader_gives(case):
     content = (CLEAN | UNCLEAN)[case]
     content = content.encode() if isinstance(content, str) else content
+    assert len(content) > LARGE
     streamed = streaming.read_clean(io.BytesIO(content), None, None, None, None)
     assert (streamed is not None) == (case in CLEAN)
     table, said = outcome(lambda: ff.read_table(io.BytesIO(content)))
