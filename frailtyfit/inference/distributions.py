@@ -85,6 +85,14 @@ def _draws(x: Variable) -> Array | None:
         return None
 
 
+def _flat(low: float, high: float) -> tuple[Variable, dict[str, Any]]:
+    """A flat prior over a range from 0 or from minus infinity, and how to register it."""
+    if low == 0:
+        return pm.HalfFlat.dist() if np.isinf(high) else pm.Uniform.dist(0, high), {}
+    below = None if np.isinf(high) else pm.distributions.transforms.Interval(upper=high)
+    return pm.Flat.dist(), {"default_transform": below}
+
+
 def check(name: str, prior: Variable) -> None:
     """Refuse a PyMC object that is constant, or that NUTS cannot sample."""
     if not _sources(prior):
@@ -204,20 +212,17 @@ class Variables:
 
     def _distribution(self, name: str, spills: bool) -> Variable:
         prior, link = _copy(self._priors[name], self._hyperparameter), self._links[name]
-        low, high, options = link.low, link.high, {}
-        beyond = [end for end in (low - 1e-9, high + 1e-9) if np.isfinite(end)]
-        if spills or (beyond and _possible(prior, beyond)):
-            low = max(low, 0.0) if _family(prior.owner.op) == "HalfFlat" else low
-            ends = [None if np.isinf(end) else end for end in (low, high)]
-            if None not in ends and _family(prior.owner.op) in ("Flat", "HalfFlat"):
-                prior = pm.Uniform.dist(low, high)
-            elif _family(prior.owner.op) in ("Flat", "HalfFlat"):
-                options["default_transform"] = pm.distributions.transforms.Interval(*ends)
-                options["initval"] = np.clip(self._guesses[name], low + 1e-9, high - 1e-9)
-            else:
-                prior = self._truncated(name, prior, *ends)
+        family, options = _family(prior.owner.op), {}
+        beyond = [end for end in (link.low - 1e-9, link.high + 1e-9) if np.isfinite(end)]
+        if family in ("Flat", "HalfFlat"):
+            prior, options = _flat(
+                max(link.low, 0) if family == "HalfFlat" else link.low, link.high
+            )
+        elif spills or (beyond and _possible(prior, beyond)):
+            ends = [None if np.isinf(end) else end for end in (link.low, link.high)]
+            prior = self._truncated(name, prior, *ends)
         variable = self._model.register_rv(prior, self._names[name], **options)
-        if not options and _possible(variable, self._guesses[name]):
+        if _possible(variable, self._guesses[name]):
             self.initial[variable.name] = self._guesses[name]
         return variable
 
