@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import frailtyfit as ff
+from frailtyfit.report.fit_sections import check_section
 
 from .test_checks import drawn, largest_gap
 
@@ -59,6 +60,7 @@ def test_a_covariate_that_changes_under_a_frailty():
     result = ff.fit(ff.Frailty(ff.Exponential(), ff.Gamma(), "x"), cohort)
     lines, _ = drawn(ff.plot.fit, result)
     assert largest_gap(lines["Kaplan-Meier"], lines["Fitted"]) < 0.02
+    assert "covariates change" in check_section(result, 0.95, 0).parts[1].caption
     assert residual_gap(result, 1) < 0.07
 
 
@@ -100,3 +102,33 @@ def test_histories_serve_every_kind_of_model(model):
     assert largest_gap(lines["Kaplan-Meier"], lines["Fitted"]) < 0.07
     band = ax.collections[0].get_paths()[0].vertices
     assert 0.05 < np.ptp(band[band[:, 0] == 8, 1]) < 0.25
+
+
+def test_people_recruited_late_into_centres():
+    rng, centres, size = np.random.default_rng(3), 800, 4
+    frailty = np.repeat(rng.gamma(1, 1, centres), size)
+    entry = rng.uniform(4, 5, centres * size)
+    time = (entry + rng.exponential(1 / (0.4 * frailty))).clip(max=12)
+    rows = {
+        "time": time,
+        "event": time < 12,
+        "entry": entry,
+        "centre": np.arange(len(time)) // size,
+    }
+    cohort = ff.Cohort(rows, **ROLES, entry="entry", cluster="centre", truncation="person")
+    result = ff.fit(ff.Frailty(ff.Exponential(), ff.Gamma()), cohort)
+    lines, _ = drawn(ff.plot.fit, result)
+    assert largest_gap(lines["Kaplan-Meier"], lines["Fitted"]) < 0.04
+    assert residual_gap(result, 1) < 0.07
+
+
+def test_split_follow_up_within_centres_is_simulated_by_person():
+    truth = ff.Frailty(ff.Exponential(0.3), ff.Gamma(0.5))
+    people = ff.simulate(truth, 1200, cluster_size=4, censor=5, seed=6)
+    cohort = ff.Cohort(halved(people), **ROLES, start="start", id="id", cluster="cluster")
+    result = ff.fit(ff.Frailty(ff.Exponential(), ff.Gamma()), cohort)
+    again = ff.simulate(result, seed=1)
+    assert again.groupby("id")["event"].sum().max() == 1
+    assert again["event"].sum() == pytest.approx(people["event"].sum(), rel=0.07)
+    lines = drawn(ff.plot.predictive_check, result, draws=3)[1].lines
+    assert lines[0].get_ydata()[-1] == pytest.approx(lines[-1].get_ydata()[-1], abs=0.08)
