@@ -285,7 +285,8 @@ class Columns:
         zero = censoring_label(codes_behind(self.table, self.name(column)))
         texts = [label(cause) for cause in causes.tolist()]
         alive = CENSORED | NO
-        return np.array([not (is_blank(t) or key(t) in alive or t == zero) for t in texts], bool)
+        censored = [is_blank(t) or indicator_word(t) in alive or t == zero for t in texts]
+        return ~np.array(censored, dtype=bool)
 
     def _warn_of_endpoints(self) -> None:
         """A CDISC time-to-event table has a row for each person and endpoint."""

@@ -14,7 +14,7 @@ from frailtyfit.core.errors import DataWarning, InputError, listing, number, unk
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import build_design, formula_columns
 from frailtyfit.data.indicators import CENSORED, NO, YES, censoring_label
-from frailtyfit.data.spelling import is_blank, label, numeric_twins, spells_number
+from frailtyfit.data.spelling import SHEET_ERRORS, is_blank, label, numeric_twins, spells_number
 from frailtyfit.data.storing import from_storable, storable
 from frailtyfit.data.value_labels import by_label, codes_behind
 
@@ -336,6 +336,8 @@ def _is_measurement(columns: Columns, name: Any) -> bool:
     cells = series.dropna().astype(str)
     counts = cells[~cells.map(is_blank).astype(bool)].value_counts()
     words = [text for text in counts.index if not spells_number(text)]
+    if words and SHEET_ERRORS.issuperset(words):
+        return True  # and refused when it is read, even if every formula failed
     if counts[words].sum() >= counts.sum() / 2 and len(words) >= len(counts) / 2:
         return False
     if not words and numeric_twins(counts.index):

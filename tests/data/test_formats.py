@@ -286,6 +286,15 @@ def test_a_stray_cell_does_not_remove_a_risk_factor(cells):
     assert ff.Panel(table, factors=["sbp"]).factors == ("sbp",)
 
 
+def test_a_risk_factor_that_was_never_calculated_is_refused(tmp_path):
+    rows = [
+        ["id", "time", "exit", "event", "sbp", "bmi"],
+        *([i, 0, 2, 1, 9, "=E2"] for i in (1, 2)),
+    ]
+    with pytest.raises(ff.InputError, match="'bmi'.*without a result"):
+        ff.Panel(workbook(tmp_path / "book.xlsx", rows))
+
+
 def test_numbers_in_a_column_of_objects_or_text_are_not_passed_over():
     table = pd.DataFrame(VISITS).astype({"sbp": object}).assign(sex="f")
     assert ff.Panel(table).factors == ("sbp",)
