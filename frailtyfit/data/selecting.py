@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from frailtyfit.data.spelling import find_column, label, natural_order, read_num
 from frailtyfit.data.value_labels import by_label
 
 
-def select_rows(table: pd.DataFrame, where: Mapping[str, object] | None) -> pd.DataFrame:
+def select_rows(table: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
     """The rows that have one of the given values in every named column, under their old index."""
     if where is None:
         return table
@@ -23,7 +24,8 @@ def select_rows(table: pd.DataFrame, where: Mapping[str, object] | None) -> pd.D
             f'where= maps columns to the values to keep, as in where={{"PARAMCD": "OS"}}, and '
             f"cannot be {type(where).__name__}. For other conditions, filter the table first."
         )
-    kept, applied = np.ones(len(table), dtype=bool), []
+    kept = np.ones(len(table), dtype=bool)
+    applied: list[object] = []
     for column, wanted in where.items():
         series = plain_values(table[find_column(column, table.columns.tolist())])
         listed = list(wanted) if types.is_list_like(wanted) else [wanted]
