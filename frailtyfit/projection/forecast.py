@@ -203,6 +203,8 @@ class Forecast:
         total, gain = totals["traditional"]["overstatement"], totals["standardized"]["gain"]
         parts = {"covariates": np.zeros_like(total), "frailty": total}
         parts = (parts if split is None else split(total)) | {"total": total}
+        rounding = 1e-11 * np.nan_to_num(totals["baseline"]["life_years"], posinf=0)
+        parts = {source: np.where(np.abs(x) < rounding, 0.0, x) for source, x in parts.items()}
         real = ~np.isnan(totals["traditional"]["overstatement_percent"])
         with np.errstate(all="ignore"):
             return {

@@ -191,7 +191,7 @@ class _Trial:
         used |= {"cause": Structure(self.model).competing, "time": True, "event": True}
         roles = {x: f"{x}_" if f"{x}_" in table else x for x in used if used[x]}
         strata = self.truth.data.columns.get("strata") if isinstance(self.truth, Estimate) else None
-        return roles | {"strata": strata}
+        return roles | {"strata": strata, "time_unit": self.simulation.get("time_unit")}
 
     def __call__(self, _: int, rng: np.random.Generator) -> pd.DataFrame:
         options = {
@@ -286,11 +286,15 @@ class Study:
 def _same_people(truth: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     """Options of `assess` that aim every forecast at the people who are simulated."""
     shared = {x: options[x] for x in ("target", "stratum", "start_age", "shares") if x in options}
+    clock = {"time_unit": options.get("time_unit")}
     draws = draws_of(truth, 0, np.random.default_rng(0))
     if isinstance(draws.model, SurvivalModel) and draws.likelihood is not None:
         people = Target(draws, options.get("target"))
-        return {"target": people.table.assign(**{WEIGHT: people.weights}), "target_weights": WEIGHT}
-    return shared
+        shared = {
+            "target": people.table.assign(**{WEIGHT: people.weights}),
+            "target_weights": WEIGHT,
+        }
+    return shared | clock
 
 
 def simulation_study(
@@ -322,6 +326,12 @@ def simulation_study(
         **options: Those of `simulate`. `entry` and `censor` may be functions of ``(rng, n)``.
     """
     jobs, level = replications(replicates, 2), checked_level(level)
+    if (
+        unit := draws_of(truth, 0, np.random.default_rng(0))
+        .in_unit(options.get("time_unit"))
+        .time_unit
+    ):
+        options["time_unit"] = unit  # so that each simulated cohort is on the truth's clock
     settings, known = _same_people(truth, options), {}
     if forecast and "target" in forecast:
         settings.pop("target_weights", None)

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate
 
 import frailtyfit as ff
+from tests.dynamics_cases import three_factors
 
 pytestmark = pytest.mark.filterwarnings("error::frailtyfit.ForecastWarning")
 HALF = ff.HazardRatio(0.5)
@@ -192,6 +193,20 @@ class TestUnobservedAges:
         years(fit)
         with pytest.warns(ff.ForecastWarning, match="before 65"):
             years(fit, from_age=50, shares="alive")
+
+    def test_a_sensitivity_analysis_says_so_too(self):
+        with pytest.warns(ff.FrailtyfitWarning, match="before 65"):
+            ff.sensitivity(
+                self.fit(self.people()), HALF, variances=[0, 0.5], horizon=80, draws=0, n_jobs=1
+            )
+
+    def test_a_panel_is_in_years_and_knows_its_ages(self):
+        panel = ff.Panel(ff.simulate(three_factors(1), 150, seed=1, visits=4, entry=(55, 70)))
+        fit = ff.fit(ff.RiskDynamics(["a"], step=1), panel)
+        assert ff.assess(fit, start_age=60, horizon=70, draws=0).time_unit == "years"
+        with pytest.warns(ff.ForecastWarning) as said:
+            years(fit, start_age=40, horizon=70)
+        assert any("before 55" in str(x.message) for x in said)
 
 
 class TestOverstatement:

@@ -14,7 +14,7 @@ from frailtyfit.data.graduation import Bands
 from frailtyfit.projection.clock import crushing_discounts, on_clock
 from frailtyfit.projection.health.weighted import Weighted, names
 from frailtyfit.projection.selection.sources import Sources, listed
-from frailtyfit.projection.valuation import Quality
+from frailtyfit.projection.valuation import Outcome, Quality
 
 DEPLETED = 1e-3  # the survival or discount factor past which a later age gets its own forecast
 
@@ -51,7 +51,7 @@ def healthy_years(
     """
     if isinstance(quality, Quality):
         raise InputError("Give the amount of quality itself, without Quality(), and discount=.")
-    outcome = Quality(quality, discount=discount, per=per, by=by, name="quality")
+    outcome: Outcome = Quality(quality, discount=discount, per=per, by=by, name="quality")
     sources = Sources([source], [target], draws, seed, level)
     people = sources.each[0]
     people = replace(people, draws=people.draws.in_unit(time_unit), target_weights=target_weights)
@@ -61,7 +61,8 @@ def healthy_years(
         raise InputError(f"The horizon, {end:g}, must come after every age.")
     clocked = on_clock([outcome], people.draws, ages[0])
     (outcome,), said = clocked.outcomes, (*sources.rows.cautions, *clocked.cautions)
-    parts, cautions, left = [], {str(x): x for x in said}, ages
+    parts: list[Array] = []
+    cautions, left = {str(x): x for x in said}, ages
     kinds = [
         replace(outcome, amount=1.0, name="life")._read(periods=outcome._clock.periods),
         outcome,

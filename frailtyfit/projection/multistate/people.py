@@ -17,7 +17,7 @@ from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.multistate.model import checked_mix
 from frailtyfit.populations.multistate.network import Network
 from frailtyfit.projection.reach import Observed
-from frailtyfit.projection.settings import Stated, held_fixed
+from frailtyfit.projection.settings import Stated, held_fixed, single_values
 
 Settings = tuple[tuple[str, Any], ...]  # columns that are given one value for everyone
 
@@ -192,7 +192,10 @@ def _fitted(likelihood: Any) -> tuple[pd.DataFrame, Array, Array, Array]:
 
 def _held_fixed(likelihood: Any, stated: Stated, target: Any) -> list[Warning]:
     data, spells = likelihood.data, likelihood.spells
-    if not likelihood.columns:
+    own_rows = isinstance(target, Transitions) or data._roles.get("time") in getattr(
+        target, "columns", ()
+    )
+    if not likelihood.columns or not (target is None or own_rows or single_values(target)):
         return []
     if data._kind == "visits":
         counts = data.table.iloc[spells.first][likelihood.columns].groupby(spells.unit).nunique()

@@ -99,7 +99,7 @@ class _Period:
         self.scenarios = scenarios
         self.regimes = [kind(untreated, trend, year) for kind in (_Persistent, _Observed)]
 
-    def at(self, t: Array, moments: bool = False) -> dict[str, State]:
+    def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
         states = []
         for regime in self.regimes:
             self.scenarios.untreated = regime

@@ -127,7 +127,8 @@ def last_survivor(
     outcomes = clocked.outcomes
     reach = max(end, 0 if t is None else t[-1])
     pairs = [
-        x.subjects(age, (age or 0) + reach) for x, age in zip(sources.each, starts, strict=True)
+        x.subjects(x.start if age is None else age, (age or 0) + reach)
+        for x, age in zip(sources.each, starts, strict=True)
     ]
     if t is None:
         with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from frailtyfit.projection.request import overstatement_parts
 from frailtyfit.projection.survival.lifetimes import Plan, follow
 from frailtyfit.projection.survival.scenarios import Scenarios, Subject
 
-MOST_PROFILES = 200
+CENTRE_PROFILES, DRAW_PROFILES = 200, 12  # the most that are taken apart
 ROWS_AT_ONCE = 500
 
 
@@ -39,8 +39,9 @@ def _error_among_like(subject: Subject, plan: Plan) -> Array:
 
 def _errors_left(subject: Subject, plan: Plan, alike: bool) -> Array:
     """In each row, the error within the arms, pooling their people or taking the `alike` apart."""
-    if alike and len(subject.profiles) > MOST_PROFILES:
-        fewer = subject.profiles.summarised(subject.structure, subject.values, MOST_PROFILES, 1e-7)
+    most = CENTRE_PROFILES if subject.size == 1 else DRAW_PROFILES
+    if alike and len(subject.profiles) > most:
+        fewer = subject.profiles.summarised(subject.structure, subject.rows([0]).values, most, 1e-7)
         subject = replace(subject, profiles=fewer)
     error = _error_among_like if alike else _error
     parts = (
@@ -57,12 +58,13 @@ def split_overstatement(
     """The parts of the `total` overstatement, which add up to it in each row of the draws."""
     plan = replace(plan, times=plan.times[:1], outcomes=(), by_person=(), ages=None)
     plan = replace(plan, tolerance=max(plan.tolerance, 1e-7))
+    roughly = 1e-3 if centre.profiles.ages is None else 1e-2  # as in the forecast's own draws
 
     def left(alike: bool) -> Array:
         exact = _errors_left(centre, plan, alike)
         if everyone is None:
             return exact
-        rough = _errors_left(everyone, replace(plan, tolerance=1e-3), alike)
+        rough = _errors_left(everyone, replace(plan, tolerance=roughly), alike)
         return np.append(exact, rough[1:] + np.nan_to_num(exact - rough[0], posinf=0, neginf=0))
 
     partial, varied = len(centre.arms) > 1, len(centre.profiles) > 1
