@@ -212,7 +212,7 @@ class Variables:
 
     def _distribution(self, name: str, spills: bool) -> Variable:
         prior, link = _copy(self._priors[name], self._hyperparameter), self._links[name]
-        family, options = _family(prior.owner.op), {}
+        family, options = _family(prior.owner.op), dict[str, Any]()
         beyond = [end for end in (link.low - 1e-9, link.high + 1e-9) if np.isfinite(end)]
         if family in ("Flat", "HalfFlat"):
             prior, options = _flat(
@@ -249,7 +249,7 @@ class Variables:
         if spills:
             raise self._spilling(name)
         (first, *others), holders = _sources(prior), self._holders(prior)
-        replace = self._hyperparameter
+        replace: Callable[[Variable], Variable] = self._hyperparameter
         if len(holders) > 1 and others:
             raise InputError(
                 f"{listing(holders)} have one expression of several distributions as their prior, "
