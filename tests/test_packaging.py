@@ -38,7 +38,7 @@ def imports(path, by_name):
 @pytest.mark.parametrize(
     ("folder", "by_name", "extras"),
     [
-        ("frailtyfit", False, []),
+        ("frailtyfit", False, ["formats"]),
         ("frailtyfit", True, ["formats", "dask"]),
         ("tests", False, ["formats", "dask", "test"]),
         ("tests", True, ["formats", "dask", "test"]),
