@@ -16,6 +16,7 @@ from frailtyfit.data.design import build_design, formula_columns
 from frailtyfit.data.indicators import CENSORED, NO, YES, censoring_label
 from frailtyfit.data.spelling import SHEET_ERRORS, is_blank, label, numeric_twins, spells_number
 from frailtyfit.data.storing import from_storable, storable
+from frailtyfit.data.ties import restore_ties
 from frailtyfit.data.value_labels import by_label, codes_behind
 
 PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
@@ -72,8 +73,10 @@ class Panel:
         per_year = PER_YEAR[unit] if isinstance(unit, str) else number("unit", unit, 0, strict=True)
         person, ids = columns.labels(id)
         people = _People(columns, person, ids)
-        times = columns.numbers(time)
-        exits = people.single(exit, columns.numbers(exit, allow_missing=True))
+        times, exits = restore_ties(
+            [columns.numbers(time), columns.numbers(exit, allow_missing=True)]
+        )
+        exits = people.single(exit, exits)
         codes, self.causes = _causes(columns, event, causes, censored)
         cause = people.single(event, codes).astype(int)
         order = np.lexsort((times, person))

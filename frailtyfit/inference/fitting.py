@@ -59,6 +59,7 @@ def _cautions(result: Fit) -> Iterator[Warning]:
             "parameter at a number, simplify the model, or use sample(), whose priors bound it."
         )
         return
+    yield from peak.cautions()
     if result._beyond_range:
         yield DataWarning(
             f"{listing(result._beyond_range)} refers to covariates of 0, so far from the data that "

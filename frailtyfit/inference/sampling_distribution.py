@@ -12,10 +12,12 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.inference.maximise import FLAT, Peak
 from frailtyfit.inference.profile import Trace
 from frailtyfit.likelihoods.base import EDGE, Likelihood
+from frailtyfit.likelihoods.nesting import nesting
 
 NORMAL_ENOUGH = 0.1  # a profiled coordinate with a smaller standard error is drawn as normal
 POORLY_KNOWN = 1.0  # any coordinate with an edge and a larger one is traced
 MAX_TRACES = 6  # besides those on an edge, which would otherwise have no spread at all
+SKEWED = 0.45  # a spline's shape with a larger one has its draws checked against the likelihood
 CHECKED = 30
 
 
@@ -57,6 +59,8 @@ class SamplingDistribution:
         if peak.inert.any():  # an empty group could be anything, so it has no profile to follow
             awkward = awkward[~(peak.on_edge & self.two_sided)[awkward]]
         self.likelihood, self.peak, self.edged = likelihood, peak, edged
+        shapes = np.sqrt(np.diag(spread))[list(nesting(likelihood).local)]
+        self.skewed = bool((shapes > SKEWED).any())
         self.bounded = edged & (error > POORLY_KNOWN / 2) | np.isin(np.arange(len(axes)), awkward)
         self.traces, self.stretches, held = [], [], np.zeros(len(axes), dtype=bool)
         model_based = np.linalg.pinv(
@@ -104,15 +108,18 @@ class SamplingDistribution:
             )
 
         # Moves along several profiles are added, which can leave a curved ridge far behind.
-        alone = len(self.traces) < 2 or self.likelihood.robust
-        if alone or (excess(rows[:CHECKED]) > 1.5).mean() <= 0.1:
+        # So can a normal draw of the log of a spline's shape, if that is poorly known.
+        if self.likelihood.robust or not (len(self.traces) > 1 or self.skewed):
+            return theta, bool(self.peak.inert.any())
+        irregular = len(self.traces) > 1 and (excess(rows[:CHECKED]) > 1.5).mean() > 0.1
+        if not (irregular or self.skewed):
             return theta, bool(self.peak.inert.any())
         for _ in range(3):
             ratios = excess(rows)
             rows, ratios = rows[ratios > 1.5], ratios[ratios > 1.5]
             z[rows] /= np.sqrt(np.minimum(ratios, 4))[:, None]
             theta[rows] = self._points(z[rows])
-        return theta, True
+        return theta, bool(irregular or self.peak.inert.any())
 
     def _points(self, z: Array) -> Array:
         count, centre = len(z), self._soft(self.theta)

@@ -76,13 +76,13 @@ def test_a_spline_under_late_entry_agrees_with_the_true_weibull(seed):
     own, true = (ff.predict(x, times=[80], from_age=65, draws=200) for x in (spline, weibull))
     assert own.survival_lower.item() < true.survival.item() < own.survival_upper.item()
     own_width, true_width = ((x.survival_upper - x.survival_lower).item() for x in (own, true))
-    assert 0.8 * true_width < own_width < 3 * true_width
+    assert 0.8 * true_width < own_width < 1.7 * true_width
 
 
 def test_a_spline_converges_with_knots_where_nobody_was_observed(tmp_path):
     cohort = late_entry(0, 1000)
     fit = ff.fit(ff.Frailty(ff.Spline([5, 20, 40, 55, 75, 90])), cohort)
-    assert fit.converged and "shape[0]" in str(fit._peak.cautions()[0])
+    assert fit.converged and any("do not determine 'shape[0]'" in str(x) for x in fit.warnings)
     assert fit.log_likelihood > ff.fit(ff.Frailty(WEIBULL), cohort).log_likelihood - 1e-5
     assert fit.log_likelihood == pytest.approx(fit._likelihood.evaluate(fit._peak.theta).value)
     fit.save(tmp_path / "fit")

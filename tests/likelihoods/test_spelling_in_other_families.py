@@ -12,6 +12,7 @@ from frailtyfit.likelihoods.base import bind
 
 KINDS = ("histories", "visits", "annual")
 YEAR = "year * arm", "I(year - 2017) * arm"
+SQUARE = "arm + year + I(year**2)", "arm + I(year - 2017) + I((year - 2017)**2)"
 HEIGHT = "height + I(height**2)", "I(height - 170) + I((height - 170)**2)"
 
 
@@ -43,9 +44,8 @@ def posterior_mode(fit):
     return pd.Series({name: x[0] for name, x in likelihood.reported(mode[None]).items()})
 
 
-@pytest.mark.parametrize(
-    ("kind", "formulas"), [*((x, HEIGHT) for x in KINDS), ("histories", YEAR), ("visits", YEAR)]
-)
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("formulas", [HEIGHT, YEAR, SQUARE])
 def test_multistate_results_ignore_centring(kind, formulas):
     raw, centred = (fitted(kind, formula) for formula in formulas)
     assert raw.converged and raw.log_likelihood == pytest.approx(centred.log_likelihood)
@@ -144,6 +144,12 @@ def test_rounding_error_does_not_tip_a_gap_of_half_steps(visits):
             dynamics(x, step=0.2) for x in (table, table.assign(time=age + table.time - age))
         )
     assert rounded.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-5)
+
+
+def test_rounding_error_in_a_panel_is_no_inconsistency(visits):
+    age = np.random.default_rng(0).uniform(20, 80, len(visits))
+    rounded = visits.assign(time=age + visits.time - age, exit=age + visits.exit - age)
+    assert np.allclose(dynamics(rounded).params, dynamics(visits).params, rtol=1e-6)
 
 
 def test_a_wild_measurement_is_named(visits):

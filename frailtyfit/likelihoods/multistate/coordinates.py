@@ -20,6 +20,7 @@ from frailtyfit.hazards.shares import log_free_shares
 from frailtyfit.likelihoods.base import Coordinate
 from frailtyfit.likelihoods.basis import Basis, Slopes
 from frailtyfit.populations.multistate.network import Edge, Network
+from frailtyfit.populations.population import CENTRED, ORIGIN
 
 
 @dataclass(frozen=True)
@@ -195,6 +196,14 @@ class Coordinates:
             for i, design in self.covariates.items()
             if design.basis.centre.any()
         }
+
+    def safe_rates(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
+        """The `CENTRED` and `ORIGIN` values, which forecasts prefer as they cannot overflow."""
+        origins = {
+            ORIGIN + self.network.edges[i].tag: x for i, x in self.origins(xp, theta).items()
+        }
+        centred = self.centred(xp, theta) if origins else {}
+        return origins | {CENTRED + name: value for name, value in centred.items()}
 
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         """The free parameters in the user's units, at covariates of 0."""

@@ -18,6 +18,7 @@ from frailtyfit.likelihoods.multistate.setting import Setting
 from frailtyfit.likelihoods.nesting import Nesting, formula_nesting, nesting
 from frailtyfit.populations.multistate import MultiState
 from frailtyfit.populations.multistate.network import Edge
+from frailtyfit.populations.population import CENTRED
 
 ZERO = 1e-200  # stands in for a fixed rate of 0, whose logarithm has no derivative
 NUDGE = 2e-7  # the Hessian is the forward difference of the exact gradient over this step
@@ -77,6 +78,19 @@ class _MultiStateLikelihood(Likelihood):
 
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         return self.map.natural(xp, theta)
+
+    def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
+        return self.reported(theta) | self._by_row(self.map.safe_rates, theta)
+
+    def beyond_range(self, theta: Array) -> list[str]:
+        values = self.values(theta[None])
+        return [
+            name
+            for name, link in self.links.items()
+            if CENTRED + name in values
+            and link.low < values[CENTRED + name][0] < link.high
+            and values[name][0] in (link.low, link.high)
+        ]
 
     def _spellwise(self, theta: Array, order: int) -> tuple[Array, Array]:
         """Each spell's log-likelihood, and its gradient as coordinates x spells."""

@@ -13,6 +13,7 @@ from frailtyfit.data.spelling import find_column
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.multistate.model import checked_rate
 from frailtyfit.populations.multistate.network import ARROW, Edge, Network
+from frailtyfit.populations.population import CENTRED, ORIGIN
 from frailtyfit.projection.interventions import (
     AbsoluteReduction,
     Effect,
@@ -120,7 +121,10 @@ class Rates:
         names = edge.coefficients(people.designs[edge.formula].names)
         slopes = [np.full(len(rows), fixed[x]) if x in fixed else values[x][rows] for x in names]
         slopes_by_row = np.reshape(slopes, (len(names), len(rows))).T
-        return (slopes_by_row @ people.columns(edge.formula, settings))[..., None]
+        risk = slopes_by_row @ people.columns(edge.formula, settings)
+        if ORIGIN + edge.tag in values:
+            risk = risk + values[ORIGIN + edge.tag][rows, None]
+        return risk[..., None]
 
     def _risks_at(
         self, edge: Edge, people: People, rows: Array, t: Array, settings: Settings
@@ -134,7 +138,8 @@ class Rates:
 
     def untreated(self, people: People, rows: Array, t: Array, settings: Settings = ()) -> Array:
         network = self.network
-        values = {name: x[rows, None, None] for name, x in self.draws.values.items()}
+        drawn = self.draws.values
+        values = {name: drawn.get(CENTRED + name, x)[rows, None, None] for name, x in drawn.items()}
         rates = np.empty((len(rows), len(people.mass), len(t), len(network.edges)))
         risks = [self._risks_at(edge, people, rows, t, settings) for edge in network.edges]
         for i, edge in enumerate(network.edges):
