@@ -1,10 +1,13 @@
 """Log-normal frailty, integrated by adaptive quadrature."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import interpolate
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.errors import unknown
@@ -12,6 +15,10 @@ from frailtyfit.hazards.base import Law, Parameter, Values, variance
 
 NODES = 64
 DROP = 26.0  # the integrand is cut off where its log has fallen this far
+# Projections need millions of values, which a table gives to 7 digits in a twentieth of the time.
+TABULATED_FROM = 2000  # values
+REACH, PIECES = 25.0, 320  # the table is a cubic spline in y = log(s spread) from -REACH to REACH
+WIDEST, DEGREE = 2.5, 23  # and a Chebyshev series in the SD of log Z up to WIDEST
 
 
 def _lambert(xp: Namespace, y: Value) -> Value:
@@ -90,6 +97,25 @@ class LogNormalFrailty(Law):
         return self._moment(xp, k, log_s, p, self.log_laplace(xp, log_s, p))
 
     def _survivors(self, log_s: Array, p: Values, moments: int) -> list[Any]:
+        mean, spread = self._normal(NUMPY, p)
+        if np.broadcast(log_s, spread).size < TABULATED_FROM or np.size(spread) != len(
+            np.atleast_1d(spread)
+        ):
+            return self._integrated(log_s, p, moments)
+        shifted = log_s + mean
+        (scale, *higher), covered = _table(shifted + np.log(spread), np.sqrt(spread), moments)
+        found = [-np.exp(shifted + scale), *(k * mean + x for k, x in enumerate(higher, 1))]
+        if not covered.all():
+            s, variance = (
+                np.broadcast_to(x, covered.shape)[~covered] for x in (log_s, p["variance"])
+            )
+            for x, rest in zip(
+                found, self._integrated(s, {"variance": variance}, moments), strict=True
+            ):
+                x[~covered] = rest
+        return found
+
+    def _integrated(self, log_s: Array, p: Values, moments: int) -> list[Any]:
         survival = self.log_laplace(NUMPY, log_s, p)
         return [
             survival,
@@ -112,3 +138,43 @@ class LogNormalFrailty(Law):
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         mean, spread = self._normal(NUMPY, p)
         return rng.lognormal(mean, np.sqrt(spread), size)
+
+
+@functools.cache
+def _table_coefficients() -> Array:
+    """Functions x Chebyshev degrees x powers x pieces, for a law of median 1.
+
+    The functions are log(-log L(s) / s) and the survivors' first two log moments. Against y they
+    stay smooth as the spread goes to 0, and are constant below the table.
+    """
+    y, nodes = np.linspace(-REACH, REACH, PIECES + 1), chebyshev.chebpts1(DEGREE + 1)
+    spread = ((nodes[:, None] + 1) * WIDEST / 2) ** 2
+    log_s, law = y - np.log(spread), LogNormalFrailty(centre="median")
+    with np.errstate(all="ignore"):
+        survival, *moments = law._integrated(log_s, {"variance": np.expm1(spread)}, 2)
+    values = np.linalg.inv(chebyshev.chebvander(nodes, DEGREE)) @ [
+        np.log(-survival) - log_s,
+        *moments,
+    ]
+    return (
+        interpolate.CubicSpline(np.arange(PIECES + 1), values, axis=-1)
+        .c.transpose(2, 3, 0, 1)
+        .copy()
+    )
+
+
+def _table(y: Array, sd: Array, moments: int) -> tuple[list[Array], Array]:
+    """The tabulated functions, for an `sd` in each draw along the first axis; and where they hold."""
+    weights = chebyshev.chebvander(2 * np.minimum(np.ravel(sd), WIDEST) / WIDEST - 1, DEGREE)
+    position = np.fmin(np.fmax((y + REACH) * (PIECES / (2 * REACH)), 0), PIECES - 1e-9)
+    piece = position.astype(np.intp)
+    within = position - piece
+    piece += PIECES * np.arange(len(weights)).reshape(np.shape(sd))
+    found = []
+    for coefficients in _table_coefficients()[: 1 + moments]:
+        value, *lower = ((weights @ coefficients[:, power]).take(piece) for power in range(4))
+        for term in lower:  # Horner's rule
+            value *= within
+            value += term
+        found.append(value)
+    return found, (y <= REACH) & (sd <= WIDEST)

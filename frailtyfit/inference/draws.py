@@ -1,6 +1,6 @@
 """Arrays of parameter draws: the one form in which a model, Fit or Posterior is projected."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -91,9 +91,17 @@ class Draws:
         if self.size == 1:
             return {name: rows[0]}
         rows = np.broadcast_to(rows, (self.size, *rows.shape[1:]))
+        return self.columns(name, rows[0], quantiles(rows[1:], self.probabilities(level)))
+
+    def probabilities(self, level: float) -> list[float]:
+        """Those of an interval's lower end, of a posterior's median, and of the upper end."""
         tail = (1 - number("level", level, 0, 1, strict=True)) / 2
-        lower, median, upper = quantiles(rows[1:], [tail, 0.5, 1 - tail])
-        centre = median if self.posterior else rows[0]
+        return [tail, 0.5, 1 - tail] if self.posterior else [tail, 1 - tail]
+
+    def columns(self, name: str, estimate: Array, ends: Iterable[Array]) -> dict[str, Array]:
+        """The columns of `summarise`, from the result in row 0 and the draws' quantiles."""
+        lower, *median, upper = ends
+        centre = median[0] if self.posterior else estimate
         # An estimate on a boundary or at a turning point can lie beyond all of its draws.
         lower, upper = (
             np.where(centre < lower, centre, lower),

@@ -111,6 +111,10 @@ class Evidence:
         `log_more` is draws x units x times, or broadcasts to that.
         """
         law, k = self.law, self.events
+        if self.factors is None and not (k.any() or self.exposure.any()):
+            log_s = np.maximum(log_more, np.full(self.exposure.shape, NO_EXPOSURE))
+            chance, mean = law._survivors(log_s, self.p, 1)
+            return chance, np.broadcast_to(mean, chance.shape)
         if law.continuous and self.factors is None and k.max() <= FEW_EVENTS:
             log_s = np.maximum(np.logaddexp(np.log(self.exposure), log_more), NO_EXPOSURE)
             before = law.log_moment(NUMPY, k, log_s, self.p) if k.any() else 0.0

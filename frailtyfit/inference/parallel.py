@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -13,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.errors import ConvergenceWarning, FrailtyfitWarning, InputError, warn, whole
+from frailtyfit.core.progress import with_progress
 
 MAX_REPLICATES = 1_000_000
 MAX_RESTARTS = 30  # of workers that were killed, before the jobs left are given up
-QUIET_SECONDS = 2.0  # quicker work shows no progress bar unless it is asked for
 
 Task = Callable[[Any, np.random.Generator], Any]
 
@@ -178,8 +177,6 @@ def run(
         relay: Whether to pass on the jobs' warnings, which in a resample only repeat the fit's.
         progress: Whether to show a bar on standard error; by default, only for slow work.
     """
-    from tqdm import tqdm
-
     if n_jobs is not None and not (n_jobs := whole("n_jobs", n_jobs, -1024, 100_000)):
         raise InputError("n_jobs cannot be 0. Give a number of workers, or -1 for all cores.")
     if seed is None:
@@ -187,16 +184,7 @@ def run(
     whole("seed", seed, 0)
     seeds = np.random.SeedSequence(int(seed)).spawn(len(jobs))
     calls = [(task, i, job, seeds[i]) for i, job in enumerate(jobs)]
-    finished = tqdm(
-        _outcomes(calls, n_jobs),
-        desc=what,
-        total=len(calls),
-        file=sys.stderr,
-        leave=False,
-        disable=progress is not None and not progress,
-        delay=0 if progress else QUIET_SECONDS,
-        mininterval=0.5,
-    )
+    finished = with_progress(_outcomes(calls, n_jobs), what, len(calls), progress)
     outcomes = sorted(finished, key=lambda outcome: outcome.position)
     if outcomes and all(outcome.refused for outcome in outcomes):
         raise InputError(f"None of the {what} could be done. {outcomes[0].cause}")

@@ -1,7 +1,7 @@
 """Survival and hazard for new rows."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,21 +10,24 @@ import pandas as pd
 
 from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.core.errors import InputError, listing, number, warn
+from frailtyfit.core.progress import with_progress
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.spelling import label
 from frailtyfit.hazards.base import NO_FRAILTY
-from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.inference.evidence import CELLS, Evidence, runs
 from frailtyfit.inference.hidden import cautious_draws
-from frailtyfit.inference.histories import TINY, Hazards, Histories, Rows, Units
+from frailtyfit.inference.histories import TINY, Hazards, Histories, Rows, Units, cohort_likelihood
 from frailtyfit.likelihoods.survival.rows import pick
 from frailtyfit.likelihoods.survival.setting import background_ages
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.assessment import MAX_CELLS, checked_times
+from frailtyfit.projection.interpolated_draws import Curves, interpolated_quantiles
 from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.survival.profiles import Target
 
+EXACT_CELLS = 4_000_000  # draws x rows x times, up to which every draw is evaluated for every row
 NEARLY_ZERO = 1e-100  # with TINY, shows whether a hazard tends to 0 or infinity at time 0
 
 
@@ -88,7 +91,7 @@ class _Given:
     group: Array | None
     cluster: Array | None
 
-    def take(self, rows: slice) -> "_Given":
+    def take(self, rows: Array) -> "_Given":
         known = (pick(x, rows) for x in (self.frailty, self.group, self.cluster))
         return _Given(self.begin[rows], self.selects, *known)
 
@@ -153,15 +156,16 @@ def _curves(
         if not given.selects:
             gained = log_s + NUMPY.log1mexp(np.minimum(log_s[..., :1] - log_s, 0))
             log_s, steady = np.fmax(gained, -np.inf), steady - steady[..., :1]
-        chance, mean = evidence.after(log_s + log_z)
-        alive.append(np.fmax(chance - steady, -1e300) + weight)
-        means.append(mean + log_z)
+        chance, mean = evidence.after(log_s if given.frailty is None else log_s + log_z)
+        alive.append(np.fmax(chance - (steady - weight), -1e300))
+        means.append(mean if given.frailty is None else mean + log_z)
     total = NUMPY.logaddexp(alive)
+    shares = [x - total for x in alive] if len(alive) > 1 else [0.0]
 
     def hazard(cause: int | None) -> Array:
         parts = [
-            np.exp(x - total + (mean if frail else 0) + rows.log_hazard(j, after, frail, cause))
-            for j, (x, mean) in enumerate(zip(alive, means, strict=True))
+            np.exp(x + (mean if frail else 0) + rows.log_hazard(j, after, frail, cause))
+            for j, (x, mean) in enumerate(zip(shares, means, strict=True))
             for frail in {term.frail for term in structure.groups[j].terms}
         ]
         return NUMPY.add([np.fmax(part, 0) for part in parts])[..., 1:] * (times >= begin - TINY)
@@ -256,7 +260,7 @@ def predict(
     stated = Stated.of(path=path)
     target = Target(rows, _table(rows, table, stated), stated=stated)
     stages = [(0.0, ()), *target.path]
-    structure, fitted = target.structure([setting for _, setting in target.path]), rows.likelihood
+    structure = target.structure([setting for _, setting in target.path])
     known = {"from_age": from_age, "start": start, "frailty": frailty, "group": group}
     given = _given(rows, Columns(target.table), structure.begins, cluster=cluster, **known)
     if times[0] < given.begin.min() and not isinstance(from_age or start, str):
@@ -269,23 +273,61 @@ def predict(
     designs = [target.design_columns(setting) for _, setting in stages]
     strata = target._strata()
     ages = background_ages(rows.model, target.table, given.begin.min(), rows.time_unit)
-    hazards, units = Hazards(rows, structure), None if cluster is None else Units(fitted)  # type: ignore[arg-type]
+    units = None if cluster is None else Units(cohort_likelihood(source, "cluster="))
     grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
+
+    def curves(hazards: Hazards, some: Array) -> dict[str, Array]:
+        own = [{key: x[:, some] for key, x in design.items()} for design in designs]
+        each = [Rows(hazards, x, strata[some], pick(ages, some)) for x in own]
+        people = _Changing([t for t, _ in stages], each) if target.path else each[0]
+        found = _curves(hazards, people, given.take(some), units, grid).items()
+        whole = {
+            name: np.broadcast_to(x, (hazards.size, len(some), len(grid))) for name, x in found
+        }
+        return {name: x if times[0] else _at_zero(name, x) for name, x in whole.items()}
+
+    def under(positions: Array) -> Callable[[Array], dict[str, Array]]:
+        return functools.partial(curves, Hazards(rows.rows(positions), structure))
+
     costs = np.full(len(strata), len(grid) * structure.cost)
     costs = costs if units is None else costs + units.sizes[given.cluster]
-    parts = []
     with np.errstate(all="ignore"):
-        for some in runs(costs * rows.size, CELLS / 2):
-            own = [{key: x[:, some] for key, x in design.items()} for design in designs]
-            each = [Rows(hazards, x, strata[some], pick(ages, some)) for x in own]
-            people = _Changing([t for t, _ in stages], each) if target.path else each[0]
-            shape = rows.size, some.stop - some.start, len(grid)
-            columns: dict[str, Array] = {}
-            for name, x in _curves(hazards, people, given.take(some), units, grid).items():
-                x = np.broadcast_to(x, shape)
-                columns |= rows.summarise(name, _at_zero(name, x) if times[0] == 0 else x, level)
-            parts.append(pd.DataFrame({name: x.ravel() for name, x in columns.items()}))
-    return _tidy(pd.concat(parts, ignore_index=True), target.table.index, times)
+        columns = _summarised(under, rows, costs, level)
+    flat = pd.DataFrame({name: x.ravel() for name, x in columns.items()})
+    return _tidy(flat, target.table.index, times)
+
+
+def _summarised(under: Curves, draws: Draws, costs: Array, level: float) -> dict[str, Array]:
+    """Each curve and its interval as rows x times, given what each row `costs` under one draw."""
+    everyone, central = np.arange(len(costs)), under(np.arange(1))
+    parts = [central(everyone[some]) for some in runs(costs, CELLS / 2)]
+    centres = {name: np.concatenate([part[name][0] for part in parts]) for name in parts[0]}
+    if draws.size == 1:
+        return centres
+    probabilities = draws.probabilities(level)
+    found = {name: np.empty((len(probabilities), *x.shape)) for name, x in centres.items()}
+    risk, left = centres["cumulative_hazard"][:, -1], np.ones(len(costs), dtype=bool)
+    if costs.sum() * draws.size > EXACT_CELLS:
+        shortcut = interpolated_quantiles(
+            under, draws.size - 1, risk, int(costs.mean()), probabilities
+        )
+        for some, ends in with_progress(shortcut, "groups of predictions"):
+            left[some] = False
+            for name, x in ends.items():
+                found[name][:, some] = x
+        # Interpolation can leave a bound a hair below the one before it.
+        found["cumulative_hazard"] = np.maximum.accumulate(found["cumulative_hazard"], axis=-1)
+    if left.any():
+        rest, exact = everyone[left], under(np.arange(draws.size))
+        groups = list(runs(costs[rest] * draws.size, CELLS / 2))
+        for group in with_progress(groups, "groups of predictions"):
+            for name, x in exact(rest[group]).items():
+                found[name][:, rest[group]] = quantiles(x[1:], probabilities)
+    return {
+        column: x
+        for name, centre in centres.items()
+        for column, x in draws.columns(name, centre, found[name]).items()
+    }
 
 
 def _tidy(curves: pd.DataFrame, index: pd.Index, times: Array) -> pd.DataFrame:
