@@ -40,6 +40,7 @@ from .inference.graph import pymc_model as pymc_model
 from .inference.groups import fit_by as fit_by
 from .inference.hidden import frailties as frailties
 from .inference.hidden import kendall_tau as kendall_tau
+from .inference.nonparametric import observed_survival as observed_survival
 from .inference.posterior import Posterior as Posterior
 from .inference.priors import priors as priors
 from .inference.residual import residuals as residuals

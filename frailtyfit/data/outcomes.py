@@ -9,10 +9,10 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, number, unknown, warn
 from frailtyfit.data.ages import read_ages, regular_widths
-from frailtyfit.data.columns import CENSORED, NO, Columns
+from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import read_times
 from frailtyfit.data.people import earliest, look_like_episodes, overlapping
-from frailtyfit.data.spelling import is_blank, key, label, warn_of_twins
+from frailtyfit.data.spelling import warn_of_twins
 from frailtyfit.data.ties import restore_ties
 
 GROUPS = ("id", "cluster", "strata", "cause")
@@ -66,8 +66,7 @@ class Outcomes:
         if "event" in self.columns:
             self.arrays["event"] = self.source.events(self.columns["event"], event_value)
         elif "cause" in self.columns:
-            words = [label(level) for level in self.levels["cause"].tolist()]
-            ended = [not is_blank(word) and key(word) not in CENSORED | NO for word in words]
+            ended = self.source.ended(self.columns["cause"], self.levels["cause"])
             self.arrays["event"] = np.array([*ended, False])[self.arrays["cause"]]
         else:
             self.arrays["event"] = np.ones(len(self.source.table), dtype=bool)

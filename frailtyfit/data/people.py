@@ -77,4 +77,4 @@ def look_like_episodes(group: Array, entry: Array, closing: Array) -> bool:
     joined = np.count_nonzero(previous_rows(group, entry, closing, everyone) >= 0)
     shuffled = np.random.default_rng(0).permutation(group)
     by_chance = np.count_nonzero(previous_rows(shuffled, entry, closing, everyone) >= 0)
-    return joined >= max(NEARLY_ALL * late, 3) or joined > 5 + 3 * by_chance
+    return bool(joined >= max(NEARLY_ALL * late, 3) or joined > 5 + 3 * by_chance)

@@ -25,6 +25,7 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.core.files import replacing
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.core.prior import Prior
+from frailtyfit.data.dtypes import is_single
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.maximise import Peak
@@ -126,6 +127,8 @@ def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, Any], pd.DataFrame]:
             if name.endswith(".npy")
         }
         table = pd.read_parquet(io.BytesIO(archive.read("data.parquet")))
+    if manifest["version"] == 1:  # it took single-precision numbers as stored, not as written
+        table = table.astype({name: float for name, x in table.dtypes.items() if is_single(x)})
     for version in range(manifest["version"], VERSION):
         MIGRATIONS[version](manifest, arrays)
     return manifest, arrays, table

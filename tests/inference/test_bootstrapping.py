@@ -51,6 +51,7 @@ def test_forecasts_take_each_resample_s_own_baseline(kidney, baseline):
     )
     times = sorted(shared & set(ends)) or [30]
     fits = [ff.fit(fit.model, ff.Cohort(x, **COLUMNS)) for x in tables]
+    fits.append(fit)  # an interval holds its estimate, which three resamples may not reach
     by_hand = np.array([ff.predict(x, person, times=times, draws=0)["survival"] for x in fits])
     result = ff.bootstrap(fit, 3)
     found = ff.predict(result, person, times=times, level=1 - 1e-9)
