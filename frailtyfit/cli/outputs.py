@@ -14,7 +14,7 @@ import pandas as pd
 
 from frailtyfit.core.description import Description, describe
 from frailtyfit.core.errors import InputError
-from frailtyfit.core.files import replacing
+from frailtyfit.core.files import expanded, replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -31,11 +31,11 @@ def check_paths(outputs: Mapping[str, Any], inputs: Iterable[Any]) -> None:
     Args:
         outputs: Paths, or None, by the flag that named them.
     """
-    taken = {"an input file": [Path(os.path.expanduser(x)) for x in inputs if x is not None]}
+    taken = {"an input file": [expanded(x) for x in inputs if x is not None]}
     for flag, given in outputs.items():
         if given is None:
             continue
-        path = Path(given)
+        path = expanded(given)
         for owner, others in taken.items():
             if any(_same(path, other) for other in others):
                 raise InputError(f"{flag} would write over {given}, {owner}. Choose another name.")

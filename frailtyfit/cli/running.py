@@ -10,7 +10,7 @@ from frailtyfit.cli.console import Console, progress
 from frailtyfit.cli.outputs import check_paths
 from frailtyfit.cli.terms import Terms
 from frailtyfit.core.errors import InputError, unknown
-from frailtyfit.core.files import replacing
+from frailtyfit.core.files import expanded, replacing
 from frailtyfit.report.document import Document
 from frailtyfit.report.html import write_document
 
@@ -25,7 +25,7 @@ def analysis_module(kind: Any) -> Any:
 
 
 def _folder(output: str) -> Path:
-    folder = Path(output)
+    folder = expanded(output)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -164,7 +164,7 @@ def _table_coefficients() -> Array:
 
 
 def _table(y: Array, sd: Array, moments: int) -> tuple[list[Array], Array]:
-    """The tabulated functions, for an `sd` in each draw along the first axis; and where they hold."""
+    """The tabulated functions, for each draw's `sd` along the first axis; and where they hold."""
     weights = chebyshev.chebvander(2 * np.minimum(np.ravel(sd), WIDEST) / WIDEST - 1, DEGREE)
     position = np.fmin(np.fmax((y + REACH) * (PIECES / (2 * REACH)), 0), PIECES - 1e-9)
     piece = position.astype(np.intp)

@@ -1,5 +1,6 @@
 """Finding a likelihood's maximum, edges of the parameter space included, and verifying it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -230,6 +231,7 @@ class _Survey:
     def __init__(self, likelihood: Likelihood, starts: list[Array] | None) -> None:
         self.likelihood, self.nesting = likelihood, nesting(likelihood)
         self.size = len(likelihood.coordinates)
+        self.sources: list[Callable[[], list[Array]]]
         self.sources = [cache(likelihood.starts), cache(likelihood.spare_starts)]
         if starts is not None:
             self.sources.insert(0, lambda: starts)
@@ -317,7 +319,7 @@ class _Survey:
         """
         loose = self._undetermined(peak, within, PULL) | (self.local & peak.on_edge)
         loose &= np.abs(centre) != EDGE
-        names = [self.likelihood.coordinates[i].name for i in np.flatnonzero(loose)]
+        names = [self.likelihood.coordinates[i].name for i in np.flatnonzero(loose).tolist()]
         precision = loose / PULL**2
         objective = pulled(self.likelihood.evaluate, centre, precision)
         inside = np.where(loose & peak.on_edge, centre, peak.theta)

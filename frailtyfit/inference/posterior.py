@@ -30,6 +30,10 @@ from frailtyfit.likelihoods.base import Likelihood
 MAX_R_HAT, MIN_ESS, MAX_PARETO_K = 1.01, 400, 0.7  # Vehtari et al. (2021; 2024)
 FAILED_R_HAT = 1.1
 MAX_POINTWISE = 50_000_000  # draws x units held in memory
+UNCLUSTERED = (
+    "The model has no frailty, so this posterior treats the rows of a cluster as independent, and "
+    "may be too narrow. Add a law such as Gamma(), or use fit(), whose errors are cluster-robust."
+)
 
 
 class FailedSampling(SamplingWarning, ConvergenceWarning):
@@ -88,6 +92,8 @@ class Posterior(Estimate):
         self.converged = not self._cautions
         if not run["prior_only"]:
             self._cautions = (*self._cautions, *likelihood.cautions(centre), *_extreme(overflowed))
+            if likelihood.clustered:
+                self._cautions = (*self._cautions, DataWarning(UNCLUSTERED))
 
     def _convergence(self, scaled: pd.DataFrame, overflowed: Sequence[str]) -> dict[str, Any]:
         """R-hat and effective sample sizes. A parameter that overflows is judged by its axis."""

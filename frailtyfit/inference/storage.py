@@ -22,7 +22,7 @@ from frailtyfit.core import errors
 from frailtyfit.core.description import describe, rebuild
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError
-from frailtyfit.core.files import replacing
+from frailtyfit.core.files import expanded, replacing
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.core.prior import Prior
 from frailtyfit.data.dtypes import is_single
@@ -137,21 +137,25 @@ def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, Any], pd.DataFrame]:
 def _result(
     likelihood: Likelihood, manifest: dict[str, Any], arrays: dict[str, Any]
 ) -> Fit | Posterior:
+    categories = {x.__name__: x for x in errors.FrailtyfitWarning.__subclasses__()}
+    cautions = [categories[name](text) for name, text in manifest["warnings"]]
     if manifest["kind"] == "Fit":
         at = Evaluation(manifest["value"], arrays["gradient"], arrays["hessian"])
-        categories = {x.__name__: x for x in errors.FrailtyfitWarning.__subclasses__()}
-        cautions = [categories[name](text) for name, text in manifest["warnings"]]
         return Fit(likelihood, Peak(arrays["theta"], at, manifest["problem"]), cautions)
     statistics = {name.partition("/")[2]: x for name, x in arrays.items() if "/" in name}
     priors = Readable(pd.DataFrame(**manifest["priors"]).rename_axis("parameter"))
     run, given, diagnostics = (manifest[key] for key in ("run", "given", "diagnostics"))
     given = None if given is None else {name: Prior.parse(text) for name, text in given.items()}
-    return Posterior(likelihood, arrays["theta"], statistics, priors, run, given, diagnostics)
+    result = Posterior(likelihood, arrays["theta"], statistics, priors, run, given, diagnostics)
+    # A posterior works its warnings out again, except for those that a migration added.
+    migrated = [x for x in cautions if isinstance(x, errors.DataWarning)]
+    result._cautions = (*result._cautions, *(x for x in migrated if str(x) not in result.warnings))
+    return result
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     """Open a saved Fit or Posterior. This runs no code from the file."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     try:

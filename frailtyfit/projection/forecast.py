@@ -15,6 +15,7 @@ from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.projection.clock import crushing_discounts
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import Projection, Request, Table
+from frailtyfit.projection.valuation import Quality
 
 ORDER = ("baseline", "standardized", "traditional", "simple")
 PREDICTIVE_DRAWS = 4000
@@ -25,7 +26,7 @@ class Forecast:
     """What an intervention does, by each assessment.
 
     Scenarios are ``baseline`` (no intervention), ``standardized`` (survivors' mix responds to it:
-    the correct forecast), ``traditional`` (the mix stays as in the baseline) and ``simple`` (the
+    selection-corrected), ``traditional`` (the mix stays as in the baseline) and ``simple`` (the
     starting rates hold for ever, with and without it).
 
     Attributes:
@@ -333,6 +334,18 @@ class Forecast:
             frames.append(pd.DataFrame(frame))
         return pd.concat(frames, ignore_index=True)
 
+    def _quality_units(self, unit: str | None) -> dict[str, str | None]:
+        """The unit in which each measure of quality is totalled: its own period, or the clock's."""
+        measures = [x for x in self._outcomes if isinstance(x, Quality)]
+        return {x.name: f"{x.per}s" if x.per else unit for x in measures}
+
+    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table to print. Its headings change only if the clock is known not to be in years."""
+        if self.time_unit is None:
+            return table
+        quality = self._quality_units(self.time_unit).get("qalys", self.time_unit)
+        return display.with_units(table, self.time_unit, quality)
+
     def _heading(self) -> list[str]:
         span = "whole life" if self.horizon == np.inf else f"up to {self.horizon:g}"
         unit = f", in {self.time_unit}" if self.time_unit else ""
@@ -345,7 +358,7 @@ class Forecast:
         ]
 
     def __repr__(self) -> str:
-        return display.text(self._heading(), self.summary(), self.warnings)
+        return display.text(self._heading(), self._labelled(self.summary()), self.warnings)
 
     def _repr_html_(self) -> str:
-        return display.html(self._heading(), self.summary(), self.warnings)
+        return display.html(self._heading(), self._labelled(self.summary()), self.warnings)

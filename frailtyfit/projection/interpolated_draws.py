@@ -89,7 +89,7 @@ def _standardized(logs: Array) -> tuple[Array, Array]:
 
 
 def _distance_turned(standardized: Array) -> Array:
-    """At each time, the angle through which the pilots' combinations have turned since the first."""
+    """At each time, the angle through which the pilots' combinations have turned so far."""
     correlation = (standardized[..., 1:] * standardized[..., :-1]).mean(axis=0)
     return np.append(0, np.cumsum(np.arccos(correlation.clip(-1, 1)).mean(axis=0)))
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from frailtyfit.core import display
 from frailtyfit.core.errors import InputError, number, unknown, whole
+from frailtyfit.data.dates import unit_name
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Law
 from frailtyfit.hazards.laws import Gamma
@@ -162,7 +163,11 @@ def sensitivity(
     table = pd.concat(frames, ignore_index=True)
     order = ["law", "variance", "estimated", "log_likelihood", "aic", "scenario"]
     middle = [name for name in table if name not in (*order, "failure")]
-    return display.Readable(table[[*(name for name in order if name in table), *middle, "failure"]])
+    table = table[[*(name for name in order if name in table), *middle, "failure"]]
+    result = display.Readable(table)
+    own_unit = "years" if isinstance(data, LifeTable) else data.time_unit
+    result.attrs["time_unit"] = own_unit or unit_name(options.get("time_unit"))
+    return result
 
 
 @dataclass(frozen=True)

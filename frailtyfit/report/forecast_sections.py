@@ -11,7 +11,6 @@ import pandas as pd
 from frailtyfit.core.display import short, with_units
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.projection.valuation import Quality
 from frailtyfit.report.document import Figure, Note, Section, Table
 from frailtyfit.report.interpretation import NEGLIGIBLE
 from frailtyfit.report.plot import forecasts as plots
@@ -67,14 +66,8 @@ class Shown:
         return [source for source in sizes.index[worth] if source != "total"]
 
 
-def _quality_units(shown: Shown, unit: str | None) -> dict[str, str | None]:
-    """The unit in which each measure of quality is totalled: its own period, or the clock's."""
-    measures = [x for x in shown.forecast._outcomes if isinstance(x, Quality)]
-    return {x.name: f"{x.per}s" if x.per else unit for x in measures}
-
-
 def _headed(frame: pd.DataFrame, shown: Shown, unit: str | None) -> pd.DataFrame:
-    return with_units(frame, unit, _quality_units(shown, unit).get("qalys", unit))
+    return with_units(frame, unit, shown.forecast._quality_units(unit).get("qalys", unit))
 
 
 def _with_ends(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
@@ -124,7 +117,7 @@ def _totals(shown: Shown, unit: str | None) -> Iterator[Table]:
         values = _headed(_with_ends(summary, *outcomes), shown, unit)
         units = "".join(
             f", with {name} in {unit_words(own)}"
-            for name, own in _quality_units(shown, unit).items()
+            for name, own in shown.forecast._quality_units(unit).items()
             if name != "qalys"  # whose heading says its unit
         )
         yield Table(f"Outcomes for each person, discounted to the start{units}:", values)

@@ -13,7 +13,7 @@ from typing import Any
 
 import frailtyfit
 from frailtyfit.core.errors import InputError
-from frailtyfit.core.files import replacing
+from frailtyfit.core.files import expanded, replacing
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.cells import columns
@@ -134,4 +134,4 @@ def write_report(path: str | os.PathLike[str], *results: Any, title: str | None 
         seed=seeds[0] if seeds else None,
     )
     write_document(path, document)
-    return Path(path)
+    return expanded(path)

@@ -158,13 +158,26 @@ def test_chunks_change_nothing(kidney_fit, monkeypatch):
 
 def test_a_posterior_serves_as_a_fit_does(kidney_fit):
     posterior, person = stand_in(kidney_fit), {"age": 40, "sex": 2}
-    for analysis in (
-        lambda x: ff.predict(x, person, times=[30, 100])["survival"],
-        lambda x: ff.frailties(x, draws=50)["frailty"],
-        lambda x: ff.residuals(x)["cox_snell"],
-        lambda x: ff.kendall_tau(x)["tau"],
-    ):
-        np.testing.assert_allclose(analysis(posterior), analysis(kidney_fit), rtol=0.25)
+    draws = posterior.draws()
+    ratio = np.exp(40 * draws["age"] + draws["C(sex)[T.2]"])
+    exposure = draws["rate"] * 100 ** draws["shape"] * ratio
+    survival = (1 + draws["variance"] * exposure) ** (-1 / draws["variance"])
+    found = ff.predict(posterior, person, times=[100])["survival"].item()
+    assert found == pytest.approx(survival.median(), rel=1e-5)
+    tau = draws["variance"] / (draws["variance"] + 2)
+    assert ff.kendall_tau(posterior)["tau"] == pytest.approx(tau.median())
+    rows = kidney_fit.data.table.query("id == 21")
+    exposure = sum(
+        draws["rate"]
+        * row.time ** draws["shape"]
+        * np.exp(row.age * draws["age"] + (row.sex == 2) * draws["C(sex)[T.2]"])
+        for row in rows.itertuples()
+    )
+    mean = (1 + draws["variance"] * rows["status"].sum()) / (1 + draws["variance"] * exposure)
+    frailties = ff.frailties(posterior, draws=len(draws))
+    assert frailties.loc[21, "frailty"] == pytest.approx(mean.mean())
+    residuals = [ff.residuals(x)["cox_snell"] for x in (posterior, kidney_fit)]
+    np.testing.assert_allclose(*residuals, rtol=0.25)
     for refit in (ff.bootstrap, ff.heterogeneity_test, ff.components_test, ff.sensitivity):
         with pytest.raises(ff.InputError, match=r"fit\(result.model, result.data\)"):
             refit(posterior)

@@ -47,7 +47,7 @@ def _is_clock(cohort: Cohort, structure: Structure) -> bool:
 def refuse_unwieldy_strata(cohort: Cohort, structure: Structure) -> None:
     """Refuse at once a search over more baselines than it could finish, or than events support."""
     labels = np.array(cohort.strata_labels)
-    if len(labels) <= MANY_STRATA:
+    if cohort.strata is None or len(labels) <= MANY_STRATA:
         return
     each = sum(p.value is None for term in structure.terms for p in term.baseline.parameters())
     events = cohort.deaths if cohort.deaths is not None else cohort.event * _counts(cohort)
@@ -116,12 +116,13 @@ def unreliable_robust_errors(
     """Robust errors measure variation between clusters, which needs many that are alike."""
     name, count = cohort.columns["cluster"], len(cohort.cluster_labels)
     own_baseline = cohort.strata is not None and not isinstance(structure.terms[0].baseline, Cox)
+    own_baseline = own_baseline and bool(np.all(cohort.strata == cohort.cluster))
     if count == 1:
         yield DataWarning(
             f"Column {name!r} has one cluster, so the standard errors cannot be cluster-robust, "
             "and treat the rows as independent."
         )
-    elif name in used or (own_baseline and np.array_equal(cohort.strata, cohort.cluster)):
+    elif name in used or own_baseline:
         yield IdentifiabilityWarning(
             f"The model also uses the clusters in {name!r}. Cluster-robust errors are far too "
             "small for a parameter that belongs to one cluster. For those, leave out cluster=."

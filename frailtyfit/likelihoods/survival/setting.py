@@ -167,7 +167,7 @@ class CohortLikelihood(Likelihood):
             self.weights = cohort.weights / self.scale
         if self.structure.latent:
             checks.refuse_unclear_sharing(cohort)
-        self.clustered = self._dependent_rows and bool(cohort.cluster.any())
+        self.clustered = self._dependent_rows and len(cohort._levels["cluster"]) > 1
 
     @property
     def time_unit(self) -> str | None:
