@@ -7,7 +7,7 @@ import pandas as pd
 import frailtyfit as ff
 from benchmarks.speed import FORMULA, cohort_table, seconds, timed
 from frailtyfit.inference.fitting import quiet_fit
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 
 CASES = {
     "Weibull, 1,000,000 rows": (1_000_000, ff.Weibull(), None, 1),

@@ -1,5 +1,10 @@
 __version__: str
 
+from .analyses import health as health
+from .analyses import selection as selection
+from .analyses import targeting as targeting
+from .analyses.sensitivity import sensitivity as sensitivity
+from .analyses.simulation_study import simulation_study as simulation_study
 from .core.errors import BoundaryWarning as BoundaryWarning
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import DataWarning as DataWarning
@@ -36,10 +41,10 @@ from .inference.bootstrapping import bootstrap as bootstrap
 from .inference.comparison import compare as compare
 from .inference.fit_result import Fit as Fit
 from .inference.fitting import fit as fit
+from .inference.frailties.estimates import frailties as frailties
+from .inference.frailties.estimates import kendall_tau as kendall_tau
 from .inference.graph import pymc_model as pymc_model
 from .inference.groups import fit_by as fit_by
-from .inference.hidden import frailties as frailties
-from .inference.hidden import kendall_tau as kendall_tau
 from .inference.nonparametric import observed_survival as observed_survival
 from .inference.posterior import Posterior as Posterior
 from .inference.priors import priors as priors
@@ -54,10 +59,7 @@ from .populations.survival import Frailty as Frailty
 from .populations.survival import Mixture as Mixture
 from .populations.table_frailty import table_model as table_model
 from .projection import dynamics as dynamics
-from .projection import health as health
 from .projection import multistate as multistate
-from .projection import selection as selection
-from .projection import targeting as targeting
 from .projection.assessment import assess as assess
 from .projection.assessment import simulate as simulate
 from .projection.forecast import Forecast as Forecast
@@ -65,8 +67,6 @@ from .projection.interventions import AbsoluteReduction as AbsoluteReduction
 from .projection.interventions import HazardRatio as HazardRatio
 from .projection.interventions import SetCovariate as SetCovariate
 from .projection.prediction import predict as predict
-from .projection.sweeps import sensitivity as sensitivity
-from .projection.sweeps import simulation_study as simulation_study
 from .projection.valuation import Annuity as Annuity
 from .projection.valuation import DeathBenefit as DeathBenefit
 from .projection.valuation import Quality as Quality

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import frailtyfit as ff
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 from tests.reference import Reference
 
 BASELINES = {

@@ -84,7 +84,7 @@ def _fixed_model(
     settings = dict(file.settings)
     if settings.pop("kind", "fit-and-forecast") != "fit-and-forecast":
         raise InputError(f"{file.path.name} is a whole analysis. Use `frailtyfit run` on it.")
-    analysis = parse(usual.Analysis, settings)
+    analysis = parse(usual.ForecastFile, settings)
     model = model_of(analysis.model, "[model]", file.folder)
     if free := model._free():
         raise InputError(

@@ -43,7 +43,7 @@ class Name(click.ParamType):
         self.fail(str(unknown("choice", value, map(str.lower, self.names))), param, ctx)
 
 
-class Numbers(click.ParamType):
+class NumberList(click.ParamType):
     """Numbers separated by commas: exactly `count` of them, if that is given."""
 
     name = "numbers"
@@ -196,7 +196,7 @@ def main() -> None:
     option("--components K", "A mixture of K groups, each with its own baseline.", int),
     option("--cure", "Add a group that never has the event."),
     option("--share-formula TEXT", "Covariates on a mixture's shares."),
-    option("--breaks T,T,...", "Where a piecewise hazard changes.", Numbers()),
+    option("--breaks T,T,...", "Where a piecewise hazard changes.", NumberList()),
     option("--knots K", "A spline's number of inner knots. [2]", int),
     option("--points K", "A discrete frailty's number of values. [2]", int),
 )
@@ -250,7 +250,7 @@ def fit(**given: Any) -> None:
 @section(
     "Intervention (several are applied together)",
     option("--hazard-ratio R", "On each person. Or R,R,... by group, or STATE=R,STATE=R."),
-    option("--interval LOW,HIGH", "The hazard ratio's published 95% interval.", Numbers(2)),
+    option("--interval LOW,HIGH", "The hazard ratio's published 95% interval.", NumberList(2)),
     option("--absolute-reduction A", "Subtracted from each person's hazard. Or A,A,... by group."),
     option("--cause NAME", "The ratio or reduction acts on this cause alone."),
     option(
@@ -262,14 +262,14 @@ def fit(**given: Any) -> None:
         "several --set, write COLUMN=VALUE.",
         multiple=True,
     ),
-    option("--window START,STOP", "Act only between these times. STOP may be inf.", Numbers(2)),
+    option("--window START,STOP", "Act only between these times. STOP may be inf.", NumberList(2)),
     option("--waning HALF_LIFE", "Each person's effect halves in this time.", float),
     option("--waning-after T", "How long it first acts in full. [0]", float),
     option("--coverage SHARE", "Reach only this share of people, from 0 to 1.", float),
 )
 @section(
     "Forecast",
-    option("--times T,T,...", "Where to report the curves.", Numbers()),
+    option("--times T,T,...", "Where to report the curves.", NumberList()),
     option("--horizon H", "Count the time lived only up to here. [for life]", float),
     option("--from-age T", "Start here, among those who survived to it.", float),
     option("--target FILE", "People to average over, or COLUMN=VALUE,... to set for those fitted."),

@@ -39,7 +39,7 @@ class Evaluation(NamedTuple):
 Objective = Callable[[Array], Evaluation]
 
 
-class Climb(NamedTuple):
+class LocalSearch(NamedTuple):
     theta: Array
     at: Evaluation
 
@@ -133,18 +133,18 @@ class _Ascent:
                 options={"gtol": 1e-14, "maxiter": iterations, **radii},
             )
 
-    def result(self) -> Climb:
+    def result(self) -> LocalSearch:
         if self.step is None or not self.arrived:
-            return Climb(self.theta, self.at)
+            return LocalSearch(self.theta, self.at)
         step = np.zeros(len(self.theta))
         step[self.free] = self.step
         value, gradient, hessian = self.at
-        return Climb(
+        return LocalSearch(
             self.theta + step, Evaluation(value + self.promise, gradient + hessian @ step, hessian)
         )
 
 
-def climb(
+def optimise(
     objective: Objective,
     start: Array,
     *,
@@ -153,7 +153,7 @@ def climb(
     tolerance: float = 1e-11,
     iterations: int = 200,
     stop: Callable[[Array, Evaluation], bool] | None = None,
-) -> Climb:
+) -> LocalSearch:
     """Maximise over the `free` coordinates until a Newton step would gain under `tolerance`.
 
     `at` is the objective at `start`, if already known. The caller judges the end point: this also
@@ -162,7 +162,7 @@ def climb(
     theta = np.array(start, dtype=float)
     at = objective(theta) if at is None else at
     if not at.finite:
-        return Climb(theta, at)
+        return LocalSearch(theta, at)
     ascent = _Ascent(
         objective, theta, at, np.ones(len(theta), dtype=bool) if free is None else free
     )

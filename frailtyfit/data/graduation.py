@@ -23,7 +23,7 @@ HIGH_INFANT_RATE = 0.01  # below this, the shape of the first year moves life ex
 
 
 @dataclass
-class Bands:
+class AgeBands:
     """Sorted, contiguous age bands, and the order that sorts a column given beside them."""
 
     ages: Array
@@ -32,7 +32,7 @@ class Bands:
     marked_open: bool
 
     @classmethod
-    def read(cls, ages: object, widths: object) -> "Bands":
+    def read(cls, ages: object, widths: object) -> "AgeBands":
         if np.ndim(ages) != 1 or not np.size(ages):  # type: ignore[arg-type]
             raise InputError("ages must be a list of the ages at which the bands start.")
         source = Columns({"age": list(ages)})  # type: ignore[call-overload]

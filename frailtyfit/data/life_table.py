@@ -14,7 +14,14 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import Description, FrozenMap
 from frailtyfit.core.errors import DataWarning, InputError, number, warn
-from frailtyfit.data.graduation import CLOSE, FEW, Bands, extrapolated_expectancy, graduate, usable
+from frailtyfit.data.graduation import (
+    CLOSE,
+    FEW,
+    AgeBands,
+    extrapolated_expectancy,
+    graduate,
+    usable,
+)
 
 RADIX = 100_000
 MAX_BANDS = 10_000
@@ -79,7 +86,7 @@ class LifeTable(Description):
         cls, ages: Any, rates: Any, *, ax: Any = None, widths: Any = None, causes: Any = None
     ) -> Self:
         """From central death rates (mx), or a mapping from each cause to its rates."""
-        bands = Bands.read(ages, widths)
+        bands = AgeBands.read(ages, widths)
         rates, parts = _by_cause(bands, "rates", rates, causes)
         size = usable(bands.ages, rates * bands.widths, "rates")
         return cls._graduated(bands, rates[:size], ax, parts, central=True)
@@ -101,7 +108,7 @@ class LifeTable(Description):
         Ages from `open_age` up are pooled. By default, only the oldest ages that lack exposure
         or deaths are pooled with the last that has both.
         """
-        bands = Bands.read(ages, widths)
+        bands = AgeBands.read(ages, widths)
         deaths, parts = _by_cause(bands, "deaths", deaths, causes)
         exposures = bands.column("exposures", exposures)
         rates = deaths / np.where(exposures > 0, exposures, np.nan)
@@ -141,7 +148,7 @@ class LifeTable(Description):
         `last_expectancy`, the remaining life at the last age, or from its `ax`; failing both,
         from the trend of the bands before it.
         """
-        bands = Bands.read(ages, widths)
+        bands = AgeBands.read(ages, widths)
         dying, parts = _by_cause(bands, "probabilities", probabilities, causes, 1.0)
         return cls._from_dying(bands, dying, last_expectancy, ax, parts)
 
@@ -157,7 +164,7 @@ class LifeTable(Description):
         causes: Any = None,
     ) -> Self:
         """From the number or share alive at each age (lx). See `from_probabilities`."""
-        bands = Bands.read(ages, widths)
+        bands = AgeBands.read(ages, widths)
         alive = bands.column("survivors", survivors)
         for i in np.flatnonzero(np.isnan(alive)):
             raise InputError(f"The survivors have a gap at age {bands.ages[i]:g}. Fill it in.")
@@ -209,7 +216,12 @@ class LifeTable(Description):
 
     @classmethod
     def _from_dying(
-        cls, bands: Bands, dying: Array, expectancy: float | None, ax: Any, parts: dict[str, Array]
+        cls,
+        bands: AgeBands,
+        dying: Array,
+        expectancy: float | None,
+        ax: Any,
+        parts: dict[str, Array],
     ) -> Self:
         ends = np.flatnonzero(dying >= 1 - 1e-12)
         size = ends[0] + 1 if len(ends) else len(dying)
@@ -252,7 +264,7 @@ class LifeTable(Description):
 
     @classmethod
     def _graduated(
-        cls, bands: Bands, rates: Array, ax: Any, parts: dict[str, Array], central: bool
+        cls, bands: AgeBands, rates: Array, ax: Any, parts: dict[str, Array], central: bool
     ) -> Self:
         starts = bands.ages[: len(rates)]
         lived = None if ax is None else bands.column("ax", ax)
@@ -337,7 +349,7 @@ def _listed(name: str, values: Any, ages: Sequence[float] | None = None) -> tupl
     return tuple(number(f"The rate at age {a:g}", v, 0) for a, v in zip(ages, values, strict=True))
 
 
-def _parts(bands: Bands, name: str, causes: Any) -> dict[str, Array]:
+def _parts(bands: AgeBands, name: str, causes: Any) -> dict[str, Array]:
     if causes is None:
         return {}
     if not isinstance(causes, Mapping | pd.DataFrame) or not len(causes):
@@ -346,7 +358,7 @@ def _parts(bands: Bands, name: str, causes: Any) -> dict[str, Array]:
 
 
 def _by_cause(
-    bands: Bands, name: str, values: Any, causes: Any, high: float = math.inf
+    bands: AgeBands, name: str, values: Any, causes: Any, high: float = math.inf
 ) -> tuple[Array, dict[str, Array]]:
     """The all-cause column, and each cause's part."""
     if not isinstance(values, Mapping | pd.DataFrame):

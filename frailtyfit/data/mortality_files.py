@@ -58,7 +58,7 @@ def read_hmd(path: Any, **reading: Any) -> pd.DataFrame:
     return table
 
 
-class Schedule:
+class MortalitySchedule:
     """The rows of a mortality file for one year and sex, and the role of each column."""
 
     def __init__(
@@ -157,14 +157,14 @@ def read_schedule(
     reading: dict[str, Any],
 ) -> tuple[str, Array, Any, dict[str, Any]]:
     """Which of LifeTable's ``from_`` methods suits a file, with the ages, values and options."""
-    table = Schedule(source, year, sex, columns, reading)
+    table = MortalitySchedule(source, year, sex, columns, reading)
     if table.wide is not None:
         table.roles[table.contents()] = table.wide
     ages, widths = table.ages()
     measures = ("probability", "rate", "deaths", "exposure", "survivors")
     found = {role: table.numbers(role) for role in measures if role in table.roles}
     if exposures is not None:
-        matching = Schedule(exposures, table.year, table.sex, {}, reading, companion=True)
+        matching = MortalitySchedule(exposures, table.year, table.sex, {}, reading, companion=True)
         found = _with_exposures(found, ages, matching)
     ranked = [role for role in (columns or {}) if role in measures] + list(measures)
     counted = "deaths" in found and "exposure" in found
@@ -251,7 +251,9 @@ def _place(role: str, wanted: Any, levels: Any, spelling: Any) -> int:
     raise InputError(f"The table holds {problem}{plural} {choices}. Choose one with {role}=.")
 
 
-def _with_exposures(found: dict[str, Array], ages: Array, other: Schedule) -> dict[str, Array]:
+def _with_exposures(
+    found: dict[str, Array], ages: Array, other: MortalitySchedule
+) -> dict[str, Array]:
     if not found.keys() & {"deaths", "rate"}:
         raise InputError("exposures= goes with a file of deaths or of death rates.")
     if other.wide is not None:
@@ -270,7 +272,9 @@ def _with_exposures(found: dict[str, Array], ages: Array, other: Schedule) -> di
     return {"deaths": deaths, "exposure": years}
 
 
-def _one_row_an_age(table: Schedule, ages: Array, values: Array, role: str) -> tuple[Array, Any]:
+def _one_row_an_age(
+    table: MortalitySchedule, ages: Array, values: Array, role: str
+) -> tuple[Array, Any]:
     """A row for each age in order, and the values: by cause, if the table has causes."""
     source = table.source
     codes, causes = np.zeros(len(ages), dtype=int), ("",)
@@ -305,7 +309,7 @@ def _one_row_an_age(table: Schedule, ages: Array, values: Array, role: str) -> t
     return rows, parts
 
 
-def _shape_and_end(table: Schedule, rows: Array, ages: Array, role: str) -> dict[str, Any]:
+def _shape_and_end(table: MortalitySchedule, rows: Array, ages: Array, role: str) -> dict[str, Any]:
     """What the other columns say of ax, and of life in the open band."""
     extras = ("ax", "expectancy", "lived", "survivors", "rate")
     other = {name: table.numbers(name)[rows] for name in extras if name in table.roles}

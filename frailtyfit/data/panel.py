@@ -72,7 +72,7 @@ class Panel:
             raise unknown("unit", unit, PER_YEAR)
         per_year = PER_YEAR[unit] if isinstance(unit, str) else number("unit", unit, 0, strict=True)
         person, ids = columns.labels(id)
-        people = _People(columns, person, ids)
+        people = _RowOwners(columns, person, ids)
         times, exits = restore_ties(
             [columns.numbers(time), columns.numbers(exit, allow_missing=True)]
         )
@@ -140,7 +140,7 @@ class Panel:
         """Each person's code in a column that must not change, and the labels."""
         columns = Columns(self._table)
         codes, levels = columns.levels(column)
-        people = _People(columns, self._person, self._ids)
+        people = _RowOwners(columns, self._person, self._ids)
         chosen = people.single(column, np.where(codes < 0, np.nan, codes)).astype(int)
         used, chosen = np.unique(chosen, return_inverse=True)
         return chosen, tuple(label(level) for level in levels[used].tolist())
@@ -195,7 +195,7 @@ class Panel:
         return panel
 
 
-class _People:
+class _RowOwners:
     """Whose each row is, for errors that name people as well as rows."""
 
     def __init__(self, columns: Columns, person: Array, ids: Any) -> None:
@@ -273,7 +273,7 @@ def _causes(
 
 
 def _check_visits(
-    people: _People, time: str, order: Array, times: Array, exits: Array, cause: Array
+    people: _RowOwners, time: str, order: Array, times: Array, exits: Array, cause: Array
 ) -> None:
     person = people.person
     same = (np.diff(person[order]) == 0) & (np.diff(times[order]) == 0)
@@ -285,7 +285,7 @@ def _check_visits(
     people.refuse(late, time, "has a visit after the end of follow-up", remedy)
 
 
-def _offsets(people: _People, column: str, years: Array, first: Array) -> Array:
+def _offsets(people: _RowOwners, column: str, years: Array, first: Array) -> Array:
     """Each person's age at time 0, from the age at time 0 or from the age at each visit."""
     ages = people.columns.numbers(column, allow_missing=True)
     low, high = people.extremes(ages)

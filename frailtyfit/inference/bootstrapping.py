@@ -1,7 +1,6 @@
 """The nonparametric bootstrap of clusters, or of people."""
 
 import functools
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,9 +15,9 @@ from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.fitting import quiet_fit
 from frailtyfit.inference.parallel import Batch, Failed, replications, run
 from frailtyfit.inference.refitting import converged, required_fit
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival.cox import RATES, THETA, CoxLikelihood
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 
 TOLERATED = 0.025  # with a larger share of failures, the missing ones could be a whole tail
 Replicate = tuple[dict[str, Array], pd.Series]
@@ -64,7 +63,7 @@ def _replicate(
         result = quiet_fit(likelihood, [theta])
     if changed := sorted(set(names) ^ set(result.params.index)):
         raise Failed(f"The resample lacks a category that {listing(changed)} depends on.")
-    values = likelihood.values(converged(result)._peak.theta[None])
+    values = likelihood.values(converged(result)._optimum.theta[None])
     if isinstance(likelihood, CoxLikelihood):
         values |= {RATES: _banded(likelihood, values, ends), THETA: theta[None]}
     determined = result.se.notna() | result.params.index.isin(result.at_boundary)
@@ -104,8 +103,7 @@ class Bootstrap(Estimate):
         table = pd.concat([self.params, self.se], axis=1)
         return table.assign(lower=lower, upper=upper, bias=self.replicates.mean() - self.params)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Refused: the fit and the seed make a bootstrap again."""
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         raise InputError(
             "A bootstrap is not saved. Save its .fit, from which the same seed repeats it, or "
             "write .replicates.to_csv(path)."
@@ -145,10 +143,10 @@ def bootstrap(
     jobs, likelihood = replications(replicates, 2), required_fit(fit, "bootstrap")._likelihood
     if not fit.converged:
         raise InputError(
-            f"The fit did not converge ({fit._peak.problem}), so there is no estimate to "
+            f"The fit did not converge ({fit._optimum.problem}), so there is no estimate to "
             "bootstrap. Simplify the model, or use sample()."
         )
-    theta, ends = fit._peak.theta, None
+    theta, ends = fit._optimum.theta, None
     centre = likelihood.values(theta[None])
     if isinstance(likelihood, CoxLikelihood):
         ends = likelihood.sets.times[likelihood._band_ends()]

@@ -148,7 +148,8 @@ def _check(results: Mapping[Any, Any]) -> None:
 
 def _by_information(results: Mapping[Any, Fit]) -> pd.DataFrame:
     rows = [
-        (len(x._peak.theta), x.log_likelihood, x.aic, x.bic, x.converged) for x in results.values()
+        (len(x._optimum.theta), x.log_likelihood, x.aic, x.bic, x.converged)
+        for x in results.values()
     ]
     columns = ["parameters", "log_likelihood", "aic", "bic", "converged"]
     table = pd.DataFrame(rows, list(results), columns)

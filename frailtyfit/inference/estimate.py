@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core import display
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import number, warn
 from frailtyfit.inference.draws import Draws, draws_of
+from frailtyfit.inference.saving import write_archive
 from frailtyfit.likelihoods.base import Likelihood
 
 
@@ -64,6 +66,10 @@ class Estimate(ABC):
     @abstractmethod
     def _heading(self) -> list[str]: ...
 
+    @abstractmethod
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """What a saved file needs of this kind of result: entries of the manifest, and arrays."""
+
     def draws(self, count: int | None = None, *, seed: int | None = 0) -> pd.DataFrame:
         """Draws of the parameters, a row each. Write them out with ``.to_csv(path)``."""
         rows = draws_of(self, count, np.random.default_rng(seed))
@@ -76,9 +82,10 @@ class Estimate(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reopens. It includes the columns of data that were used."""
-        from frailtyfit.inference.storage import save
-
-        save(self, path)
+        own, arrays = self._contents()
+        cautions = [[type(caution).__name__, str(caution)] for caution in self._cautions]
+        estimates = {"params": self.params.to_dict(), "warnings": cautions, **own}
+        write_archive(path, self._likelihood, estimates, arrays)
 
     def __repr__(self) -> str:
         return display.text(self._heading(), self.summary(), self.warnings)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ConvergenceWarning, IdentifiabilityWarning, InputError, unknown
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
-from frailtyfit.inference.maximise import Peak
+from frailtyfit.inference.maximise import Optimum
 from frailtyfit.inference.profile import profile_interval
 from frailtyfit.inference.sampling_distribution import SamplingDistribution, covariance
 from frailtyfit.likelihoods.base import EDGE, Likelihood
@@ -42,14 +43,14 @@ class Fit(Estimate):
     """
 
     def __init__(
-        self, likelihood: Likelihood, peak: Peak, cautions: Sequence[Warning] = ()
+        self, likelihood: Likelihood, optimum: Optimum, cautions: Sequence[Warning] = ()
     ) -> None:
-        self._likelihood, self._peak, self._cautions = likelihood, peak, tuple(cautions)
-        self.log_likelihood = peak.at.value * likelihood.scale
-        self.converged = peak.problem is None
-        self._spread, undetermined = covariance(likelihood, peak)
-        theta, steps = peak.theta, np.diag(np.where(peak.on_edge, 0, STEP))
-        inside = np.where(peak.on_edge, theta / EDGE, theta)
+        self._likelihood, self._optimum, self._cautions = likelihood, optimum, tuple(cautions)
+        self.log_likelihood = optimum.at.value * likelihood.scale
+        self.converged = optimum.problem is None
+        self._covariance, undetermined = covariance(likelihood, optimum)
+        theta, steps = optimum.theta, np.diag(np.where(optimum.on_edge, 0, STEP))
+        inside = np.where(optimum.on_edge, theta / EDGE, theta)
         names, values = _reported(
             likelihood, np.vstack([theta, inside, theta + steps, theta - steps])
         )
@@ -75,7 +76,7 @@ class Fit(Estimate):
             lost |= (np.abs(slopes @ undetermined) > 1e-5 * steepest[:, None]).any(axis=1)
             size = np.where(lost, np.nan, steepest + 1e-300)
             unit = slopes / size[:, None]  # a rate may be so small that its variance underflows
-            scaled = unit @ self._spread @ unit.T
+            scaled = unit @ self._covariance @ unit.T
         index = pd.Index(names, name="parameter", dtype=object)
         self.params = pd.Series(estimates, index, name="estimate")
         self.se = pd.Series(size * np.sqrt(np.diag(scaled).clip(0)), index, name="se")
@@ -86,13 +87,13 @@ class Fit(Estimate):
     @property
     def aic(self) -> float:
         """Akaike's criterion. With sampling weights, the form of Lumley and Scott (2015)."""
-        likelihood, peak = self._likelihood, self._peak
+        likelihood, optimum = self._likelihood, self._optimum
         if not likelihood.sandwich:
-            return 2 * len(peak.theta) - 2 * self.log_likelihood
+            return 2 * len(optimum.theta) - 2 * self.log_likelihood
         return (
-            -2 * np.trace(peak.at.hessian @ self._spread)
-            + 2 * (~peak.free).sum()
-            - 2 * peak.at.value
+            -2 * np.trace(optimum.at.hessian @ self._covariance)
+            + 2 * (~optimum.free).sum()
+            - 2 * optimum.at.value
         )
 
     @property
@@ -100,7 +101,7 @@ class Fit(Estimate):
         """Schwarz's criterion, with `n` as the sample size. NaN with sampling weights."""
         if self._likelihood.sandwich:
             return math.nan
-        return len(self._peak.theta) * math.log(self.n) - 2 * self.log_likelihood
+        return len(self._optimum.theta) * math.log(self.n) - 2 * self.log_likelihood
 
     def _wald(self, name: str, level: float) -> tuple[float, float]:
         link, estimate, error = self._likelihood.link(name), self.params[name], self.se[name]
@@ -120,7 +121,7 @@ class Fit(Estimate):
     def _profile(self, name: str, level: float) -> tuple[float, float]:
         if (name, level) not in self._intervals:
             self._intervals[name, level] = profile_interval(
-                self._likelihood, self._peak, name, level
+                self._likelihood, self._optimum, name, level
             )
         return self._intervals[name, level]
 
@@ -158,14 +159,16 @@ class Fit(Estimate):
 
     @functools.cached_property
     def _distribution(self) -> SamplingDistribution:
-        return SamplingDistribution(self._likelihood, self._peak, self._spread)
+        return SamplingDistribution(self._likelihood, self._optimum, self._covariance)
 
     def _draws(self, count: int | None, rng: np.random.Generator) -> Draws:
-        count, theta = DEFAULT_DRAWS if count is None else count, self._peak.theta[None]
+        count, theta = DEFAULT_DRAWS if count is None else count, self._optimum.theta[None]
         cautions: tuple[Warning, ...] = ()
         if not self.converged:
             count = 0
-            message = f"The fit did not converge ({self._peak.problem}), so this has no intervals"
+            message = (
+                f"The fit did not converge ({self._optimum.problem}), so this has no intervals"
+            )
             cautions = (ConvergenceWarning(message + " and should not be relied on."),)
         if count:
             drawn, irregular = self._distribution.draw(count, rng)
@@ -178,6 +181,11 @@ class Fit(Estimate):
                 cautions = (IdentifiabilityWarning(message),)
         values = self._likelihood.values(theta, rng if count else None)
         return Draws(self.model, values, len(theta), self._likelihood, cautions=cautions)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        optimum, (value, gradient, hessian) = self._optimum, self._optimum.at
+        own = {"kind": "Fit", "problem": optimum.problem, "value": value}
+        return own, {"theta": optimum.theta, "gradient": gradient, "hessian": hessian}
 
     def _heading(self) -> list[str]:
         state = "converged" if self.converged else "NOT CONVERGED"

@@ -16,7 +16,8 @@ from frailtyfit.core.errors import (
 )
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.maximise import maximise
-from frailtyfit.likelihoods.base import Likelihood, bind
+from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.populations.model import Model
 
 WEAK = 2.0  # a standard error past this, on a coordinate of order 1, says almost nothing
@@ -51,30 +52,33 @@ def quiet_fit(likelihood: Likelihood, starts: list[Any] | None = None) -> Fit:
 
 
 def _cautions(result: Fit) -> Iterator[Warning]:
-    peak, names = result._peak, np.array([axis.name for axis in result._likelihood.coordinates])
-    yield from result._likelihood.cautions(peak.theta)
+    optimum, names = (
+        result._optimum,
+        np.array([axis.name for axis in result._likelihood.coordinates]),
+    )
+    yield from result._likelihood.cautions(optimum.theta)
     if not result.converged:
         yield ConvergenceWarning(
-            f"The fit did not converge: {peak.problem}. Do not report these estimates. Fix the "
+            f"The fit did not converge: {optimum.problem}. Do not report these estimates. Fix the "
             "parameter at a number, simplify the model, or use sample(), whose priors bound it."
         )
         return
-    yield from peak.cautions()
+    yield from optimum.cautions()
     if result._beyond_range:
         yield DataWarning(
             f"{listing(result._beyond_range)} refers to covariates of 0, so far from the data that "
             "it is too extreme to be written as a number. The other estimates, predictions and "
             "forecasts are sound. To read it, centre covariates, as in 'I(year - 2000)'."
         )
-    if peak.on_edge.any():
+    if optimum.on_edge.any():
         values = ", ".join(f"{name} = {result.params[name]:g}" for name in result.at_boundary)
         weighted = result._likelihood.sandwich
         interval = "bootstrap() gives an interval" if weighted else "read its interval in summary()"
-        inert = listing(names[peak.inert])
+        inert = listing(names[optimum.inert])
         unused = f" The data then say nothing of {inert}." if inert else ""
         yield BoundaryWarning(
             "The maximum lies on the edge of the parameter space "
-            f"({values or listing(names[peak.on_edge])}). "
+            f"({values or listing(names[optimum.on_edge])}). "
             f"That is a valid estimate, but it has no standard error: {interval}.{unused}"
         )
     if weak := _weak(result):
@@ -87,9 +91,9 @@ def _cautions(result: Fit) -> Iterator[Warning]:
 
 def _weak(result: Fit) -> list[str]:
     """Parameters whose plausible range is about as wide as anyone's would be without data."""
-    peak, errors, weak = result._peak, np.sqrt(np.diag(result._spread).clip(0)), []
+    optimum, errors, weak = result._optimum, np.sqrt(np.diag(result._covariance).clip(0)), []
     for axis, u, error, free in zip(
-        result._likelihood.coordinates, peak.theta, errors, peak.free, strict=True
+        result._likelihood.coordinates, optimum.theta, errors, optimum.free, strict=True
     ):
         if not free:
             continue

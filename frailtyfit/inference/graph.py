@@ -10,7 +10,7 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.core.links import LOGIT
 from frailtyfit.inference.compatibility import Names, load_pymc
 from frailtyfit.inference.priors import Priors
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.populations.model import Model
 
 

@@ -13,8 +13,8 @@ from frailtyfit.data.columns import FILL_IN, Columns
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.fitting import fit
 from frailtyfit.inference.parallel import Batch, run
-from frailtyfit.inference.refitting import converged, make_data, required_model
-from frailtyfit.populations.model import Model
+from frailtyfit.inference.refitting import converged, make_data
+from frailtyfit.populations.model import Model, required_model
 
 COLUMNS = (
     "parameter",

@@ -25,7 +25,7 @@ class Failed(Exception):
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _Attempt:
     position: int
     result: Any = None
     cause: str | None = None
@@ -86,18 +86,18 @@ class _Workplace:
 _WORKPLACE = _Workplace()
 
 
-def _attempt(task: Task, position: int, job: Any, seed: np.random.SeedSequence) -> _Outcome:
+def _attempt(task: Task, position: int, job: Any, seed: np.random.SeedSequence) -> _Attempt:
     with _WORKPLACE.job() as cautions:
         try:
             result = task(job, np.random.default_rng(seed))
         except (Failed, InputError) as error:
-            return _Outcome(position, cause=str(error), refused=isinstance(error, InputError))
+            return _Attempt(position, cause=str(error), refused=isinstance(error, InputError))
         except Exception as error:  # whatever went wrong, the other jobs must not be lost
-            return _Outcome(position, cause=f"{type(error).__name__}: {error}", refused=True)
-    return _Outcome(position, result, cautions=tuple(cautions))
+            return _Attempt(position, cause=f"{type(error).__name__}: {error}", refused=True)
+    return _Attempt(position, result, cautions=tuple(cautions))
 
 
-def _outcomes(calls: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterator[_Outcome]:
+def _outcomes(calls: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterator[_Attempt]:
     """Outcomes as they finish. If a worker is killed, halving the rest finds the job to blame."""
     import joblib
     from joblib.externals.loky.process_executor import TerminatedWorkerError
@@ -119,7 +119,7 @@ def _outcomes(calls: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterator[
                 waiting += filter(None, [rest[len(rest) // 2 :], rest[: len(rest) // 2]])
                 continue
             cause = "The worker process was killed, perhaps for want of memory."
-            yield from (_Outcome(i, cause=cause) for i in rest)
+            yield from (_Attempt(i, cause=cause) for i in rest)
 
 
 @dataclass(frozen=True)
@@ -139,10 +139,10 @@ class Batch:
     seed: int
 
 
-def _cautions(outcomes: Sequence[_Outcome], what: str, names: Sequence[str]) -> Iterator[Warning]:
+def _cautions(outcomes: Sequence[_Attempt], what: str, names: Sequence[str]) -> Iterator[Warning]:
     """One warning for all the failures, and one for each kind that the jobs gave."""
 
-    def among(some: Sequence[_Outcome], verb: str, message: object) -> str:
+    def among(some: Sequence[_Attempt], verb: str, message: object) -> str:
         first = names[some[0].position] if names else f"number {some[0].position}"
         which = first if len(some) == 1 else f"the first was {first}"
         return f"{len(some):,} of {len(outcomes):,} {what} {verb} ({which}): {message}"

@@ -20,6 +20,7 @@ from frailtyfit.core.errors import (
     listing,
     warn,
 )
+from frailtyfit.core.prior import Prior
 from frailtyfit.inference import compatibility
 from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.inference.estimate import Estimate, checked_level
@@ -239,6 +240,23 @@ class Posterior(Estimate):
         if self._run["prior_only"]:
             cautions = (ForecastWarning("This rests on the priors alone, and not on the data."),)
         return Draws(self.model, values, len(theta), self._likelihood, True, cautions)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        given = None
+        if self._given is not None and all(isinstance(x, Prior) for x in self._given.values()):
+            given = {
+                name: f"{prior.family}({', '.join(map(repr, prior.arguments.values()))})"
+                for name, prior in self._given.items()
+            }
+        own = {
+            "kind": "Posterior",
+            "run": self._run,
+            "priors": self.priors.to_dict("split"),
+            "given": given,
+            "diagnostics": self._diagnostics.to_dict("list"),
+        }
+        statistics = {f"statistics/{name}": x for name, x in self._statistics.items()}
+        return own, {"theta": self._theta} | statistics
 
     def _heading(self) -> list[str]:
         chains, draws = self._theta.shape[:2]

@@ -12,7 +12,8 @@ from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.core.prior import Prior
 from frailtyfit.inference.profile import linked
-from frailtyfit.likelihoods.base import Likelihood, bind
+from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.populations.model import Model
 
 

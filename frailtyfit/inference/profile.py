@@ -12,7 +12,7 @@ from scipy import interpolate, special
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.newton import Evaluation
-from frailtyfit.inference.maximise import Peak, Search
+from frailtyfit.inference.maximise import Optimum, Search
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 
 FAR = 14.0  # a linked parameter that moves this far without the likelihood objecting is unbounded
@@ -43,22 +43,22 @@ class Profile:
     """
 
     def __init__(
-        self, likelihood: Likelihood, peak: Peak, of: int | str, held: Array | None = None
+        self, likelihood: Likelihood, optimum: Optimum, of: int | str, held: Array | None = None
     ) -> None:
-        self.likelihood, self.peak, self.of = likelihood, peak, of
-        self.held = np.zeros(len(peak.theta), dtype=bool) if held is None else held.copy()
-        free = peak.free & ~self.held
+        self.likelihood, self.optimum, self.of = likelihood, optimum, of
+        self.held = np.zeros(len(optimum.theta), dtype=bool) if held is None else held.copy()
+        free = optimum.free & ~self.held
         if isinstance(of, int):
             self.held[of] = True
             slope = np.eye(len(free))[of]
         else:
-            slope = self._derivatives(peak.theta).gradient
+            slope = self._derivatives(optimum.theta).gradient
         self.direction, self.error = np.zeros(len(free)), np.inf
-        inverse = np.linalg.pinv(-peak.at.restricted(free).hessian, hermitian=True)
+        inverse = np.linalg.pinv(-optimum.at.restricted(free).hessian, hermitian=True)
         if np.isfinite(slope).all() and (variance := slope[free] @ inverse @ slope[free]) > 0:
             self.direction[free] = inverse @ slope[free] / variance
             self.error = float(np.sqrt(variance))
-        self.centre = Mark(self._position(peak.theta), 0.0, peak.theta)
+        self.centre = Mark(self._position(optimum.theta), 0.0, optimum.theta)
 
     def _position(self, theta: Array) -> float:
         """The parameter on its linked scale, where `EDGE` stands for the end of its range."""
@@ -119,7 +119,7 @@ class Profile:
             end = Search(self.likelihood, self._penalised(target), self.held, 1e-7).settle(start)
             position = self._position(end.theta)
             value = self.likelihood.evaluate(end.theta, 0).value
-        drop = self.peak.at.value - value if np.isfinite(value) else np.inf
+        drop = self.optimum.at.value - value if np.isfinite(value) else np.inf
         return Mark(position, float(np.sqrt(2 * max(drop, 0))), end.theta)
 
     def walk(self, side: int, root: float, stride: float) -> list[Mark]:
@@ -184,7 +184,7 @@ class Profile:
 
 
 def profile_interval(
-    likelihood: Likelihood, peak: Peak, name: str, level: float
+    likelihood: Likelihood, optimum: Optimum, name: str, level: float
 ) -> tuple[float, float]:
     """The values of a parameter that a likelihood-ratio test at this level would not reject."""
     names = [axis.name for axis in likelihood.coordinates]
@@ -199,7 +199,7 @@ def profile_interval(
         moves = np.nan_to_num(np.abs(nudged[1:] - nudged[0]), nan=1, posinf=1)
     movers = np.flatnonzero(moves > 1e-11 * moves.max())
     of: int | str = int(movers[0]) if len(movers) == 1 else name
-    profile = Profile(likelihood, peak, of)
+    profile = Profile(likelihood, optimum, of)
     ends = []
     for side in (-1, 1):
         mark = profile.limit(side, level)
@@ -217,9 +217,9 @@ class Trace:
 
     REACH = 3.3
 
-    def __init__(self, likelihood: Likelihood, peak: Peak, of: int, held: Array) -> None:
-        profile = Profile(likelihood, peak, of, held)
-        roots, points = [0.0], [peak.theta]
+    def __init__(self, likelihood: Likelihood, optimum: Optimum, of: int, held: Array) -> None:
+        profile = Profile(likelihood, optimum, of, held)
+        roots, points = [0.0], [optimum.theta]
         for side in (-1, 1):
             furthest, marks = 0.0, profile.walk(side, self.REACH, 0.8)
             if marks[-1].root < self.REACH and side in likelihood.coordinates[of].edges:

@@ -7,6 +7,8 @@ import pandas as pd
 
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.panel import Panel
+from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.parallel import Failed
@@ -31,16 +33,8 @@ def required_fit(result: Any, caller: str) -> Fit:
 def converged(result: Fit) -> Fit:
     """The fit of one job of a run, which fails unless the fit converged."""
     if not result.converged:
-        raise Failed(f"The fit did not converge: {result._peak.problem}.")
+        raise Failed(f"The fit did not converge: {result._optimum.problem}.")
     return result
-
-
-def required_model(model: Any) -> Model:
-    if not isinstance(model, Model):
-        raise InputError(
-            f"Expected a model such as Frailty(Weibull(), Gamma()), not {type(model).__name__}."
-        )
-    return model
 
 
 def riskless(part: Frailty) -> bool:
@@ -51,12 +45,8 @@ def riskless(part: Frailty) -> bool:
 def data_class(model: Model, keywords: Mapping[str, Any]) -> Callable[..., Any]:
     """The constructor of this model's kind of data that takes these keywords."""
     if model.family == "dynamics":
-        from frailtyfit.data.panel import Panel
-
         return Panel
     if model.family == "multistate":
-        from frailtyfit.data.transitions import Transitions
-
         if "exposure" in keywords:
             return Transitions.from_exposures
         return Transitions.from_counts if "source" in keywords else Transitions

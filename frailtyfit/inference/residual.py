@@ -8,13 +8,19 @@ from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
-from frailtyfit.inference.evidence import CELLS, runs
-from frailtyfit.inference.hidden import cautious_draws
-from frailtyfit.inference.histories import Hazards, Histories, Units, cohort_likelihood, opening
+from frailtyfit.inference.frailties.conditional import CELLS, runs
+from frailtyfit.inference.frailties.estimates import cautious_draws
+from frailtyfit.inference.frailties.histories import (
+    Hazards,
+    Histories,
+    Units,
+    cohort_likelihood,
+    opening,
+)
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.likelihoods.survival import layout
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import Point
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 
 
 def _exposures(hazards: Hazards, index: Array, frail: bool) -> Array:
@@ -80,7 +86,7 @@ def _expected_deaths(source: CohortLikelihood, result: Any) -> Array:
     if isinstance(result, Posterior):
         theta = np.median(result._flat, axis=0)
     else:
-        theta = getattr(result, "fit", result)._peak.theta
+        theta = getattr(result, "fit", result)._optimum.theta
     point, deaths = Point(NUMPY, source.map, list(theta)), np.zeros(len(source.data))
     bands: Any
     for bands in layout.blocks(source, np.inf):

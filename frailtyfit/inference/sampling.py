@@ -9,7 +9,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
-from frailtyfit.core.newton import climb, pulled
+from frailtyfit.core.newton import optimise, pulled
 from frailtyfit.inference.compatibility import STATISTICS, quietly
 from frailtyfit.inference.graph import build, sampleable
 from frailtyfit.inference.posterior import Posterior
@@ -23,7 +23,7 @@ def _near_mode(likelihood: Likelihood, rng: np.random.Generator) -> Array:
     means, spreads = default_moments(likelihood)
     objective = pulled(likelihood.evaluate, means, spreads**-2)
     ends = [
-        climb(objective, start.clip(-10, 10), tolerance=0.01, iterations=50)
+        optimise(objective, start.clip(-10, 10), tolerance=0.01, iterations=50)
         for start in likelihood.starts()
     ]
     ends = [end for end in ends if end.at.finite]

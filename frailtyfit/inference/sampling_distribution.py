@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.inference.maximise import FLAT, Peak
+from frailtyfit.inference.maximise import FLAT, Optimum
 from frailtyfit.inference.profile import Trace
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 from frailtyfit.likelihoods.nesting import nesting
@@ -21,21 +21,21 @@ SKEWED = 0.45  # a spline's shape with a larger one has its draws checked agains
 CHECKED = 30
 
 
-def covariance(likelihood: Likelihood, peak: Peak) -> tuple[Array, Array]:
+def covariance(likelihood: Likelihood, optimum: Optimum) -> tuple[Array, Array]:
     """The covariance of the coordinates, 0 for those held, and the directions that it leaves out.
 
     Those are flat, a column each. Their variance is infinite, which spoils only the parameters that
     they move.
     """
-    free, result = peak.free, np.zeros_like(peak.at.hessian)
-    curvatures, axes = np.linalg.eigh(-peak.at.restricted(free).hessian)
+    free, result = optimum.free, np.zeros_like(optimum.at.hessian)
+    curvatures, axes = np.linalg.eigh(-optimum.at.restricted(free).hessian)
     flat = curvatures < FLAT
     inverse = (axes[:, ~flat] / curvatures[~flat]) @ axes[:, ~flat].T
     if likelihood.robust and free.any():
-        inverse = inverse @ likelihood.score_variance(peak.theta)[np.ix_(free, free)] @ inverse
+        inverse = inverse @ likelihood.score_variance(optimum.theta)[np.ix_(free, free)] @ inverse
     result[np.ix_(free, free)] = inverse
     identity = np.eye(len(free))
-    return result, np.hstack([identity[:, free] @ axes[:, flat], identity[:, peak.inert]])
+    return result, np.hstack([identity[:, free] @ axes[:, flat], identity[:, optimum.inert]])
 
 
 def balanced_normals(rng: np.random.Generator, count: int, size: int) -> Array:
@@ -47,36 +47,38 @@ def balanced_normals(rng: np.random.Generator, count: int, size: int) -> Array:
 class SamplingDistribution:
     """The distribution of the coordinates around a verified peak."""
 
-    def __init__(self, likelihood: Likelihood, peak: Peak, spread: Array) -> None:
-        axes, self.theta = likelihood.coordinates, peak.theta
+    def __init__(self, likelihood: Likelihood, optimum: Optimum, spread: Array) -> None:
+        axes, self.theta = likelihood.coordinates, optimum.theta
         edged = np.array([bool(axis.edges) for axis in axes], dtype=bool)
         profiled = np.array([axis.name in likelihood.profiled for axis in axes], dtype=bool)
-        error = np.where(peak.on_edge, np.inf, np.sqrt(np.diag(spread)))
+        error = np.where(optimum.on_edge, np.inf, np.sqrt(np.diag(spread)))
         awkward = np.flatnonzero(edged & (error > np.where(profiled, NORMAL_ENOUGH, POORLY_KNOWN)))
         awkward = awkward[np.lexsort((-error[awkward], ~profiled[awkward]))]
-        awkward = awkward[peak.on_edge[awkward] | (np.cumsum(~peak.on_edge[awkward]) <= MAX_TRACES)]
+        awkward = awkward[
+            optimum.on_edge[awkward] | (np.cumsum(~optimum.on_edge[awkward]) <= MAX_TRACES)
+        ]
         self.two_sided = np.array([1 in axis.edges for axis in axes], dtype=bool)
-        if peak.inert.any():  # an empty group could be anything, so it has no profile to follow
-            awkward = awkward[~(peak.on_edge & self.two_sided)[awkward]]
-        self.likelihood, self.peak, self.edged = likelihood, peak, edged
+        if optimum.inert.any():  # an empty group could be anything, so it has no profile to follow
+            awkward = awkward[~(optimum.on_edge & self.two_sided)[awkward]]
+        self.likelihood, self.optimum, self.edged = likelihood, optimum, edged
         shapes = np.sqrt(np.diag(spread))[list(nesting(likelihood).local)]
         self.skewed = bool((shapes > SKEWED).any())
         self.bounded = edged & (error > POORLY_KNOWN / 2) | np.isin(np.arange(len(axes)), awkward)
         self.traces, self.stretches, held = [], [], np.zeros(len(axes), dtype=bool)
         model_based = np.linalg.pinv(
-            -peak.at.hessian * np.outer(peak.free, peak.free), hermitian=True
+            -optimum.at.hessian * np.outer(optimum.free, optimum.free), hermitian=True
         )
         for i in awkward:
             # As in a Cholesky factor, each moves given those before it.
-            self.traces.append(Trace(likelihood, peak, int(i), held))
+            self.traces.append(Trace(likelihood, optimum, int(i), held))
             held[i] = True
-            weighted = likelihood.robust and peak.free[i]
+            weighted = likelihood.robust and optimum.free[i]
             self.stretches.append(np.sqrt(spread[i, i] / model_based[i, i]) if weighted else 1.0)
-        given = held & peak.free
+        given = held & optimum.free
         through = spread[:, given] @ np.linalg.pinv(spread[np.ix_(given, given)], hermitian=True)
         variances, directions = np.linalg.eigh(spread - through @ spread[given])
         self.root = (directions * np.sqrt(variances.clip(0))) @ directions.T
-        self.root[held | ~peak.free] = 0
+        self.root[held | ~optimum.free] = 0
 
     def _soft(self, theta: Array) -> Array:
         """A scale on which an edge is a finite distance away, so that moves can be added."""
@@ -103,23 +105,23 @@ class SamplingDistribution:
 
         def excess(rows: Array) -> Array:
             values = np.array([self.likelihood.evaluate(x, 0).value for x in theta[rows]])
-            return np.nan_to_num(2 * (self.peak.at.value - values), nan=np.inf) / (
+            return np.nan_to_num(2 * (self.optimum.at.value - values), nan=np.inf) / (
                 expected[rows] + 2
             )
 
         # Moves along several profiles are added, which can leave a curved ridge far behind.
         # So can a normal draw of the log of a spline's shape, if that is poorly known.
         if self.likelihood.robust or not (len(self.traces) > 1 or self.skewed):
-            return theta, bool(self.peak.inert.any())
+            return theta, bool(self.optimum.inert.any())
         irregular = len(self.traces) > 1 and (excess(rows[:CHECKED]) > 1.5).mean() > 0.1
         if not (irregular or self.skewed):
-            return theta, bool(self.peak.inert.any())
+            return theta, bool(self.optimum.inert.any())
         for _ in range(3):
             ratios = excess(rows)
             rows, ratios = rows[ratios > 1.5], ratios[ratios > 1.5]
             z[rows] /= np.sqrt(np.minimum(ratios, 4))[:, None]
             theta[rows] = self._points(z[rows])
-        return theta, bool(irregular or self.peak.inert.any())
+        return theta, bool(irregular or self.optimum.inert.any())
 
     def _points(self, z: Array) -> Array:
         count, centre = len(z), self._soft(self.theta)

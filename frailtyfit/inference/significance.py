@@ -18,7 +18,7 @@ from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.maximise import maximise
 from frailtyfit.inference.parallel import Failed, replications, run
 from frailtyfit.inference.refitting import required_fit, riskless
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.populations.survival import Frailty, Mixture
 
@@ -101,7 +101,7 @@ def _null_fits(models: Sequence[Any], data: Any) -> list[Fit]:
             refusals.append(error)
     if not fits:
         raise InputError(f"The null model cannot be fitted. {refusals[0]}")
-    return sorted(fits, key=lambda x: (x._peak.spurious, -x.log_likelihood))
+    return sorted(fits, key=lambda x: (x._optimum.spurious, -x.log_likelihood))
 
 
 def _replicate(
@@ -113,10 +113,10 @@ def _replicate(
     height is what the statistic needs. Leaving those cohorts out would bias the p-value.
     """
     cohort = replicate(source, values, rng).cohort()
-    null, peak = _null_fits(nulls, cohort)[0]._peak, maximise(bind(model, cohort))
-    if null.spurious or peak.spurious:
-        raise Failed(f"The fit did not converge: {peak.problem or null.problem}.")
-    return max(2 * (peak.at.value - null.at.value), 0.0), not (peak.problem or null.problem)
+    null, optimum = _null_fits(nulls, cohort)[0]._optimum, maximise(bind(model, cohort))
+    if null.spurious or optimum.spurious:
+        raise Failed(f"The fit did not converge: {optimum.problem or null.problem}.")
+    return max(2 * (optimum.at.value - null.at.value), 0.0), not (optimum.problem or null.problem)
 
 
 class LikelihoodRatio:
@@ -135,19 +135,19 @@ class LikelihoodRatio:
 
     def __init__(self, title: str, result: Fit, null: Fit, method: str) -> None:
         self._title, self._model, self.null, self.method = title, result.model, null, method
-        rise = 2 * (result._peak.at.value - null._peak.at.value)
+        rise = 2 * (result._optimum.at.value - null._optimum.at.value)
         self.statistic, self.p_value, self.p_value_mcse = (rise if rise > TIE else 0.0), 1.0, 0.0
         self.replicates = pd.DataFrame({"statistic": [], "converged": []})
         self.failures, self.warnings = pd.DataFrame({"cause": []}), tuple[str, ...]()
-        for name, peak in (("model", result._peak), ("null model", null._peak)):
-            if peak.spurious or (peak.problem and method == "asymptotic"):
+        for name, optimum in (("model", result._optimum), ("null model", null._optimum)):
+            if optimum.spurious or (optimum.problem and method == "asymptotic"):
                 raise InputError(
-                    f"The {name} did not converge ({peak.problem}), so it cannot be tested. "
-                    "Simplify it" + ("." if peak.spurious else ", or use method='bootstrap'.")
+                    f"The {name} did not converge ({optimum.problem}), so it cannot be tested. "
+                    "Simplify it" + ("." if optimum.spurious else ", or use method='bootstrap'.")
                 )
-            if peak.problem:
+            if optimum.problem:
                 self._warn(
-                    f"The {name} did not converge ({peak.problem}). The test uses the highest "
+                    f"The {name} did not converge ({optimum.problem}). The test uses the highest "
                     "log-likelihood found."
                 )
         if rise < -1e-3:
@@ -164,12 +164,14 @@ class LikelihoodRatio:
         """Half chi-squared (Self and Liang, 1987); with weights, after Rao and Scott's scaling."""
         if not self.statistic:
             return
-        likelihood, peak = result._likelihood, result._peak
+        likelihood, optimum = result._likelihood, result._optimum
         if likelihood.sandwich:
             kinds = np.array([axis.name.partition("[")[0] for axis in likelihood.coordinates])
-            tested = np.isin(kinds, HIDDEN) & peak.free
-            plain = np.diag(np.linalg.inv(-peak.at.restricted(peak.free).hessian))
-            self.statistic *= plain[tested[peak.free]].sum() / np.diag(result._spread)[tested].sum()
+            tested = np.isin(kinds, HIDDEN) & optimum.free
+            plain = np.diag(np.linalg.inv(-optimum.at.restricted(optimum.free).hessian))
+            self.statistic *= (
+                plain[tested[optimum.free]].sum() / np.diag(result._covariance)[tested].sum()
+            )
         self.p_value = float(special.chdtrc(1, self.statistic)) / 2
 
     def _simulate(self, result: Fit, nulls: Sequence[Any], jobs: range, **running: Any) -> None:
@@ -177,7 +179,7 @@ class LikelihoodRatio:
             return
         source = copy.copy(self.null._likelihood)
         source.columns = result._likelihood.columns  # the shares' covariates are needed too
-        values = source.values(self.null._peak.theta[None])
+        values = source.values(self.null._optimum.theta[None])
         task = functools.partial(_replicate, source, values, nulls, result.model)
         batch = run(task, jobs, "simulated cohorts", relay=False, **running)
         if not batch.results:
@@ -214,10 +216,10 @@ class LikelihoodRatio:
 
 def _regular(result: Fit, nulls: Sequence[Fit]) -> bool:
     """Whether the null is one parameter on its edge, with all the others determined and inside."""
-    peak, best = result._peak, nulls[0]._peak
-    single = all(len(peak.theta) - len(null._peak.theta) == 1 for null in nulls)
+    optimum, best = result._optimum, nulls[0]._optimum
+    single = all(len(optimum.theta) - len(null._optimum.theta) == 1 for null in nulls)
     names = [axis.name for axis in result._likelihood.coordinates]
-    distinct = all(best.at.value - null._peak.at.value > TIE for null in nulls[1:])
+    distinct = all(best.at.value - null._optimum.at.value > TIE for null in nulls[1:])
     law = getattr(result.model, "law", None)
     points = isinstance(law, Discrete) and isinstance(law.points, int)
     agreeing = isinstance(result.model, Mixture) and not any(x.startswith(HIDDEN) for x in names)
@@ -245,7 +247,7 @@ def _test(
         )
     if method == "auto":
         # A second parameter that leaves its edge, such as Makeham's background, adds to the rise.
-        second = nulls[0]._peak.on_edge.sum() > result._peak.on_edge.sum()
+        second = nulls[0]._optimum.on_edge.sum() > result._optimum.on_edge.sum()
         method = "asymptotic" if regular and (weighted or not second) else "bootstrap"
     if method == "bootstrap" and weighted:
         raise InputError(

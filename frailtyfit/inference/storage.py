@@ -1,8 +1,7 @@
-"""Saving and loading a Fit or a Posterior.
+"""Loading a saved Fit or Posterior, of any version of the format.
 
-The file is a ZIP archive of ``manifest.json``, ``data.parquet`` and NumPy arrays. Nothing in it
-is code. Loading rebuilds the model and its formulas from the stored description and data, then
-checks that they reproduce the stored estimates.
+Loading rebuilds the model and its formulas from the stored description and data, then checks that
+they reproduce the stored estimates.
 """
 
 import io
@@ -19,21 +18,21 @@ import pandas as pd
 
 import frailtyfit
 from frailtyfit.core import errors
-from frailtyfit.core.description import describe, rebuild
+from frailtyfit.core.description import rebuild
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError
-from frailtyfit.core.files import expanded, replacing
+from frailtyfit.core.files import expanded
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.core.prior import Prior
 from frailtyfit.data.dtypes import is_single
-from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
-from frailtyfit.inference.maximise import Peak
+from frailtyfit.inference.maximise import Optimum
 from frailtyfit.inference.posterior import Posterior
-from frailtyfit.likelihoods.base import Likelihood, bind
+from frailtyfit.inference.saving import FORMAT, VERSION
+from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.populations.structure import age_scale
 
-FORMAT, VERSION = "frailtyfit", 2
 DATA_TYPES = ("Cohort", "Panel", "Transitions")
 MAX_UNPACKED = 16 * 2**30
 MAX_MANIFEST = 64 * 2**20
@@ -58,54 +57,6 @@ def _from_format_1(manifest: dict[str, Any], arrays: dict[str, Any]) -> None:
 
 # Each takes the manifest and arrays of its version to those of the next.
 MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Any]], None]] = {1: _from_format_1}
-
-
-def _contents(result: Estimate) -> tuple[dict[str, Any], dict[str, Any]]:
-    if isinstance(result, Fit):
-        peak = result._peak
-        own: dict[str, Any] = {"kind": "Fit", "problem": peak.problem, "value": peak.at.value}
-        return own, {"theta": peak.theta, "gradient": peak.at.gradient, "hessian": peak.at.hessian}
-    assert isinstance(result, Posterior)
-    given = result._given
-    plain = given is not None and all(isinstance(prior, Prior) for prior in given.values())
-    own = {
-        "kind": "Posterior",
-        "run": result._run,
-        "priors": result.priors.to_dict("split"),
-        "given": {name: _in_full(prior) for name, prior in (given or {}).items()}
-        if plain
-        else None,
-        "diagnostics": result._diagnostics.to_dict("list"),
-    }
-    return own, {"theta": result._theta} | {
-        f"statistics/{k}": x for k, x in result._statistics.items()
-    }
-
-
-def _in_full(prior: Prior) -> str:
-    return f"{prior.family}({', '.join(map(repr, prior.arguments.values()))})"
-
-
-def save(result: Estimate, path: str | os.PathLike[str]) -> None:
-    table, settings = result.data._stored(result._likelihood.columns)
-    own, arrays = _contents(result)
-    manifest = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": frailtyfit.__version__,
-        "coordinates": result._likelihood.version,
-        "model": describe(result.model),
-        "data": {"type": type(result.data).__name__, "settings": settings},
-        "params": result.params.to_dict(),
-        "warnings": [[type(caution).__name__, str(caution)] for caution in result._cautions],
-        **own,
-    }
-    with replacing(path) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("manifest.json", json.dumps(manifest, indent=1))
-        archive.writestr("data.parquet", table.to_parquet(index=False), zipfile.ZIP_STORED)
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
 
 
 def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, Any], pd.DataFrame]:
@@ -141,7 +92,7 @@ def _result(
     cautions = [categories[name](text) for name, text in manifest["warnings"]]
     if manifest["kind"] == "Fit":
         at = Evaluation(manifest["value"], arrays["gradient"], arrays["hessian"])
-        return Fit(likelihood, Peak(arrays["theta"], at, manifest["problem"]), cautions)
+        return Fit(likelihood, Optimum(arrays["theta"], at, manifest["problem"]), cautions)
     statistics = {name.partition("/")[2]: x for name, x in arrays.items() if "/" in name}
     priors = Readable(pd.DataFrame(**manifest["priors"]).rename_axis("parameter"))
     run, given, diagnostics = (manifest[key] for key in ("run", "given", "diagnostics"))

@@ -14,7 +14,7 @@ from frailtyfit.core.jets import JETS, Jet, accumulate, jacobian, seeds, weighte
 from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.core.newton import Evaluation as Evaluation
 from frailtyfit.core.prior import Prior
-from frailtyfit.populations.model import Model, family_module
+from frailtyfit.populations.model import Model
 
 EDGE = 46.0  # a coordinate at -EDGE or +EDGE stands for the end of its range: exp(-46) = 1e-20
 VERSION = 2  # of the coordinates. Those of version 1 scale each covariate by itself.
@@ -196,7 +196,7 @@ class Likelihood(ABC):
         """Parameters that overflow at covariates of 0, which projections do not depend on."""
         return []
 
-    def flaw(self, theta: Array) -> str | None:
+    def degeneracy(self, theta: Array) -> str | None:
         """Why a local maximum at `theta` is spurious, if it is."""
         return None
 
@@ -219,10 +219,3 @@ class Likelihood(ABC):
 
     def link(self, name: str) -> Link:
         return self.links.get(name, IDENTITY)
-
-
-def bind(model: Model, data: Any, version: int = VERSION) -> Likelihood:
-    """The likelihood of any model on its kind of data, in the coordinates of that `version`."""
-    likelihood = family_module("likelihoods", model).build(model, data, version)
-    likelihood.version = version
-    return likelihood

@@ -25,10 +25,15 @@ class Model(Description, ABC):
         """What is left to estimate, for the message when a model is projected without a fit."""
 
 
-def family_module(folder: str, model: object) -> Any:
-    """The module of `folder` that serves this model."""
+def required_model(model: object) -> Model:
+    """The argument, if it is a model."""
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a model such as Frailty(Weibull(), Gamma()), not {type(model).__name__}."
         )
-    return importlib.import_module(f"frailtyfit.{folder}.{model.family}")
+    return model
+
+
+def family_module(folder: str, model: object) -> Any:
+    """The module of `folder` that serves this model."""
+    return importlib.import_module(f"frailtyfit.{folder}.{required_model(model).family}")

@@ -4,10 +4,11 @@ Likelihoods, forecasts and simulations are all written for this form, which is w
 law, cause, stratum and background combines with every other.
 """
 
+from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -15,13 +16,50 @@ from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.data.dates import per_year
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Formula, Law
-from frailtyfit.hazards.flexible import Piecewise
+from frailtyfit.hazards.flexible import Cox, Piecewise
 from frailtyfit.hazards.shares import free_positions
-from frailtyfit.populations.survival import Frailty, Mixture, SurvivalModel
+from frailtyfit.populations.model import Model
 
 EVENT = "event"  # the name of the only cause, in a model that names none
 BACKGROUND = "background"
 OLDEST = 150  # a life table that runs past this age is not in years
+
+
+class Component(Protocol):
+    """A hidden group: a baseline, or a dictionary of them by cause, and a law."""
+
+    @property
+    def baseline(self) -> Any: ...
+
+    @property
+    def law(self) -> Law | None: ...
+
+
+class Grouped(Model):
+    """A model that a `Structure` can lay out."""
+
+    _numbered_groups: ClassVar[bool] = False  # whether parameters' names carry their group's number
+    formula: str | None
+    coefficients: Mapping[str, float] | None
+    background: Any
+    background_age: str | None
+
+    @abstractmethod
+    def _groups(self) -> Sequence[Component]: ...
+
+    def _shares(self) -> tuple[float | None, ...]:
+        return (1.0,)
+
+    def _formulas(self) -> dict[str, str]:
+        """The formulas in use, by what they act on."""
+        return {"hazard": self.formula} if self.formula else {}
+
+    def _free(self) -> list[str]:
+        unknown = ["the coefficients"] if self._formulas() and not self.coefficients else []
+        structure = Structure(self)
+        if any(isinstance(term.baseline, Cox) for term in structure.terms):
+            unknown.append("the Cox baseline")
+        return structure.free_names() + unknown
 
 
 def tagged(name: str, tags: Sequence[str]) -> str:
@@ -69,27 +107,12 @@ class Predictor:
     names: tuple[str, ...]
 
 
-def map_baselines(model: SurvivalModel, change: Callable[[Baseline], Baseline]) -> Any:
-    """The same model with each of its own baselines changed."""
-
-    def changed(item: Any) -> Any:
-        if isinstance(item, Frailty):
-            return replace(item, baseline=changed(item.baseline))
-        if isinstance(item, Mixture):
-            return replace(item, components=[changed(c) for c in item.components])
-        if isinstance(item, Mapping):
-            return {cause: change(baseline) for cause, baseline in item.items()}
-        return change(item)
-
-    return changed(model)
-
-
 def table_baseline(ages: Sequence[float], rates: Sequence[float]) -> Piecewise:
     """A life table's hazard on the clock of age. Before its first age, the first rate stands in."""
     return Piecewise(list(ages[1:]), list(rates))
 
 
-def age_scale(model: SurvivalModel, time_unit: str | None) -> float:
+def age_scale(model: Grouped, time_unit: str | None) -> float:
     """How many units of the clock make one of the background's units of age.
 
     A life table is in years. Any other background is on the clock already.
@@ -109,7 +132,7 @@ class Structure:
 
     def __init__(
         self,
-        model: SurvivalModel,
+        model: Grouped,
         strata: Sequence[str] = (),
         designs: Mapping[str, Sequence[str]] | None = None,
         time_unit: str | None = None,
@@ -119,7 +142,7 @@ class Structure:
         parts = model._groups()
         self.competing = isinstance(parts[0].baseline, Mapping)
         self.groups = tuple(
-            self._group(part, (str(j),) if isinstance(model, Mixture) else ())
+            self._group(part, (str(j),) if model._numbered_groups else ())
             for j, part in enumerate(parts)
         )
         self.terms = [term for group in self.groups for term in group.terms]
@@ -140,7 +163,7 @@ class Structure:
         if designs:
             self._check_names()
 
-    def _group(self, part: Frailty, tags: tuple[str, ...]) -> Group:
+    def _group(self, part: Component, tags: tuple[str, ...]) -> Group:
         terms = []
         by_cause = part.baseline if self.competing else {EVENT: part.baseline}
         for cause, baseline in by_cause.items():

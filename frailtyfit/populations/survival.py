@@ -1,17 +1,16 @@
 """The models of a single lifetime: continuous frailty, and mixtures of groups."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from frailtyfit.core.description import FrozenMap
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline, Law, as_tuple
-from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.shares import checked_shares
-from frailtyfit.populations.model import Model
+from frailtyfit.populations.structure import Grouped
 
 MAX_COMPONENTS = 50
 MAX_CAUSES = 50
@@ -40,25 +39,14 @@ def _hazard(value: Any) -> Any:
     return FrozenMap({cause: _instance(item, Baseline, wanted) for cause, item in value.items()})
 
 
-class SurvivalModel(Model):
+class SurvivalModel(Grouped):
     """What `Frailty` and `Mixture` share."""
 
     family = "survival"
-    formula: str | None
-    coefficients: Mapping[str, float] | None
-    background: Any
-    background_age: str | None
 
     @abstractmethod
     def _groups(self) -> Sequence["Frailty"]:
         """The hidden groups, each as a baseline and a law."""
-
-    def _shares(self) -> tuple[float | None, ...]:
-        return (1.0,)
-
-    def _formulas(self) -> dict[str, str]:
-        """The formulas in use, by what they act on."""
-        return {"hazard": self.formula} if self.formula else {}
 
     def _check(self) -> None:
         for formula in self._formulas().values():
@@ -81,15 +69,6 @@ class SurvivalModel(Model):
                 )
         if any(isinstance(group.baseline, Mapping) for group in self._groups()):
             raise InputError("With competing causes, give the background as one of the causes.")
-
-    def _free(self) -> list[str]:
-        from frailtyfit.populations.structure import Structure
-
-        unknown = ["the coefficients"] if self._formulas() and not self.coefficients else []
-        structure = Structure(self)
-        if any(isinstance(term.baseline, Cox) for term in structure.terms):
-            unknown.append("the Cox baseline")
-        return structure.free_names() + unknown
 
 
 @dataclass(frozen=True, repr=False)
@@ -143,6 +122,8 @@ class Mixture(SurvivalModel):
     The other arguments are those of `Frailty`.
     """
 
+    _numbered_groups = True
+
     components: Sequence[Any]
     shares: Sequence[float | None] | None = None
     formula: str | None = None
@@ -175,3 +156,18 @@ class Mixture(SurvivalModel):
 
     def _formulas(self) -> dict[str, str]:
         return super()._formulas() | ({"share": self.share_formula} if self.share_formula else {})
+
+
+def map_baselines(model: SurvivalModel, change: Callable[[Baseline], Baseline]) -> Any:
+    """The same model with each of its own baselines changed."""
+
+    def changed(item: Any) -> Any:
+        if isinstance(item, Frailty):
+            return replace(item, baseline=changed(item.baseline))
+        if isinstance(item, Mixture):
+            return replace(item, components=[changed(c) for c in item.components])
+        if isinstance(item, Mapping):
+            return {cause: change(baseline) for cause, baseline in item.items()}
+        return change(item)
+
+    return changed(model)

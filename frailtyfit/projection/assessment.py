@@ -15,6 +15,7 @@ from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, draws_of
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.populations.model import family_module
 from frailtyfit.projection.clock import on_clock
+from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import (
     Intervention,
@@ -24,7 +25,6 @@ from frailtyfit.projection.interventions import (
     with_sizes,
 )
 from frailtyfit.projection.request import Request
-from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.valuation import Outcome
 
 MAX_CELLS = 50_000_000  # draws x times

@@ -16,15 +16,22 @@ from frailtyfit.data.spelling import label
 from frailtyfit.hazards.base import NO_FRAILTY
 from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.inference.estimate import checked_level
-from frailtyfit.inference.evidence import CELLS, Evidence, runs
-from frailtyfit.inference.hidden import cautious_draws
-from frailtyfit.inference.histories import TINY, Hazards, Histories, Rows, Units, cohort_likelihood
+from frailtyfit.inference.frailties.conditional import CELLS, Evidence, runs
+from frailtyfit.inference.frailties.estimates import cautious_draws
+from frailtyfit.inference.frailties.histories import (
+    TINY,
+    Hazards,
+    Histories,
+    Rows,
+    Units,
+    cohort_likelihood,
+)
+from frailtyfit.likelihoods.survival.model_frame import background_ages
 from frailtyfit.likelihoods.survival.rows import pick
-from frailtyfit.likelihoods.survival.setting import background_ages
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.assessment import MAX_CELLS, checked_times
+from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interpolated_draws import Curves, interpolated_quantiles
-from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.survival.profiles import Target
 
 EXACT_CELLS = 4_000_000  # draws x rows x times, up to which every draw is evaluated for every row

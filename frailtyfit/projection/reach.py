@@ -14,7 +14,7 @@ OF_RANGE, OF_TYPICAL = 0.02, 0.05  # all the ages observed; the wait for a typic
 
 
 @dataclass(frozen=True)
-class Observed:
+class ObservedAges:
     """The ages at which anybody was under observation.
 
     Attributes:
@@ -56,7 +56,10 @@ def _age(time: float, unit: str | None) -> str:
 
 
 def unobserved(
-    strata: Mapping[str, Observed], start: float | Mapping[str, float], end: float, unit: str | None
+    strata: Mapping[str, ObservedAges],
+    start: float | Mapping[str, float],
+    end: float,
+    unit: str | None,
 ) -> list[Warning]:
     """Warn of ages from `start` to `end` at which a stratum had nobody. Without strata, use ""."""
     starts = start if isinstance(start, Mapping) else dict.fromkeys(strata, start)
@@ -77,7 +80,7 @@ def unobserved(
 
 
 def extrapolated(
-    strata: Mapping[str, Observed], start: float, end: float, unit: str | None
+    strata: Mapping[str, ObservedAges], start: float, end: float, unit: str | None
 ) -> list[str]:
     """Notes on how far the data reach, if the results begin before them or run well past them."""
     if not strata:

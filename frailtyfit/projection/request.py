@@ -8,7 +8,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, unknown
-from frailtyfit.projection.settings import Stated
+from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.valuation import Outcome
 
 Table = dict[tuple[str, str], dict[str, Array]]

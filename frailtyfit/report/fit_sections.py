@@ -108,7 +108,7 @@ def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Any]:
     bic = "" if np.isnan(result.bic) else f", BIC {result.bic:.2f}"
     state = "Converged: the gradient vanishes and the curvature is that of a maximum."
     if not result.converged:
-        state = f"NOT CONVERGED: {result._peak.problem}."
+        state = f"NOT CONVERGED: {result._optimum.problem}."
     if result.at_boundary:
         state += f" On the edge of its range: {', '.join(result.at_boundary)}."
     parts = [f"{kind} {result.log_likelihood:.5f}, AIC {result.aic:.2f}{bic}. {state}"]

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import integrate
 
+from frailtyfit.analyses import selection
 from frailtyfit.core.arrays import Array
-from frailtyfit.projection import selection
 from frailtyfit.projection.assessment import assess
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.plot import style
@@ -24,7 +24,7 @@ SIZE = (6.0, 3.3)
 
 
 @dataclass(frozen=True)
-class Picture:
+class RuseCurves:
     """Curves against `x`: those that are `seen`, drawn solid, and the `hidden` ones, dashed."""
 
     x: Array
@@ -103,26 +103,28 @@ def _split(table: pd.DataFrame, by: str, column: str = "hazard") -> dict[str, Ar
     return {str(label): part[column].to_numpy() for label, part in table.groupby(by, sort=False)}
 
 
-def groups(model: Any, until: float) -> Picture:
+def groups(model: Any, until: float) -> RuseCurves:
     """The population's hazard beside its groups'."""
     x, forecast = _forecast(model, None, until)
     pooled = _split(forecast.curves, "scenario")["baseline"]
     mix = forecast.table("risk_mix").query("scenario == 'baseline'")
     own = {f"group {k}": y for k, y in _split(mix, "group").items()} if "hazard" in mix else {}
-    return Picture(x, {"population": pooled}, own, [_course("The population's hazard", x, pooled)])
+    return RuseCurves(
+        x, {"population": pooled}, own, [_course("The population's hazard", x, pooled)]
+    )
 
 
-def populations(model: Any, other: Any, until: float) -> Picture:
+def populations(model: Any, other: Any, until: float) -> RuseCurves:
     """Two populations' hazards."""
     x = _grid(until, max(_start(source, until) for source in (model, other)))
     seen = {
         name: _split(assess(source, times=x, horizon=until).curves, "scenario")["baseline"]
         for name, source in (("first population", model), ("second population", other))
     }
-    return Picture(x, seen, {}, [_crossings("The hazards", x, *seen.values())])
+    return RuseCurves(x, seen, {}, [_crossings("The hazards", x, *seen.values())])
 
 
-def causes(model: Any, until: float, intervention: Any = None) -> Picture:
+def causes(model: Any, until: float, intervention: Any = None) -> RuseCurves:
     """The observed hazard of each cause, and with an intervention what it would have been."""
     x, forecast = _forecast(model, intervention, until)
     table = forecast.table("causes")
@@ -132,12 +134,12 @@ def causes(model: Any, until: float, intervention: Any = None) -> Picture:
     if intervention is None:
         (first, own), *rest = before.items()
         found = [_crossings(f"The hazards of {first} and {name}", x, own, y) for name, y in rest]
-        return Picture(x, before, {}, found)
+        return RuseCurves(x, before, {}, found)
     found = [_at_end(f"hazard of {name}", until, after[name], y) for name, y in before.items()]
-    return Picture(x, after, {name + UNCHANGED: y for name, y in before.items()}, found)
+    return RuseCurves(x, after, {name + UNCHANGED: y for name, y in before.items()}, found)
 
 
-def system(components: Any, until: float, needed: int = 1, common: Any = None) -> Picture:
+def system(components: Any, until: float, needed: int = 1, common: Any = None) -> RuseCurves:
     """A redundant system's hazard beside its components'."""
     x = _grid(until)
 
@@ -155,20 +157,20 @@ def system(components: Any, until: float, needed: int = 1, common: Any = None) -
         _course("The system's hazard", x, whole),
         _crossings("It and the best component's", x, whole, best),
     ]
-    return Picture(x, {"system": whole}, own, found)
+    return RuseCurves(x, {"system": whole}, own, found)
 
 
-def treatment(model: Any, intervention: Any, until: float) -> Picture:
+def treatment(model: Any, intervention: Any, until: float) -> RuseCurves:
     """The population's hazard with and without an intervention."""
     x, forecast = _forecast(model, intervention, until)
     hazards = _split(forecast.curves, "scenario")
     seen = {"no change": hazards["baseline"], "with the change": hazards["standardized"]}
     before, after = seen.values()
     found = [_crossings("The hazards", x, before, after), _at_end("hazard", until, after, before)]
-    return Picture(x, seen, {}, found)
+    return RuseCurves(x, seen, {}, found)
 
 
-def trial(model: Any, intervention: Any, until: float) -> Picture:
+def trial(model: Any, intervention: Any, until: float) -> RuseCurves:
     """The control arm's hazard less the treated arm's."""
     x, forecast = _forecast(model, intervention, until)
     hazards = _split(forecast.curves, "scenario")
@@ -177,18 +179,20 @@ def trial(model: Any, intervention: Any, until: float) -> Picture:
         _course("The apparent benefit", x, effect),
         _crossings("The arms' hazards", x, hazards["baseline"], hazards["standardized"]),
     ]
-    return Picture(
+    return RuseCurves(
         x, {"apparent benefit": effect}, {}, found, "Time", "Control less treated hazard"
     )
 
 
-def gain(model: Any, intervention: Any, until: float) -> Picture:
+def gain(model: Any, intervention: Any, until: float) -> RuseCurves:
     """The rise in survival, by the standardized and the traditional assessment."""
     x, forecast = _forecast(model, intervention, until)
     curves, years = _split(forecast.curves, "scenario", "survival_gain"), forecast.summary()["gain"]
     shown = [name for name in ("standardized", "traditional") if name in curves]
     found = [f"The {name} gain up to {until:g} is {years[name]:.3g}." for name in shown]
-    return Picture(x, {name: curves[name] for name in shown}, {}, found, ylabel="Gain in survival")
+    return RuseCurves(
+        x, {name: curves[name] for name in shown}, {}, found, ylabel="Gain in survival"
+    )
 
 
 def progress(
@@ -198,17 +202,17 @@ def progress(
     until: float,
     start: float | None = None,
     stop: float | None = None,
-) -> Picture:
+) -> RuseCurves:
     """The death rate at one age, year by year."""
     x = np.linspace(0, until, 121)
     table = selection.progress(model, rate, years=x, ages=age, start=start, stop=stop)
     seen, hidden = (table[f"{name}_hazard"].to_numpy() for name in ("observed", "persistent"))
     found = [_course("The observed hazard", x, seen)]
     lasting = {"if the year's rates persisted": hidden}
-    return Picture(x, {"observed": seen}, lasting, found, "Year", f"Hazard at age {age:g}")
+    return RuseCurves(x, {"observed": seen}, lasting, found, "Year", f"Hazard at age {age:g}")
 
 
-def period_table(model: Any, rate: Any, until: float, start: float | None = None) -> Picture:
+def period_table(model: Any, rate: Any, until: float, start: float | None = None) -> RuseCurves:
     """Death rates by age in year 0, after past progress."""
     life = selection.period_bias(model, rate, start=start).iloc[0]
     x = _grid(until, life["age"])
@@ -218,10 +222,12 @@ def period_table(model: Any, rate: Any, until: float, start: float | None = None
         f"lived under the same individual rates would have {life['persistent_life']:.4g}."
     ]
     seen, hidden = (table[f"{name}_hazard"].to_numpy() for name in ("observed", "persistent"))
-    return Picture(x, {"period table": seen}, {"if today's rates persisted": hidden}, found, "Age")
+    return RuseCurves(
+        x, {"period table": seen}, {"if today's rates persisted": hidden}, found, "Age"
+    )
 
 
-def growth(model: Any, intervention: Any, until: float, birth_rates: Any = None) -> Picture:
+def growth(model: Any, intervention: Any, until: float, birth_rates: Any = None) -> RuseCurves:
     """The crude death rate of a population that reproduces."""
     x = _grid(until)
     table = selection.growing_population(model, intervention, times=x, birth_rates=birth_rates)
@@ -231,10 +237,10 @@ def growth(model: Any, intervention: Any, until: float, birth_rates: Any = None)
         _crossings("It and the rate without the change", x, after, before),
     ]
     seen = {"no change": before, "with the change": after}
-    return Picture(x, seen, {}, found, "Years since the change", "Crude death rate")
+    return RuseCurves(x, seen, {}, found, "Years since the change", "Crude death rate")
 
 
-def relative_survival(model: Any, disease: Any, until: float) -> Picture:
+def relative_survival(model: Any, disease: Any, until: float) -> RuseCurves:
     """Relative survival, and what it would be without its selection term."""
     x = _grid(until, _start(model, until))
     table = selection.relative_survival(model, disease, times=x, draws=0)
@@ -244,7 +250,7 @@ def relative_survival(model: Any, disease: Any, until: float) -> Picture:
     alone = seen * np.exp(integrate.cumulative_trapezoid(parts, x, initial=0))
     found = [_course("Relative survival", x, seen)]
     hidden = {"from individual excess alone": alone}
-    return Picture(x, {"observed": seen}, hidden, found, "Time", "Relative survival")
+    return RuseCurves(x, {"observed": seen}, hidden, found, "Time", "Relative survival")
 
 
 def logistic(
@@ -256,7 +262,7 @@ def logistic(
     until: float,
     share: float = 0.5,
     calibrated: str = "untreated",
-) -> Picture:
+) -> RuseCurves:
     """The traditional overstatement of a treatment's gain, by the strength of the risk factor."""
     x = np.unique(risk_odds_ratios)
     table = selection.logistic_gains(
@@ -282,10 +288,10 @@ def logistic(
     else:
         words = f"understated by up to {-low:.2g} percent, or overstated by up to {high:.2g}"
     found = [f"The gain is {words}."]
-    return Picture(x, seen, {}, found, "Odds ratio of the risk factor", "Overstatement, percent")
+    return RuseCurves(x, seen, {}, found, "Odds ratio of the risk factor", "Overstatement, percent")
 
 
-SHOWS: dict[str, Callable[..., Picture]] = {
+SHOWS: dict[str, Callable[..., RuseCurves]] = {
     show.__name__: show
     for show in (
         *(groups, populations, causes, system, treatment, trial, gain),

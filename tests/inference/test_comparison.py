@@ -20,7 +20,7 @@ def fit(table, model=PLAIN, **columns):
 def stand_in(result, seed=0):
     """A posterior made of normal draws about a fit, so that no sampler has to run."""
     theta = np.random.default_rng(seed).multivariate_normal(
-        result._peak.theta, result._spread, (2, 300)
+        result._optimum.theta, result._covariance, (2, 300)
     )
     checks = {"r_hat": 1.0, "ess_bulk": 600, "ess_tail": 600}
     run = {"seed": seed, "prior_only": False}
@@ -138,7 +138,7 @@ def test_posteriors_are_ranked_by_paired_leave_one_out():
     assert ranks.index.tolist() == ["weibull", "plain"]
     np.testing.assert_allclose(ranks["elpd"], [-fits[x].aic / 2 for x in ranks.index], atol=0.7)
     np.testing.assert_allclose(ranks["delta_elpd"], ranks["elpd"].max() - ranks["elpd"], atol=1e-9)
-    gaps = np.subtract(*(x._likelihood.pointwise(x._peak.theta) for x in fits.values()))
+    gaps = np.subtract(*(x._likelihood.pointwise(x._optimum.theta) for x in fits.values()))
     np.testing.assert_allclose(ranks["delta_se"], [0, gaps.std() * 10], rtol=0.05)
 
     relabelled = stand_in(fit(table.assign(id=-table["id"]), cluster="id"))

@@ -9,8 +9,8 @@ from scipy import integrate, stats
 
 import frailtyfit as ff
 from frailtyfit.core.arrays import NUMPY
-from frailtyfit.inference.densities import atoms_of
-from frailtyfit.inference.evidence import Evidence
+from frailtyfit.inference.frailties.conditional import Evidence
+from frailtyfit.inference.frailties.densities import atoms_of
 
 UNIT = ff.Exponential(1)
 ENDS = ["frailty", "frailty_lower", "frailty_upper"]

@@ -84,7 +84,7 @@ def test_a_spline_converges_with_knots_where_nobody_was_observed(tmp_path):
     fit = ff.fit(ff.Frailty(ff.Spline([5, 20, 40, 55, 75, 90])), cohort)
     assert fit.converged and any("do not determine 'shape[0]'" in str(x) for x in fit.warnings)
     assert fit.log_likelihood > ff.fit(ff.Frailty(WEIBULL), cohort).log_likelihood - 1e-5
-    assert fit.log_likelihood == pytest.approx(fit._likelihood.evaluate(fit._peak.theta).value)
+    assert fit.log_likelihood == pytest.approx(fit._likelihood.evaluate(fit._optimum.theta).value)
     fit.save(tmp_path / "fit")
     row, again = (
         ff.predict(x, times=[80], from_age=65).iloc[0] for x in (fit, ff.load(tmp_path / "fit"))
@@ -98,8 +98,8 @@ def test_a_spline_that_the_data_determine_is_not_penalised():
     time = 10 * np.random.default_rng(0).weibull(1.5, 400)
     cohort = ff.Cohort({"t": time, "e": time > 0}, time="t", event="e")
     fit = ff.fit(ff.Frailty(ff.Spline()), cohort)
-    assert not fit._peak.cautions()
-    assert np.abs(fit._likelihood.evaluate(fit._peak.theta).gradient).max() < 1e-4
+    assert not fit._optimum.cautions()
+    assert np.abs(fit._likelihood.evaluate(fit._optimum.theta).gradient).max() < 1e-4
 
 
 def test_the_end_of_a_ridge_is_not_taken_for_a_nested_maximum():

@@ -159,7 +159,7 @@ def test_no_name_is_lost_or_taken_for_anothers():
 @pytest.mark.sampling
 def test_hierarchical_and_flat_priors_against_a_grid(tmp_path, monkeypatch):
     """One run serves the names, and the likelihood's cautions, as each would cost a compilation."""
-    from frailtyfit.likelihoods.base import bind
+    from frailtyfit.likelihoods.binding import bind
 
     truth = ff.Frailty(ff.Exponential(0.2), formula="chain", coefficients={"chain": 1})
     table = ff.simulate(truth, 30, target={"chain": [0, 1]}, censor=6, seed=0)
@@ -211,7 +211,7 @@ def test_pymc_starts_without_a_writable_home_and_leaves_nothing(tmp_path):
 
 
 def test_a_rate_that_overflows_at_covariates_of_0_is_not_taken_for_poor_sampling(tmp_path):
-    from frailtyfit.likelihoods.base import bind
+    from frailtyfit.likelihoods.binding import bind
 
     table, rng = ff.load_dataset("kidney"), np.random.default_rng(0)
     data = ff.Cohort(table.assign(x=table["sex"] + 2000), time="time", event="status")

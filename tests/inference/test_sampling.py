@@ -137,7 +137,7 @@ def test_an_untraceable_likelihood_samples_and_a_short_run_warns():
 
 
 def test_relabelling_leaves_the_likelihood_alone():
-    from frailtyfit.likelihoods.base import bind
+    from frailtyfit.likelihoods.binding import bind
 
     table = ff.load_dataset("veteran")
     likelihood = bind(

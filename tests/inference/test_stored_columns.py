@@ -89,8 +89,8 @@ def reopened(fit, folder):
     fit.save(folder / "x.fit")
     again = ff.load(folder / "x.fit")
     pd.testing.assert_series_equal(again.params, fit.params, rtol=1e-12)
-    assert again._likelihood.evaluate(again._peak.theta, 0).value == pytest.approx(
-        fit._likelihood.evaluate(fit._peak.theta, 0).value
+    assert again._likelihood.evaluate(again._optimum.theta, 0).value == pytest.approx(
+        fit._likelihood.evaluate(fit._optimum.theta, 0).value
     )
     return again
 

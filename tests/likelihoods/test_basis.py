@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import frailtyfit as ff
-from frailtyfit.likelihoods.base import bind
 from frailtyfit.likelihoods.basis import orthogonalise
+from frailtyfit.likelihoods.binding import bind
 
 pytestmark = pytest.mark.filterwarnings("ignore::frailtyfit.FrailtyfitWarning")
 BASELINES = [ff.Weibull(), ff.Cox()]
@@ -94,7 +94,7 @@ def test_a_harmless_outlier_changes_neither_estimate_nor_prior(baseline, outlier
     )
     assert fit.converged
     assert fit.params["x"] == pytest.approx(without.params["x"], rel=1e-4)
-    assert abs(fit._peak.theta[-1]) < 1
+    assert abs(fit._optimum.theta[-1]) < 1
 
 
 def test_shares_far_from_the_origin_still_forecast():

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import frailtyfit as ff
 from frailtyfit.inference.draws import Draws
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.populations.dynamics import QuadraticHazard
 from tests.dynamics_cases import pbcseq, three_factors, true_values
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
 
 import frailtyfit as ff
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 
 TRUTH = ff.MultiState(
     {"well": {"ill": 0.2}, "ill": {"well": 0.3}},

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import frailtyfit as ff
-from frailtyfit.core.newton import climb, pulled
+from frailtyfit.core.newton import optimise, pulled
 from frailtyfit.inference.fitting import quiet_fit
 from frailtyfit.inference.priors import default_moments
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 
 KINDS = ("histories", "visits", "annual")
 YEAR = "year * arm", "I(year - 2017) * arm"
@@ -40,7 +40,7 @@ def fitted(kind, formula, table=None, rate=None):
 def posterior_mode(fit):
     likelihood = fit._likelihood
     means, spreads = default_moments(likelihood)
-    mode = climb(pulled(likelihood.evaluate, means, spreads**-2), fit._peak.theta).theta
+    mode = optimise(pulled(likelihood.evaluate, means, spreads**-2), fit._optimum.theta).theta
     return pd.Series({name: x[0] for name, x in likelihood.reported(mode[None]).items()})
 
 
@@ -132,7 +132,7 @@ def test_dynamics_ignore_the_origin_of_a_squared_factor(visits, origin):
 def test_version_1_of_the_coordinates_describes_the_same_dynamics(visits):
     fit = dynamics(visits.assign(y=visits.y + 2 * visits.x))
     old = quiet_fit(bind(fit.model, fit.data, version=1))
-    assert not np.allclose(old._peak.theta, fit._peak.theta, atol=0.1)
+    assert not np.allclose(old._optimum.theta, fit._optimum.theta, atol=0.1)
     assert np.allclose(old.params, fit.params, rtol=1e-3, atol=1e-6)
 
 

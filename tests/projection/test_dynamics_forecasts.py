@@ -10,7 +10,7 @@ from lifelines import KaplanMeierFitter
 
 import frailtyfit as ff
 from frailtyfit.inference.draws import Draws
-from frailtyfit.likelihoods.base import bind
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.projection.dynamics import (
     DriftControl,
     FixFactor,

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import frailtyfit as ff
-from frailtyfit.projection.health import orders
+from frailtyfit.analyses.health import stochastic_dominance
 
 health = ff.health
 RNG = np.random.default_rng(5)
@@ -112,7 +112,7 @@ population = st.lists(person, min_size=1, max_size=4).map(np.array)
 def test_dominance_by_brute_force(first, second, block):
     tables = [pd.DataFrame(x * [0.1, 365, 1], columns=["x", "y", "w"]) for x in (first, second)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(orders, "BLOCK", block)
+        patch.setattr(stochastic_dominance, "BLOCK", block)
         found = health.dominance(*tables, ["x", "y"], weights="w")["dominant"]
     assert found.tolist() == brute_force(first, second)
     alone = health.dominance(*tables, "x", weights="w")["dominant"]

@@ -45,7 +45,7 @@ class Simulate(Open):
     intervention: Table | list[Table] | None = None
 
 
-class Data(Open):
+class DataSection(Open):
     type: Literal["Cohort", "Panel", "Transitions"] = "Cohort"
     layout: str | None = None
     dataset: str | None = None
@@ -76,12 +76,12 @@ class Forecasting(Open):
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
 
 
-class Analysis(Settings):
+class ForecastFile(Settings):
     title: str = "Survival analysis"
     description: str = ""
     seed: Seed = 0
     time_unit: str | None = None
-    data: Data | None = None
+    data: DataSection | None = None
     model: Table
     fit: Fitting | None = None
     intervention: Table | list[Table] | None = None
@@ -110,7 +110,7 @@ def _with_target(options: Table, folder: Path) -> Table:
     return options
 
 
-def forecast_options(analysis: Analysis, folder: Path) -> Table:
+def forecast_options(analysis: ForecastFile, folder: Path) -> Table:
     """The keyword arguments of `assess`."""
     table = analysis.forecast or Forecasting()
     with within("[forecast]"):
@@ -133,7 +133,7 @@ def _simulated(table: Simulate, folder: Path, seed: int) -> tuple[Any, str]:
     return people, f"SIMULATED data, not real: {table.n:,} people from {model!r}, with seed {seed}."
 
 
-def _data(table: Data, folder: Path, analysis: Analysis) -> tuple[Any, str]:
+def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[Any, str]:
     """The data, and a sentence on where they came from."""
     with within("[data]"):
         options = table.others()
@@ -166,7 +166,7 @@ def _data(table: Data, folder: Path, analysis: Analysis) -> tuple[Any, str]:
     return data, sources.narrowed_origin(origin, options.get("where"))
 
 
-def _interventions(analysis: Analysis) -> dict[str, Any]:
+def _interventions(analysis: ForecastFile) -> dict[str, Any]:
     """What to forecast, by name. A model without data is there to be forecast."""
     if analysis.alternatives and analysis.intervention:
         raise InputError(
@@ -185,7 +185,7 @@ def run(
     settings: Table, folder: Path, keep: Callable[[Any], object] = lambda result: None
 ) -> Document:
     """Fit by each method, and forecast from the last fit, which is first handed to `keep`."""
-    analysis = parse(Analysis, settings)
+    analysis = parse(ForecastFile, settings)
     source = model = model_of(analysis.model, "[model]", folder)
     interventions, options = _interventions(analysis), forecast_options(analysis, folder)
     estimates: Table = {}

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import pandas as pd
 from pydantic import Field
 
+from frailtyfit.analyses import health
 from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
 from frailtyfit.cli.analyses.life_table import TableSource
 from frailtyfit.cli.described import model_of
@@ -16,7 +17,6 @@ from frailtyfit.data.bundled import load_dataset
 from frailtyfit.data.columns import Columns
 from frailtyfit.hazards.laws import Gamma
 from frailtyfit.populations.table_frailty import table_model
-from frailtyfit.projection import health
 from frailtyfit.projection.assessment import assess
 from frailtyfit.projection.valuation import Quality, StateCost
 from frailtyfit.report.document import Document, Figure, Section, Table
@@ -42,7 +42,7 @@ class Treatment(Settings):
     draws: int | None = None
 
 
-class People(Settings):
+class PeopleSection(Settings):
     """Quality and length of life, for people or cells. `compare` has the two groups to rank."""
 
     file: str | None = None
@@ -68,7 +68,7 @@ class HealthyYears(Settings):
     table: TableSource | None = None
     variance: float | None = Field(None, ge=0)  # of gamma frailty behind the table
     treatment: Treatment | None = None
-    people: People | None = None
+    people: PeopleSection | None = None
 
 
 def run(settings: dict[str, Any], folder: Path) -> Document:
@@ -173,7 +173,7 @@ def _value(document: Document, source: Any, given: HealthyYears, treatment: Trea
     )
 
 
-def _spread(document: Document, people: People, folder: Path) -> str:
+def _spread(document: Document, people: PeopleSection, folder: Path) -> str:
     if (people.file is None) == (people.dataset is None):
         raise InputError("[people] needs either file or dataset.")
     source = Columns(
@@ -199,7 +199,7 @@ def _spread(document: Document, people: People, folder: Path) -> str:
     )
 
 
-def _ranked(source: Columns, people: People) -> pd.DataFrame:
+def _ranked(source: Columns, people: PeopleSection) -> pd.DataFrame:
     codes, labels = source.labels(people.compare)
     if len(labels) != 2:
         raise InputError(f"people.compare needs a column of two groups, not of {len(labels)}.")

@@ -11,6 +11,7 @@ import pandas as pd
 from pydantic import Field, NonNegativeFloat
 
 import frailtyfit as ff
+from frailtyfit.analyses.sensitivity import VARIANCES
 from frailtyfit.cli import results, sources
 from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
 from frailtyfit.cli.console import silently
@@ -20,7 +21,6 @@ from frailtyfit.core.display import short
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.hazards.base import Law
 from frailtyfit.projection.interventions import Combined, as_intervention
-from frailtyfit.projection.sweeps import VARIANCES
 from frailtyfit.report import interpretation
 from frailtyfit.report.document import Document, Figure, Section, Table
 from frailtyfit.report.forecast_sections import forecast_section
@@ -103,7 +103,7 @@ class Hidden(Settings):
         return holds, start
 
 
-class Analysis(Hidden):
+class LifeTableFile(Hidden):
     title: str = "Forecast from a life table"
     table: TableSource
     intervention: dict[str, Any] | list[dict[str, Any]] = Field(default_factory=list)
@@ -136,7 +136,7 @@ def table_section(source: TableSource, table: ff.LifeTable, law: Any, age: float
 
 
 def run(settings: dict[str, Any], folder: Path) -> Document:
-    given = parse(Analysis, settings)
+    given = parse(LifeTableFile, settings)
     table, law = given.table.read(folder), given.law()
     holds, start = given.ages(table)
     stated = as_intervention(intervention_of(given.intervention, "[[intervention]]"))
@@ -218,7 +218,7 @@ def _ratio_words(stated: Any, acting: Any, start: float, over: float | None) -> 
 
 
 def _sweep(
-    given: Analysis, table: ff.LifeTable, law: Any, stated: Any, options: dict[str, Any]
+    given: LifeTableFile, table: ff.LifeTable, law: Any, stated: Any, options: dict[str, Any]
 ) -> pd.DataFrame:
     """A row for each variance. A trial's ratio is the known thing, so it is converted for each."""
     holds, start = given.ages(table)

@@ -13,7 +13,7 @@ from frailtyfit.cli.settings import Settings, parse
 from frailtyfit.core.description import Description
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.report.document import Document, Figure, Section
-from frailtyfit.report.ruses import SHOWS, SIZE, Picture
+from frailtyfit.report.ruses import SHOWS, SIZE, RuseCurves
 
 Described = dict[str, Any]
 
@@ -55,7 +55,7 @@ class Ruse(Settings):
     share: float | None = None
     calibrated: str | None = None
 
-    def picture(self, folder: Path) -> Picture:
+    def picture(self, folder: Path) -> RuseCurves:
         if self.show not in SHOWS:
             raise unknown("kind of picture to show called", self.show, SHOWS)
         given = self.model_dump(exclude={"title", "lesson", "show", "log"}, exclude_none=True)

@@ -35,7 +35,7 @@ class Shrink(Settings):
     into: int | None = None
 
 
-class Analysis(Hidden):
+class TargetingFile(Hidden):
     title: str = "Where saving lives adds the most"
     time_unit: str = "years"
     table: TableSource | None = None
@@ -46,7 +46,7 @@ class Analysis(Hidden):
     shrink: Shrink = Shrink()
 
 
-def _source(given: Analysis, folder: Path) -> tuple[Any, Section]:
+def _source(given: TargetingFile, folder: Path) -> tuple[Any, Section]:
     if given.table is not None and given.model is None:
         if given.time_unit != "years":
             raise InputError("A [table]'s ages are in years, so leave out time_unit.")
@@ -63,7 +63,7 @@ def _source(given: Analysis, folder: Path) -> tuple[Any, Section]:
 
 
 def run(settings: dict[str, Any], folder: Path) -> Document:
-    given = parse(Analysis, settings)
+    given = parse(TargetingFile, settings)
     source, opening = _source(given, folder)
     span: dict[str, Any] = {"from_age": given.from_age, "horizon": given.horizon}
     ranking = ff.targeting.rank(
@@ -106,7 +106,9 @@ def _shown(caption: str, table: pd.DataFrame) -> Table:
     return Table(caption, table.drop(columns="life_years"))
 
 
-def _add_rescues(document: Document, source: Any, given: Analysis, span: dict[str, Any]) -> None:
+def _add_rescues(
+    document: Document, source: Any, given: TargetingFile, span: dict[str, Any]
+) -> None:
     asked = given.second_chance
     delta, rescued = given.delta if asked.delta is None else asked.delta, asked.rescued
     after = "their own hazard" if rescued is None else f"{rescued} times their own hazard"
@@ -124,7 +126,7 @@ def _add_rescues(document: Document, source: Any, given: Analysis, span: dict[st
     document.results["second_chance"] = table
 
 
-def _ranking_words(ranking: pd.DataFrame, given: Analysis) -> Iterator[str]:
+def _ranking_words(ranking: pd.DataFrame, given: TargetingFile) -> Iterator[str]:
     def gain(row: Any) -> str:
         if given.time_unit == "years" and abs(row["exact_gain"]) < 1:
             return f"{short(DAYS * row['exact_gain'], 3)} days"

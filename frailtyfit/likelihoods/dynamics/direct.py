@@ -9,7 +9,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.newton import Evaluation
-from frailtyfit.likelihoods.dynamics.parts import Parts, gompertz_average
+from frailtyfit.likelihoods.dynamics.parameter_arrays import Parts, gompertz_average
 from frailtyfit.likelihoods.dynamics.records import Spans
 from frailtyfit.populations.dynamics.gaussian import lift, outer
 

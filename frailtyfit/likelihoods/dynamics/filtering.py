@@ -12,8 +12,8 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.likelihoods.dynamics import kernels as kernel
-from frailtyfit.likelihoods.dynamics.parts import Parts, gompertz_average
-from frailtyfit.likelihoods.dynamics.records import Schedule, Spans
+from frailtyfit.likelihoods.dynamics.parameter_arrays import Parts, gompertz_average
+from frailtyfit.likelihoods.dynamics.records import FilterSchedule, Spans
 from frailtyfit.populations.dynamics import gaussian
 from frailtyfit.populations.dynamics.gaussian import Survivors, apply, dot, lift, outer, symmetric
 
@@ -47,20 +47,20 @@ class Filter:
         self.spans, self.mean, self.covariance = spans, mean, covariance
         self.step, self.timed = step, exact or step is None
         self.extremes = np.array([spans.start.min(), (spans.start + spans.length).max()])
-        self._levels: dict[int, tuple[Schedule, kernel.Cells]] = {}
+        self._levels: dict[int, tuple[FilterSchedule, kernel.StepGroups]] = {}
         self.death_start, self.death_length = spans.start + spans.length, np.zeros(len(spans))
         if step is None:
             gap = np.median(spans.length[~spans.last])
             self.shortest = max(gap / MOST_IN_GAP, spans.length.mean() / MOST_IN_SPAN)
         else:
             count, length, share = spans.steps(step)
-            self.schedule = plan = Schedule(spans, count, length)
+            self.schedule = plan = FilterSchedule(spans, count, length)
             share = np.where((spans.cause >= 0) & (not exact), 0.0, share)
             self.lived = plan.length * np.where(plan.closing, share[plan.span], 1.0)
             self.moves = 1.0 - (plan.closing & spans.last[plan.span])
             self.death_start, self.death_length = spans.start + (count - 1) * length, length
 
-    def _kernels(self, parts: Parts) -> tuple[Schedule, kernel.Kernels]:
+    def _kernels(self, parts: Parts) -> tuple[FilterSchedule, kernel.Kernels]:
         if self.step is not None:
             plan = self.schedule
             return plan, kernel.DiscreteKernels(
@@ -74,10 +74,10 @@ class Filter:
                 if longest < self.shortest:
                     raise np.linalg.LinAlgError("The dynamics are too fast to follow.")
                 count = np.maximum(np.ceil(self.spans.length / longest), 1).astype(int)
-                plan = Schedule(self.spans, count, self.spans.length / count)
+                plan = FilterSchedule(self.spans, count, self.spans.length / count)
                 if len(self._levels) > 3:
                     self._levels.clear()
-                self._levels[level] = plan, kernel.Cells(plan.start, plan.length, longest)
+                self._levels[level] = plan, kernel.StepGroups(plan.start, plan.length, longest)
             plan, cells = self._levels[level]
             kernels = kernel.ContinuousKernels(parts, cells)
             if kernels.accurate:

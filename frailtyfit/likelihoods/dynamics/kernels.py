@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.likelihoods.dynamics.parts import Parts, gompertz_average
+from frailtyfit.likelihoods.dynamics.parameter_arrays import Parts, gompertz_average
 from frailtyfit.populations.dynamics.gaussian import symmetric
 
 TERMS = 24  # of each Taylor series
@@ -52,7 +52,7 @@ class DiscreteKernels(Kernels):
         gradient.noise += np.tensordot(self.acts[:, 0], noise, axes=1)
 
 
-class Cells:
+class StepGroups:
     """Steps no longer than `longest`, grouped about common ages at which series are expanded."""
 
     def __init__(self, start: Array, length: Array, longest: float) -> None:
@@ -101,7 +101,7 @@ class ContinuousKernels(Kernels):
         accurate: Whether the series converged. If not, nothing else is computed.
     """
 
-    def __init__(self, parts: Parts, cells: Cells) -> None:
+    def __init__(self, parts: Parts, cells: StepGroups) -> None:
         self.parts, self.cells = parts, cells
         n, count = parts.factors + 1, len(cells.centres)
         size = 2 * n

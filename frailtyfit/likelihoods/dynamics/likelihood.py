@@ -25,9 +25,9 @@ from frailtyfit.core.errors import (
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.panel import Panel
 from frailtyfit.likelihoods.base import VERSION, Likelihood
-from frailtyfit.likelihoods.dynamics.blocks import Block
+from frailtyfit.likelihoods.dynamics.parameterisation import ParameterBlock
+from frailtyfit.likelihoods.dynamics.quadratic_hazard import HazardBlock
 from frailtyfit.likelihoods.dynamics.records import DECIMALS
-from frailtyfit.likelihoods.dynamics.shapes import HazardBlock
 from frailtyfit.likelihoods.dynamics.stratum import Stratum
 from frailtyfit.populations.dynamics import RiskDynamics
 
@@ -82,7 +82,7 @@ class DynamicsLikelihood(Likelihood):
     def _split(self, theta: Array) -> Iterator[tuple[Stratum, Array]]:
         return zip(self.strata, np.split(np.asarray(theta), self._cuts, axis=-1), strict=True)
 
-    def _blocks(self, theta: Array) -> Iterator[tuple[Block, Array]]:
+    def _blocks(self, theta: Array) -> Iterator[tuple[ParameterBlock, Array]]:
         return itertools.chain(*(stratum.split(piece) for stratum, piece in self._split(theta)))
 
     def starts(self) -> list[Array]:

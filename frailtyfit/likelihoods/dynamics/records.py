@@ -70,7 +70,7 @@ class Spans:
         return count.astype(int), length, np.where(self.last, exact - count + 1, 1.0)
 
 
-class Schedule:
+class FilterSchedule:
     """Spans cut into steps, and the steps arranged so that a filter runs all its chains at once.
 
     A chain is a run of spans from one that opens. Chains are sorted from the longest, and steps by

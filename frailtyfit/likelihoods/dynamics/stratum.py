@@ -8,15 +8,15 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing
-from frailtyfit.core.newton import Evaluation, climb
+from frailtyfit.core.newton import Evaluation, optimise
 from frailtyfit.data.panel import Panel
-from frailtyfit.likelihoods.dynamics.blocks import Block, MotionBlock, NoiseBlock
 from frailtyfit.likelihoods.dynamics.direct import Direct
 from frailtyfit.likelihoods.dynamics.entry import Entry
 from frailtyfit.likelihoods.dynamics.filtering import Filter
-from frailtyfit.likelihoods.dynamics.parts import Parts, Scales
+from frailtyfit.likelihoods.dynamics.parameter_arrays import Parts, Scales
+from frailtyfit.likelihoods.dynamics.parameterisation import MotionBlock, NoiseBlock, ParameterBlock
+from frailtyfit.likelihoods.dynamics.quadratic_hazard import HazardBlock
 from frailtyfit.likelihoods.dynamics.records import Spans
-from frailtyfit.likelihoods.dynamics.shapes import HazardBlock
 from frailtyfit.populations.dynamics import RiskDynamics
 
 NUDGE = 2e-7  # the step with which the filter's exact gradient is differenced
@@ -70,7 +70,7 @@ class Stratum:
             rest = spans.take(~plain), mean[~plain], covariance[~plain]
             self.filter = Filter(*rest, model.step, model.exact_deaths)
         self._differenced: tuple[Array, Array] | None = None
-        self._peak: Array | None = None
+        self._optimum: Array | None = None
 
     def _scales(self, spans: Spans, first: Array) -> Scales:
         factors = np.array(self.model.factors)
@@ -148,7 +148,7 @@ class Stratum:
                 HazardBlock(model, cause, self.scales, self.name, correlation, crude, finest)
             )
         self.owner = np.repeat(np.arange(len(self.hazards)), [1 + h.split for h in self.hazards])
-        self.blocks: list[Block] = [self.motion, self.noise, *self.hazards]
+        self.blocks: list[ParameterBlock] = [self.motion, self.noise, *self.hazards]
         self.coordinates = [c for block in self.blocks for c in block.coordinates]
         self._cuts = np.cumsum([len(block.coordinates) for block in self.blocks])[:-1]
         flats = [block.flat(piece) for block, piece in self.split(np.zeros(len(self.coordinates)))]
@@ -168,7 +168,7 @@ class Stratum:
         mean = lines[:, 0] + lines[:, 1] * (age - self.entry.age)
         return scales.mean + scales.spread * mean, covariances * np.outer(*[scales.spread] * 2)
 
-    def split(self, theta: Array) -> Iterator[tuple[Block, Array]]:
+    def split(self, theta: Array) -> Iterator[tuple[ParameterBlock, Array]]:
         return zip(self.blocks, np.split(theta, self._cuts, axis=-1), strict=True)
 
     def parts(self, theta: Array) -> Parts:
@@ -253,13 +253,13 @@ class Stratum:
 
     def peak(self) -> Array:
         """A point at or near the maximum, found without the filter's costly Hessian."""
-        if self._peak is None:
+        if self._optimum is None:
             crude = self.direct if self.filter is None else self.sketch
-            top = climb(lambda x: self._evaluate(x, 2, crude), self._guess())
-            self._peak = top.theta
+            top = optimise(lambda x: self._evaluate(x, 2, crude), self._guess())
+            self._optimum = top.theta
             if self.filter is not None and len(top.theta) and top.at.finite:
-                self._peak = self._refine(top.theta)
-        return self._peak
+                self._optimum = self._refine(top.theta)
+        return self._optimum
 
     def _guess(self) -> Array:
         """Least squares for the dynamics, beside the best starting point of each hazard."""
@@ -284,7 +284,7 @@ class Stratum:
                 for option in found:
                     theta[free] = option
                     tops.append(
-                        climb(
+                        optimise(
                             lambda x: self._evaluate(x, 2, self.sketch),
                             theta,
                             free=free,
@@ -319,4 +319,4 @@ class Stratum:
                 best[:] = [(parts.flat, at)]
             return at._replace(hessian=learnt)
 
-        return climb(lambda x: self._guarded(x, 2, flat), start, iterations=400).theta
+        return optimise(lambda x: self._guarded(x, 2, flat), start, iterations=400).theta

@@ -5,7 +5,7 @@ from typing import Any
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.transitions import Transitions
 from frailtyfit.likelihoods.base import Likelihood
-from frailtyfit.likelihoods.multistate.likelihood import Histories, Snapshots
+from frailtyfit.likelihoods.multistate.likelihood import ExactHistories, Snapshots
 from frailtyfit.populations.multistate import MultiState
 
 INSTEAD = {
@@ -29,4 +29,4 @@ def build(model: MultiState, data: Any, version: int) -> Likelihood:
             "Person-time and exact histories give rates, not annual probabilities. Leave out "
             "annual=True, or give the states a whole number of years apart."
         )
-    return (Histories if complete else Snapshots)(model, data, version)
+    return (ExactHistories if complete else Snapshots)(model, data, version)

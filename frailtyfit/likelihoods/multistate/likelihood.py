@@ -14,7 +14,7 @@ from frailtyfit.hazards.base import Baseline
 from frailtyfit.hazards.baselines import Gompertz, GompertzMakeham
 from frailtyfit.likelihoods.base import Evaluation, Likelihood
 from frailtyfit.likelihoods.multistate.chain import Chain
-from frailtyfit.likelihoods.multistate.setting import Setting
+from frailtyfit.likelihoods.multistate.model_frame import Setting
 from frailtyfit.likelihoods.nesting import Nesting, formula_nesting, nesting
 from frailtyfit.populations.multistate import MultiState
 from frailtyfit.populations.multistate.network import Edge
@@ -28,7 +28,7 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 @dataclass(frozen=True)
-class Point:
+class NetworkPoint:
     """The parameters at the centre of the covariates, and each edge's log relative risks."""
 
     xp: Namespace
@@ -63,7 +63,9 @@ class _MultiStateLikelihood(Likelihood):
             )
 
     @abstractmethod
-    def _parts(self, point: Point, order: int) -> tuple[Array, list[tuple[Value, Array, Array]]]:
+    def _parts(
+        self, point: NetworkPoint, order: int
+    ) -> tuple[Array, list[tuple[Value, Array, Array]]]:
         """Each spell's log-likelihood, and triples that carry its derivatives.
 
         A triple is a vector, the log-likelihood's slope in each entry, and the entry's spell.
@@ -102,7 +104,7 @@ class _MultiStateLikelihood(Likelihood):
                 i: xp.dot(self.map.slopes(xp, at, i), design.columns)
                 for i, design in self.map.covariates.items()
             }
-            logs, parts = self._parts(Point(xp, self.map.centred(xp, at), risks), order)
+            logs, parts = self._parts(NetworkPoint(xp, self.map.centred(xp, at), risks), order)
             for vector, slope, spell in parts:
                 if isinstance(vector, Jet) and len(spell):
                     for i, row in zip(*jacobian(vector), strict=True):
@@ -131,7 +133,7 @@ class _MultiStateLikelihood(Likelihood):
         return (scores.T if self.repeats is None else scores.T * self.repeats) @ scores
 
     def _amount(
-        self, point: Point, i: int, spell: Array, a: Array, b: Array | None = None
+        self, point: NetworkPoint, i: int, spell: Array, a: Array, b: Array | None = None
     ) -> Value:
         """An edge's rate at `a` in each of the spells, or its integral from `a` to `b`."""
         xp, edge = point.xp, self.network.edges[i]
@@ -171,7 +173,7 @@ def _integral(
     return xp.exp(term.log_cumulative(xp, b, own)) - before
 
 
-class Histories(_MultiStateLikelihood):
+class ExactHistories(_MultiStateLikelihood):
     """Every transition is seen: events times log rate, minus the rate's integral over time at risk.
 
     Person-time is taken as spread evenly over its age band.
@@ -181,7 +183,9 @@ class Histories(_MultiStateLikelihood):
         super().__init__(model, data, complete=True, version=version)
         self._check_possible()
 
-    def _parts(self, point: Point, order: int) -> tuple[Array, list[tuple[Value, Array, Array]]]:
+    def _parts(
+        self, point: NetworkPoint, order: int
+    ) -> tuple[Array, list[tuple[Value, Array, Array]]]:
         spells, xp = self.spells, point.xp
         logs, parts = np.zeros(len(spells.count)), []
         for i, edge in enumerate(self.network.edges):
@@ -278,9 +282,9 @@ class Snapshots(_MultiStateLikelihood):
         """The Magnus exponents from the half-steps' integrals. The map is its own transpose."""
         return amounts + (amounts - amounts[:, self.partner]) / 6 if self.smooth else amounts
 
-    def _probabilities(self, point: Point) -> list[Value]:
+    def _probabilities(self, point: NetworkPoint) -> list[Value]:
         network, xp, ages = self.network, point.xp, self.a + 0.5
-        plain = Point(xp, point.values, {})
+        plain = NetworkPoint(xp, point.values, {})
         amounts = [self._amount(plain, i, self.spell, ages) for i in range(len(network.edges))]
         for state in range(network.size):
             exits = network.exits(state)
@@ -296,7 +300,9 @@ class Snapshots(_MultiStateLikelihood):
                     amounts[i] = amounts[i] / total
         return amounts
 
-    def _parts(self, point: Point, order: int) -> tuple[Array, list[tuple[Value, Array, Array]]]:
+    def _parts(
+        self, point: NetworkPoint, order: int
+    ) -> tuple[Array, list[tuple[Value, Array, Array]]]:
         network, spells, xp = self.network, self.spells, point.xp
         if network.annual:
             amounts = self._probabilities(point)
@@ -321,7 +327,7 @@ class Snapshots(_MultiStateLikelihood):
         parts += [(rate, reached[k, rows] / chance[rows], rows) for rate, k, rows in dying]
         return np.log(chance), parts
 
-    def flaw(self, theta: Array) -> str | None:
+    def degeneracy(self, theta: Array) -> str | None:
         if not self.smooth:
             return None
         coarse = self._spellwise(theta, 1)[1]

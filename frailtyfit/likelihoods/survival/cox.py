@@ -13,10 +13,10 @@ from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.ties import ROUNDING
 from frailtyfit.hazards.flexible import Breslow, Cox
 from frailtyfit.likelihoods.survival.cox_jumps import Jumps, RiskSets
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
-from frailtyfit.populations.structure import Structure, map_baselines, tagged
-from frailtyfit.populations.survival import SurvivalModel
+from frailtyfit.populations.structure import Structure, tagged
+from frailtyfit.populations.survival import SurvivalModel, map_baselines
 
 BANDS = 16  # draws of the baseline vary freely over about three times this many bands of time
 MAX_RELATED_BANDS = 3000  # the covariance of more than this takes minutes to factorise

@@ -15,10 +15,10 @@ from scipy import sparse
 from frailtyfit.core.arrays import Array, Value
 from frailtyfit.core.jets import JETS, Jet, JetNamespace, Variable, accumulate, jacobian, seeds
 from frailtyfit.core.newton import Evaluation
-from frailtyfit.likelihoods.survival.blocks import EMPTY, cluster_spells
+from frailtyfit.likelihoods.survival.contributions import EMPTY, cluster_spells
 from frailtyfit.likelihoods.survival.layout import cluster_order
-from frailtyfit.likelihoods.survival.rows import Point, Rows
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.rows import CohortRows, Point
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class RiskSets:
         self.copies = len(source.structure.causes), max(len(source.structure.strata), 1)
         unit = np.arange(size) if cohort.cluster is None else cohort.cluster
         index = cluster_order(source, unit)
-        self.rows, self.unit, time = Rows(source, index), unit[index], cohort.lower[index]
+        self.rows, self.unit, time = CohortRows(source, index), unit[index], cohort.lower[index]
         self.first = np.flatnonzero(np.diff(self.unit, prepend=-1))
         self.members = sparse.csr_array((np.ones(size), (self.unit, np.arange(size))))
         zeros, ones = np.zeros(size, dtype=int), np.ones(size)

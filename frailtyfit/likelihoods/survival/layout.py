@@ -8,10 +8,10 @@ import numpy as np
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.columns import Columns
-from frailtyfit.likelihoods.survival.blocks import Bands, Block, Clusters, Singles
+from frailtyfit.likelihoods.survival.contributions import Bands, Block, Clusters, Singles
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.products import NODES, Product
 from frailtyfit.likelihoods.survival.rows import pick
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
 
 # A product is multiplied out while it has at most this many factors, and its alternating terms
 # are expected to cancel by at most this ratio; the second pair holds for laws with no density.

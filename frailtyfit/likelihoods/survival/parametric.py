@@ -13,9 +13,9 @@ from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.likelihoods.survival import layout
-from frailtyfit.likelihoods.survival.coordinates import ZERO
-from frailtyfit.likelihoods.survival.rows import Hazards, Point
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.parameterisation import ZERO
+from frailtyfit.likelihoods.survival.rows import Point, RowHazards
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.survival import SurvivalModel
@@ -80,7 +80,7 @@ class ParametricLikelihood(CohortLikelihood):
                 result[:, block.units] = special.softmax(block.joint(point), axis=0)
         return result
 
-    def flaw(self, theta: Array) -> str | None:
+    def degeneracy(self, theta: Array) -> str | None:
         """A component with a free shape can pile up on one or two times, without limit."""
         cohort, structure = self.data, self.structure
         exact = cohort.lower == cohort.upper
@@ -111,7 +111,7 @@ class ParametricLikelihood(CohortLikelihood):
         """Each group's local Weibull shape, t h / H, at its own time; at least 1."""
         with np.errstate(all="ignore"):
             values = self.map.centred(NUMPY, list(theta))
-            hazards = Hazards(NUMPY, Population(NUMPY, self.structure, values, zero=ZERO), None)
+            hazards = RowHazards(NUMPY, Population(NUMPY, self.structure, values, zero=ZERO), None)
             logs = [
                 hazards.log_event(group, t, True) - hazards.log_frail(group, t)
                 for group, t in zip(self.structure.groups, times[:, None], strict=True)

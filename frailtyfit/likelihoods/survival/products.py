@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
-from frailtyfit.likelihoods.survival.rows import Point, Rows
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.rows import CohortRows, Point
 from frailtyfit.populations.structure import Group
 
 NODES = 96
@@ -24,15 +24,15 @@ MAX_CANCELLATION = 1e11  # past this ratio of a sum's terms to its total, the to
 
 
 @dataclass(frozen=True)
-class _Factors:
+class _EventTerms:
     """For each event: dH or h, and dB or b."""
 
     interval: Array
     frail: Value
     steady: Value
 
-    def take(self, xp: Namespace, index: Array) -> "_Factors":
-        return _Factors(
+    def take(self, xp: Namespace, index: Array) -> "_EventTerms":
+        return _EventTerms(
             self.interval[index], xp.take(self.frail, index), xp.take(self.steady, index)
         )
 
@@ -43,7 +43,7 @@ class _Factors:
         return xp.where(self.interval, xp.log1mexp(-total), xp.log(total))
 
 
-class _Grid:
+class _NodeLayout:
     """Every (cluster, node, event) in one flat run, for so many nodes to each cluster."""
 
     def __init__(self, starts: Array, sizes: Array, nodes: Array) -> None:
@@ -96,7 +96,12 @@ class Product:
         self, source: CohortLikelihood, covers: Array, index: Array, sizes: Array, expand: bool
     ) -> None:
         cohort = source.data
-        self.covers, self.rows, self.sizes, self.expand = covers, Rows(source, index), sizes, expand
+        self.covers, self.rows, self.sizes, self.expand = (
+            covers,
+            CohortRows(source, index),
+            sizes,
+            expand,
+        )
         self.starts = np.cumsum(sizes) - sizes
         self.lower, self.upper = cohort.lower[index], cohort.upper[index]
         self.interval = self.lower < self.upper
@@ -104,9 +109,9 @@ class Product:
         self.symbolic = all(expand and law._traceable(sizes.max()) for law in laws)
 
     @functools.cached_property
-    def grid(self) -> _Grid:
+    def grid(self) -> _NodeLayout:
         nodes = 2**self.sizes if self.expand else np.full(len(self.sizes), NODES)
-        return _Grid(self.starts, self.sizes, nodes)
+        return _NodeLayout(self.starts, self.sizes, nodes)
 
     def log_integral(self, point: Point, group: Group, k: Array, exposure: Value) -> Value:
         """log E[z^k exp(-z exposure) times the product], for each cluster."""
@@ -122,7 +127,7 @@ class Product:
                 )
             return xp.collapse(between)
 
-        factors = _Factors(
+        factors = _EventTerms(
             self.interval,
             amount(lambda t: xp.exp(hazards.log_frail(group, t)), True),
             amount(lambda t: hazards.steady(group, t), False),
@@ -138,7 +143,7 @@ class Product:
         return xp.logaddexp(terms)
 
     def _expanded(
-        self, xp: Namespace, group: Group, p: Value, factors: _Factors, k: Array, exposure: Value
+        self, xp: Namespace, group: Group, p: Value, factors: _EventTerms, k: Array, exposure: Value
     ) -> Value:
         grid = self.grid
         pairs = factors.take(xp, grid.event)
@@ -161,10 +166,10 @@ class Product:
         return xp.log(total) + xp.where(lost, -np.inf, first)
 
     def _numerical(
-        self, xp: Namespace, group: Group, p: Value, factors: _Factors, k: Array, exposure: Value
+        self, xp: Namespace, group: Group, p: Value, factors: _EventTerms, k: Array, exposure: Value
     ) -> Value:
         law, grid, fixed = group.law, self.grid, {name: xp.constant(x) for name, x in p.items()}
-        plain = _Factors(self.interval, xp.constant(factors.frail), xp.constant(factors.steady))
+        plain = _EventTerms(self.interval, xp.constant(factors.frail), xp.constant(factors.steady))
         owner, s = np.repeat(np.arange(len(k)), self.sizes), xp.constant(exposure)
 
         def log_integrand(u: Array) -> Array:

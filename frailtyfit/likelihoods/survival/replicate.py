@@ -12,11 +12,11 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.people import earliest
 from frailtyfit.likelihoods.survival import layout
-from frailtyfit.likelihoods.survival.blocks import Bands
-from frailtyfit.likelihoods.survival.rows import Hazards
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.contributions import Bands
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.rows import RowHazards
+from frailtyfit.populations.event_times import EventTimes, hidden_traits
 from frailtyfit.populations.population import People, Population
-from frailtyfit.populations.random_lives import Lives, hidden_traits
 
 MAX_PEOPLE = 20_000_000
 MAX_EVENTS = 10_000  # for one interval of one person
@@ -72,7 +72,7 @@ def _deaths(
         predictors = {key: x[:, 0] for key, x in column.people.predictors.items()}
         people = People(predictors, block.rows.stratum, block.rows.age)
         population = Population(NUMPY, column.structure, column.values, people, 1e-200)
-        log_rate = block.log_rate(Hazards(NUMPY, population, block.rows.cause))
+        log_rate = block.log_rate(RowHazards(NUMPY, population, block.rows.cause))
         deaths[block.units] = rng.poisson(block.exposure * np.exp(log_rate))
     return deaths
 
@@ -147,7 +147,7 @@ def _lifetimes(
         order = np.lexsort((begin, who))
         final[order[:-1]] = np.diff(who[order]) > 0
     population = population_of(source, values, rows)
-    lives = Lives(
+    lives = EventTimes(
         population, *hidden_traits(rng, population, population.log_shares(), cluster, selecting)
     )
     end = _censoring(cohort, rows, rng, begin, final)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.core.arrays import Array, Namespace, Value
-from frailtyfit.likelihoods.survival.coordinates import ZERO, Coordinates
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.parameterisation import ZERO, Coordinates
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Group, Term
 
@@ -30,7 +30,7 @@ class Point:
         }
 
 
-class Rows:
+class CohortRows:
     """The covariates and causes of the rows at `index`, a slice or an array of positions."""
 
     def __init__(self, source: CohortLikelihood, index: Any) -> None:
@@ -38,18 +38,18 @@ class Rows:
         self.stratum = pick(source.data.strata, index)
         self.age, self.cause = pick(source.age, index), pick(source.cause, index)
 
-    def at(self, point: Point) -> "Hazards":
+    def at(self, point: Point) -> "RowHazards":
         xp, structure = point.xp, point.structure
         predictors = {
             key: xp.dot(coefficients, self.designs[structure.predictors[key].design])
             for key, coefficients in point.coefficients.items()
         }
         people = People(predictors, self.stratum, self.age)
-        return Hazards(xp, Population(xp, structure, point.values, people, ZERO), self.cause)
+        return RowHazards(xp, Population(xp, structure, point.values, people, ZERO), self.cause)
 
 
 @dataclass(frozen=True)
-class Hazards:
+class RowHazards:
     """A group's terms added up: those that frailty multiplies, and the steady rest."""
 
     xp: Namespace

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.newton import Evaluation, Objective, climb, pulled
+from frailtyfit.core.newton import Evaluation, Objective, optimise, pulled
 from frailtyfit.hazards.shares import emptied
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 from frailtyfit.likelihoods.nesting import Nesting, Restriction, Simpler, formula_nesting, nesting
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 
 FEW_ROWS = 400  # so few often give several peaks, and further starts cost little
 KEPT = 3  # distinct peaks that go on to the full search
@@ -73,14 +73,16 @@ def _pooled(source: CohortLikelihood, objective: Objective, base: Array) -> Arra
         value, gradient, hessian = objective(base + tied @ x)
         return Evaluation(value, gradient @ tied, tied.T @ hessian @ tied)
 
-    return base + tied @ climb(alike, np.zeros(tied.shape[1]), tolerance=0.1).theta
+    return base + tied @ optimise(alike, np.zeros(tied.shape[1]), tolerance=0.1).theta
 
 
 def screened_starts(source: CohortLikelihood, pilots: Sequence[Likelihood]) -> list[Array]:
     """Starting points, already climbed roughly on `pilots` of growing size where that pays."""
     starts = _screened(source, pilots[0])
     for pilot in pilots[1:]:
-        starts = [climb(_steadied(source, pilot), start, tolerance=0.3).theta for start in starts]
+        starts = [
+            optimise(_steadied(source, pilot), start, tolerance=0.3).theta for start in starts
+        ]
     return starts
 
 
@@ -91,24 +93,28 @@ def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
     if source.delayed and single and not plain.all():
         # Under late entry, frailty makes any rate that is too high fit about equally badly.
         homogeneous = np.where(kinds == "variance", -6.0, base)
-        base = np.where(plain, climb(objective, homogeneous, free=plain, tolerance=0.1).theta, base)
+        base = np.where(
+            plain, optimise(objective, homogeneous, free=plain, tolerance=0.1).theta, base
+        )
     free_groups = sum(bool(source.map.of_group(j)) for j in range(len(source.structure.groups)))
     hidden = (0 if single else free_groups) + int((kinds == "point").sum())
     small = len(source.data.lower) <= FEW_ROWS
     if not hidden:
-        start = base if pilot is source else climb(objective, base, tolerance=0.3).theta
+        start = base if pilot is source else optimise(objective, base, tolerance=0.3).theta
         if not (small and source.data.cluster is None and (kinds == "variance").any()):
             return [start]
         # Much frailty with a steep baseline can be a second peak.
-        steep = climb(objective, start, free=plain, tolerance=0.1).theta + 4 * (kinds == "variance")
-        return [start, climb(objective, steep, free=plain, tolerance=0.1).theta]
+        steep = optimise(objective, start, free=plain, tolerance=0.1).theta + 4 * (
+            kinds == "variance"
+        )
+        return [start, optimise(objective, steep, free=plain, tolerance=0.1).theta]
     count = min(hidden * (4 if (kinds == "shape").any() else 2), 24)
     peaks: list[tuple[float, Array]] = []
     starts = _scattered(source, base, count, seed=0)
     if small:
         starts += _scattered(source, _pooled(source, objective, base), count, seed=2)
     for start in starts:
-        end = climb(objective, start, tolerance=0.005, iterations=40)
+        end = optimise(objective, start, tolerance=0.005, iterations=40)
         theta = source.relabel(end.theta[None])[0]
         if end.at.finite and all(np.abs(theta - other).max() > 0.3 for _, other in peaks):
             peaks.append((end.at.value, theta))

@@ -1,7 +1,6 @@
 """Tools for `RiskDynamics`: hazards, interventions, costs, rescaling, and the jump-diffusion."""
 
 from frailtyfit.populations.dynamics import JumpDiffusion, QuadraticHazard
-from frailtyfit.projection.dynamics.checking import observed_and_fitted as observed_and_fitted
 from frailtyfit.projection.dynamics.controls import (
     DriftControl,
     FixFactor,
@@ -12,6 +11,7 @@ from frailtyfit.projection.dynamics.costs import FactorCost, QuadraticCost
 from frailtyfit.projection.dynamics.family import life_table
 from frailtyfit.projection.dynamics.family import project as project
 from frailtyfit.projection.dynamics.family import simulate as simulate
+from frailtyfit.projection.dynamics.fitted import observed_and_fitted as observed_and_fitted
 from frailtyfit.projection.dynamics.rescaling import fixed_model, rescale
 
 __all__ = [

@@ -15,7 +15,7 @@ from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.populations.dynamics.system import System
 from frailtyfit.projection.interventions import Effect, HazardRatio, Intervention
 
-SOON = 1e-9  # ages this close count as the same
+TIME_TOLERANCE = 1e-9  # ages this close count as the same
 NODES, WIDTHS = special.roots_sh_legendre(8)
 
 
@@ -137,7 +137,9 @@ class Ratios:
         if length == 0:
             ratios = self.at(age, rows)[:, system.owner]
             return np.where(ratios == 0, 0.0, ratios * system.weights(age))
-        inside = [t for t in self.breakpoints if age + SOON < t < age + length - SOON]
+        inside = [
+            t for t in self.breakpoints if age + TIME_TOLERANCE < t < age + length - TIME_TOLERANCE
+        ]
         if not inside and not any(effect.wanes for effect, _ in self.acting):
             ratios = self.at(age + length / 2, rows)[:, system.owner]
             return np.where(ratios == 0, 0.0, ratios * system.weights(age, length))
@@ -172,8 +174,8 @@ class Controls:
                 )
             self._place(action.factor)
             if system.step and not isinstance(action, ShiftFactor) and effect.start < effect.stop:
-                steps = math.ceil((effect.start - SOON - system.start) / system.step)
-                if system.start + steps * system.step + SOON >= effect.stop:
+                steps = math.ceil((effect.start - TIME_TOLERANCE - system.start) / system.step)
+                if system.start + steps * system.step + TIME_TOLERANCE >= effect.stop:
                     raise InputError(
                         f"The window of {action!r} lies between two steps, and controls act at "
                         "the start of a step. Widen it."
@@ -198,7 +200,9 @@ class Controls:
         return self.factors.index(factor)
 
     def _active(self, age: float) -> list[Any]:
-        return [effect for effect in self.effects if effect.start <= age + SOON < effect.stop]
+        return [
+            effect for effect in self.effects if effect.start <= age + TIME_TOLERANCE < effect.stop
+        ]
 
     def change(self, age: float, rows: Array, mean: Array) -> tuple[Array, Array]:
         """The K and c with which each person's x becomes Kx + c now, given the survivors' mean."""
@@ -206,7 +210,9 @@ class Controls:
         for effect in self.effects:
             action, j = effect.action, self._place(effect.action.factor)
             new, once = effect.key not in self._targets, isinstance(action, ShiftFactor)
-            if age + SOON < effect.start or (age + SOON >= effect.stop and not once):
+            if age + TIME_TOLERANCE < effect.start or (
+                age + TIME_TOLERANCE >= effect.stop and not once
+            ):
                 continue
             now = mean @ matrix[j] + offset[:, j]
             if new:
@@ -253,4 +259,4 @@ def _keep(effect: Effect) -> float:
 
 def between(ages: Sequence[float], low: float, high: float = math.inf) -> list[float]:
     """The distinct ages strictly between two others, in order."""
-    return sorted({age for age in ages if low + SOON < age < high - SOON})
+    return sorted({age for age in ages if low + TIME_TOLERANCE < age < high - TIME_TOLERANCE})

@@ -10,7 +10,12 @@ import pandas as pd
 from frailtyfit.core.errors import InputError, unknown, warn
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics import JumpDiffusion
-from frailtyfit.projection.dynamics import clouds, diffusing, people, projecting
+from frailtyfit.projection.dynamics import (
+    forecast,
+    jump_diffusion,
+    jump_diffusion_solvers,
+    simulation,
+)
 from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
 from frailtyfit.projection.interventions import Intervention, arms, as_intervention, effect_sizes
 from frailtyfit.projection.request import Projection, Request
@@ -24,8 +29,8 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
             "own dynamics. Steer them with FixFactor or ShiftFactor from ff.dynamics."
         )
     if isinstance(draws.model, JumpDiffusion):
-        return diffusing.project(draws.model, intervention, request)
-    return projecting.project(draws, intervention, request)
+        return jump_diffusion.project(draws.model, intervention, request)
+    return forecast.project(draws, intervention, request)
 
 
 def simulate(
@@ -33,24 +38,28 @@ def simulate(
 ) -> pd.DataFrame:
     """A row per person and visit: `id`, `time` (the age), the factors, `exit` and `event`.
 
-    The options are those of `people.Study`, and `target`, `stratum` and `start_age` as in `assess`.
+    The options are those of `VisitDesign`, and `target`, `stratum` and `start_age` as in `assess`.
     """
     model, intervention = draws.model, as_intervention(intervention)
     if n is None:
         raise InputError("Give the number of people to simulate, as in simulate(model, 1000).")
     general = isinstance(model, JumpDiffusion)
     whom = [] if general else [options.pop(name, None) for name in ("target", *START_OPTIONS)]
-    known = [field.name for field in dataclasses.fields(people.Study)]
+    known = [field.name for field in dataclasses.fields(simulation.VisitDesign)]
     for name in options.keys() - set(known):
         raise unknown("option of simulate, for this model, called", name, known)
-    study, frames = people.Study(**options), []
+    study, frames = simulation.VisitDesign(**options), []
     if general:
         groups = arms(intervention, model.age)
         counts = rng.multinomial(n, [arm.share for arm in groups])
         for ratios, count in zip(
-            diffusing.arm_ratios(model, groups, effect_sizes(draws, groups)), counts, strict=True
+            jump_diffusion.arm_ratios(model, groups, effect_sizes(draws, groups)),
+            counts,
+            strict=True,
         ):
-            frames += [clouds.follow(model, ratios, study, count, rng)] if count else []
+            frames += (
+                [jump_diffusion_solvers.follow(model, ratios, study, count, rng)] if count else []
+            )
     else:
         start = starting(draws, *whom)
         for caution in start.cautions:
@@ -60,9 +69,9 @@ def simulate(
         counts = rng.multinomial(n, np.outer(start.shares, [arm.share for arm in groups]).ravel())
         cells = itertools.product(start.systems.items(), groups)
         for ((name, system), arm), count in zip(cells, counts, strict=True):
-            run = projecting.run_of(system, None, arm.effects, sizes)
+            run = forecast.run_of(system, None, arm.effects, sizes)
             if count:
-                frame = people.follow(run, study, count, rng)
+                frame = simulation.follow(run, study, count, rng)
                 frames.append(
                     frame.assign(**{model.by: name[len(model.by) + 1 :]}) if name else frame
                 )

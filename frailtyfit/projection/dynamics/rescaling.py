@@ -14,9 +14,9 @@ from frailtyfit.data.life_table import LifeTable
 from frailtyfit.inference.draws import Draws, draws_of
 from frailtyfit.populations.dynamics import QuadraticHazard, RiskDynamics
 from frailtyfit.populations.dynamics.system import System
-from frailtyfit.projection.dynamics.ledger import Ledger, Plan
-from frailtyfit.projection.dynamics.projecting import run_of
+from frailtyfit.projection.dynamics.forecast import run_of
 from frailtyfit.projection.dynamics.starting import SystemDraws, starting
+from frailtyfit.projection.dynamics.totals import RunPlan, RunTotals
 
 MATCHED = 1e-6  # how near 0 the weighted mean and trend of the log ratios must come
 
@@ -188,7 +188,7 @@ class Rescaled:
 
     def _hazards(self, system: System) -> Array:
         """The survivors' integrated hazard: rows x bands x groups of causes."""
-        ledger = Ledger(run_of(system), Plan(self._ages, self._ages[-1]))
+        ledger = RunTotals(run_of(system), RunPlan(self._ages, self._ages[-1]))
         with np.errstate(all="ignore"):
             deaths = ledger.deaths[:, 1:-1] @ self._groups
             total = -np.diff(ledger.log_survival, axis=1)[..., None]

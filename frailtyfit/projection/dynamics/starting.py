@@ -15,7 +15,7 @@ from frailtyfit.data.spelling import label
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics.gaussian import apply
 from frailtyfit.populations.dynamics.system import System, system_of
-from frailtyfit.projection.reach import Observed
+from frailtyfit.projection.reach import ObservedAges
 
 START_OPTIONS = ("stratum", "start_age")
 
@@ -38,7 +38,7 @@ class Start:
     shares: list[float]
     notes: list[str] = field(default_factory=list)
     cautions: list[Warning] = field(default_factory=list)
-    observed: dict[str, Observed] = field(default_factory=dict)
+    observed: dict[str, ObservedAges] = field(default_factory=dict)
 
     def single(self, purpose: str) -> System:
         if len(self.systems) > 1:
@@ -110,9 +110,9 @@ def starting(
     return start
 
 
-def _observed(panel: Panel) -> Observed:
+def _observed(panel: Panel) -> ObservedAges:
     first = np.flatnonzero(np.diff(panel._person, prepend=-1))
-    return Observed.of(panel._age[first], panel._exit, panel._cause >= 0)
+    return ObservedAges.of(panel._age[first], panel._exit, panel._cause >= 0)
 
 
 def _aimed(system: System, target: Any, partial: bool) -> System:

@@ -4,11 +4,6 @@ Every measure takes a fixed model, a Fit or a Posterior, and the keyword argumen
 ``target``, ``draws``, ``seed`` and ``level`` of `assess`.
 """
 
-from frailtyfit.projection.multistate.changes import (
-    RiskCompensation,
-    ScaleTransition,
-    SetTransition,
-)
 from frailtyfit.projection.multistate.expectancies import (
     h_lambda,
     long_run,
@@ -18,6 +13,11 @@ from frailtyfit.projection.multistate.expectancies import (
 )
 from frailtyfit.projection.multistate.fitted import observed_and_fitted as observed_and_fitted
 from frailtyfit.projection.multistate.forecast import project as project
+from frailtyfit.projection.multistate.interventions import (
+    RiskCompensation,
+    ScaleTransition,
+    SetTransition,
+)
 from frailtyfit.projection.multistate.measures import (
     attributable_fraction,
     excess_mortality,

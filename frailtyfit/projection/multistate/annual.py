@@ -11,7 +11,7 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.populations.multistate.network import ROUNDING
-from frailtyfit.projection.multistate.ledger import Ledger, Plan, Pooled
+from frailtyfit.projection.multistate.totals import ArmPlan, Pooled, StateTotals
 
 MOST_STEPS = 5_000_000
 BLOCK = 1 << 21  # array entries in one run of steps
@@ -34,8 +34,8 @@ def whole_steps(name: str, ages: Array | float, start: float) -> Array:
 class Steps:
     """Carry `mass` (draws x groups x states) from the plan's start to its end."""
 
-    def __init__(self, plan: Plan, mass: Array) -> None:
-        self.plan, self.ledger = plan, Ledger(plan)
+    def __init__(self, plan: ArmPlan, mass: Array) -> None:
+        self.plan, self.ledger = plan, StateTotals(plan)
         self.mass = plan.shares[:, None, None, None] * mass
         self.active, self.step = np.arange(len(plan.rows)), 0
         self.survival = np.ones((len(plan.names), len(plan.rows)))
@@ -43,7 +43,7 @@ class Steps:
         self.horizon = whole_steps("the horizon", plan.horizon, plan.start)[0]
         self.end = max([self.horizon, *self.reports])
 
-    def run(self) -> Ledger:
+    def run(self) -> StateTotals:
         plan = self.plan
         last = max([plan.start, *plan.breakpoints()]) - plan.start
         functions = any(edge.opaque for edge in plan.rates.edges)

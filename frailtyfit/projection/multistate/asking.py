@@ -11,7 +11,7 @@ from frailtyfit.core.errors import InputError, number, unknown, warn
 from frailtyfit.inference.draws import Draws, draws_of
 from frailtyfit.populations.multistate import MultiState
 from frailtyfit.populations.multistate.network import Network
-from frailtyfit.projection.multistate.people import People, observed_ages, people_of
+from frailtyfit.projection.multistate.people import CovariateGroups, observed_ages, people_of
 from frailtyfit.projection.reach import unobserved
 
 
@@ -29,7 +29,7 @@ class Options(TypedDict, total=False):
 class Question:
     draws: Draws
     network: Network
-    people: People
+    people: CovariateGroups
     age: float
     rng: np.random.Generator
     level: float

@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
-from frailtyfit.projection.multistate.ledger import FAR, Ledger, Plan, Pooled
+from frailtyfit.projection.multistate.totals import FAR, ArmPlan, Pooled, StateTotals
 
 INSTANT = 1e13  # a state left this many times faster than time has passed is left at once
 MOST_PANELS = 40_000
@@ -41,7 +41,7 @@ def radau(count: int) -> Rule:
 
 
 @dataclass(frozen=True)
-class Panel:
+class SolverStep:
     """The solution at a rule's points, which run along the last axis but for states and causes."""
 
     ages: Array
@@ -53,11 +53,11 @@ class Panel:
     error: float
 
 
-class March:
+class ForwardSolver:
     """Carry `logs` and `shares` (draws x groups, and x states) from the plan's start to its end."""
 
-    def __init__(self, plan: Plan, logs: Array, shares: Array) -> None:
-        self.plan, self.ledger, self.age = plan, Ledger(plan), plan.start
+    def __init__(self, plan: ArmPlan, logs: Array, shares: Array) -> None:
+        self.plan, self.ledger, self.age = plan, StateTotals(plan), plan.start
         few = len(plan.people.mass) * plan.rates.network.size**2 <= 2500
         count, self.tolerance = ((8, 3e-8) if few else (5, 1e-5)) if plan.precise else (4, 5e-3)
         self.rule = radau(count)
@@ -65,7 +65,7 @@ class March:
         self.shares = np.broadcast_to(shares, (len(plan.lanes), *shares.shape))
         self.active, self.traditional = np.arange(len(plan.rows)), np.zeros(len(plan.rows))
 
-    def run(self) -> Ledger:
+    def run(self) -> StateTotals:
         plan = self.plan
         last = max([plan.start, *plan.breakpoints()])
         end = plan.end if math.isfinite(plan.end) else plan.start + FAR
@@ -124,7 +124,7 @@ class March:
             parts[block] = np.exp(logs[block] - totals[-1][:, None])
         return np.stack(totals), parts, self.plan.pool(parts[..., None] * shares, rates)
 
-    def _solve(self, stop: float) -> Panel:
+    def _solve(self, stop: float) -> SolverStep:
         plan, rule, width = self.plan, self.rule, stop - self.age
         inset = 1e-10 * width  # so that a jump at either end belongs to the neighbouring panel
         inside = np.nextafter([self.age + inset, stop - inset], [stop, self.age])
@@ -152,7 +152,7 @@ class March:
             relative = np.abs(rule.top @ shares) / np.abs(shares).max(axis=-2)
             errors.append(np.where(gaining, relative * 1e-2, 0))
         error = float(np.max([x.max(initial=0) for x in errors])) / self.tolerance
-        return Panel(ages, logs, shares, survival, pooled, traditional[:, -1], error)
+        return SolverStep(ages, logs, shares, survival, pooled, traditional[:, -1], error)
 
     def _integrated(self, values: Array) -> Array:
         """From values at the points to their integrals from the panel's start, over its width."""
@@ -232,7 +232,7 @@ class March:
             reached = more
         return reached
 
-    def _accept(self, panel: Panel, stop: float, free_to_stop: bool) -> None:
+    def _accept(self, panel: SolverStep, stop: float, free_to_stop: bool) -> None:
         plan, ledger, active = self.plan, self.ledger, self.active
         weights = (stop - self.age) * self.rule.integrals[-1][:, None]
         present, dying = (panel.survival[..., 1:, None] * x[:, :, 1:].clip(0) for x in panel.pooled)

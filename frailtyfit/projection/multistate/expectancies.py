@@ -11,16 +11,16 @@ import pandas as pd
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.projection.multistate.asking import Options, Question
-from frailtyfit.projection.multistate.changes import ScaleTransition
 from frailtyfit.projection.multistate.forecast import carry_out, plan_for
-from frailtyfit.projection.multistate.ledger import Ledger
+from frailtyfit.projection.multistate.interventions import ScaleTransition
+from frailtyfit.projection.multistate.totals import StateTotals
 
 CUT = 1e-4  # of a rate, for its derivative
 
 
 def _from_state(
     question: Question, state: int, scenarios: Mapping[str, Intervention] | None = None, **ends: Any
-) -> Ledger:
+) -> StateTotals:
     people = replace(question.people.within(state), start=question.age)
     return carry_out(plan_for(question.draws, people, question.rng, scenarios, **ends))
 

@@ -11,12 +11,13 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.inference.draws import Draws
+from frailtyfit.projection.covariate_paths import already_set
 from frailtyfit.projection.interventions import Arm, Intervention, arms, as_intervention, with_sizes
 from frailtyfit.projection.multistate.annual import Steps, whole_steps
-from frailtyfit.projection.multistate.continuous import March
-from frailtyfit.projection.multistate.ledger import Ledger, Plan
-from frailtyfit.projection.multistate.people import People, observed_ages, people_of
+from frailtyfit.projection.multistate.continuous import ForwardSolver
+from frailtyfit.projection.multistate.people import CovariateGroups, observed_ages, people_of
 from frailtyfit.projection.multistate.rates import Rates
+from frailtyfit.projection.multistate.totals import ArmPlan, StateTotals
 from frailtyfit.projection.reach import extrapolated, unobserved
 from frailtyfit.projection.request import (
     Projection,
@@ -24,7 +25,6 @@ from frailtyfit.projection.request import (
     clipped_reduction,
     overstatement_parts,
 )
-from frailtyfit.projection.settings import already_set
 from frailtyfit.projection.valuation import Outcome
 
 SCHEME = "vaupel-yashin"
@@ -37,7 +37,7 @@ NOTHING = [Arm(1.0, ())]
 
 def plan_for(
     draws: Draws,
-    people: People,
+    people: CovariateGroups,
     rng: np.random.Generator,
     scenarios: Mapping[str, Intervention] | None = None,
     *,
@@ -45,7 +45,7 @@ def plan_for(
     times: Sequence[float] | Array = (),
     horizon: float | None = None,
     outcomes: Sequence[Outcome] = (),
-) -> Plan:
+) -> ArmPlan:
     """A plan for the baseline and `scenarios`. Without a `horizon`, nothing is totalled."""
     start = people.start if start is None else start
     if start < people.start:
@@ -63,20 +63,22 @@ def plan_for(
     draws = with_sizes(draws, as_intervention(list((scenarios or {}).values())), rng)
     rates, rows = Rates(draws, effects), np.arange(draws.size)
     horizon = start if horizon is None else horizon
-    return Plan(rates, people, rows, {"baseline": NOTHING} | lanes, start, times, horizon, outcomes)
+    return ArmPlan(
+        rates, people, rows, {"baseline": NOTHING} | lanes, start, times, horizon, outcomes
+    )
 
 
-def marcher(plan: Plan, mass: Array) -> March | Steps:
+def marcher(plan: ArmPlan, mass: Array) -> ForwardSolver | Steps:
     if plan.scheme or plan.rates.network.annual:
         return Steps(plan, mass)
     groups = mass.sum(axis=-1, keepdims=True)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return March(
+        return ForwardSolver(
             plan, np.log(groups[..., 0]), np.where(groups > 0, mass / groups, 1 / mass.shape[-1])
         )
 
 
-def survivors(plan: Plan, known: tuple[float, Array] | None = None) -> Array:
+def survivors(plan: ArmPlan, known: tuple[float, Array] | None = None) -> Array:
     """Draws x groups x states: who is alive, untreated, at the plan's start. Each draw sums to 1.
 
     `known` is an earlier age and the result for it.
@@ -108,12 +110,12 @@ def survivors(plan: Plan, known: tuple[float, Array] | None = None) -> Array:
     return mass / mass.sum(axis=(1, 2), keepdims=True)
 
 
-def rough(plan: Plan, work: int = WORK) -> Plan:
+def rough(plan: ArmPlan, work: int = WORK) -> ArmPlan:
     """The plan for all the draws: less precise, and with like people merged if there are many."""
     return replace(_merged(plan, max(FEWEST_GROUPS, work // len(plan.rows))), precise=False)
 
 
-def _merged(plan: Plan, count: int) -> Plan:
+def _merged(plan: ArmPlan, count: int) -> ArmPlan:
     people = plan.people
     if len(people.mass) > count:
         risks = [plan.rates.risk(edge, people, plan.rows[:1]) for edge in plan.rates.network.edges]
@@ -132,7 +134,7 @@ def anchored(centre: Array, rows: Array, axis: int, signed: bool = False) -> Arr
     return np.concatenate([centre, np.delete(moved, 0, axis)], axis)
 
 
-def carry_out(plan: Plan, work: int = WORK) -> Ledger:
+def carry_out(plan: ArmPlan, work: int = WORK) -> StateTotals:
     """Project the first row precisely, and the other draws as well as their quantiles need."""
     centre = replace(plan, rows=plan.rows[:1])
     ledger = marcher(centre, survivors(centre)).run()
@@ -147,7 +149,7 @@ def carry_out(plan: Plan, work: int = WORK) -> Ledger:
     return ledger
 
 
-def _error_within_arms(plan: Plan) -> Array:
+def _error_within_arms(plan: ArmPlan) -> Array:
     """The mean over the arms of each one's traditional life-years less its standardized."""
     error = np.zeros(len(plan.rows))
     for arm in (arm for arm in plan.scenarios["standardized"] if arm.effects):
@@ -157,7 +159,7 @@ def _error_within_arms(plan: Plan) -> Array:
     return error
 
 
-def _error_left(plan: Plan, alike: bool) -> Array:
+def _error_left(plan: ArmPlan, alike: bool) -> Array:
     if not alike:
         return _error_within_arms(plan)
     plan = _merged(plan, GROUPS_APART)
@@ -166,14 +168,14 @@ def _error_left(plan: Plan, alike: bool) -> Array:
     return np.sum(shares * [_error_within_arms(one) for one in apart], axis=0)
 
 
-def _split_overstatement(plan: Plan, total: Array) -> dict[str, Array]:
+def _split_overstatement(plan: ArmPlan, total: Array) -> dict[str, Array]:
     plan = replace(plan, times=plan.times[:1], outcomes=())
     partial, varied = len(plan.scenarios["standardized"]) > 1, len(plan.people.mass) > 1
     left = functools.partial(_error_left, plan)
     return overstatement_parts(total, left, partial, varied, plan.rates.network.size > 1)
 
 
-def default_times(plan: Plan, near: float = 0.005) -> Array:
+def default_times(plan: ArmPlan, near: float = 0.005) -> Array:
     """Round times up to the horizon, or else until the cohort is `near` where it ends up."""
     span = plan.horizon - plan.start
     if math.isinf(span):
@@ -235,7 +237,7 @@ def project(draws: Draws, intervention: Any, request: Request) -> Projection:
     return result
 
 
-def _projection(plan: Plan, ledger: Ledger) -> Projection:
+def _projection(plan: ArmPlan, ledger: StateTotals) -> Projection:
     network, curves = plan.rates.network, ledger.curves
     result = Projection(plan.start, plan.times, {}, {}, {"risk_mix": {}, "causes": {}})
     result.labels = {"risk_mix": "state", "causes": "cause"}
@@ -261,7 +263,7 @@ def _projection(plan: Plan, ledger: Ledger) -> Projection:
     return result
 
 
-def _notes(plan: Plan) -> list[str]:
+def _notes(plan: ArmPlan) -> list[str]:
     notes = []
     if plan.traditional:
         notes.append(

@@ -17,14 +17,14 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.projection.multistate.asking import Options, Question
 from frailtyfit.projection.multistate.forecast import anchored, marcher, plan_for, rough, survivors
-from frailtyfit.projection.multistate.ledger import Plan
+from frailtyfit.projection.multistate.totals import ArmPlan
 
 
 @dataclass(frozen=True)
-class _Survivors:
+class _StateSurvivors:
     """Those alive at the plan's start: draws x groups x states. Sets of states are masks."""
 
-    plan: Plan
+    plan: ArmPlan
     mass: Array
 
     def states(self, names: Any) -> Array:
@@ -82,21 +82,21 @@ class _Survivors:
 
 
 def _by_age(
-    source: Any, ages: Any, options: Options, **measures: Callable[[_Survivors], Array]
+    source: Any, ages: Any, options: Options, **measures: Callable[[_StateSurvivors], Array]
 ) -> pd.DataFrame:
     listed = [] if ages is None else [number("An age", x, 0) for x in np.atleast_1d(ages).tolist()]
     question = Question.of(source, min(listed, default=None), options)
     index = pd.Index(sorted(set(listed)) or [question.age], name="age")
     plan = plan_for(question.draws, question.people, question.rng, start=question.age)
 
-    def measured(plan: Plan) -> Array:
+    def measured(plan: ArmPlan) -> Array:
         known, results = None, []
         for age in index:
             now = replace(plan, start=age, horizon=age)
             known = age, survivors(now, known)
             with np.errstate(divide="ignore", invalid="ignore"):
                 results.append(
-                    [measure(_Survivors(now, known[1])) for measure in measures.values()]
+                    [measure(_StateSurvivors(now, known[1])) for measure in measures.values()]
                 )
         return np.transpose(results, (1, 2, 0))
 
@@ -143,7 +143,7 @@ def relative_risk(
 ) -> pd.DataFrame:
     """The exposed's risk of `event` over the unexposed's."""
 
-    def measure(s: _Survivors) -> Array:
+    def measure(s: _StateSurvivors) -> Array:
         return np.divide(*(s.risk(side, event) for side in s.sides(exposed, unexposed)))
 
     return _by_age(source, ages, options, relative_risk=measure)
@@ -160,7 +160,7 @@ def excess_mortality(
 ) -> pd.DataFrame:
     """The exposed's risk of `event` minus the unexposed's."""
 
-    def measure(s: _Survivors) -> Array:
+    def measure(s: _StateSurvivors) -> Array:
         return np.subtract(*(s.risk(side, event) for side in s.sides(exposed, unexposed)))
 
     return _by_age(source, ages, options, excess_mortality=measure)
@@ -177,7 +177,7 @@ def prevalence_ratio(
 ) -> pd.DataFrame:
     """The prevalence of `condition` among the exposed over that among the unexposed."""
 
-    def measure(s: _Survivors) -> Array:
+    def measure(s: _StateSurvivors) -> Array:
         return np.divide(*(s.prevalence(condition, side) for side in s.sides(exposed, unexposed)))
 
     return _by_age(source, ages, options, prevalence_ratio=measure)
@@ -197,7 +197,7 @@ def odds_ratio(
     if event is not None and condition is not None:
         raise InputError("Give event= for odds of what happens next, or condition=, not both.")
 
-    def measure(s: _Survivors) -> Array:
+    def measure(s: _StateSurvivors) -> Array:
         first, second = (
             s.chance(side, event) if condition is None else s.prevalence(condition, side)
             for side in s.sides(exposed, unexposed)
@@ -225,7 +225,7 @@ def attributable_fraction(
             "counterparts maps each exposed state to its unexposed one, as {'a': 'b'}."
         )
 
-    def ratio(s: _Survivors) -> Array:
+    def ratio(s: _StateSurvivors) -> Array:
         network, risks = s.plan.rates.network, s.risks(event)
         like = np.arange(network.size)
         for exposed, unexposed in counterparts.items():

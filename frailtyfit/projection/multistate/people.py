@@ -16,14 +16,14 @@ from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.multistate.model import checked_mix
 from frailtyfit.populations.multistate.network import Network
-from frailtyfit.projection.reach import Observed
-from frailtyfit.projection.settings import Stated, held_fixed, single_values
+from frailtyfit.projection.covariate_paths import Stated, held_fixed, single_values
+from frailtyfit.projection.reach import ObservedAges
 
 Settings = tuple[tuple[str, Any], ...]  # columns that are given one value for everyone
 
 
 @dataclass(frozen=True)
-class People:
+class CovariateGroups:
     """Groups of people with the same covariates.
 
     Attributes:
@@ -112,7 +112,7 @@ def people_of(
     age: float | None = None,
     weights: Any = None,
     stated: Stated | None = None,
-) -> People:
+) -> CovariateGroups:
     """The `target`, or else those fitted. `shares`, if given, hold at `age`."""
     model, network = draws.model, Network(draws.model)
     likelihood: Any = draws.likelihood
@@ -172,7 +172,7 @@ def people_of(
     if own is not None:
         mass[:] = 0
         np.add.at(mass, (group, own), weight)
-    return People(
+    return CovariateGroups(
         start, mass / mass.sum(), distinct, designs, None, tuple(notes), tuple(cautions), path
     )
 
@@ -206,7 +206,7 @@ def _held_fixed(likelihood: Any, stated: Stated, target: Any) -> list[Warning]:
     return held_fixed(stated.left_open(changing, target), advice)
 
 
-def observed_ages(draws: Draws) -> dict[str, Observed]:
+def observed_ages(draws: Draws) -> dict[str, ObservedAges]:
     """When anybody was under observation; nothing for a fixed model, or for counts with no ages."""
     likelihood: Any = draws.likelihood
     if likelihood is None:
@@ -216,7 +216,7 @@ def observed_ages(draws: Draws) -> dict[str, Observed]:
         return {}
     seen = (spells.count if spells.exposure is None else spells.exposure) > 0
     moved = spells.source != spells.target
-    return {"": Observed.of(spells.start[seen], spells.stop[seen], moved[seen])}
+    return {"": ObservedAges.of(spells.start[seen], spells.stop[seen], moved[seen])}
 
 
 def _weights(table: pd.DataFrame, column: Any) -> Array:

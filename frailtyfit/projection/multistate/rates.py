@@ -21,12 +21,12 @@ from frailtyfit.projection.interventions import (
     SetCovariate,
     drawn_size,
 )
-from frailtyfit.projection.multistate.changes import (
+from frailtyfit.projection.multistate.interventions import (
     RiskCompensation,
     ScaleTransition,
     SetTransition,
 )
-from frailtyfit.projection.multistate.people import People, Settings
+from frailtyfit.projection.multistate.people import CovariateGroups, Settings
 
 # The order in which effects are applied, whatever the order in which they were given.
 ORDER = (
@@ -113,7 +113,9 @@ class Rates:
 
         return any([fatal(effect.action) for effect in self.effects])  # noqa: C419 (checks them all)
 
-    def risk(self, edge: Edge, people: People, rows: Array, settings: Settings = ()) -> Any:
+    def risk(
+        self, edge: Edge, people: CovariateGroups, rows: Array, settings: Settings = ()
+    ) -> Any:
         """An edge's log relative risk, draws x groups x 1."""
         if not edge.formula:
             return 0.0
@@ -127,7 +129,7 @@ class Rates:
         return risk[..., None]
 
     def _risks_at(
-        self, edge: Edge, people: People, rows: Array, t: Array, settings: Settings
+        self, edge: Edge, people: CovariateGroups, rows: Array, t: Array, settings: Settings
     ) -> Any:
         """The same at each time, as covariates follow the people's path."""
         risk = self.risk(edge, people, rows, settings)
@@ -136,7 +138,9 @@ class Rates:
                 risk = np.where(later, self.risk(edge, people, rows, stage + settings), risk)
         return risk
 
-    def untreated(self, people: People, rows: Array, t: Array, settings: Settings = ()) -> Array:
+    def untreated(
+        self, people: CovariateGroups, rows: Array, t: Array, settings: Settings = ()
+    ) -> Array:
         network = self.network
         drawn = self.draws.values
         values = {name: drawn.get(CENTRED + name, x)[rows, None, None] for name, x in drawn.items()}
@@ -154,7 +158,12 @@ class Rates:
         return rates
 
     def treated(
-        self, plain: Array, effects: Sequence[Effect], people: People, rows: Array, t: Array
+        self,
+        plain: Array,
+        effects: Sequence[Effect],
+        people: CovariateGroups,
+        rows: Array,
+        t: Array,
     ) -> Array:
         """The rates under `effects`, given the `untreated` ones."""
         if not effects:
@@ -172,7 +181,12 @@ class Rates:
         return rates
 
     def _with_covariates(
-        self, plain: Array, setters: Sequence[Effect], people: People, rows: Array, t: Array
+        self,
+        plain: Array,
+        setters: Sequence[Effect],
+        people: CovariateGroups,
+        rows: Array,
+        t: Array,
     ) -> Array:
         """A mean over which settings are in force, so that interactions between them count."""
         if not setters:

@@ -14,12 +14,12 @@ from frailtyfit.data.transitions import EXACT
 from frailtyfit.hazards.base import as_tuple
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.multistate.network import ROUNDING
+from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interventions import as_intervention
 from frailtyfit.projection.multistate.annual import whole_steps
 from frailtyfit.projection.multistate.forecast import default_times, plan_for, survivors
-from frailtyfit.projection.multistate.ledger import Plan
 from frailtyfit.projection.multistate.people import people_of
-from frailtyfit.projection.settings import Stated
+from frailtyfit.projection.multistate.totals import ArmPlan
 
 OPTIONS = ("times", "horizon", "from_age", "shares", "target", "exact")
 DRIFT = 0.02  # how much a rate may change within a stretch that is simulated at its mean rate
@@ -30,7 +30,7 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
 class _Walk:
     """Everyone's state as age advances, and the rows recorded so far."""
 
-    def __init__(self, plan: Plan, n: int, rng: np.random.Generator, exact: str) -> None:
+    def __init__(self, plan: ArmPlan, n: int, rng: np.random.Generator, exact: str) -> None:
         self.plan, self.rng, self.exact = plan, rng, exact
         self.network = plan.rates.network
         mass = survivors(plan)[0]
@@ -109,7 +109,7 @@ class _Walk:
             self.followed = self.living()
 
 
-def _visits(plan: Plan, times: Any, horizon: float) -> Array:
+def _visits(plan: ArmPlan, times: Any, horizon: float) -> Array:
     if times is not None:
         listed = np.unique([number("A time", t, plan.start) for t in as_tuple("times", times)])
         return np.unique([plan.start, *listed[listed <= horizon]])

@@ -10,7 +10,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.projection.quadrature import Panels
-from frailtyfit.projection.survival.scenarios import Courses
+from frailtyfit.projection.survival.scenarios import ScenarioCurves
 from frailtyfit.projection.valuation import Flow, Outcome
 
 CELLS = 500_000  # rows x profiles x times that are held at once
@@ -38,7 +38,7 @@ def _amounts(
 
 def attained_values(
     outcomes: Sequence[Outcome],
-    courses: Courses,
+    courses: ScenarioCurves,
     ages: Array,
     panels: Panels,
     flows: dict[str, Flow],

@@ -14,7 +14,7 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.projection.quadrature import Panels, initial_edges, refined
 from frailtyfit.projection.survival.attained import attained_values
-from frailtyfit.projection.survival.scenarios import Courses, State
+from frailtyfit.projection.survival.scenarios import ScenarioCurves, State
 from frailtyfit.projection.valuation import Flow, Outcome
 
 Results = dict[tuple[str, str], Array]  # by scenario and name
@@ -24,7 +24,7 @@ DEAD = -650.0  # log survival below which nothing more can be represented
 
 
 @dataclass(frozen=True)
-class Plan:
+class IntegrationPlan:
     """What to integrate, and how well.
 
     Attributes:
@@ -62,7 +62,7 @@ def _rough_log_survival(states: dict[str, State], name: str) -> Array:
     return np.cumsum(drops * np.minimum(ratio, np.roll(ratio, 1, axis=1)), axis=1)
 
 
-def _first_panels(courses: Courses, plan: Plan) -> Panels:
+def _first_panels(courses: ScenarioCurves, plan: IntegrationPlan) -> Panels:
     """Panels over the stretch of time in which anything happens."""
     last = plan.times[-1] - plan.start
     reach = max(plan.horizon - plan.start, last)
@@ -93,7 +93,7 @@ def _survival(panels: Panels, state: State) -> Array:
     return np.exp(-panels.until(state.hazard, panels.times) if known is None else known)
 
 
-def _rough_panels(courses: Courses, plan: Plan, panels: Panels) -> Array:
+def _rough_panels(courses: ScenarioCurves, plan: IntegrationPlan, panels: Panels) -> Array:
     rough = np.zeros(len(panels.edges), dtype=bool)
     ends, counted = plan.start + panels.edges, panels.times < plan.horizon
     guides = plan.guides
@@ -125,7 +125,7 @@ def _rough_panels(courses: Courses, plan: Plan, panels: Panels) -> Array:
     return rough
 
 
-def _results(courses: Courses, plan: Plan, panels: Panels) -> Results:
+def _results(courses: ScenarioCurves, plan: IntegrationPlan, panels: Panels) -> Results:
     """Every result for some rows, by scenario and name."""
     end = plan.start + panels.edges[-1]
     on_grid, at_times = courses.at(np.append(panels.times, end)), courses.at(plan.times)
@@ -182,7 +182,7 @@ def _results(courses: Courses, plan: Plan, panels: Panels) -> Results:
 
 
 def follow(
-    courses: Callable[[Any], Courses], size: int, plan: Plan, rows_at_once: int
+    courses: Callable[[Any], ScenarioCurves], size: int, plan: IntegrationPlan, rows_at_once: int
 ) -> tuple[Results, bool]:
     """The results for all `size` rows, and whether the tolerance was reached.
 

@@ -12,21 +12,21 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.projection.interventions import Arm
 from frailtyfit.projection.request import overstatement_parts
-from frailtyfit.projection.survival.lifetimes import Plan, follow
-from frailtyfit.projection.survival.scenarios import Scenarios, Subject
+from frailtyfit.projection.survival.lifetimes import IntegrationPlan, follow
+from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
 
 CENTRE_PROFILES, DRAW_PROFILES = 200, 12  # the most that are taken apart
 ROWS_AT_ONCE = 500
 
 
-def _error(subject: Subject, plan: Plan) -> Array:
+def _error(subject: TargetPopulation, plan: IntegrationPlan) -> Array:
     """The traditional life-years less the standardized, in each row."""
     at_once = max(ROWS_AT_ONCE // len(subject.profiles), 16)
     results, _ = follow(lambda rows: Scenarios(subject.rows(rows)), subject.size, plan, at_once)
     return results["traditional", "life_years"] - results["standardized", "life_years"]
 
 
-def _error_among_like(subject: Subject, plan: Plan) -> Array:
+def _error_among_like(subject: TargetPopulation, plan: IntegrationPlan) -> Array:
     """The mean over profiles of the error in each one's own traditional assessment."""
     count = len(subject.profiles)
     apart = subject.rows(np.repeat(np.arange(subject.size), count))
@@ -37,7 +37,7 @@ def _error_among_like(subject: Subject, plan: Plan) -> Array:
     return np.average(errors, axis=1, weights=weights)
 
 
-def _errors_left(subject: Subject, plan: Plan, alike: bool) -> Array:
+def _errors_left(subject: TargetPopulation, plan: IntegrationPlan, alike: bool) -> Array:
     """In each row, the error within the arms, pooling their people or taking the `alike` apart."""
     most = CENTRE_PROFILES if subject.size == 1 else DRAW_PROFILES
     if alike and len(subject.profiles) > most:
@@ -53,7 +53,7 @@ def _errors_left(subject: Subject, plan: Plan, alike: bool) -> Array:
 
 
 def split_overstatement(
-    centre: Subject, everyone: Subject | None, plan: Plan, total: Array
+    centre: TargetPopulation, everyone: TargetPopulation | None, plan: IntegrationPlan, total: Array
 ) -> dict[str, Array]:
     """The parts of the `total` overstatement, which add up to it in each row of the draws."""
     plan = replace(plan, times=plan.times[:1], outcomes=(), by_person=(), ages=None)

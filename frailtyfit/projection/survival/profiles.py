@@ -16,12 +16,16 @@ from frailtyfit.data.dates import per_year
 from frailtyfit.data.design import fixed_design
 from frailtyfit.data.people import earliest
 from frailtyfit.inference.draws import Draws
-from frailtyfit.inference.histories import opening
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood, background_ages, model_columns
+from frailtyfit.inference.frailties.histories import opening
+from frailtyfit.likelihoods.survival.model_frame import (
+    CohortLikelihood,
+    background_ages,
+    model_columns,
+)
 from frailtyfit.populations.structure import Structure
+from frailtyfit.projection.covariate_paths import Stated, already_set, held_fixed
 from frailtyfit.projection.interventions import Intervention, SetCovariate
-from frailtyfit.projection.reach import Observed, extrapolated, unobserved
-from frailtyfit.projection.settings import Stated, already_set, held_fixed
+from frailtyfit.projection.reach import ObservedAges, extrapolated, unobserved
 from frailtyfit.projection.survival.compression import Profiles, Setting, Stages
 
 
@@ -50,7 +54,7 @@ def changes_within_people(cohort: Cohort, column: str) -> bool:
     return bool(opened - Counter(zip(cohort.lower.tolist(), value.tolist(), strict=True)))
 
 
-def observed_ages(cohort: Cohort, strata: Array) -> dict[str, Observed]:
+def observed_ages(cohort: Cohort, strata: Array) -> dict[str, ObservedAges]:
     """When each of these strata had anybody under observation."""
     begin, end = opening(cohort), np.where(np.isfinite(cohort.upper), cohort.upper, cohort.lower)
     present = np.ones(len(end)) if cohort.counts is None else cohort.counts
@@ -58,10 +62,10 @@ def observed_ages(cohort: Cohort, strata: Array) -> dict[str, Observed]:
         begin, end, present = cohort.lower, cohort.upper, cohort.exposure
     rows = np.flatnonzero(present > 0)
     if cohort.strata is None:
-        return {"": Observed.of(begin[rows], end[rows], cohort.event[rows])}
+        return {"": ObservedAges.of(begin[rows], end[rows], cohort.event[rows])}
     members = pd.Series(rows).groupby(cohort.strata[rows]).indices
     own = {cohort.strata_labels[s]: rows[members[s]] for s in strata.tolist() if s in members}
-    return {label: Observed.of(begin[x], end[x], cohort.event[x]) for label, x in own.items()}
+    return {label: ObservedAges.of(begin[x], end[x], cohort.event[x]) for label, x in own.items()}
 
 
 def _columns_read(fitted: CohortLikelihood) -> list[str]:
@@ -237,7 +241,7 @@ class Target:
         return extrapolated(self._observed, start, end, self.unit)
 
     @functools.cached_property
-    def _observed(self) -> dict[str, Observed]:
+    def _observed(self) -> dict[str, ObservedAges]:
         cohort = cast(CohortLikelihood, self.fitted).data
         return observed_ages(cohort, np.unique(self._strata()[self.weights > 0]))
 

@@ -9,7 +9,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.hazards.base import NO_FRAILTY
 from frailtyfit.projection.request import Projection, Table
 from frailtyfit.projection.survival.lifetimes import Results
-from frailtyfit.projection.survival.scenarios import TINY, Scenarios, Subject
+from frailtyfit.projection.survival.scenarios import TINY, Scenarios, TargetPopulation
 from frailtyfit.projection.valuation import Outcome
 
 SCENARIOS = ("baseline", "standardized", "traditional", "simple")
@@ -37,7 +37,7 @@ def _probed(times: Array) -> Array:
     return np.concatenate([[TINY, 1e-100], times[1:]])
 
 
-def _hazards_at_zero(subject: Subject, results: Results) -> Results:
+def _hazards_at_zero(subject: TargetPopulation, results: Results) -> Results:
     """Each scenario's flows, with their limits at time 0."""
     flows = {}
     for name, state in Scenarios(subject).at(_probed(np.zeros(1))).items():
@@ -50,13 +50,15 @@ def _hazards_at_zero(subject: Subject, results: Results) -> Results:
     return flows
 
 
-def hazards_of(centre: Subject, everyone: Subject | None, times: Array) -> Results:
+def hazards_of(
+    centre: TargetPopulation, everyone: TargetPopulation | None, times: Array
+) -> Results:
     """The flows of these subjects, to replace those of the ones that were followed."""
     exact, rough = (Scenarios(x).at(times) for x in (centre, everyone or centre))
     return {(name, "flows"): recentred(exact[name].flows, rough[name].flows) for name in exact}
 
 
-def _mix_of(subject: Subject, times: Array) -> Table:
+def _mix_of(subject: TargetPopulation, times: Array) -> Table:
     groups, table = subject.structure.groups, {}
     frail = any(group.law is not NO_FRAILTY for group in groups)
     for name, state in Scenarios(subject).at(times if times[0] else _probed(times), frail).items():
@@ -72,7 +74,7 @@ def _mix_of(subject: Subject, times: Array) -> Table:
     return table
 
 
-def _risk_mix(centre: Subject, everyone: Subject | None, times: Array) -> Table:
+def _risk_mix(centre: TargetPopulation, everyone: TargetPopulation | None, times: Array) -> Table:
     with np.errstate(all="ignore"):
         table = _mix_of(centre, times)
         for key, columns in ({} if everyone is None else _mix_of(everyone, times)).items():
@@ -82,8 +84,8 @@ def _risk_mix(centre: Subject, everyone: Subject | None, times: Array) -> Table:
 
 
 def assemble(
-    centre: Subject,
-    everyone: Subject | None,
+    centre: TargetPopulation,
+    everyone: TargetPopulation | None,
     results: Results,
     times: Array,
     outcomes: Sequence[Outcome],

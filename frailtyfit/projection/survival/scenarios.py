@@ -45,14 +45,14 @@ class State:
         return self.flows.sum(axis=(1, 2))
 
 
-class Courses(Protocol):
+class ScenarioCurves(Protocol):
     """Scenarios that can be evaluated at any times, for some rows of the draws."""
 
     def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]: ...
 
 
 @dataclass(frozen=True)
-class Subject:
+class TargetPopulation:
     """Everything that a forecast is of, for all rows of the draws."""
 
     structure: Structure
@@ -64,7 +64,7 @@ class Subject:
     sizes: Mapping[int, Array] = field(default_factory=dict)
     path: Stages = ()
 
-    def rows(self, index: Any) -> "Subject":
+    def rows(self, index: Any) -> "TargetPopulation":
         values = {name: x[index] for name, x in self.values.items()}
         sizes = {key: x[index] for key, x in self.sizes.items()}
         size, profiles = len(np.arange(self.size)[index]), self.profiles.rows(index)
@@ -86,7 +86,7 @@ class Subject:
 class Scenarios:
     """The baseline of a subject and, if it has arms, the standardized and traditional courses."""
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: TargetPopulation) -> None:
         self.subject, self.structure = subject, subject.structure
         self.untreated, self.treated = subject.regimes()
         effects = [effect for arm in subject.arms for effect in arm.effects]

@@ -9,21 +9,21 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown, whole
 from frailtyfit.inference.draws import Draws
+from frailtyfit.likelihoods.survival.model_frame import model_columns
 from frailtyfit.likelihoods.survival.replicate import replicate
-from frailtyfit.likelihoods.survival.setting import model_columns
-from frailtyfit.populations.random_lives import Lives, hidden_traits
+from frailtyfit.populations.event_times import EventTimes, hidden_traits
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Mixture
+from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interventions import Arm, Intervention, arms, effect_sizes
-from frailtyfit.projection.settings import Stated
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.regime import Regime, check_effects, settings_needed
-from frailtyfit.projection.survival.scenarios import Subject
+from frailtyfit.projection.survival.scenarios import TargetPopulation
 
 OPTIONS = ("target", "cluster_size", "entry", "censor")
 
 
-class _Treated(Lives):
+class _Treated(EventTimes):
     """Lives under a regime. An absolute reduction cannot take a person's hazard below 0."""
 
     def __init__(self, regime: Regime, member: Array, frailty: Array) -> None:
@@ -100,7 +100,7 @@ def simulate(
     as_given = n == len(profiles) and np.ptp(profiles.weights) == 0
     rows = np.arange(n) if as_given else rng.choice(len(profiles), n, p=profiles.weights)
     sizes = effect_sizes(draws, split)
-    subject = Subject(structure, values, 1, profiles.take(rows), 0.0, split, sizes)
+    subject = TargetPopulation(structure, values, 1, profiles.take(rows), 0.0, split, sizes)
     arm = rng.choice(len(split), n, p=[arm.share for arm in split])
     time, label = np.zeros(n), np.zeros(n, dtype=int)
     with np.errstate(all="ignore"):

@@ -8,11 +8,11 @@ import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.inference.draws import Draws
-from frailtyfit.inference.evidence import CELLS, runs
-from frailtyfit.inference.histories import Hazards, Histories, Units
+from frailtyfit.inference.frailties.conditional import CELLS, runs
+from frailtyfit.inference.frailties.histories import Hazards, Histories, Units
 from frailtyfit.inference.nonparametric import Records
-from frailtyfit.likelihoods.survival.setting import CohortLikelihood
-from frailtyfit.projection.survival.forecasting import recentred
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.projection.survival.forecast import recentred
 
 EXACT_ROWS, ROUGH_ROWS = 20_000, 300  # rows averaged over: for the centre, and for draws
 

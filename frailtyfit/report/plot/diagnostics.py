@@ -10,7 +10,8 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown, whole
 from frailtyfit.data.columns import Columns
-from frailtyfit.inference import hidden, residual
+from frailtyfit.inference import residual
+from frailtyfit.inference.frailties import estimates
 from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.report.plot import style
 
@@ -33,7 +34,7 @@ def frailties(result: Any, *, group: int = 0, level: float = 0.95, ax: Any = Non
         result: A result, or the table that `frailties` made of it.
         group: For a mixture, the group whose probability is drawn.
     """
-    table = result if isinstance(result, pd.DataFrame) else hidden.frailties(result, level=level)
+    table = result if isinstance(result, pd.DataFrame) else estimates.frailties(result, level=level)
     name = "frailty" if "frailty" in table else f"group[{whole('group', group, 0)}]"
     if name not in table:
         raise unknown("column of frailties() called", name, table.columns)

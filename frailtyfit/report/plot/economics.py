@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from frailtyfit.analyses.health import CostEffectiveness
 from frailtyfit.core.errors import InputError
-from frailtyfit.projection.health import CostEffectiveness
 from frailtyfit.report.plot import style
 
 

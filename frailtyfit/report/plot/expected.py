@@ -10,9 +10,9 @@ from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.nonparametric import Records
 from frailtyfit.likelihoods.survival import layout
-from frailtyfit.likelihoods.survival.rows import Hazards
+from frailtyfit.likelihoods.survival.rows import RowHazards
 from frailtyfit.populations.population import Population
-from frailtyfit.projection.survival.forecasting import recentred
+from frailtyfit.projection.survival.forecast import recentred
 from frailtyfit.projection.survival.profiles import Profiles, Target
 from frailtyfit.projection.survival.scenarios import TINY
 
@@ -20,7 +20,7 @@ EXACT_ROWS, ROUGH_ROWS = 4000, 160  # rows averaged over at each time: for the c
 CELLS = 500_000  # draws x rows x times worked on at once
 
 
-class _Model:
+class _FittedCurves:
     """The fitted model under some draws. Results are draws x profiles x times."""
 
     def __init__(self, draws: Draws, exact: bool) -> None:
@@ -31,7 +31,9 @@ class _Model:
         """Log survival to `t` or, if `dying`, the log density of an event from `cause`."""
         values = {name: np.reshape(x, (-1, 1, 1)) for name, x in self.values.items()}
         people = profiles.people(self.structure, self.values)
-        hazards = Hazards(NUMPY, Population(NUMPY, self.structure, values, people, 1e-200), cause)
+        hazards = RowHazards(
+            NUMPY, Population(NUMPY, self.structure, values, people, 1e-200), cause
+        )
         t = np.maximum(t, TINY)
         parts = [
             hazards.log_density(group, t, 1) if dying else hazards.log_survival(group, t)
@@ -59,7 +61,10 @@ class Expected:
         target.structure()
         first = cohort.lower if cohort.kind == "exposures" else self.records.begin
         self.profiles = target.profiles(float(first.min()))
-        self.centre, self.all = _Model(draws.rows(slice(1)), True), _Model(draws, False)
+        self.centre, self.all = (
+            _FittedCurves(draws.rows(slice(1)), True),
+            _FittedCurves(draws, False),
+        )
 
     def curves(self, rows: Array, times: Array, causes: Sequence[str]) -> Array:
         """The chance of an event from each cause (or from any) since `times[0]`.
@@ -82,7 +87,7 @@ class Expected:
             return np.insert((drops * np.nan_to_num(steps / total)).cumsum(axis=-1), 0, 0, axis=-1)
 
     def _steps(
-        self, model: _Model, rows: Array, times: Array, causes: Sequence[str], most: int
+        self, model: _FittedCurves, rows: Array, times: Array, causes: Sequence[str], most: int
     ) -> Array:
         """The pooled cumulative hazard over each step: draws x causes x steps."""
         records = self.records.take(rows)

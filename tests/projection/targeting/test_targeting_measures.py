@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 import frailtyfit as ff
-from frailtyfit.projection.targeting import entropy, rank, second_chance, shrink_groups
+from frailtyfit.analyses.targeting import entropy, rank, second_chance, shrink_groups
 
 pytestmark = pytest.mark.filterwarnings("error::frailtyfit.ForecastWarning")
 

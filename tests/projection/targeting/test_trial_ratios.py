@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import frailtyfit as ff
-from frailtyfit.projection.targeting import individual_ratio
+from frailtyfit.analyses.targeting import individual_ratio
 
 TABLE = ff.LifeTable([0, 60, 70, 80], [0.003, 0.02, 0.05, 0.15])
 MODEL = ff.table_model(TABLE, ff.Gamma(1))

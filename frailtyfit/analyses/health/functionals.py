@@ -1,0 +1,139 @@
+"""Numbers that summarise a distribution of health, overall or within cells."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.analyses.health import weighted
+from frailtyfit.analyses.health.weighted import Weighted
+from frailtyfit.core.errors import InputError, number, whole
+
+
+def summarise(
+    table: Any,
+    health: str,
+    *,
+    weights: str | None = None,
+    by: Any = None,
+    quantiles: Any = (0.1, 0.5, 0.9),
+    threshold: float | None = None,
+    moments: int = 0,
+) -> pd.DataFrame:
+    """Summaries of the column `health`, with a row for each cell of the columns `by`.
+
+    Args:
+        quantiles: Each gives ``quantile[p]``, the least health that a share p do not exceed.
+        threshold: Adds `share_below` and `share_above`. Those exactly at it are in neither.
+        moments: Adds the mean of each power up to this one, as ``moment[r]``.
+
+    Returns:
+        Those columns, after `weight`, `mean`, `variance` and `minimum` (the maximin criterion).
+    """
+    people = Weighted(table, weights)
+    values, cells = people.values(health), people.cells(by)
+    levels = [number("A quantile", p, 0, 1) for p in np.ravel(quantiles).tolist()]
+    found = np.transpose(
+        [weighted.quantiles(values[i], cells.weights[i], [0, *levels]) for i in cells.members()]
+    )
+    columns = {
+        "weight": cells.total(cells.weights),
+        "mean": cells.mean(values),
+        "variance": cells.mean(cells.centred(values) ** 2),
+        "minimum": found[0],
+    }
+    columns |= {f"quantile[{p:g}]": x for p, x in zip(levels, found[1:], strict=True)}
+    if threshold is not None:
+        threshold = number("threshold", threshold)
+        columns["share_below"] = cells.mean(values < threshold)
+        columns["share_above"] = cells.mean(values > threshold)
+    for r in range(1, whole("moments", moments, 0, 20) + 1):
+        columns[f"moment[{r}]"] = cells.mean(values**r)
+    return pd.DataFrame(columns, index=cells.index)
+
+
+def mean_variance(
+    table: Any,
+    means: Mapping[str, float] | str,
+    *,
+    penalty: float,
+    spread: Mapping[str, float] | str | None = None,
+    weights: str | None = None,
+    by: Any = None,
+) -> pd.DataFrame:
+    """A `score` that trades average health against inequality: `mean` - penalty x `variance`.
+
+    Args:
+        means: A column, or a coefficient for each of several attributes, whose sum is averaged.
+        penalty: What a unit of variance costs. A negative one rewards variance.
+        spread: The column or coefficients whose sum's variance is taken, if not those of `means`.
+    """
+    people = Weighted(table, weights)
+    cells = people.cells(by)
+
+    def combined(given: Any) -> Any:
+        terms = given if isinstance(given, Mapping) else dict.fromkeys(weighted.names(given), 1.0)
+        if not terms:
+            raise InputError("Name a column, or give a coefficient for each of some columns.")
+        return sum(
+            number(f"The coefficient of {k}", x) * people.values(k) for k, x in terms.items()
+        )
+
+    mean = cells.mean(combined(means))
+    variance = cells.mean(cells.centred(combined(means if spread is None else spread)) ** 2)
+    score = mean - number("penalty", penalty) * variance
+    return pd.DataFrame({"mean": mean, "variance": variance, "score": score}, index=cells.index)
+
+
+def covariance(
+    table: Any,
+    *,
+    quality: str,
+    life: str,
+    weights: str | None = None,
+    by: Any = None,
+    quality_by: Any = None,
+    life_by: Any = None,
+) -> pd.DataFrame:
+    """Mean quality-adjusted life, beside the product of mean quality and mean length of life.
+
+    Args:
+        by: The columns whose cells are reported.
+        quality_by, life_by: Replace that variable by its mean within the cells of these columns,
+            as when it is known only from a survey's cells or a life table. An empty list is one
+            cell of everyone. Left out, the variable is used as observed.
+
+    Returns:
+        For each cell: `weight`, `mean_quality`, `mean_life`, `product_of_means`, `mean_product`,
+        their difference the `covariance`, the `correlation`, and `bias_percent`, by which the
+        product of means exceeds the mean product.
+    """
+    people = Weighted(table, weights)
+    q, years = people.quality(quality), people.values(life, "Fill them in, or remove those rows.")
+    people.source.refuse(years < 0, life, "is negative", "Give the years lived or expected.")
+
+    def known(values: Any, grouping: Any) -> Any:
+        if grouping is None:
+            return values
+        groups = people.cells(grouping)
+        return groups.mean(values)[groups.codes]
+
+    q, years, cells = known(q, quality_by), known(years, life_by), people.cells(by)
+    # What is constant within a cell is left with rounding alone, which must not correlate.
+    dq, dyears = (
+        np.where(np.abs(x := cells.centred(v)) > 1e-12 * np.abs(v), x, 0.0) for v in (q, years)
+    )
+    together, mean_product = cells.mean(dq * dyears), cells.mean(q * years)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        columns = {
+            "weight": cells.total(cells.weights),
+            "mean_quality": cells.mean(q),
+            "mean_life": cells.mean(years),
+            "product_of_means": cells.mean(q) * cells.mean(years),
+            "mean_product": mean_product,
+            "covariance": together,
+            "correlation": together / np.sqrt(cells.mean(dq**2) * cells.mean(dyears**2)),
+            "bias_percent": 0 - 100 * together / mean_product,
+        }
+    return pd.DataFrame(columns, index=cells.index)

@@ -1,0 +1,132 @@
+"""Relative survival, split into individual excess and selection (Shepard and Zeckhauser, 1980)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.analyses.selection.sources import Sources, listed, with_limits
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError
+from frailtyfit.hazards.base import NO_FRAILTY
+from frailtyfit.populations.structure import EVENT, Term
+from frailtyfit.projection.interventions import HazardRatio, Intervention, as_intervention
+from frailtyfit.projection.survival.regime import Regime
+from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
+
+
+class _Spared(Regime):
+    """The survivors of one regime, at the hazards they would now have under another."""
+
+    def __init__(self, past: Regime, present: Regime) -> None:
+        vars(self).update(vars(past))
+        self.present = present
+
+    def log_hazard(self, j: int, term: Term, t: Array) -> Array:
+        return self.present.log_hazard(j, term, t)
+
+    def reductions(self, j: int, t: Array) -> list[tuple[str | None, Array]]:
+        return []
+
+
+def _split(diseased: State, reference: State, spared: Array) -> dict[str, Array]:
+    """`spared` is the mean reference hazard of the diseased survivors."""
+    if any(x.negative is not None and x.negative[0].any() for x in (diseased, reference)):
+        raise InputError(
+            "The absolute reduction takes a hazard below 0. A disease that adds to the hazard is "
+            "a negative reduction, as in AbsoluteReduction(-0.05)."
+        )
+    return {
+        "relative_survival": np.exp(diseased.log_survival - reference.log_survival),
+        "excess_hazard": diseased.hazard - reference.hazard,
+        "individual_excess": diseased.hazard - spared,
+        "selection": spared - reference.hazard,
+    }
+
+
+def _of_intervention(subject: TargetPopulation, t: Array) -> dict[str, Array]:
+    scenarios = Scenarios(subject)
+    states = scenarios.at(t)
+    scenarios.treated = [_Spared(regime, scenarios.untreated) for regime in scenarios.treated]
+    spared = scenarios.at(t)["standardized"].hazard
+    return _split(states["standardized"], states["baseline"], spared)
+
+
+def _of_background(subject: TargetPopulation, t: Array) -> dict[str, Array]:
+    if any(not (term.frail or term.known) for term in subject.structure.terms):
+        raise InputError(
+            "Makeham's constant could belong to the disease or to the reference. Use Gompertz(), "
+            "or give the reference and the patients as two sources."
+        )
+    # The "treatment" removes the disease, and the traditional scenario keeps the patients' mix.
+    states = Scenarios(subject).at(t)
+    return _split(states["baseline"], states["standardized"], states["traditional"].hazard)
+
+
+def _of_two(reference: TargetPopulation, diseased: TargetPopulation, t: Array) -> dict[str, Array]:
+    groups = reference.structure.groups
+    alike = len(reference.profiles) == 1 and all(group.law is NO_FRAILTY for group in groups)
+    if not alike or len(groups) not in (1, len(diseased.structure.groups)):
+        raise InputError(
+            "Two models do not say which patient is which person of the reference, unless the "
+            "reference is a life table or has the same groups and no differences within them. "
+            "Describe the disease as an intervention, such as HazardRatio(3)."
+        )
+    healthy, ill = (Scenarios(x).at(t)["baseline"] for x in (reference, diseased))
+    population = reference.regimes()[0].population
+    after = np.maximum(t, 1e-200) * (1 + 4e-16)  # as in a forecast: continuous from the right
+    own = [sum(np.exp(population.log_hazard(x, after)) for x in group.terms) for group in groups]
+    shares = np.moveaxis(ill.shares, 1, 0)
+    spared: Any = sum(x[:, None] * own[j % len(own)] for j, x in enumerate(shares))
+    return _split(ill, healthy, spared[:, 0])
+
+
+def relative_survival(
+    source: Any,
+    disease: Any = None,
+    *,
+    times: Any,
+    from_age: float | None = None,
+    target: Any = None,
+    draws: int | None = None,
+    seed: int | None = 0,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Patients' survival over a reference's, and why its slope is not their excess risk.
+
+    Args:
+        source: The reference population. Without `disease`, a model of the patients whose
+            ``background`` is their reference mortality.
+        disease: What the disease does to individuals, such as ``HazardRatio(3)`` or
+            ``AbsoluteReduction([-0.005, -0.8])``; or the patients' own source, with the same
+            groups as the reference.
+        from_age: When the disease begins, among the survivors to then.
+
+    Returns:
+        For each time: `relative_survival`; the `excess_hazard`, which is minus the slope of its
+        log; and that hazard's two parts. `individual_excess` is the mean of what the disease adds
+        for the patients still alive. `selection` is the difference that their changed mix would
+        make even at the reference's hazards, and is usually negative.
+    """
+    t = np.unique(listed("A time", times, 0))
+    harm = isinstance(disease, Intervention | list | tuple)
+    if harm or disease is None:
+        sources = Sources([source], [target], draws, seed, level, disease)
+        change = as_intervention(disease) if harm else HazardRatio(0.0, cause=EVENT)
+        if not harm and getattr(sources.rows.model, "background", None) is None:
+            raise InputError(
+                "Give the disease, as an intervention such as HazardRatio(3) or as a second "
+                "model; or give a model whose background= is the reference mortality."
+            )
+        pairs = [sources.each[0].subjects(from_age, t[-1], change)]
+        measure: Any = _of_intervention if harm else _of_background
+    else:
+        sources = Sources([source, disease], [None, target], draws, seed, level)
+        if from_age is None:
+            from_age = max(x.start for x in sources.each)
+        pairs, measure = [x.subjects(from_age, t[-1]) for x in sources.each], _of_two
+    if t[0] < (start := pairs[0][0].start):
+        raise InputError(f"The comparison starts at {start:g}, so it has no time {t[0]:g}.")
+    sources.warn()
+    results = sources.over_draws(lambda *x: with_limits(lambda at: measure(*x, at), t), *pairs)
+    return sources.table({"time": t}, results)

@@ -1,0 +1,233 @@
+"""Progress over calendar time, and the bias of a period life table.
+
+In year y every individual hazard of group j is its hazard in year 0 times exp(-rate_j y), with y
+held within the years of progress. Every cohort is born with the same mix. Those now old were
+selected under older rates, so what is observed differs from what today's rates would bring if they
+persisted (Shepard and Zeckhauser, 1980; Vaupel and Yashin, 1985).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.analyses.selection.sources import Sources, listed, with_limits
+from frailtyfit.core.arrays import NUMPY, Array, log_increase
+from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
+from frailtyfit.populations.structure import Term
+from frailtyfit.projection.survival.lifetimes import IntegrationPlan, follow
+from frailtyfit.projection.survival.regime import Regime, _Scaled
+from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
+
+CELLS = np.geomspace(1e-7, 300, 600)  # values of rate x age between which the weighted H is found
+RESOLVED = 1e-7  # a difference of two integrals, relative to them, that has lost half its digits
+
+
+@dataclass(frozen=True)
+class _Trend:
+    """Each group's rate of progress, from year `start` to year `stop`."""
+
+    rates: Array
+    start: float
+    stop: float
+
+    def log_ratio(self, j: int, year: Any) -> Any:
+        """The log of group j's hazard in `year` over that in year 0."""
+        since = np.clip(year, self.start, self.stop) - np.clip(0, self.start, self.stop)
+        return -self.rates[j] * since
+
+
+class _Persistent(Regime):
+    """People who have lived all their lives under the rates of one `year`."""
+
+    def __init__(self, untreated: Regime, trend: _Trend, year: float) -> None:
+        vars(self).update(vars(untreated))
+        self.trend, self.year = trend, year
+
+    def log_hazard(self, j: int, term: Term, t: Array) -> Array:
+        return self.population.log_hazard(term, t) + self.trend.log_ratio(j, self.year)
+
+    def log_cumulative(self, j: int, term: Term, t: Array) -> Array:
+        return self.population.log_cumulative(term, t) + self.trend.log_ratio(j, self.year)
+
+
+class _PeriodCrossSection(_Persistent):
+    """The people of each age in one year, who have each come along their own cohort's path."""
+
+    def _weighted(self, j: int, term: Term) -> _Scaled:
+        """The log of the integral of h(a) exp(-rate a), which serves every cohort."""
+        rate, population = self.trend.rates[j], self.population
+        if ("progress", j, id(term)) not in self._scaled:
+            self._scaled["progress", j, id(term)] = _Scaled(
+                lambda t: population.baseline_log_cumulative(term, t),
+                lambda t: population.baseline_log_hazard(term, t),
+                lambda t: np.exp(np.clip(-rate * t, -600, 600)),
+                np.unique([0.0, *CELLS / abs(rate), *term.baseline._breakpoints()]),
+                False,
+            )
+        return self._scaled["progress", j, id(term)]
+
+    def log_cumulative(self, j: int, term: Term, t: Array) -> Array:
+        trend, year, rate = self.trend, self.year, self.trend.rates[j]
+        if not rate or year <= trend.start:
+            return super().log_cumulative(j, term, t)
+        # The cohort's ages when progress began and when it ended, and the years between them.
+        ended = min(year, trend.stop)
+        low, high = (np.clip(t - (year - y), 1e-300, None) for y in (trend.start, ended))
+        span = np.minimum(high, ended - trend.start)
+        before, through, whole = (
+            self.population.baseline_log_cumulative(term, x) for x in (low, high, t)
+        )
+        first, last = (self._weighted(j, term)(x) for x in (low, high))
+        during = log_increase(first, last) + rate * high
+        # At very remote ages the hazard is all but constant through the years of progress.
+        even = log_increase(before, through) + NUMPY.log_exprel(rate * span)
+        exact = (last - first > RESOLVED) & (abs(rate) * high < CELLS[-1])
+        latest = np.logaddexp(np.where(exact, during, even), log_increase(through, whole))
+        total = latest + trend.log_ratio(j, year)
+        if trend.start > -math.inf:
+            total = np.logaddexp(total, before + trend.log_ratio(j, trend.start))
+        return total + self.population.log_ratio(term)
+
+
+class _Period:
+    """One year, as the scenarios ``baseline`` (its rates persist) and ``observed``."""
+
+    def __init__(self, scenarios: Scenarios, untreated: Regime, trend: _Trend, year: float) -> None:
+        self.scenarios = scenarios
+        self.regimes = [kind(untreated, trend, year) for kind in (_Persistent, _PeriodCrossSection)]
+
+    def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
+        states = []
+        for regime in self.regimes:
+            self.scenarios.untreated = regime
+            states.append(self.scenarios.at(t)["baseline"])
+        # A period table chains the hazards of different cohorts, so it has no survival of its own.
+        return {"baseline": states[0], "observed": replace(states[1], log_survival=None)}
+
+    def hazards(self, t: Array) -> dict[str, Array]:
+        persistent, observed = (state.hazard for state in self.at(t).values())
+        ratio = observed / persistent
+        return {"observed_hazard": observed, "persistent_hazard": persistent, "ratio": ratio}
+
+
+def _setting(
+    sources: Sources, rate: Any, start: float | None, stop: float | None, ages: Array, until: float
+) -> tuple[tuple[TargetPopulation, TargetPopulation], _Trend]:
+    pair = sources.each[0].subjects(None, until)
+    structure = pair[0].structure
+    if structure.model.background_age is not None:
+        raise InputError("Time must be age here, so the model cannot have background_age.")
+    if ages[0] < pair[0].start:
+        raise InputError(f"The model starts at age {pair[0].start:g}, so not at {ages[0]:g}.")
+    rates, count = listed("A rate of progress", rate, -1, high=1), len(structure.groups)
+    if len(rates) not in (1, count):
+        raise InputError(f"rate needs one number, or one for each of the {count} component(s).")
+    start = -math.inf if start is None else number("start", start)
+    stop = math.inf if stop is None else number("stop", stop, start, strict=True)
+    sources.warn()
+    return pair, _Trend(np.broadcast_to(rates, count), start, stop)
+
+
+def _keys(years: Array, ages: Array) -> dict[str, Array]:
+    return {"year": np.repeat(years, len(ages)), "age": np.tile(ages, len(years))}
+
+
+def progress(
+    source: Any,
+    rate: Any,
+    *,
+    years: Any,
+    ages: Any,
+    start: float | None = None,
+    stop: float | None = None,
+    target: Any = None,
+    draws: int | None = None,
+    seed: int | None = 0,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Death rates by year and age while every individual's hazard falls steadily.
+
+    Args:
+        source: The mix at birth, and individuals' hazards by age in year 0.
+        rate: The continuous rate of decline, such as 0.02; or one for each component.
+        years: Counted from year 0.
+        start, stop: The years in which progress begins and ends. By default it has no limits.
+
+    Returns:
+        For each year and age: the `observed_hazard`; the `persistent_hazard` of a cohort that
+        lived its whole life under that year's rates; and their `ratio`.
+    """
+    years, ages = np.unique(listed("A year", years)), np.unique(listed("An age", ages, 0))
+    sources = Sources([source], [target], draws, seed, level)
+    pair, trend = _setting(sources, rate, start, stop, ages, ages[-1])
+
+    def measure(subject: TargetPopulation) -> dict[str, Array]:
+        scenarios, untreated = Scenarios(subject), subject.regimes()[0]
+        periods = [_Period(scenarios, untreated, trend, year) for year in years]
+        found = [with_limits(period.hazards, ages) for period in periods]
+        return {name: np.hstack([x[name] for x in found]) for name in found[0]}
+
+    return sources.table(_keys(years, ages), sources.over_draws(measure, pair))
+
+
+def period_bias(
+    source: Any,
+    rate: Any,
+    *,
+    years: Any = 0,
+    ages: Any = None,
+    start: float | None = None,
+    stop: float | None = None,
+    horizon: float | None = None,
+    target: Any = None,
+    draws: int | None = None,
+    seed: int | None = 0,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """How far a period life table is from the life expectancy that its year's rates would bring.
+
+    The arguments are those of `progress`. `ages` defaults to the model's first, and `horizon`
+    counts years of life only up to that age.
+
+    Returns:
+        For each year and age: `period_life`, the remaining life from the observed death rates;
+        `persistent_life`, that of a cohort under the year's individual rates from birth; and the
+        `bias`, the first less the second.
+    """
+    years, sources = (
+        np.unique(listed("A year", years)),
+        Sources([source], [target], draws, seed, level),
+    )
+    first = sources.each[0].start
+    ages = np.unique(listed("An age", first if ages is None else ages, 0))
+    end = math.inf if horizon is None else number("horizon", horizon, ages[-1], strict=True)
+    pair, trend = _setting(sources, rate, start, stop, ages, end)
+    structure = pair[0].structure
+    kinks = [age for term in structure.terms for age in term.baseline._breakpoints()]
+
+    def remaining(subject: TargetPopulation, year: float) -> list[Array]:
+        def courses(rows: Any) -> _Period:
+            part = subject.rows(rows)
+            return _Period(Scenarios(part), part.regimes()[0], trend, year)
+
+        marks = [*kinks, *(first + year - y for y in (trend.start, trend.stop))]
+        tolerance = 1e-8 if subject.size == 1 else 1e-3
+        plan = IntegrationPlan(first, ages, end, (), ["all"], ["event"], marks, tolerance)
+        results, settled = follow(courses, subject.size, plan, max(500 // len(subject.profiles), 8))
+        if not settled and subject.size == 1:
+            warn(ForecastWarning(f"Remaining life in year {year:g} may be right to only 4 digits."))
+        return [results[name, "remaining_life"] for name in ("observed", "baseline")]
+
+    def measure(subject: TargetPopulation) -> dict[str, Array]:
+        period, persistent = np.concatenate([remaining(subject, y) for y in years], axis=-1)
+        return {"period_life": period, "persistent_life": persistent}
+
+    results = sources.over_draws(measure, pair)
+    if any(np.isinf(x[0]).any() for x in results.values()):
+        warn(ForecastWarning("Life expectancy is infinite, as too many survive. Give a horizon."))
+    with np.errstate(invalid="ignore"):
+        results["bias"] = results["period_life"] - results["persistent_life"]
+    return sources.table(_keys(years, ages), results)

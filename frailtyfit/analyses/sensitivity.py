@@ -1,0 +1,160 @@
+"""A forecast repeated over assumptions about frailty."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core import display
+from frailtyfit.core.errors import InputError, number
+from frailtyfit.data.dates import unit_name
+from frailtyfit.data.life_table import LifeTable
+from frailtyfit.hazards.base import Law
+from frailtyfit.hazards.laws import Gamma
+from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.fitting import quiet_fit
+from frailtyfit.inference.parallel import run
+from frailtyfit.inference.refitting import converged, required_fit, riskless
+from frailtyfit.likelihoods.binding import bind
+from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.survival import Frailty, Mixture, SurvivalModel
+from frailtyfit.populations.table_frailty import TableHazard, table_model
+from frailtyfit.projection.assessment import assess
+
+VARIANCES = (0.0, 0.1, 0.25, 0.5, 1.0, 2.0)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def _at_variance(law: Any, variance: float | None) -> Any:
+    return replace(law, variance=variance) if hasattr(law, "variance") else law
+
+
+def _laws(own: Law | None, laws: Any, variances: Any, refit: bool) -> Iterator[Law | None]:
+    """Every law to try: each as given, or at each variance if it leaves its variance open."""
+    if laws is None:
+        laws = (
+            [_at_variance(own, None)]
+            if hasattr(own, "variance")
+            else [own, Gamma()]
+            if own
+            else [Gamma()]
+        )
+    if variances is None:
+        variances = (None, *VARIANCES) if refit else VARIANCES
+    variances = [x if x is None else number("A variance", x, 0) for x in _listed(variances)]
+    if not variances or not _listed(laws):
+        raise InputError("Give at least one variance and one law, or leave them out.")
+    for law in _listed(laws):
+        law = law() if isinstance(law, type) and issubclass(law, Law) else law
+        if law is not None and not isinstance(law, Law):
+            raise InputError(f"Expected a frailty law such as Gamma(), or None, not {law!r}.")
+        if getattr(law, "variance", 0) is None:
+            yield from (_at_variance(law, x) for x in variances)
+        else:
+            yield law
+
+
+def _with_law(model: Any, law: Law | None) -> SurvivalModel:
+    """The model with this law, which in a mixture acts within each group that is at risk."""
+    if getattr(law, "variance", None) == 0:
+        law = None  # which leaves no other parameter of the law undetermined
+    if isinstance(model, Frailty):
+        return replace(model, law=law)
+    parts = [part if riskless(part) else replace(part, law=law) for part in model._groups()]
+    return replace(model, components=parts)
+
+
+def _table_of(source: Any) -> tuple[LifeTable, float | None]:
+    if isinstance(source, LifeTable):
+        return source, None
+    if isinstance(source, Frailty):
+        hazard = Structure(source).terms[0].baseline
+        if isinstance(hazard, TableHazard) and source == table_model(
+            hazard.table, source.law, age=hazard.age
+        ):
+            return hazard.table, hazard.age
+    raise InputError(
+        "sensitivity holds the data fixed while the frailty changes, so it needs a Fit, a "
+        "LifeTable or the result of table_model(). To vary another model, call assess() on each."
+    )
+
+
+def _variant(
+    model: Any, data: Any, intervention: Any, options: Mapping[str, Any], law: Any, _: Any
+) -> pd.DataFrame:
+    found = {}
+    if isinstance(data, LifeTable):
+        source: Any = table_model(data, law, age=model)
+    else:
+        source = converged(quiet_fit(bind(_with_law(model, law), data)))
+        found = {"log_likelihood": source.log_likelihood, "aic": source.aic}
+        if "variance" in source.params and getattr(law, "variance", 0) is None:
+            found["variance"] = source.params["variance"]
+    return assess(source, intervention, **options).summary().reset_index().assign(**found)
+
+
+def sensitivity(
+    source: Any,
+    intervention: Any = None,
+    *,
+    variances: Sequence[float | None] | None = None,
+    laws: Sequence[Law | None] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """How a forecast moves with the assumed amount and law of frailty.
+
+    The other parameters of a `Fit` are estimated again under each assumption. A `LifeTable`, or
+    the result of `table_model`, keeps the table's mortality under each.
+
+    Args:
+        variances: By default 0, 0.1, 0.25, 0.5, 1 and 2, and for a fit also None, which is
+            estimated.
+        laws: By default the source's own, or gamma. One that leaves its variance open is tried at
+            each of `variances`, and any other once. In a `Mixture` it acts within the groups.
+        **options: Those of `assess`.
+
+    Returns:
+        A row for each `law`, `variance` and `scenario`, with the columns of `Forecast.summary`. A
+        fit adds whether the variance was `estimated`, `log_likelihood` and `aic`. An assumption
+        that could not be fitted or projected has one row, with its cause in `failure`.
+    """
+    if refit := isinstance(source, Estimate):
+        model, data = required_fit(source, "sensitivity").model, source.data
+        if not isinstance(model, Frailty | Mixture):
+            raise InputError(
+                f"{type(model).__name__} has no frailty law to vary. Fit it with other fixed "
+                "values, and call assess() on each fit."
+            )
+        own = next((part.law for part in model._groups() if part.law), None)
+    else:
+        (data, model), own = _table_of(source), getattr(source, "law", None)
+    tried = list(dict.fromkeys(_laws(own, laws, variances, refit)))
+    task = functools.partial(_variant, model, data, intervention, options)
+    names = list(map(repr, tried))
+    batch = run(task, tried, "assumptions", names=names, n_jobs=n_jobs, progress=progress)
+    frames = []
+    for i, law in enumerate(tried):
+        variance = 0.0 if law is None else getattr(law, "variance", math.nan)
+        row = {"law": repr(_at_variance(law, None)).removesuffix("()")}
+        row |= {"variance": math.nan if variance is None else variance}  # type: ignore[dict-item]
+        first = row | ({"estimated": variance is None} if refit else {})
+        frame = batch.results.get(i, pd.DataFrame({"scenario": [""]}))
+        frame = frame.assign(**{key: x for key, x in first.items() if key not in frame})
+        frames.append(frame.assign(failure=batch.failures["cause"].get(i, "")))
+    table = pd.concat(frames, ignore_index=True)
+    order = ["law", "variance", "estimated", "log_likelihood", "aic", "scenario"]
+    middle = [name for name in table if name not in (*order, "failure")]
+    table = table[[*(name for name in order if name in table), *middle, "failure"]]
+    result = display.Readable(table)
+    own_unit = "years" if isinstance(data, LifeTable) else data.time_unit
+    result.attrs["time_unit"] = own_unit or unit_name(options.get("time_unit"))
+    return result

@@ -1,0 +1,208 @@
+"""Fits and forecasts repeated over cohorts simulated from a known truth."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.analyses.true_values import true_values
+from frailtyfit.core import display
+from frailtyfit.core.errors import InputError, number, unknown, whole
+from frailtyfit.inference.draws import draws_of
+from frailtyfit.inference.estimate import Estimate, checked_level
+from frailtyfit.inference.fitting import fit
+from frailtyfit.inference.parallel import Batch, replications, run
+from frailtyfit.inference.refitting import converged, make_data
+from frailtyfit.populations.model import required_model
+from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.survival import SurvivalModel
+from frailtyfit.projection.assessment import assess, simulate
+from frailtyfit.projection.survival.profiles import Target
+
+WEIGHT = "frailtyfit: weight"
+
+
+@dataclass(frozen=True)
+class _SimulatedCohort:
+    """One simulated cohort, fitted and forecast."""
+
+    truth: Any
+    model: Any
+    n: int
+    data: Any
+    simulation: Mapping[str, Any]
+    intervention: Any
+    forecast: Mapping[str, Any]
+    level: float
+
+    def _roles(self, table: pd.DataFrame) -> dict[str, Any]:
+        """What `simulate` called its columns."""
+        if self.model.family != "survival":
+            own = {x: x for x in ("id", "time", "state") if x in table}
+            exact = {"exact": self.simulation["exact"]} if "exact" in self.simulation else {}
+            factors = getattr(self.model, "factors", None)
+            return own | exact | ({"factors": list(factors)} if factors else {})
+        begins = Structure(getattr(self.truth, "model", self.truth)).begins
+        used = {"entry": "entry" in self.simulation or begins > 0}
+        used |= {"cluster": "cluster_size" in self.simulation}
+        used |= {"cause": Structure(self.model).competing, "time": True, "event": True}
+        roles = {x: f"{x}_" if f"{x}_" in table else x for x in used if used[x]}
+        strata = self.truth.data.columns.get("strata") if isinstance(self.truth, Estimate) else None
+        return roles | {"strata": strata, "time_unit": self.simulation.get("time_unit")}
+
+    def __call__(self, _: int, rng: np.random.Generator) -> pd.DataFrame:
+        options = {
+            name: x(rng, self.n) if name in ("entry", "censor") and callable(x) else x
+            for name, x in self.simulation.items()
+        }
+        seeds = rng.integers(2**63, size=2).tolist()
+        table = simulate(self.truth, self.n, seed=seeds[0], **options)
+        data = make_data(self.model, self._roles(table) if self.data is None else self.data, table)
+        result = converged(fit(self.model, data))
+        rows = result.summary(level=self.level)[["estimate", "se", "lower", "upper"]]
+        if isinstance(self.truth, Estimate):
+            known = self.truth.params.to_dict() if self.truth.model == result.model else {}
+        else:
+            known = true_values(self.truth, result.model)
+        rows = rows.assign(truth=[known.get(name, math.nan) for name in rows.index])
+        if self.intervention is not None:
+            settings = {"seed": seeds[1], **self.forecast, "level": self.level}
+            own = assess(result, self.intervention, **settings).summary().loc["standardized"]
+            ends = [own.get(f"gain_{end}", math.nan) for end in ("lower", "upper")]
+            rows.loc["gain"] = [own["gain"], math.nan, *ends, math.nan]
+        return rows.rename_axis("quantity")
+
+
+class Study:
+    """The result of `simulation_study`.
+
+    Attributes:
+        replicates: A row for each replicate and quantity, with its `estimate`, `se`, `lower`,
+            `upper` and `truth`.
+        failures: The `cause` of each replicate that failed or did not converge.
+        warnings: Everything that was warned of.
+        seed: The seed, which was drawn at random if none was given.
+    """
+
+    def __init__(self, batch: Batch, known: Mapping[str, float], trial: _SimulatedCohort) -> None:
+        self.failures, self.seed, self._trial = batch.failures, batch.seed, trial
+        self.warnings, self._count = tuple(map(str, batch.cautions)), len(batch.results)
+        if not batch.results:
+            raise InputError(f"No replicate could be fitted. {batch.failures['cause'].iloc[0]}")
+        table = pd.concat(batch.results, names=["replicate"]).reset_index()
+        for name, value in known.items():
+            if not (table["quantity"] == name).any():
+                raise unknown("estimated quantity", name, table["quantity"].unique())
+            table.loc[table["quantity"] == name, "truth"] = value
+        self.replicates = table
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter, and for the standardized `gain`.
+
+        `bias`, `rmse` and `coverage` each have a Monte Carlo standard error (Morris, White and
+        Crowther, 2019). `sd` is the spread of the estimates, which `mean_se` should match. A
+        missing interval counts as a miss, and a failed replicate is left out.
+        """
+        rows = {}
+        for name, own in self.replicates.groupby("quantity", sort=False):
+            truth, root = own["truth"], math.sqrt(len(own))
+            error = own["estimate"] - truth
+            rmse = math.sqrt((error**2).mean())
+            covered = (own["lower"] <= truth) & (truth <= own["upper"])
+            coverage = covered.mean() if truth.notna().all() else math.nan
+            rows[name] = {
+                "truth": truth.iloc[0],
+                "mean": own["estimate"].mean(),
+                "bias": error.mean(),
+                "bias_mcse": error.std() / root,
+                "sd": own["estimate"].std(),
+                "mean_se": own["se"].mean(),
+                "rmse": rmse,
+                "rmse_mcse": (error**2).std() / (2 * rmse * root) if rmse else 0.0,
+                "coverage": coverage,
+                "coverage_mcse": math.sqrt(coverage * (1 - coverage)) / root,
+                "replicates": len(own),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
+
+    def _heading(self) -> list[str]:
+        trial = self._trial
+        return [
+            f"Simulation study: {trial.model!r}",
+            f"{self._count:,} cohorts of {trial.n:,} fitted, {len(self.failures):,} failed, "
+            f"{100 * trial.level:g}% intervals, seed {self.seed}",
+        ]
+
+    def __repr__(self) -> str:
+        return display.text(self._heading(), self.summary(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        return display.html(self._heading(), self.summary(), self.warnings)
+
+
+def _same_people(truth: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options of `assess` that aim every forecast at the people who are simulated."""
+    shared = {x: options[x] for x in ("target", "stratum", "start_age", "shares") if x in options}
+    clock = {"time_unit": options.get("time_unit")}
+    draws = draws_of(truth, 0, np.random.default_rng(0))
+    if isinstance(draws.model, SurvivalModel) and draws.likelihood is not None:
+        people = Target(draws, options.get("target"))
+        shared = {
+            "target": people.table.assign(**{WEIGHT: people.weights}),
+            "target_weights": WEIGHT,
+        }
+    return shared | clock
+
+
+def simulation_study(
+    truth: Any,
+    model: Any,
+    n: int,
+    *,
+    replicates: int = 1000,
+    intervention: Any = None,
+    forecast: Mapping[str, Any] | None = None,
+    data: Any = None,
+    true_values: Mapping[str, float] | None = None,
+    level: float = 0.95,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Study:
+    """Simulate cohorts of `n` from `truth`, fit `model` to each, and score it against the truth.
+
+    Args:
+        truth: A model with every parameter fixed, or a result whose estimates stand for one. List
+            a mixture's components from the lowest risk to the highest, as a fit reports them.
+        intervention: Also score its standardized gain. The cohorts themselves are untreated.
+        forecast: Options of `assess` for that gain, such as ``{"horizon": 10}``.
+        data: A function that turns a simulated table into data, or the keywords of their
+            constructor. By default the columns are taken as `simulate` names them.
+        true_values: The true value of any parameter that cannot be read from `truth` by name.
+        **options: Those of `simulate`. `entry` and `censor` may be functions of ``(rng, n)``.
+    """
+    jobs, level = replications(replicates, 2), checked_level(level)
+    if (
+        unit := draws_of(truth, 0, np.random.default_rng(0))
+        .in_unit(options.get("time_unit"))
+        .time_unit
+    ):
+        options["time_unit"] = unit  # so that each simulated cohort is on the truth's clock
+    settings, known = _same_people(truth, options), {}
+    if forecast and "target" in forecast:
+        settings.pop("target_weights", None)
+    settings |= forecast or {}
+    if intervention is not None:
+        central: dict[str, Any] = settings | {"draws": 0}
+        exact = assess(truth, intervention, **central)
+        known["gain"] = exact.summary().loc["standardized", "gain"]
+    known |= {name: number(name, x) for name, x in (true_values or {}).items()}
+    trial = _SimulatedCohort(
+        truth, required_model(model), whole("n", n), data, options, intervention, settings, level
+    )
+    batch = run(trial, jobs, "replicates", seed=seed, n_jobs=n_jobs, progress=progress)
+    return Study(batch, known, trial)

@@ -1,0 +1,50 @@
+"""Every target in one table."""
+
+from typing import Any
+
+import pandas as pd
+
+from frailtyfit.analyses.targeting.elasticities import cut_rows, split
+from frailtyfit.analyses.targeting.shrinking import ALWAYS, receiving_group, shrink_rows
+from frailtyfit.analyses.targeting.study import Targeting
+from frailtyfit.core.display import Readable
+from frailtyfit.core.errors import InputError, number
+
+
+def rank(
+    source: Any,
+    *,
+    delta: float = 0.01,
+    ages: Any = None,
+    into: int | str | None = None,
+    from_age: float | None = None,
+    horizon: float | None = None,
+    target: Any = None,
+    target_weights: str | None = None,
+    draws: int | None = None,
+    seed: int | None = 0,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Every target that the source has, from the largest exact gain to the smallest.
+
+    The arguments and columns are those of `entropy` and `shrink_groups`. The index has the `kind`
+    and the `target`: a cut in ``"all"`` the hazard, or in that of one ``"age"`` band, ``"cause"``
+    or ``"group"``; or to ``"shrink"`` a group's share at every age. Kinds overlap, so gains add up
+    only within one. The ranking knows nothing of cost: it gives every target the same `delta`.
+    """
+    delta = number("delta", delta, 0, 1)
+    study = Targeting(source, from_age, horizon, target, target_weights, draws, seed, level)
+    parts = {("all", "all"): split(study, None, None)["all"]}
+    for kind in ("age", "cause", "group"):
+        if len(found := split(study, kind, ages)) > 1:
+            parts |= {(kind, label): part for label, part in found.items()}
+    rows, count = cut_rows(study, parts, delta), len(study.groups)
+    if count == 1 and into is not None:
+        raise InputError("into= names a component of a Mixture, and there is only one group.")
+    if count > 1:
+        moves = shrink_rows(study, [delta] * count, receiving_group(study, into))
+        # With two groups, shrinking all the others is shrinking the other.
+        labels = ["all", *study.groups] if count > 2 else study.groups
+        rows |= {("shrink", x): moves[ALWAYS, x] for x in labels if (ALWAYS, x) in moves}
+    table = study.table(rows, ["kind", "target"])
+    return Readable(table.sort_values("exact_gain", ascending=False, kind="stable"))

@@ -1,0 +1,144 @@
+"""What a model says of the hidden: each unit's frailty or group, and how alike a cluster is."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.errors import InputError, warn
+from frailtyfit.hazards.base import NO_FRAILTY, Law, Values
+from frailtyfit.hazards.baselines import Exponential
+from frailtyfit.hazards.laws import Gamma, PositiveStable
+from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, draws_of
+from frailtyfit.inference.estimate import checked_level
+from frailtyfit.inference.frailties.conditional import CELLS, runs
+from frailtyfit.inference.frailties.histories import Hazards, Histories, Units, cohort_likelihood
+from frailtyfit.populations.population import Population
+from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.survival import Frailty
+
+# The fewest and most draws by default, and the draws x rows that set the number between. A large
+# cohort needs few, since its parameters are known far better than any one frailty.
+FRAILTY_DRAWS, GROUP_DRAWS = (20, 400, 200_000), (200, DEFAULT_DRAWS, 10_000_000)
+
+
+def cautious_draws(source: Any, count: int | None, seed: int | None) -> Draws:
+    """Draws of a source, repeating any warning about it."""
+    draws = draws_of(source, count, np.random.default_rng(seed))
+    for caution in draws.cautions:
+        warn(caution)
+    return draws
+
+
+def _frailty(histories: Histories, draws: Draws, level: float) -> dict[str, Array]:
+    means, rows = histories.membership()[1][0, :, :, 0], slice(min(draws.size - 1, 1), None)
+    ends = histories.evidence[0].quantiles([(1 - level) / 2, (1 + level) / 2], rows)
+    mean = means[rows].mean(axis=0) if draws.posterior else means[0]
+    return {"frailty": mean, "frailty_lower": ends[:, 0], "frailty_upper": ends[:, 1]}
+
+
+def _groups(histories: Histories, draws: Draws, level: float) -> dict[str, Array]:
+    columns: dict[str, Array] = {}
+    for j, chances in enumerate(histories.membership()[0][..., 0]):
+        columns |= draws.summarise(f"group[{j}]", chances, level)
+        if draws.posterior and draws.size > 1:  # means add up to 1, which medians do not
+            columns[f"group[{j}]"] = np.nanmean(chances[1:], axis=0)
+    return columns
+
+
+def frailties(
+    result: Any, *, level: float = 0.95, draws: int | None = None, seed: int | None = 0
+) -> pd.DataFrame:
+    """Each cluster's frailty given its records, or without clusters each person's.
+
+    The interval is of that distribution itself, averaged over draws of the parameters. It is the
+    frailty as of time 0, so surviving to a late entry counts as evidence.
+
+    Args:
+        result: A `Fit`, `Posterior` or bootstrap of a `Frailty` or `Mixture`.
+        draws: By default up to 400 (2,000 for a mixture), and fewer for a large cohort. 0 takes the
+            parameters as known.
+
+    Returns:
+        A row for each cluster label, or each row of the table, with its `events`, mean `frailty`,
+        `frailty_lower` and `frailty_upper`. A `Mixture` has instead the probability of belonging to
+        each ``group[j]``, with an interval.
+    """
+    source, level = cohort_likelihood(result, "frailties"), checked_level(level)
+    cohort, mixed = source.data, len(source.structure.groups) > 1
+    if not source.structure.latent:
+        raise InputError(
+            "The model has no frailty or hidden groups. Fit one with a law, such as Gamma()."
+        )
+    if cohort.kind == "exposures":
+        raise InputError(
+            "Deaths and exposures follow no individuals. For the survivors' mean frailty and "
+            "groups at each age, use assess(result).table('risk_mix')."
+        )
+    if draws is None:
+        least, most, work = GROUP_DRAWS if mixed else FRAILTY_DRAWS
+        draws = int(np.clip(work // len(cohort), least, most))
+    rows = cautious_draws(result, draws, seed)
+    hazards, units, parts = Hazards(rows), Units(source), []
+    cost = source.structure.cost**0.5
+    with np.errstate(all="ignore"):
+        for some in runs(units.sizes, CELLS / (4 * rows.size * cost)):
+            histories = Histories(hazards, *units.rows(np.arange(some.start, some.stop)))
+            parts.append(pd.DataFrame((_groups if mixed else _frailty)(histories, rows, level)))
+    table = pd.concat(parts).set_axis(units.labels)
+    counts = 1 if cohort.counts is None or cohort.cluster is None else cohort.counts
+    table.insert(0, "events", np.bincount(units.of_row, cohort.event * counts).round().astype(int))
+    return table
+
+
+def _tau(law: Law, p: Values) -> Array:
+    """The mean of ((Z - Z') / (Z + Z'))^2 over two clusters' frailties; 0 where both are 0."""
+    if isinstance(law, Gamma):
+        return p["variance"] / (p["variance"] + 2)
+    if isinstance(law, PositiveStable):
+        return p["tau"]
+    if not law.continuous:
+        atoms = law._atoms(NUMPY, p)
+        pairs = [np.exp(a + b) * np.tanh((u - v) / 2) ** 2 for a, u in atoms for b, v in atoms]
+        return NUMPY.add([np.nan_to_num(pair) for pair in pairs])
+    # In terms of the Laplace transform L, it is 1 - L(inf)^2 - 4 times the integral of s L'(s)^2.
+    step, tied = 0.05, np.exp(2 * np.fmax(law.log_laplace(NUMPY, np.full((1, 1), 1e6), p), -np.inf))
+    x = np.arange(-4, 10.5, step)
+    parts = np.exp(2 * (np.sinh(x) + law._log_integral(NUMPY, 1, np.sinh(x)[None], p))) * np.cosh(x)
+    return 1 - tied - 4 * step * np.nansum(parts, axis=-1, keepdims=True)
+
+
+def kendall_tau(
+    source: Any, *, level: float = 0.95, draws: int | None = None, seed: int | None = 0
+) -> pd.Series:
+    """Kendall's tau between the times of two members of a cluster, given their covariates.
+
+    It is a property of the law, so it ignores any background hazard. Two times that never come are
+    tied, and count as neither concordant nor discordant.
+
+    Args:
+        source: A law with every parameter given, a `Frailty` with such a law, or a result.
+
+    Returns:
+        `tau`, and if the law was estimated `tau_lower` and `tau_upper`.
+    """
+    if isinstance(source, Law | Frailty):
+        source = Frailty(Exponential(1), source if isinstance(source, Law) else source.law)
+    model, level = getattr(source, "model", source), checked_level(level)
+    if not isinstance(model, Frailty):
+        raise InputError(
+            f"Kendall's tau belongs to a frailty law, which a {type(model).__name__} does not "
+            "have. For groups with proportional hazards, fit Frailty(baseline, Discrete(2))."
+        )
+    structure, rows = Structure(model), cautious_draws(source, draws, seed)
+    law, taus = model.law or NO_FRAILTY, []
+    with np.errstate(all="ignore"):
+        for some in runs(np.full(rows.size, 300 * law.cost), CELLS):
+            values = {name: rows.values[name][some, None] for name in law._estimated()}
+            p = Population(NUMPY, structure, values).law_values(structure.groups[0])
+            taus.append(np.ravel(_tau(law, p)) + np.zeros(some.stop - some.start))
+    # Rounding clears what the floor under a variance of 0, or the quadrature, leaves behind.
+    tau = np.concatenate(taus).clip(0, 1)
+    found = rows.summarise("tau", np.where(tau < 1e-11, 0.0, tau), level)
+    return pd.Series({name: float(x) for name, x in found.items()})

@@ -1,0 +1,235 @@
+"""Given people's hazards under every draw, and what a cohort's records say of their frailty."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.errors import InputError
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.frailties.conditional import Evidence, Factors
+from frailtyfit.likelihoods.survival.layout import cluster_order
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.rows import pick
+from frailtyfit.populations.population import People, Population
+from frailtyfit.populations.structure import Structure
+
+TINY = 1e-200  # the time at which what is true "at 0" is evaluated
+
+
+def cohort_likelihood(result: Any, caller: str) -> CohortLikelihood:
+    """What a `Frailty` or `Mixture` was fitted with."""
+    if not isinstance(result, Estimate):
+        raise InputError(
+            f"{caller} needs the result of fit() or sample(), not a {type(result).__name__}."
+        )
+    if not isinstance(result._likelihood, CohortLikelihood):
+        raise InputError(
+            f"{caller} is for Frailty and Mixture. Check a {type(result.model).__name__} against "
+            "its data with plot.fit(), and see its changing mix of people with assess()."
+        )
+    return result._likelihood
+
+
+class Hazards:
+    """A model's draws, ready to be evaluated for any people.
+
+    Args:
+        structure: The layout of a fixed model. A fitted one has its own.
+    """
+
+    def __init__(self, draws: Draws, structure: Structure | None = None) -> None:
+        self.size, self.fitted = draws.size, draws.likelihood
+        fitted: Any = draws.likelihood
+        self.cox = fitted is not None and fitted.kind == "partial"
+        layouts: list[Any] = [(structure, {})]
+        if fitted is not None:
+            layouts = [fitted.projected(draws.values, exact=draws.size == 1)]
+        if self.cox and draws.size > 1:  # its draws are in broad bands, so the centre is needed too
+            layouts.append(fitted.projected(draws.rows(slice(1)).values, exact=True))
+        self.layouts, self.structure = layouts, layouts[0][0]
+
+    @functools.cached_property
+    def _designs(self) -> dict[str, Array]:
+        fitted: Any = self.fitted
+        return {key: design.apply(fitted.data.table) for key, design in fitted.designs.items()}
+
+    def of_cohort(self, index: Array) -> "Rows":
+        """Rows of the fitted cohort. For them a Cox baseline is a step function, as fitted."""
+        fitted: Any = self.fitted
+        designs = {key: x[:, index] for key, x in self._designs.items()}
+        steps = np.append(0, fitted.sets.times) if self.cox else None
+        return Rows(self, designs, pick(fitted.data.strata, index), pick(fitted.age, index), steps)
+
+
+class Rows:
+    """Some people's hazards. Results are draws x rows x times, or broadcast to that."""
+
+    def __init__(
+        self,
+        hazards: Hazards,
+        designs: Mapping[str, Array],
+        stratum: Array | None,
+        age: Array | None,
+        steps: Array | None = None,
+    ) -> None:
+        self.steps, self.populations = steps, []
+        for structure, values in hazards.layouts:
+            known, predictors = {**structure.coefficients, **values}, {}
+            for key, predictor in structure.predictors.items():
+                slopes = np.broadcast_arrays(*[np.ravel(known[name]) for name in predictor.names])
+                predictors[key] = (np.transpose(slopes) @ designs[predictor.design])[..., None]
+            people = People(predictors, *(x if x is None else x[:, None] for x in (stratum, age)))
+            columns = {name: np.reshape(x, (-1, 1, 1)) for name, x in values.items()}
+            if hazards.cox and steps is None:
+                structure = cast(CohortLikelihood, hazards.fitted).smoothed(structure)
+            self.populations.append(Population(NUMPY, structure, columns, people))
+        self.population = self.populations[0]
+
+    def _curve(self, formula: Any, j: int, i: int, t: Array) -> Array:
+        logs = [formula(x, x.structure.groups[j].terms[i], t) for x in self.populations]
+        if len(logs) == 1:
+            return logs[0]
+        shift = logs[0] - logs[0][:1]
+        return logs[1] + np.where(np.isnan(shift) | (shift == np.inf), 0, shift)
+
+    def _total(self, formula: Any, j: int, t: Array, frail: bool, cause: Any = None) -> Array:
+        structure, logs = self.population.structure, []
+        for i, term in enumerate(structure.groups[j].terms):
+            if term.frail == frail:
+                log = self._curve(formula, j, i, np.maximum(t, TINY))
+                own = cause is None or cause == structure.causes.index(term.cause)
+                logs.append(log if own is True else np.where(own, log, -np.inf))
+        total = NUMPY.logaddexp(logs) if logs else np.full(np.shape(t), -np.inf)
+        return np.fmax(total, np.full((1, 1, 1), -np.inf))
+
+    def log_cumulative(self, j: int, t: Array, frail: bool) -> Array:
+        """Group j's log cumulative hazard that frailty multiplies, or the steady rest."""
+        if self.steps is not None:
+            t = self.steps[np.searchsorted(self.steps, t, "right") - 1]
+        return np.where(t > 0, self._total(Population.log_cumulative, j, t, frail), -np.inf)
+
+    def log_hazard(self, j: int, t: Array, frail: bool, cause: Any = None) -> Array:
+        """The same part's log hazard: of all causes, or of a position among them for each row."""
+        return self._total(Population.log_hazard, j, t, frail, cause)
+
+    def between(self, j: int, begin: Array, end: Array, frail: bool) -> Array:
+        """The cumulative hazard from one time to another, each given for every row."""
+        before, after = (np.exp(self.log_cumulative(j, t[:, None], frail)) for t in (begin, end))
+        return np.maximum(after - before, 0)
+
+
+def opening(cohort: Cohort) -> Array:
+    """When each row comes under observation."""
+    return np.zeros(len(cohort)) if cohort._opening is None else cohort._opening
+
+
+class Units:
+    """A cohort's clusters, or without clusters its rows, each with its rows in order of time."""
+
+    def __init__(self, source: CohortLikelihood) -> None:
+        self.cohort = cohort = source.data
+        self.of_row = np.arange(len(cohort)) if cohort.cluster is None else cohort.cluster
+        self.order, self.sizes = cluster_order(source, self.of_row), np.bincount(self.of_row)
+        self.first = np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def labels(self) -> pd.Index:
+        """What the user calls them."""
+        cohort = self.cohort
+        column = cohort.columns.get("cluster", cohort.columns.get("id"))
+        if column is None:
+            return cohort._row_names[0]
+        return pd.Index(cohort.table[column].take(self.order[self.first]))
+
+    def rows(self, units: Array, sizes: Array | None = None) -> tuple[Array, Array]:
+        """The rows of some units, or the first `sizes` rows of each, and where each unit begins."""
+        sizes = self.sizes[units] if sizes is None else sizes
+        starts = np.cumsum(sizes) - sizes
+        places = np.repeat(self.first[units] - starts, sizes) + np.arange(sizes.sum())
+        return self.order[places], starts
+
+
+class Histories:
+    """The `evidence` in each group for units whose rows, at `index`, begin at `starts`.
+
+    Args:
+        seen: Which rows' outcomes count. The others say only that the person lived to enter.
+
+    Attributes:
+        log_weights: For each group, its log share and the part of the log-likelihood that does not
+            depend on frailty.
+    """
+
+    def __init__(
+        self, hazards: Hazards, index: Array, starts: Array, seen: Array | None = None
+    ) -> None:
+        source: Any = hazards.fitted
+        cohort, self.size, self.starts = source.data, hazards.size, starts
+        rows, seen = hazards.of_cohort(index), np.ones(len(index), bool) if seen is None else seen
+        # Without clusters a repeated row is other people, who have frailties of their own.
+        shared = cohort.counts is not None and cohort.cluster is not None
+        counts = cohort.counts[index] if shared else np.ones(len(index))
+        lower, upper, cause = cohort.lower[index], cohort.upper[index], pick(source.cause, index)
+        spells = [(opening(cohort)[index], lower, counts * seen)]
+        if cohort.entry is not None:
+            spells.append((0 * lower, cohort.entry[index], cohort._selecting[index]))
+        events, interval = cohort.event[index] * counts * seen, lower < upper
+        unit = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(index)))
+        shares = hazards.of_cohort(index[starts]).population.log_shares()
+        self.evidence: list[Evidence] = []
+        self.log_weights: list[Array] = []
+        for j, group in enumerate(hazards.structure.groups):
+            exposure, steady = (
+                sum(self._added(rows.between(j, a, b, frail), x) for a, b, x in spells)
+                for frail in (True, False)
+            )
+            awkward = (events > 0) & (interval | (not all(term.frail for term in group.terms)))
+            powers, factors, weight = events * ~awkward, None, shares[j] - steady
+            if len(shares) > 1:
+                causes = None if cause is None else cause[:, None]
+                weight = weight + self._added(
+                    rows.log_hazard(j, lower[:, None], True, causes), powers
+                )
+            if awkward.any():
+                amounts = _amounts(hazards, j, index[awkward])
+                factors = Factors(unit[awkward], events[awkward], interval[awkward], *amounts)
+            k = np.add.reduceat(powers, starts).round().astype(int)[:, None]
+            p = rows.population.law_values(group)
+            self.evidence.append(Evidence(group.law, p, k, np.asarray(exposure), factors))
+            self.log_weights.append(weight)
+
+    def _added(self, values: Array, weights: Array) -> Array:
+        terms = np.where(weights[:, None] > 0, values * weights[:, None], 0)
+        return np.add.reduceat(terms, self.starts, axis=1) + np.zeros((self.size, 1, 1))
+
+    def membership(self) -> tuple[Array, Array]:
+        """Groups x draws x units x 1: the probability of each group, and mean frailty within it."""
+        chances, means = zip(*(evidence.after() for evidence in self.evidence), strict=True)
+        joint = np.add(chances, self.log_weights)
+        joint = np.zeros_like(joint) if len(joint) == 1 else joint
+        return np.exp(joint - NUMPY.logsumexp(joint)), np.exp(means)
+
+
+def _amounts(hazards: Hazards, j: int, index: Array) -> list[Array]:
+    """For events: the frail and the steady hazard over their interval, or at their exact time."""
+    source: Any = hazards.fitted
+    rows, lower, upper = (
+        hazards.of_cohort(index),
+        source.data.lower[index],
+        source.data.upper[index],
+    )
+    cause = None if source.cause is None else source.cause[index, None]
+    return [
+        np.where(
+            (lower < upper)[:, None],
+            rows.between(j, lower, upper, frail),
+            np.exp(rows.log_hazard(j, upper[:, None], frail, cause)),
+        )
+        for frail in (True, False)
+    ]

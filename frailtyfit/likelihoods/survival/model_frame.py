@@ -1,0 +1,262 @@
+"""What every likelihood for a cohort starts from: checked data, scaled designs and coordinates."""
+
+import copy
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.errors import InputError, listing
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.design import Design, _refuse_redundant, build_design, formula_columns
+from frailtyfit.data.life_table import LifeTable
+from frailtyfit.hazards.base import Baseline
+from frailtyfit.hazards.flexible import Piecewise, Spline
+from frailtyfit.likelihoods.base import VERSION, Likelihood
+from frailtyfit.likelihoods.basis import Basis, orthogonalise, outlier_weights, standardize
+from frailtyfit.likelihoods.survival import checks
+from frailtyfit.likelihoods.survival.parameterisation import Coordinates, TimeScale, can_centre
+from frailtyfit.populations.population import CENTRED
+from frailtyfit.populations.structure import OLDEST, Structure, age_scale
+from frailtyfit.populations.survival import SurvivalModel, map_baselines
+
+SUMMARY_ROWS = 10_000  # enough to set a scale; more would only cost time
+MAX_REPEATED = 1_000_000  # event times, with counts applied, from which knots are placed
+
+
+def model_columns(model: SurvivalModel, table: object) -> list[str]:
+    """The columns of a table that a model reads."""
+    names = [
+        name for formula in model._formulas().values() for name in formula_columns(formula, table)
+    ]
+    if model.background_age is not None:
+        names.append(Columns(table).name(model.background_age))
+    return list(dict.fromkeys(names))
+
+
+def background_ages(
+    model: SurvivalModel, table: object, first_time: float, time_unit: str | None = None
+) -> Array | None:
+    """Each row's age at time 0 on the clock, having checked that a life table covers them."""
+    ages, scale = None, age_scale(model, time_unit)
+    if model.background_age is not None:
+        columns = Columns(table)
+        ages = columns.numbers(model.background_age)
+        columns.refuse(ages < 0, model.background_age, "is negative", "Give ages from birth.")
+        if scale != 1:
+            remedy = f"Give ages in years, as the life table does, although time is in {time_unit}."
+            columns.refuse(ages > OLDEST, model.background_age, f"is above {OLDEST}", remedy)
+        ages = ages * scale
+    youngest = (first_time + (0 if ages is None else ages.min())) / scale
+    if isinstance(model.background, LifeTable) and youngest < model.background.ages[0] - 1e-9:
+        raise InputError(
+            f"The background table starts at age {model.background.ages[0]:g}, but people are "
+            f"followed from age {youngest:g}. If time is not age, name the column of ages in "
+            "background_age."
+        )
+    return ages
+
+
+def event_times(cohort: Cohort, most: float = np.inf) -> tuple[Array, Array]:
+    """The times of the events, or of about `most` of them, with the count of each."""
+    counts = cohort.deaths if cohort.kind == "exposures" else cohort.counts
+    rows = np.flatnonzero(cohort.event if counts is None else cohort.event & (counts > 0))
+    rows = rows[:: int(len(rows) / most) + 1]
+    lower, upper = cohort.lower[rows], cohort.upper[rows]
+    times = np.where(np.isfinite(upper), (lower + upper) / 2, lower)
+    return times, np.ones(len(rows)) if counts is None else counts[rows]
+
+
+def _with_knots(baseline: Baseline, cohort: Cohort) -> Baseline:
+    if not isinstance(baseline, Piecewise | Spline):
+        return baseline
+    times, counts = event_times(cohort)
+    if (counts % 1).any() or counts.sum() > MAX_REPEATED:
+        counts = np.ceil(counts * (MAX_REPEATED / counts.sum()))
+    return baseline._adapted(np.repeat(times, counts.astype(int)))
+
+
+def time_at_risk(cohort: Cohort) -> Array:
+    """Each row's person-time, with counts applied."""
+    if cohort.exposure is not None:
+        return cohort.exposure
+    at_risk = np.where(cohort.event, (cohort.lower + cohort.upper) / 2, cohort.lower)
+    at_risk = at_risk if cohort._opening is None else at_risk - cohort._opening
+    return at_risk if cohort.counts is None else at_risk * cohort.counts
+
+
+def time_scale(times: Array, counts: Array, rate: float) -> TimeScale:
+    order = np.argsort(times)
+    running = np.cumsum(counts[order])
+    typical = float(times[order][np.searchsorted(running, running[-1] / 2)]) or 1.0
+    spread = float(np.sqrt(np.average((times - times @ counts / running[-1]) ** 2, weights=counts)))
+    return TimeScale(typical, spread if spread > 1e-6 * typical else typical, rate)
+
+
+def _design(cohort: Cohort, key: str, formula: str, by_stratum: bool, saved: bool) -> Design:
+    """A formula's columns. A bootstrap sample keeps the levels and centres of its `_designs`."""
+    if key not in cohort._designs:
+        strata = cohort.columns.get("strata") if by_stratum and key == "hazard" else None
+        return build_design(formula, cohort.table, strata=strata, saved=saved)
+    design = copy.copy(cohort._designs[key])
+    design.columns = design.apply(cohort.table)
+    _refuse_redundant(design.names, design.columns)
+    return design
+
+
+class CohortLikelihood(Likelihood):
+    """The base of the parametric and Cox likelihoods.
+
+    Attributes:
+        scaled: Each design's orthogonalised columns.
+        weights: Sampling weights rescaled to mean 1, or None.
+        cause: Each row's position among the structure's causes.
+        last_time: The time past which the fit says nothing.
+    """
+
+    model: SurvivalModel
+    last_time = np.inf
+
+    def __init__(self, model: SurvivalModel, cohort: Cohort, version: int = VERSION) -> None:
+        self.version, self.columns = version, model_columns(model, cohort.table)
+        self.data = cohort = cohort._complete(self.columns)
+        times, counts = event_times(cohort, SUMMARY_ROWS)
+        if not len(times):
+            raise InputError("The cohort has no events, so no hazard can be estimated from it.")
+        self.model = model = map_baselines(model, lambda baseline: _with_knots(baseline, cohort))
+        outline = Structure(model)
+        if version > 1:
+            checks.refuse_outcome_as_covariate(cohort, outline, self.columns)
+            checks.refuse_unwieldy_strata(cohort, outline)
+        self.designs = {
+            key: _design(cohort, key, formula, can_centre(outline, key), saved=version == 1)
+            for key, formula in model._formulas().items()
+        }
+        names = {key: design.names for key, design in self.designs.items()}
+        self.structure = Structure(model, cohort.strata_labels or (), names, self.time_unit)
+        self.scaled: dict[str, Array] = {}
+        self._design_cautions: list[Warning] = []
+        at_risk = time_at_risk(cohort)
+        time = time_scale(times, counts, float(cohort.events / at_risk.sum()))
+        bases = {key: self._orthogonalise(key, time.rate * at_risk) for key in self.designs}
+        self.delayed = cohort.kind == "exposures" or (
+            cohort.entry is not None and bool(cohort.entry.any())
+        )
+        alone = cohort.cluster is None or (version > 1 and cohort._one_lifetime)
+        marginal = alone and not self.delayed and not self.structure.competing
+        self.map = Coordinates(self.structure, time, bases, marginal)
+        self.coordinates, self.links = self.map.axes, self.map.links
+        hidden = ("variance", "tau", "power", "share", "background")
+        self.profiled = [
+            name
+            for name in self.links
+            if name.partition("[")[0] in hidden and name not in self.map.slopes
+        ]
+        begin = cohort.lower if cohort.kind == "exposures" else cohort.entry
+        first_time = 0 if begin is None else begin.min()
+        self.age = background_ages(model, cohort.table, first_time, self.time_unit)
+        self.cause = self._causes()
+        self.repeats = cohort.counts if cohort.cluster is None else None
+        self.weights = None
+        if cohort.weights is not None:
+            self.sandwich, self.scale = (
+                True,
+                float(np.average(cohort.weights, weights=cohort.counts)),
+            )
+            self.weights = cohort.weights / self.scale
+        if self.structure.latent:
+            checks.refuse_unclear_sharing(cohort)
+        self.clustered = self._dependent_rows and len(cohort._levels["cluster"]) > 1
+
+    @property
+    def time_unit(self) -> str | None:
+        return self.data.time_unit
+
+    @property
+    def _dependent_rows(self) -> bool:
+        """Whether rows of a cluster, or a person's events, may be alike in ways the model omits."""
+        cohort = self.data
+        if cohort.cluster is None or self.structure.latent:
+            return False
+        return cohort._clustered or bool(np.bincount(cohort.cluster, cohort.event).max() > 1)
+
+    def _orthogonalise(self, key: str, expected: Array) -> Basis:
+        """Weigh rows by their observed and `expected` events, which splitting them leaves alone."""
+        design, cohort = self.designs[key], self.data
+        self.scaled[key], design.columns = design.columns, design.columns[:, :0].copy()
+        columns, centred = self.scaled[key], can_centre(self.structure, key)
+        if not centred and key == "hazard":
+            self._design_cautions += checks.arbitrary_origin(self.structure, design.names, columns)
+        if self.version == 1:
+            return standardize(columns, cohort.counts, centred)
+        observed = cohort.event if cohort.counts is None else cohort.event * cohort.counts
+        weights = expected + (observed if cohort.deaths is None else cohort.deaths)
+        variables = (cohort.table[name] for name in design.variables)
+        return orthogonalise(columns, outlier_weights(variables, weights), centred)
+
+    def cautions(self, theta: Array) -> list[Warning]:
+        cohort, structure = self.data, self.structure
+        found = [
+            *self._design_cautions,
+            *checks.unstated_truncation(cohort, structure),
+            *checks.excessive_background(cohort, structure, self.age),
+        ]
+        if self._dependent_rows:
+            found += checks.unreliable_robust_errors(cohort, structure, self.columns)
+        return found
+
+    def _causes(self) -> Array | None:
+        cohort, causes = self.data, self.structure.causes
+        if not self.structure.competing:
+            return None
+        if cohort.cause is None:
+            raise InputError(
+                f"The model has causes {listing(causes)}. Name the column that holds them: "
+                "Cohort(..., cause=...)."
+            )
+        if extra := [label for label in cohort.cause_labels if label not in causes]:
+            raise InputError(
+                f"Column {cohort.columns['cause']!r} has events from {listing(extra)}, for which "
+                f"the model has no baseline; it has {listing(causes)}. Add one, or mark those "
+                "rows as censored."
+            )
+        if (cohort.event & (cohort.upper > cohort.lower)).any() and cohort.kind != "exposures":
+            raise InputError(
+                "Competing causes need exact event times. Use MultiState for interval-censored "
+                "ones, or fit all causes together."
+            )
+        return np.array([*map(causes.index, cohort.cause_labels), -1])[cohort.cause]
+
+    def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
+        return self.map.natural(xp, theta)
+
+    def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
+        return self.reported(theta) | self._by_row(self.map.safe_rates, theta)
+
+    def beyond_range(self, theta: Array) -> list[str]:
+        safe = self._by_row(self.map.safe_rates, theta[None])
+        return [
+            name
+            for name, value in self.reported(theta[None]).items()
+            if CENTRED + name in safe
+            and 0 < safe[CENTRED + name][0] < self.link(name).high
+            and value[0] in (0, self.link(name).high)
+        ]
+
+    def smoothed(self, structure: Structure) -> Structure:
+        """A `projected` structure with hazards that are fit to be read, if its own are not."""
+        return structure
+
+    def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
+        """What to say of a result at `time` for people in these strata; it may refuse."""
+        return []
+
+    def projected(
+        self, values: Mapping[str, Array], exact: bool
+    ) -> tuple[Structure, dict[str, Array]]:
+        """The structure and parameters that project some `values`: `exact`ly, or fit for draws."""
+        return self.structure, dict(values)
+
+    def relabel(self, theta: Array, pinned: Sequence[str] = ()) -> Array:
+        return self.map.relabel(theta, pinned)

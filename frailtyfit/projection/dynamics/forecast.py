@@ -1,0 +1,242 @@
+"""Forecasts of `RiskDynamics`: a run for each stratum, arm and scenario, and their mixture."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import ForecastWarning, InputError, unknown
+from frailtyfit.inference.draws import Draws
+from frailtyfit.populations.dynamics.gaussian import outer
+from frailtyfit.populations.dynamics.system import System
+from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, Controls, Ratios
+from frailtyfit.projection.dynamics.moment_equations import Run
+from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
+from frailtyfit.projection.dynamics.totals import EXTINCT, RunPlan, RunTotals
+from frailtyfit.projection.interventions import (
+    Arm,
+    Effect,
+    HazardRatio,
+    Intervention,
+    arms,
+    effect_sizes,
+)
+from frailtyfit.projection.reach import extrapolated, unobserved
+from frailtyfit.projection.request import Projection, Request
+
+LAST_SHOWN = 1e-3  # the baseline survival at which curves end by default
+LABELS = {
+    "causes": "cause",
+    "risk_factors": "factor",
+    "covariances": "factors",
+    "life_table": "cause",
+}
+
+
+def run_of(
+    system: System,
+    plan: RunPlan | None = None,
+    effects: Sequence[Effect] = (),
+    sizes: Mapping[int, Array] | None = None,
+    independent: bool = False,
+) -> Run:
+    size = len(system.factors) + 1
+    costs = [cost._quadratic(system.factors) for cost in (plan.costs if plan else ())]
+    ratios = Ratios(effects, system.causes, sizes or {})
+    return Run(
+        system, ratios, Controls(effects, system), np.reshape(costs, (-1, size, size)), independent
+    )
+
+
+def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
+    """The forecast of a `RiskDynamics` model for every row of the draws."""
+    step, options = draws.model.step, request.options
+    request.accept(*START_OPTIONS, *(("person_years", "death_payment") if step else ()))
+    start = starting(
+        draws, request.target, options.get("stratum"), options.get("start_age"), request.rng
+    )
+    systems, shares = _advanced(list(start.systems.values()), start.shares, request.from_age)
+    age = systems[0].start
+    if request.horizon <= age or (
+        request.times is not None and request.times[0] < age - TIME_TOLERANCE
+    ):
+        raise InputError(
+            f"times and horizon are ages, and the forecast starts at age {age:g}. For 10 years on, "
+            f"give {age + 10:g}."
+        )
+    plan = RunPlan(
+        times=_default_times(systems, request.horizon) if request.times is None else request.times,
+        horizon=request.horizon,
+        outcomes=request.outcomes,
+        exact_years=_choice(options, "person_years", "trapezoid", "exact"),
+        pay_at_end=_choice(options, "death_payment", "middle", "end"),
+    )
+    groups = arms(intervention, age)
+    sizes = effect_sizes(draws, groups)
+    scenarios = {"baseline": [Arm(1.0, ())], "standardized": groups}
+    result = Projection(
+        age, plan.times, {}, {}, labels=dict(LABELS), notes=start.notes, cautions=start.cautions
+    )
+    if any(isinstance(effect.action, HazardRatio) for arm in groups for effect in arm.effects):
+        scenarios["traditional"] = groups
+        result.notes.append(
+            "In 'standardized' the hazard ratios also change who survives (dependent elimination). "
+            "In 'traditional' survivors' risk factors stay as they were (independent elimination)."
+        )
+    end = max(request.horizon, plan.times[-1])
+    result.cautions += unobserved(start.observed, age, end, draws.time_unit)
+    result.notes += extrapolated(start.observed, age, end, draws.time_unit)
+    for arm in groups:  # refuse a bad intervention before any work is done
+        run_of(systems[0], plan, arm.effects, sizes)
+    untreated = [RunTotals(run_of(system, plan), plan) for system in systems]
+    for name, parts in scenarios.items():
+        ledgers, weights = [], []
+        for (system, share, baseline), arm in itertools.product(
+            zip(systems, shares, untreated, strict=True), parts
+        ):
+            run = run_of(system, plan, arm.effects, sizes, name == "traditional")
+            ledgers.append(RunTotals(run, plan) if arm.effects else baseline)
+            weights.append(share * arm.share)
+        with np.errstate(all="ignore"):
+            _report(result, name, ledgers, np.array(weights))
+    return result
+
+
+def _choice(options: Mapping[str, Any], name: str, usual: str, other: str) -> bool:
+    if options.get(name, usual) not in (usual, other):
+        raise unknown(f"choice of {name}", options[name], [usual, other])
+    return bool(options.get(name) == other)
+
+
+def _advanced(
+    systems: list[System], shares: list[float], age: float | None
+) -> tuple[list[System], Array]:
+    """The untreated survivors at a later age, and each stratum's share of them in each row."""
+    first = systems[0]
+    logs = np.log(shares)[:, None] + np.zeros(first.size)
+    if age is None or abs(age - first.start) < TIME_TOLERANCE:
+        return systems, np.exp(logs)
+    other = "for a fit, start_age= begins with the people first seen at any age."
+    if age < first.start:
+        raise InputError(f"from_age is before the model's start, at age {first.start:g}; {other}")
+    if first.step and abs(math.remainder(age - first.start, first.step)) > TIME_TOLERANCE:
+        below = age - (age - first.start) % first.step
+        raise InputError(
+            f"from_age must fall on a step, such as {below:g} or {below + first.step:g}; {other}"
+        )
+    plan, later = RunPlan(np.array([age]), age), []
+    for system, log in zip(systems, logs, strict=True):
+        ledger = RunTotals(run_of(system), plan)
+        if not (ledger.log_survival > EXTINCT).all():
+            raise InputError(
+                f"Nobody survives to from_age={age:g}, at least in some draws. Lower it."
+            )
+        log += ledger.log_survival[:, 0]
+        later.append(
+            replace(system, start=age, mean=ledger.mean[:, 0], covariance=ledger.covariance[:, 0])
+        )
+    return later, special.softmax(logs, axis=0)
+
+
+def _default_times(systems: list[System], horizon: float) -> Array:
+    """Round steps up to the horizon, or until hardly anyone is left at the central estimate."""
+    start, step, end = systems[0].start, systems[0].step, horizon
+    if math.isinf(horizon):
+        ends = []
+        for system in systems:
+            stretches = run_of(system.rows([0])).stretches(math.inf, lambda stretch: stretch.tame)
+            with np.errstate(all="ignore"):
+                path = [(start, 0.0)]
+                for stretch in itertools.islice(stretches, 2000):
+                    path.append((stretch.end, -stretch.log_end[0]))
+                    if not path[-1][1] < -math.log(LAST_SHOWN):
+                        break
+            ages, falls = np.transpose(path)
+            # If some never die, stop where nearly all the deaths are over.
+            enough = min(-math.log(LAST_SHOWN), 0.999 * falls[-1])
+            ends.append(np.interp(enough, falls, ages) if enough > 0 else start + 100 * (step or 1))
+        end = max(ends)
+    least = (end - start) / 100
+    if step is None:
+        decade = 10.0 ** math.floor(math.log10(least))
+        gap = next(k * decade for k in (1, 2, 5, 10) if k * decade >= least * (1 - TIME_TOLERANCE))
+    else:
+        gap = step * math.ceil(least / step)
+    return np.minimum(
+        start + gap * np.arange(math.ceil((end - start) / gap - TIME_TOLERANCE) + 1), horizon
+    )
+
+
+def _report(result: Projection, scenario: str, ledgers: list[RunTotals], weights: Array) -> None:
+    """Mix the groups of one scenario, whose starting shares are `weights` (groups x rows)."""
+    system, plan = ledgers[0].run.system, ledgers[0].plan
+
+    def total(parts: list[Array], shares: Array) -> Array:
+        if len(parts) == 1:
+            return parts[0]
+        shares = shares.reshape(*shares.shape, *[1] * (parts[0].ndim + 1 - shares.ndim))
+        terms = (
+            np.where(share == 0, 0, share * part) for share, part in zip(shares, parts, strict=True)
+        )
+        return sum(terms, np.zeros(1))
+
+    logs = np.log(weights)[..., None] + [ledger.log_survival for ledger in ledgers]
+    log_survival = np.logaddexp.reduce(logs, axis=0)
+    survival, mix = np.exp(log_survival), np.exp(logs - log_survival)
+    hazard, mean = (total([getattr(x, name) for x in ledgers], mix) for name in ("hazard", "mean"))
+    covariance = ledgers[0].covariance
+    if len(ledgers) > 1:
+        covariance = total(
+            [x.covariance + outer(x.mean - mean, x.mean - mean) for x in ledgers], mix
+        )
+    deaths, years = (
+        total([getattr(x, name) for x in ledgers], weights) for name in ("deaths", "years")
+    )
+    result.curves[scenario] = {"survival": survival, "hazard": hazard.sum(axis=-1)}
+    result.totals[scenario] = {"life_years": years.sum(axis=1)} | {
+        name: total([ledger.values[name] for ledger in ledgers], weights)
+        for name in ledgers[0].values
+    }
+    ahead = np.cumsum(years[:, ::-1], axis=1)[:, -2::-1]
+    known = (log_survival > EXTINCT + 20) & (plan.times <= plan.horizon + TIME_TOLERANCE)
+    dying = np.column_stack([deaths[:, 1:-1].sum(axis=-1), np.full(len(deaths), np.nan)])
+    cumulative = np.cumsum(deaths, axis=1)[:, :-1]
+    life_table = {
+        "survival": survival,
+        "deaths": dying,
+        "q": dying / survival,
+        "life_expectancy": np.where(known, ahead / survival, np.nan),
+    }
+    result.curves[scenario]["remaining_life"] = life_table["life_expectancy"]
+    factors = list(enumerate(system.factors))
+    tables = {
+        "life_table": {"all": life_table},
+        "causes": {
+            cause: {"hazard": hazard[..., k], "deaths": cumulative[..., k]}
+            for k, cause in enumerate(system.causes)
+        },
+        "risk_factors": {
+            x: {"mean": mean[..., i], "sd": np.sqrt(np.maximum(covariance[..., i, i], 0))}
+            for i, x in factors
+        },
+        "covariances": {
+            f"{x}, {y}": {"covariance": covariance[..., i, j]}
+            for (i, x), (j, y) in itertools.combinations_with_replacement(factors, 2)
+        },
+    }
+    for name, table in tables.items():
+        result.tables.setdefault(name, {}).update({(scenario, key): x for key, x in table.items()})
+    lost = np.any([ledger.lost for ledger in ledgers], axis=0)
+    if lost.any():
+        where = f" in {lost.sum():,} of {len(lost):,} draws" if len(lost) > 1 else ""
+        result.cautions.append(
+            ForecastWarning(
+                f"Under {scenario!r}{where}, the factors grow without limit or people outlive the "
+                "projection, so the totals are unknown. Give a nearer horizon."
+            )
+        )

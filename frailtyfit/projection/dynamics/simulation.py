@@ -1,0 +1,231 @@
+"""Simulated individuals, seen at visits, in the layout that `Panel` reads."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, listing, number, whole
+from frailtyfit.populations.dynamics import gaussian
+from frailtyfit.populations.dynamics.gaussian import lift
+from frailtyfit.populations.dynamics.system import System
+from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE
+from frailtyfit.projection.dynamics.moment_equations import Run
+
+MOST_TICKS = 20_000  # without a follow_up
+ROW = np.zeros(1, dtype=int)
+
+
+@dataclass(frozen=True)
+class VisitDesign:
+    """When people enter, are seen and are censored.
+
+    Attributes:
+        every: The time between visits; by default one step, or 1.
+        visits: The most visits that anyone has.
+        follow_up: How long each person is followed; by default until their next visit would be
+            due after the last or, without `visits`, until they die.
+        entry: A range of ages over which people enter evenly, as survivors to that age.
+        attendance: The chance that each visit after the first takes place.
+        missing: The chance that each measurement is missing.
+        jitter: In continuous time, how far a visit may move, as a share of `every`.
+        resolution: In continuous time, the longest step of the simulation.
+    """
+
+    every: Any = None
+    visits: Any = None
+    follow_up: Any = None
+    entry: Any = None
+    attendance: float = 1.0
+    missing: float = 0.0
+    jitter: float = 0.0
+    resolution: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("every", "follow_up", "resolution"):
+            if getattr(self, name) is not None:
+                number(name, getattr(self, name), 0, strict=True)
+        for name, most in (("attendance", 1), ("missing", 1), ("jitter", 0.45)):
+            number(name, getattr(self, name), 0, most)
+        if self.visits is not None:
+            whole("visits", self.visits)
+        if self.entry is not None and (np.ndim(self.entry) != 1 or len(self.entry) != 2):
+            raise InputError(f"entry is a pair of ages, (youngest, oldest), not {self.entry!r}.")
+
+
+class Visits:
+    """A study's diary, on a lattice of ticks from the starting age.
+
+    Args:
+        step: The model's own step, if it has one.
+        pace: The fastest rate at which the factors change.
+    """
+
+    def __init__(
+        self,
+        study: VisitDesign,
+        n: int,
+        start: float,
+        step: float | None,
+        pace: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.study, self.start, self.rng = study, start, rng
+        every = study.every or step or 1.0
+        if step is None:
+            longest = study.resolution or min(every / 10, 0.1 / max(pace, 1e-300))
+            self.tick = every / math.ceil(every / longest - TIME_TOLERANCE)
+        elif (
+            study.jitter
+            or study.resolution
+            or abs(math.remainder(every, step)) > TIME_TOLERANCE
+            or every < step / 2
+        ):
+            raise InputError(
+                f"In the discrete form visits fall on steps: make every= a multiple of {step:g}, "
+                "and leave out jitter= and resolution=."
+            )
+        else:
+            self.tick = step
+        self.gap = round(every / self.tick)
+        youngest = start if study.entry is None else number("entry", study.entry[0], start)
+        oldest = start if study.entry is None else number("entry", study.entry[1], youngest)
+        first = math.ceil((youngest - start) / self.tick - TIME_TOLERANCE)
+        last = max(math.floor((oldest - start) / self.tick + TIME_TOLERANCE), first)
+        self.entry = rng.integers(first, last + 1, n)
+        self.due, self.count = self.entry.copy(), np.zeros(n, dtype=int)
+        self.most = study.visits or math.inf
+        self.exit = start + self.entry * self.tick + (study.follow_up or every * self.most)
+        self.cause = np.full(n, -1)
+        self.rows: list[tuple[Array, ...]] = []
+
+    def ticks(self) -> Any:
+        """Yield each tick's number and age, and who is under observation, until nobody is left."""
+        endless = np.isinf(self.exit).any()
+        for tick in itertools.count():
+            age = self.start + tick * self.tick
+            remaining = (self.cause < 0) & (self.exit >= age - TIME_TOLERANCE)
+            if not remaining.any():
+                return
+            if endless and tick > MOST_TICKS:
+                raise InputError(
+                    f"Some people are still alive at age {age:,.0f}. Give a follow_up."
+                )
+            yield tick, age, np.flatnonzero(remaining & (self.entry <= tick))
+
+    def see(self, tick: int, people: Array, x: Array, state: Array | None = None) -> None:
+        """Record those of `people` whose visit is due, and book their next."""
+        rng, study = self.rng, self.study
+        due = people[(self.due[people] == tick) & (self.count[people] < self.most)]
+        seen = due[(self.count[due] == 0) | (rng.random(len(due)) < study.attendance)]
+        values = np.where(rng.random(x[seen].shape) < study.missing, np.nan, x[seen])
+        age = np.minimum(self.start + tick * self.tick, self.exit[seen])
+        self.rows.append((seen, age, values, seen if state is None else state[seen]))
+        self.count[due] += 1
+        reach = int(study.jitter * self.gap)
+        moved = rng.integers(-reach, reach + 1, len(due))
+        self.due[due] = self.entry[due] + self.count[due] * self.gap + moved
+
+    def expose(self, people: Array, rates: Array, age: float, length: float) -> None:
+        """Let `people` die at constant `rates` (people x causes) for a while."""
+        living = self.cause[people] < 0
+        people, rates = people[living], np.maximum(rates[living], 0)
+        with np.errstate(divide="ignore"):
+            when = age + self.rng.exponential(size=len(people)) / rates.sum(axis=1)
+        dies = when < np.minimum(age + length, self.exit[people])
+        self.exit[people[dies]] = when[dies]
+        self.cause[people[dies]] = choose(rates[dies], self.rng)
+
+    def frame(
+        self, factors: Sequence[str], causes: Sequence[str], states: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        if taken := set(factors) & {"id", "time", "exit", "event", *(["state"] if states else [])}:
+            raise InputError(
+                f"A simulated panel has its own column {listing(taken)}. Rename the factor."
+            )
+        person, age, values, state = map(np.concatenate, zip(*self.rows, strict=True))
+        table = {"id": person, "time": age, **dict(zip(factors, values.T, strict=True))}
+        if states:
+            table["state"] = np.array(states, dtype=object)[state]
+        table["exit"] = self.exit[person]
+        table["event"] = pd.Categorical.from_codes(self.cause[person] + 1, ["censored", *causes])
+        return pd.DataFrame(table).sort_values("id", kind="stable", ignore_index=True)
+
+
+def choose(weights: Array, rng: np.random.Generator) -> Array:
+    """A column for each row, in proportion to its weights."""
+    running = np.cumsum(weights, axis=1)
+    return (running < rng.random((len(weights), 1)) * running[:, -1:]).sum(axis=1)
+
+
+def follow(run: Run, study: VisitDesign, n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Follow individuals under the effects of a run with one row.
+
+    Continuous time takes exact steps of the dynamics between half steps of mortality. The
+    survivors' exact distribution is carried alongside: controls refer to its mean, and late
+    entrants are drawn from it.
+    """
+    system, controls = run.system, run.controls
+    pace = float(np.abs(np.linalg.eigvals(system.motion(system.start)[0, :, 1:])).max())
+    visits = Visits(study, n, system.start, system.step, pace, rng)
+    x, tick_length = np.zeros((n, len(system.factors))), visits.tick
+    mean, covariance = system.mean, system.covariance
+
+    def move(people: Array, matrix: Array, offset: Array, noise: Array | None = None) -> None:
+        nonlocal mean, covariance
+        x[people] = x[people] @ matrix.T + offset
+        mean, covariance = mean @ matrix.T + offset, matrix @ covariance @ matrix.T
+        if noise is not None:
+            x[people] += rng.standard_normal((len(people), len(noise))) @ gaussian.root(noise).T
+            covariance = covariance + noise
+
+    def expose(people: Array, age: float, length: float) -> None:
+        nonlocal mean, covariance
+        weights, z = run.ratios.weights(system, ROW, age, length), lift(x[people])
+        terms = ((z @ system.hazard[0]) * z).sum(axis=-1).T * weights / 2
+        visits.expose(people, system.by_cause(terms), age, length)
+        _, mean, covariance, _ = gaussian.survive(system.total(weights * length), mean, covariance)
+
+    for tick, age, people in visits.ticks():
+        if not run.tame(mean, covariance).all():
+            raise InputError(
+                f"The factors grow without limit by age {age:g}. Shorten the follow_up."
+            )
+        entrants = people[visits.entry[people] == tick]
+        x[entrants] = mean + rng.standard_normal(x[entrants].shape) @ gaussian.root(covariance[0]).T
+        if controls.effects:
+            move(people, *controls.change(age, ROW, mean))
+        visits.see(tick, people, x)
+        moves, keep = controls.freedom(age)
+        if system.step is not None:
+            expose(people, age, tick_length)
+            keep, motion = np.where(keep == 0, 1.0, keep), system.motion(age)[0]
+            move(people, motion[:, 1:], motion[:, 0], system.noise[0] * np.outer(keep, keep))
+            continue
+        middle = age + tick_length / 2
+        expose(people, age, tick_length / 2)
+        move(people, *_transition(system, middle, tick_length, mean[0], moves, keep))
+        expose(people, middle, tick_length / 2)
+    return visits.frame(system.factors, system.causes)
+
+
+def _transition(
+    system: System, age: float, length: float, mean: Array, moves: Array, keep: Array
+) -> tuple[Array, Array, Array]:
+    """The continuous dynamics' matrix, offset and noise over a short time, by Van Loan's method."""
+    n, motion = len(mean) + 1, system.motion(age)[0]
+    common = motion @ lift(mean)
+    motion[keep == 0] = 0
+    motion[:, 0] += moves * common - motion @ lift(mean)
+    generator = np.zeros((2 * n, 2 * n))
+    generator[1:n, :n], generator[1:n, n + 1 :] = motion, system.noise[0] * np.outer(keep, keep)
+    generator[n:, n:] = -generator[:n, :n].T
+    flow = linalg.expm(generator * length)
+    noise = gaussian.symmetric(flow[1:n, n:] @ flow[1:n, :n].T)
+    return flow[1:n, 1:n], flow[1:n, 0], noise * np.outer(keep > 0, keep > 0)
