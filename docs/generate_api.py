@@ -16,6 +16,7 @@ SECTIONS = {
     "populations": "Models",
     "inference": "Estimation",
     "projection": "Forecasts",
+    "analyses": "Sensitivity and simulation studies",
     "report": "Reports",
     "core": "Priors, errors and warnings",
 }
