@@ -11,36 +11,20 @@ import pandas as pd
 import pytest
 
 import frailtyfit as ff
+from frailtyfit.hazards import catalogue
 from frailtyfit.likelihoods.binding import bind
 from tests.reference import Reference
 
-BASELINES = {
-    "exponential": ff.Exponential(),
-    "weibull": ff.Weibull(),
-    "gompertz": ff.Gompertz(),
-    "makeham": ff.GompertzMakeham(),
-    "loglogistic": ff.LogLogistic(),
-    "lognormal": ff.LogNormal(),
-    "piecewise": ff.Piecewise(pieces=3),
-    "spline": ff.Spline(1),
-    "cox": ff.Cox(),
-}
-LAWS = {
-    "none": None,
-    "gamma": ff.Gamma(),
-    "inverse_gaussian": ff.InverseGaussian(),
-    "lognormal": ff.LogNormalFrailty(),
-    "stable": ff.PositiveStable(),
-    "power": ff.PowerVariance(),
-    "discrete": ff.Discrete(2),
-}
+BASELINES = {name: kind() for name, kind in catalogue.BASELINES.items()}
+BASELINES |= {"piecewise": ff.Piecewise(pieces=3), "spline": ff.Spline(1)}  # smaller, for speed
+LAWS = {"none": None} | {name: kind() for name, kind in catalogue.LAWS.items()}
 TABLE = ff.LifeTable.from_rates(np.arange(0, 100, 10), 0.002 * 1.35 ** np.arange(10))
 CURED = ff.Exponential(rate=0)
 MODELS = {
     f"{b}-{law}": ff.Frailty(BASELINES[b], LAWS[law], "x") for b in BASELINES for law in LAWS
 } | {
     # With these data a free power has no finite best value under a constant hazard: see below.
-    "exponential-power": ff.Frailty(ff.Exponential(), ff.PowerVariance(power=-0.5), "x"),
+    "exponential-power-variance": ff.Frailty(ff.Exponential(), ff.PowerVariance(power=-0.5), "x"),
     "mixture": ff.Mixture([ff.Weibull(), ff.Exponential()], formula="x"),
     "cure": ff.Mixture([CURED, ff.Weibull()], formula="x", share_formula="w"),
     "cure-frailty": ff.Mixture([CURED, ff.Frailty(ff.Weibull(), ff.Gamma())], [0.1, 0.9], "x"),
@@ -52,11 +36,13 @@ MODELS = {
     ),
 }
 DATA = ("single", "entry", "start", "intervals", "single-intervals", "strata", "counts", "weights")
-ACROSS_DATA = ["makeham-gamma", "spline-none", "piecewise-lognormal", "gompertz-discrete"]
-ACROSS_DATA += ["weibull-inverse_gaussian", "cox-gamma", "cure", "background"]
+ACROSS_DATA = ["gompertz-makeham-gamma", "spline-none", "piecewise-log-normal", "gompertz-discrete"]
+ACROSS_DATA += ["weibull-inverse-gaussian", "cox-gamma", "cure", "background"]
 CASES = [(name, "clusters") for name in MODELS] + [(m, d) for m in ACROSS_DATA for d in DATA]
 CASES += [
-    (m, d) for m in ("weibull-stable", "weibull-power") for d in ("entry", "start", "intervals")
+    (m, d)
+    for m in ("weibull-positive-stable", "weibull-power-variance")
+    for d in ("entry", "start", "intervals")
 ]
 CASES += [
     (m, d) for m in ("causes", "causes-cox") for d in ("single", "entry", "strata", "weights")
@@ -192,7 +178,7 @@ def test_it_fits_simulates_and_forecasts(name, data):
 
 
 @pytest.mark.parametrize(
-    "name", ["loglogistic-gamma", "spline-discrete", "cure", "causes", "background"]
+    "name", ["log-logistic-gamma", "spline-discrete", "cure", "causes", "background"]
 )
 def test_forecasts_redraw_from_the_printed_parameters(name):
     result, rows = fitted(name, "clusters"), table("clusters").head(2)
@@ -236,9 +222,9 @@ def test_a_power_that_runs_off_is_named():
 @pytest.mark.parametrize(
     ("name", "data"),
     [
-        ("lognormal-lognormal", "clusters"),
-        ("spline-stable", "clusters"),
-        ("makeham-gamma", "intervals"),
+        ("log-normal-log-normal", "clusters"),
+        ("spline-positive-stable", "clusters"),
+        ("gompertz-makeham-gamma", "intervals"),
     ],
 )
 def test_the_graph_compiles_and_samples(name, data):

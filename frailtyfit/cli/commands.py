@@ -10,37 +10,32 @@ import frailtyfit
 from frailtyfit.cli.console import Console
 from frailtyfit.cli.terms import Terms
 
+# For the help text only. A test checks them against the classes, which are slow to import.
 BASELINES = (
-    "Exponential", "Weibull", "Gompertz", "Gompertz-Makeham", "Log-Logistic", "Log-Normal",
-    "Piecewise", "Spline", "Cox",
-)  # fmt: skip
-LAWS = (
-    "None", "Gamma", "Inverse-Gaussian", "Log-Normal", "Positive-Stable", "Power-Variance",
-    "Discrete",
-)  # fmt: skip
+    "exponential, weibull, gompertz, gompertz-makeham, log-logistic, log-normal, piecewise, "
+    "spline, cox"
+)
+LAWS = "none, gamma, inverse-gaussian, log-normal, positive-stable, power-variance, discrete"
 
 
 class Name(click.ParamType):
-    """A class's name, typed in any case and with hyphens, underscores or neither."""
+    """A baseline's or law's name, in any case and with hyphens, underscores or neither."""
 
     name = "name"
 
-    def __init__(self, names: tuple[str, ...], suffix: str = "") -> None:
-        self.names, self.suffix = names, suffix
-
-    def class_name(self, name: str) -> str:
-        """The log-normal law has a suffix, which tells it from the baseline."""
-        plain = name.replace("-", "")
-        return plain + self.suffix if plain == "LogNormal" else plain
+    def __init__(self, law: bool) -> None:
+        self.law = law
 
     def convert(self, value: Any, param: Any, ctx: Any) -> str:
-        from frailtyfit.core.errors import unknown
+        """The name of its class, or "None" for no frailty."""
+        from frailtyfit.core.errors import InputError
+        from frailtyfit.hazards.catalogue import baseline_named, law_named
 
-        wanted = "".join(filter(str.isalnum, value)).lower().removesuffix("frailty")
-        for name in self.names:
-            if name.replace("-", "").lower() == wanted:
-                return self.class_name(name)
-        self.fail(str(unknown("choice", value, map(str.lower, self.names))), param, ctx)
+        try:
+            kind = law_named(value) if self.law else baseline_named(value)
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+        return "None" if kind is None else kind.__name__
 
 
 class NumberList(click.ParamType):
@@ -186,12 +181,8 @@ def main() -> None:
 )
 @section(
     "Model",
-    option("--baseline NAME", f"{', '.join(BASELINES).lower()}. [weibull]", Name(BASELINES)),
-    option(
-        "--frailty NAME",
-        f"{', '.join(LAWS).lower()}. [gamma; none in a mixture]",
-        Name(LAWS, "Frailty"),
-    ),
+    option("--baseline NAME", f"{BASELINES}. [weibull]", Name(law=False)),
+    option("--frailty NAME", f"{LAWS}. [gamma; none in a mixture]", Name(law=True)),
     option("--formula TEXT", 'Covariates, such as "age + C(sex)".'),
     option("--components K", "A mixture of K groups, each with its own baseline.", int),
     option("--cure", "Add a group that never has the event."),
@@ -300,7 +291,7 @@ def fit(**given: Any) -> None:
 @section(
     "If FIT is a life table",
     option("--variance V", "The assumed variance of frailty.", float),
-    option("--frailty NAME", "Its law. [gamma]", Name(LAWS, "Frailty")),
+    option("--frailty NAME", "Its law. [gamma]", Name(law=True)),
     option("--year YEAR", "Which table, if the file holds several."),
     option("--sex SEX", "Likewise."),
     option("--exposures FILE", "The exposures that go with a file of deaths or rates."),

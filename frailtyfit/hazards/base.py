@@ -86,7 +86,21 @@ def as_tuple(name: str, values: Any) -> tuple[Any, ...]:
 
 
 class Formula(Description, ABC):
-    """A formula with parameters. Its methods receive their values, by name, as `p`."""
+    """A formula with parameters. Its methods receive their values, by name, as `p`.
+
+    Attributes:
+        command_name: What the command line calls a bundled class, such as "log-normal".
+        formula_text: How reports write it. Without this, they write its constructor.
+    """
+
+    command_name: ClassVar[str] = ""
+    formula_text: ClassVar[str] = ""
+
+    def __init_subclass__(cls) -> None:
+        """A subclass may change the formula, so it inherits neither its name nor its text."""
+        super().__init_subclass__()
+        for label in {"command_name", "formula_text"} - vars(cls).keys():
+            setattr(cls, label, "")
 
     @abstractmethod
     def parameters(self) -> Sequence[Parameter]: ...

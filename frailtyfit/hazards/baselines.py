@@ -16,6 +16,8 @@ class Exponential(Baseline):
     """A constant hazard, h = rate. A rate of 0 describes people who never have the event."""
 
     rate: float | None = None
+    command_name = "exponential"
+    formula_text = "rate"
 
     def parameters(self) -> Sequence[Parameter]:
         return (rate(self.rate),)
@@ -33,6 +35,8 @@ class Weibull(Baseline):
 
     rate: float | None = None
     shape: float | None = None
+    command_name = "weibull"
+    formula_text = "rate * shape * t^(shape - 1)"
 
     def parameters(self) -> Sequence[Parameter]:
         return (rate(self.rate), Parameter("shape", self.shape, spread=1.25, limit=6))
@@ -53,6 +57,8 @@ class Gompertz(Baseline):
 
     rate: float | None = None
     slope: float | None = None
+    command_name = "gompertz"
+    formula_text = "rate * exp(slope * t)"
 
     def parameters(self) -> Sequence[Parameter]:
         slope = Parameter("slope", self.slope, IDENTITY, unit="slope", spread=4, limit=500)
@@ -105,6 +111,8 @@ class GompertzMakeham(Baseline):
     rate: float | None = None
     slope: float | None = None
     background: float | None = None
+    command_name = "gompertz-makeham"
+    formula_text = "rate * exp(slope * t), and a constant background outside Z and covariates"
 
     def _terms(self) -> tuple[Baseline, ...]:
         return (Gompertz(self.rate, self.slope), _Background(self.background))
@@ -131,6 +139,8 @@ class LogLogistic(Baseline):
 
     scale: float | None = None
     shape: float | None = None
+    command_name = "log-logistic"
+    formula_text = "d/dt log(1 + (t / scale)^shape)"
 
     def parameters(self) -> Sequence[Parameter]:
         return (
@@ -154,6 +164,8 @@ class LogNormal(Baseline):
 
     mu: float | None = None
     sigma: float | None = None
+    command_name = "log-normal"
+    formula_text = "the hazard of a time whose log is normal with mean mu and SD sigma"
 
     def parameters(self) -> Sequence[Parameter]:
         return (

@@ -36,6 +36,8 @@ class Discrete(Law):
     points: int | Sequence[float] = 2
     shares: Sequence[float | None] | None = None
     continuous = False
+    command_name = "discrete"
+    formula_text = "point[k] with probability share[k]"
 
     def __post_init__(self) -> None:
         if np.iterable(self.points):

@@ -45,6 +45,8 @@ class Piecewise(Baseline):
     rates: Sequence[float | None] | None = None
     _: KW_ONLY
     pieces: int = 4
+    command_name = "piecewise"
+    formula_text = "rate[k] in the k-th band of time, counting from 0"
 
     def __post_init__(self) -> None:
         self._set(pieces=whole("pieces", self.pieces, 1, MAX_ESTIMATED))
@@ -120,6 +122,8 @@ class Spline(Baseline):
     knots: int | Sequence[float] = 2
     rate: float | None = None
     shapes: Sequence[float | None] | None = None
+    command_name = "spline"
+    formula_text = "d/dt exp(a natural cubic spline in log t)"
 
     def __post_init__(self) -> None:
         if np.iterable(self.knots):
@@ -181,6 +185,9 @@ class Spline(Baseline):
 @dataclass(frozen=True, repr=False)
 class Cox(Baseline):
     """An unspecified baseline, with a jump at each event time and Breslow's rule for ties."""
+
+    command_name = "cox"
+    formula_text = "unspecified, with a jump at each event time"
 
     def parameters(self) -> Sequence[Parameter]:
         return ()

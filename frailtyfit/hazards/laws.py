@@ -66,6 +66,8 @@ class Gamma(Law):
     """
 
     variance: float | None = None
+    command_name = "gamma"
+    formula_text = "gamma, with mean 1 and a variance"
 
     def parameters(self) -> Sequence[Parameter]:
         return (variance(self.variance),)
@@ -147,6 +149,8 @@ class InverseGaussian(_Tempered):
     """
 
     variance: float | None = None
+    command_name = "inverse-gaussian"
+    formula_text = "inverse Gaussian, with mean 1 and a variance"
 
     def parameters(self) -> Sequence[Parameter]:
         return (variance(self.variance),)
@@ -178,6 +182,8 @@ class PowerVariance(_Tempered):
 
     variance: float | None = None
     power: float | None = None
+    command_name = "power-variance"
+    formula_text = "power-variance, with mean 1, a variance and a power"
 
     def parameters(self) -> Sequence[Parameter]:
         return (variance(self.variance), Parameter("power", self.power, BELOW_ONE, limit=8))
@@ -223,6 +229,8 @@ class PositiveStable(Law):
     """
 
     tau: float | None = None
+    command_name = "positive-stable"
+    formula_text = "positive stable, with Kendall's tau and no mean"
 
     def parameters(self) -> Sequence[Parameter]:
         return (Parameter("tau", self.tau, LOGIT, start=-1.5, spread=1.5, edges=(-1,)),)

@@ -43,6 +43,8 @@ class LogNormalFrailty(Law):
     _: KW_ONLY
     centre: str = "mean"
     cost = NODES
+    command_name = "log-normal"
+    formula_text = "log-normal, where log Z has variance log(1 + variance)"
 
     def __post_init__(self) -> None:
         if self.centre not in ("mean", "median"):

@@ -55,6 +55,7 @@ class TableHazard(Baseline):
     _: KW_ONLY
     age: float | None = None
     cause: str | None = None
+    formula_text = "the individual hazard that reproduces a life table"
 
     def __post_init__(self) -> None:
         if not isinstance(self.table, LifeTable):

@@ -6,31 +6,11 @@ from typing import Any
 
 from frailtyfit.core.description import Description
 from frailtyfit.data.life_table import LifeTable
+from frailtyfit.hazards.base import Formula
 from frailtyfit.populations.survival import Mixture, SurvivalModel
 from frailtyfit.projection import interventions as iv
 from frailtyfit.report.document import Formulas
 
-# By class name. Whatever is not listed is written as its constructor is.
-BASELINES = {
-    "Exponential": "rate",
-    "Weibull": "rate * shape * t^(shape - 1)",
-    "Gompertz": "rate * exp(slope * t)",
-    "GompertzMakeham": "rate * exp(slope * t), and a constant background outside Z and covariates",
-    "LogLogistic": "d/dt log(1 + (t / scale)^shape)",
-    "LogNormal": "the hazard of a time whose log is normal with mean mu and SD sigma",
-    "Piecewise": "rate[k] in the k-th band of time, counting from 0",
-    "Spline": "d/dt exp(a natural cubic spline in log t)",
-    "Cox": "unspecified, with a jump at each event time",
-    "TableHazard": "the individual hazard that reproduces a life table",
-}
-LAWS = {
-    "Gamma": "gamma, with mean 1 and a variance",
-    "InverseGaussian": "inverse Gaussian, with mean 1 and a variance",
-    "LogNormalFrailty": "log-normal, where log Z has variance log(1 + variance)",
-    "PositiveStable": "positive stable, with Kendall's tau and no mean",
-    "PowerVariance": "power-variance, with mean 1, a variance and a power",
-    "Discrete": "point[k] with probability share[k]",
-}
 MOST_LINES = 60
 
 
@@ -50,12 +30,11 @@ def _given(item: Description) -> str:
     return ", ".join(f"{name} = {_value(x)}" for name, x in item._given().items())
 
 
-def _formula(item: Description, known: Mapping[str, str], named: bool) -> str:
-    name = type(item).__name__
-    if name not in known:
+def _formula(item: Formula, named: bool) -> str:
+    if not item.formula_text:
         return _value(item)
-    notes = "; ".join(filter(None, [name if named else "", _given(item)]))
-    return f"{known[name]}   ({notes})" if notes else known[name]
+    notes = "; ".join(filter(None, [type(item).__name__ if named else "", _given(item)]))
+    return f"{item.formula_text}   ({notes})" if notes else item.formula_text
 
 
 def _baseline_symbol(group: str, cause: str) -> str:
@@ -86,10 +65,10 @@ def _survival_lines(model: SurvivalModel) -> Iterator[str]:
         baselines = group.baseline if isinstance(group.baseline, Mapping) else {"": group.baseline}
         for cause, baseline in baselines.items():
             symbol = _baseline_symbol(str(j) if mixed else "", cause)
-            yield f"{symbol} = {_formula(baseline, BASELINES, named=True)}"
+            yield f"{symbol} = {_formula(baseline, named=True)}"
         if group.law is not None:
             symbol = f"Z in group {j}" if mixed else "Z"
-            yield f"{symbol} is {_formula(group.law, LAWS, named=False)}"
+            yield f"{symbol} is {_formula(group.law, named=False)}"
     if mixed:
         yield f"shares of the groups at time 0 = {_value(model._shares())}"
     if model.formula:

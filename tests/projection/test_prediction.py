@@ -109,10 +109,10 @@ def test_a_life_table_predicts_itself():
 @pytest.mark.parametrize(
     ("name", "data"),
     [
-        ("makeham-gamma", "strata"),
-        ("piecewise-lognormal", "intervals"),
+        ("gompertz-makeham-gamma", "strata"),
+        ("piecewise-log-normal", "intervals"),
         ("gompertz-discrete", "counts"),
-        ("weibull-stable", "start"),
+        ("weibull-positive-stable", "start"),
         ("background", "entry"),
         ("cure", "weights"),
         ("causes-cox", "strata"),
@@ -133,7 +133,7 @@ def test_every_kind_of_fit_agrees_with_its_forecast(name, data):
 
     # The cluster's hazard at time 0 is the individual's times its mean frailty.
     hidden = ff.frailties(fit, draws=0).loc[rows["cluster"]]
-    if "frailty" in hidden and name not in ("makeham-gamma", "background"):
+    if "frailty" in hidden and name not in ("gompertz-makeham-gamma", "background"):
         own, unit = (
             ff.predict(fit, rows, times=2, start=2, draws=0, **x)
             for x in ({"cluster": "cluster"}, {"frailty": 1})
