@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -110,6 +110,16 @@ class Draws:
         return {name: centre, f"{name}_lower": lower[()], f"{name}_upper": upper[()]}
 
 
+class Estimated(Protocol):
+    """A result that can give draws of its model's parameters, such as a Fit or a Posterior."""
+
+    def _draws(self, count: int | None, rng: np.random.Generator) -> Draws: ...
+
+
+# What can be projected: a model with every parameter fixed, a LifeTable, a Fit or a Posterior.
+Source: TypeAlias = Model | LifeTable | Estimated
+
+
 def quantiles(rows: Array, probabilities: list[float]) -> list[Array]:
     """Quantiles over the first axis that keep infinities and pass over undefined draws."""
     ordered = np.sort(np.ascontiguousarray(np.moveaxis(rows, 0, -1)), axis=-1)
@@ -127,7 +137,7 @@ def quantiles(rows: Array, probabilities: list[float]) -> list[Array]:
     return result
 
 
-def draws_of(source: Any, count: int | None, rng: np.random.Generator) -> Draws:
+def draws_of(source: Source, count: int | None, rng: np.random.Generator) -> Draws:
     """Draws from a fixed model, a LifeTable, or a result with a `_draws` method.
 
     A `count` of None means the source's default, and 0 means the centre alone.

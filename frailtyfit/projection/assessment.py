@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,27 +11,31 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, whole
-from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, draws_of
+from frailtyfit.core.progress import with_progress
+from frailtyfit.core.types import Numbers, TableLike
+from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, Source, draws_of
 from frailtyfit.inference.estimate import checked_level
-from frailtyfit.populations.model import family_module
 from frailtyfit.projection.clock import on_clock
 from frailtyfit.projection.covariate_paths import Stated
+from frailtyfit.projection.families import Family, family_of
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import (
     Intervention,
+    InterventionLike,
     arms,
     as_intervention,
     uncertain_ratios,
     with_sizes,
 )
-from frailtyfit.projection.request import Request
+from frailtyfit.projection.request import Request, check_options
 from frailtyfit.projection.valuation import Outcome
 
 MAX_CELLS = 50_000_000  # draws x times
 RESERVED = ("life_years", "gain", "overstatement", "survival", "hazard", "draw", "scenario")
+END_OPTIONS = ("censor", "horizon")  # two names for the end of a simulation's follow-up
 
 
-def checked_times(times: Any) -> Array | None:
+def checked_times(times: Numbers | None) -> Array | None:
     """Times for curves: distinct, and in increasing order."""
     if times is None:
         return None
@@ -53,14 +57,14 @@ def _checked_outcomes(outcomes: Any) -> Iterator[Outcome]:
 
 
 def assess(
-    source: Any,
-    intervention: Any = None,
+    source: Source,
+    intervention: InterventionLike = None,
     *,
-    times: Any = None,
+    times: Numbers | None = None,
     horizon: float | None = None,
     from_age: float | None = None,
-    target: Any = None,
-    path: Any = None,
+    target: TableLike | pd.Series | None = None,
+    path: Mapping[str, Any] | pd.DataFrame | None = None,
     outcomes: Sequence[Outcome] | Outcome = (),
     draws: int | None = None,
     seed: int | None = 0,
@@ -106,6 +110,7 @@ def assess(
     )
     request.check_start(request.from_age or 0.0)
     rows = draws_of(source, draws, request.rng).in_unit(time_unit)
+    request.accept(*family_of(rows.model).options)
     if uncertain_ratios(intervention) and rows.likelihood is None:
         rows = rows.rows(np.zeros(1 + (DEFAULT_DRAWS if draws is None else int(draws)), dtype=int))
     if rows.size * (100 if request.times is None else len(request.times)) > MAX_CELLS:
@@ -126,7 +131,7 @@ def _forecast(
     request = replace(
         request, times=times, outcomes=clocked.outcomes, rng=copy.deepcopy(request.rng)
     )
-    projection = family_module("projection", rows.model).project(rows, intervention, request)
+    projection = family_of(rows.model).project(rows, intervention, request)
     projection.notes += clocked.notes
     projection.cautions += clocked.cautions
     end = max(request.horizon, projection.times[-1])
@@ -140,11 +145,21 @@ def _forecast(
     return Forecast(projection, rows, intervention, request, level)
 
 
+def _simulation_options(options: dict[str, Any], family: Family) -> dict[str, Any]:
+    """The checked options, with the end of follow-up under the name that the family knows."""
+    check_options("simulate", options, [*family.simulate_options, *END_OPTIONS])
+    ends = [options[name] for name in END_OPTIONS if options.get(name) is not None]
+    if len(ends) > 1:
+        raise InputError("censor= and horizon= both give the end of follow-up. Keep one.")
+    others = {name: value for name, value in options.items() if name not in END_OPTIONS}
+    return others | {family.end_option: ends[0]} if ends else others
+
+
 def simulate(
-    source: Any,
+    source: Source,
     n: int | None = None,
     *,
-    intervention: Any = None,
+    intervention: InterventionLike = None,
     draws: int | None = None,
     seed: int | None = None,
     time_unit: str | None = None,
@@ -161,15 +176,18 @@ def simulate(
             uncertain ratio, numbered in a column `draw`: a predictive simulation. Without it the
             central values are used.
         time_unit: As in `assess`.
-        **options: For `Frailty` and `Mixture`: `target`, a table of covariates, used as it is if
-            it has `n` rows and resampled otherwise; `cluster_size`; and `entry` and `censor`, each
-            one time or one for each person. Other models describe their own.
+        **options: For every model, `censor` or `horizon`: the time on the model's clock at which
+            follow-up ends. For `Frailty` and `Mixture` it may be one for each person, as may
+            `entry`; they also take `cluster_size`, and `target`, a table of covariates that is
+            used as it is if it has `n` rows and resampled otherwise. Other models describe their
+            own.
     """
     rng = np.random.default_rng(seed)
     n = None if n is None else whole("n", n, 1, 1e8)
     draws = None if draws is None else whole("draws", draws)
     rows = draws_of(source, draws or 0, rng).in_unit(time_unit)
-    family = family_module("projection", rows.model)
+    family = family_of(rows.model)
+    options = _simulation_options(options, family)
     treatment = None if intervention is None else as_intervention(intervention)
     for caution in rows.cautions:
         if not isinstance(caution, ForecastWarning):
@@ -181,8 +199,9 @@ def simulate(
 
     def once(row: int) -> pd.DataFrame:
         chosen = replace(rows.rows([row]), posterior=False)
-        return family.simulate(chosen, n, rng, intervention=treatment, **options)
+        return family.simulate(chosen, n, rng, treatment, **options)
 
     if draws is None:
         return once(0)
-    return pd.concat([once(1 + i).assign(draw=i) for i in range(draws)], ignore_index=True)
+    replicates = with_progress(range(draws), "Simulating")
+    return pd.concat([once(1 + i).assign(draw=i) for i in replicates], ignore_index=True)

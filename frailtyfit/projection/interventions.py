@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,10 @@ class Intervention(Description):
     def _uncertain(self) -> "PublishedRatio | None":
         """The ratio that is drawn afresh for each parameter draw, if it has one."""
         return None
+
+
+# One intervention, several to apply together, or None for doing nothing.
+InterventionLike: TypeAlias = Intervention | Sequence[Intervention] | None
 
 
 @dataclass(frozen=True)
@@ -216,7 +220,7 @@ class Coverage(Intervention):
         return f"{self.of!r}.coverage({self.share:g})"
 
 
-def as_intervention(value: Any) -> Intervention:
+def as_intervention(value: InterventionLike) -> Intervention:
     """Accept an intervention, a list of them, or None for doing nothing."""
     if isinstance(value, Intervention):
         return value

@@ -50,8 +50,21 @@ class Request:
 
     def accept(self, *names: str) -> None:
         """Refuse any option that is not among `names`."""
-        for name in self.options.keys() - set(names):
-            raise unknown("option of assess, for this model, called", name, names)
+        check_options("assess", self.options, names)
+
+
+def check_options(caller: str, options: Mapping[str, Any], known: Sequence[str]) -> None:
+    """Refuse a keyword argument that a family does not have."""
+    for name in options:
+        if name not in known:
+            raise unknown(f"option of {caller}, for this model, called", name, known)
+
+
+def people_wanted(n: int | None) -> int:
+    """How many people to simulate, where the source cannot say."""
+    if n is None:
+        raise InputError("Say how many people to simulate, as in simulate(model, 1000).")
+    return n
 
 
 def overstatement_parts(

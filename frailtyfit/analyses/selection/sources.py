@@ -13,11 +13,11 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.inference.draws import DEFAULT_DRAWS, MAX_DRAWS, Draws, draws_of
-from frailtyfit.populations.model import family_module
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty, SurvivalModel
 from frailtyfit.projection.assessment import MAX_CELLS
 from frailtyfit.projection.covariate_paths import Stated
+from frailtyfit.projection.families import family_of
 from frailtyfit.projection.interventions import (
     Intervention,
     as_intervention,
@@ -100,7 +100,7 @@ class Source:
         rng, intervention = copy.deepcopy(self.rng), as_intervention(intervention)
         stated = Stated.of(intervention)
         request = Request(times, horizon, start, self.target, outcomes, rng, options, stated)
-        family = family_module("projection", self.draws.model)
+        family = family_of(self.draws.model)
         return family.project(with_sizes(self.draws, intervention, rng), intervention, request)
 
     def subjects(

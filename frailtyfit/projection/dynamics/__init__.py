@@ -8,10 +8,8 @@ from frailtyfit.projection.dynamics.controls import (
     VarianceControl,
 )
 from frailtyfit.projection.dynamics.costs import FactorCost, QuadraticCost
-from frailtyfit.projection.dynamics.family import life_table
-from frailtyfit.projection.dynamics.family import project as project
-from frailtyfit.projection.dynamics.family import simulate as simulate
 from frailtyfit.projection.dynamics.fitted import observed_and_fitted as observed_and_fitted
+from frailtyfit.projection.dynamics.life_tables import life_table
 from frailtyfit.projection.dynamics.rescaling import fixed_model, rescale
 
 __all__ = [

@@ -13,6 +13,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import FrozenMap
 from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.populations.dynamics.system import System
+from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interventions import Effect, HazardRatio, Intervention
 
 TIME_TOLERANCE = 1e-9  # ages this close count as the same
@@ -247,6 +248,15 @@ class Controls:
             moves[self._place(effect.action.factor)] *= not _holds(effect)
             keep[self._place(effect.action.factor)] *= _keep(effect)
         return moves, keep
+
+
+def refuse_paths(stated: Stated) -> None:
+    """Refuse a stated course of a covariate, since risk factors follow their own."""
+    if stated.paths:
+        raise InputError(
+            "path= and SetCovariate are for covariates, and this model's risk factors follow their "
+            "own dynamics. Steer them with FixFactor or ShiftFactor from ff.dynamics."
+        )
 
 
 def _holds(effect: Effect) -> bool:

@@ -14,7 +14,7 @@ from frailtyfit.core.errors import ForecastWarning, InputError, unknown
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics.gaussian import outer
 from frailtyfit.populations.dynamics.system import System
-from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, Controls, Ratios
+from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, Controls, Ratios, refuse_paths
 from frailtyfit.projection.dynamics.moment_equations import Run
 from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
 from frailtyfit.projection.dynamics.totals import EXTINCT, RunPlan, RunTotals
@@ -29,6 +29,8 @@ from frailtyfit.projection.interventions import (
 from frailtyfit.projection.reach import extrapolated, unobserved
 from frailtyfit.projection.request import Projection, Request
 
+STEP_OPTIONS = ("person_years", "death_payment")  # for the discrete form alone
+OPTIONS = (*START_OPTIONS, *STEP_OPTIONS)
 LAST_SHOWN = 1e-3  # the baseline survival at which curves end by default
 LABELS = {
     "causes": "cause",
@@ -55,8 +57,10 @@ def run_of(
 
 def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
     """The forecast of a `RiskDynamics` model for every row of the draws."""
-    step, options = draws.model.step, request.options
-    request.accept(*START_OPTIONS, *(("person_years", "death_payment") if step else ()))
+    options = request.options
+    refuse_paths(request.stated)
+    if draws.model.step is None:
+        request.accept(*START_OPTIONS)
     start = starting(
         draws, request.target, options.get("stratum"), options.get("start_age"), request.rng
     )

@@ -6,18 +6,34 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, unknown, whole
+from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics import JumpDiffusion, checks
-from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, Ratios, between
+from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, Ratios, between, refuse_paths
 from frailtyfit.projection.dynamics.costs import WeightedFlow, _OfFactors
-from frailtyfit.projection.dynamics.jump_diffusion_solvers import Cloud, FiniteVolumes, Paths
-from frailtyfit.projection.interventions import Arm, HazardRatio, Intervention, arms
-from frailtyfit.projection.request import Projection, Request
+from frailtyfit.projection.dynamics.jump_diffusion_solvers import (
+    Cloud,
+    FiniteVolumes,
+    Paths,
+    follow,
+)
+from frailtyfit.projection.dynamics.simulation import VisitDesign, shuffled
+from frailtyfit.projection.interventions import (
+    Arm,
+    HazardRatio,
+    Intervention,
+    arms,
+    as_intervention,
+    effect_sizes,
+)
+from frailtyfit.projection.request import Projection, Request, people_wanted
 from frailtyfit.projection.valuation import Flow, Outcome
 
-OPTIONS = {"paths": ("paths",), "grid": ("bounds", "cells")}
+METHODS = {"paths": ("paths",), "grid": ("bounds", "cells")}  # each with its own options
+OPTIONS = ("method", "steps", *METHODS["paths"], *METHODS["grid"])
 LABELS = {"causes": "cause", "risk_mix": "state", "risk_factors": "factor"}
 
 
@@ -35,13 +51,29 @@ def arm_ratios(
     return [Ratios(arm.effects, model._causes(), sizes) for arm in groups]
 
 
-def project(model: JumpDiffusion, intervention: Intervention, request: Request) -> Projection:
+def simulate(
+    draws: Draws,
+    n: int | None,
+    rng: np.random.Generator,
+    intervention: Intervention | None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A panel with each person's `state` too. The options are those of `VisitDesign`."""
+    model, study = draws.model, VisitDesign(**options)
+    groups = arms(as_intervention(intervention), model.age)
+    counts = rng.multinomial(people_wanted(n), [arm.share for arm in groups])
+    cells = zip(arm_ratios(model, groups, effect_sizes(draws, groups)), counts, strict=True)
+    return shuffled([follow(model, x, study, count, rng) for x, count in cells if count], rng)
+
+
+def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
     """The forecast by simulated paths or on a grid, with results on a fine lattice of ages."""
-    options, horizon = request.options, request.horizon
+    model, options, horizon = draws.model, request.options, request.horizon
     method = options.get("method", "paths")
-    if method not in OPTIONS:
-        raise unknown("method", method, OPTIONS)
-    request.accept("method", "steps", *OPTIONS[method])
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    request.accept("method", "steps", *METHODS[method])
+    refuse_paths(request.stated)
     start = (
         model.age if request.from_age is None else number("from_age", request.from_age, model.age)
     )

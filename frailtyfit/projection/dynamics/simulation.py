@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,17 @@ import pandas as pd
 from scipy import linalg
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, listing, number, whole
+from frailtyfit.core.errors import InputError, listing, number, warn, whole
+from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics import gaussian
 from frailtyfit.populations.dynamics.gaussian import lift
 from frailtyfit.populations.dynamics.system import System
 from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE
+from frailtyfit.projection.dynamics.forecast import run_of
 from frailtyfit.projection.dynamics.moment_equations import Run
+from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
+from frailtyfit.projection.interventions import Intervention, arms, as_intervention, effect_sizes
+from frailtyfit.projection.request import people_wanted
 
 MOST_TICKS = 20_000  # without a follow_up
 ROW = np.zeros(1, dtype=int)
@@ -31,6 +36,7 @@ class VisitDesign:
         visits: The most visits that anyone has.
         follow_up: How long each person is followed; by default until their next visit would be
             due after the last or, without `visits`, until they die.
+        horizon: The age at which everyone's follow-up ends, if it has not already.
         entry: A range of ages over which people enter evenly, as survivors to that age.
         attendance: The chance that each visit after the first takes place.
         missing: The chance that each measurement is missing.
@@ -38,14 +44,15 @@ class VisitDesign:
         resolution: In continuous time, the longest step of the simulation.
     """
 
-    every: Any = None
-    visits: Any = None
-    follow_up: Any = None
-    entry: Any = None
+    every: float | None = None
+    visits: int | None = None
+    follow_up: float | None = None
+    horizon: float = math.inf
+    entry: Sequence[float] | None = None
     attendance: float = 1.0
     missing: float = 0.0
     jitter: float = 0.0
-    resolution: Any = None
+    resolution: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("every", "follow_up", "resolution"):
@@ -53,10 +60,15 @@ class VisitDesign:
                 number(name, getattr(self, name), 0, strict=True)
         for name, most in (("attendance", 1), ("missing", 1), ("jitter", 0.45)):
             number(name, getattr(self, name), 0, most)
+        number("horizon (or censor)", self.horizon, 0, infinite=True)
         if self.visits is not None:
             whole("visits", self.visits)
         if self.entry is not None and (np.ndim(self.entry) != 1 or len(self.entry) != 2):
             raise InputError(f"entry is a pair of ages, (youngest, oldest), not {self.entry!r}.")
+
+
+VISIT_OPTIONS = tuple(field.name for field in fields(VisitDesign))
+OPTIONS = (*VISIT_OPTIONS, "target", *START_OPTIONS)
 
 
 class Visits:
@@ -98,14 +110,20 @@ class Visits:
         oldest = start if study.entry is None else number("entry", study.entry[1], youngest)
         first = math.ceil((youngest - start) / self.tick - TIME_TOLERANCE)
         last = max(math.floor((oldest - start) / self.tick + TIME_TOLERANCE), first)
+        if study.horizon <= (latest := start + last * self.tick):
+            raise InputError(
+                f"Follow-up ends at age {study.horizon:g}, which must come after entry at age "
+                f"{latest:g}. For a length of follow-up, give follow_up=."
+            )
         self.entry = rng.integers(first, last + 1, n)
         self.due, self.count = self.entry.copy(), np.zeros(n, dtype=int)
         self.most = study.visits or math.inf
-        self.exit = start + self.entry * self.tick + (study.follow_up or every * self.most)
+        length = study.follow_up or every * self.most
+        self.exit = np.minimum(start + self.entry * self.tick + length, study.horizon)
         self.cause = np.full(n, -1)
         self.rows: list[tuple[Array, ...]] = []
 
-    def ticks(self) -> Any:
+    def ticks(self) -> Iterator[tuple[int, float, Array]]:
         """Yield each tick's number and age, and who is under observation, until nobody is left."""
         endless = np.isinf(self.exit).any()
         for tick in itertools.count():
@@ -162,6 +180,44 @@ def choose(weights: Array, rng: np.random.Generator) -> Array:
     """A column for each row, in proportion to its weights."""
     running = np.cumsum(weights, axis=1)
     return (running < rng.random((len(weights), 1)) * running[:, -1:]).sum(axis=1)
+
+
+def shuffled(frames: Sequence[pd.DataFrame], rng: np.random.Generator) -> pd.DataFrame:
+    """Groups that were followed apart as one panel, with people numbered in random order."""
+    offsets = np.cumsum([0, *(frame["id"].nunique() for frame in frames)])
+    ids = rng.permutation(offsets[-1]) + 1
+    for frame, offset in zip(frames, offsets, strict=False):
+        frame["id"] = ids[frame["id"] + offset]
+    return pd.concat(frames).sort_values("id", kind="stable", ignore_index=True)
+
+
+def simulate(
+    draws: Draws,
+    n: int | None,
+    rng: np.random.Generator,
+    intervention: Intervention | None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row per person and visit: `id`, `time` (the age), the factors, `exit` and `event`.
+
+    The options are those of `VisitDesign`, and those of `assess` that say who it is for.
+    """
+    n, by = people_wanted(n), draws.model.by
+    study = VisitDesign(**{name: options.pop(name) for name in VISIT_OPTIONS if name in options})
+    start = starting(draws, **options)
+    for caution in start.cautions:
+        warn(caution)
+    groups = arms(as_intervention(intervention), next(iter(start.systems.values())).start)
+    sizes, frames = effect_sizes(draws, groups), []
+    counts = rng.multinomial(n, np.outer(start.shares, [arm.share for arm in groups]).ravel())
+    cells = itertools.product(start.systems.items(), groups)
+    for ((stratum, system), arm), count in zip(cells, counts, strict=True):
+        run = run_of(system, None, arm.effects, sizes)
+        if count:
+            frames.append(follow(run, study, count, rng))
+            if stratum:
+                frames[-1][by] = stratum.removeprefix(f"{by}=")
+    return shuffled(frames, rng)
 
 
 def follow(run: Run, study: VisitDesign, n: int, rng: np.random.Generator) -> pd.DataFrame:

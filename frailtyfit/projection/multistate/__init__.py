@@ -12,7 +12,6 @@ from frailtyfit.projection.multistate.expectancies import (
     transition_probabilities,
 )
 from frailtyfit.projection.multistate.fitted import observed_and_fitted as observed_and_fitted
-from frailtyfit.projection.multistate.forecast import project as project
 from frailtyfit.projection.multistate.interventions import (
     RiskCompensation,
     ScaleTransition,
@@ -35,7 +34,6 @@ from frailtyfit.projection.multistate.published import (
     rate_from_probability,
     smoking,
 )
-from frailtyfit.projection.multistate.simulation import simulate as simulate
 
 __all__ = [
     "RiskCompensation",

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from frailtyfit.projection.request import (
 )
 from frailtyfit.projection.valuation import Outcome
 
+OPTIONS = ("shares", "scheme", "target_weights")
 SCHEME = "vaupel-yashin"
 SCHEME_STEPS = 100
 WORK = 8_000  # draws times groups of people, past which the draws use merged groups
@@ -195,7 +195,7 @@ def default_times(plan: ArmPlan, near: float = 0.005) -> Array:
     return np.minimum(times, plan.horizon)
 
 
-def project(draws: Draws, intervention: Any, request: Request) -> Projection:
+def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
     """Survival, the mix of states, deaths by cause and outcomes, with and without the intervention.
 
     Options:
@@ -203,7 +203,6 @@ def project(draws: Draws, intervention: Any, request: Request) -> Projection:
         scheme: ``"vaupel-yashin"`` takes a continuous model in that paper's annual steps.
         target_weights: A column of the target that says how many people each row stands for.
     """
-    request.accept("shares", "scheme", "target_weights")
     scheme, horizon = request.options.get("scheme"), request.horizon
     if scheme not in (None, "continuous", SCHEME):
         raise unknown("scheme", scheme, ["continuous", SCHEME])
@@ -217,7 +216,7 @@ def project(draws: Draws, intervention: Any, request: Request) -> Projection:
         draws,
         people,
         request.rng,
-        {"standardized": as_intervention(intervention)},
+        {"standardized": intervention},
         start=request.from_age,
         times=() if request.times is None else request.times,
         horizon=horizon,
@@ -229,8 +228,9 @@ def project(draws: Draws, intervention: Any, request: Request) -> Projection:
     result, observed = _projection(plan, carry_out(plan)), observed_ages(draws)
     result.cautions += unobserved(observed, plan.start, plan.end, draws.time_unit)
     result.notes += extrapolated(observed, plan.start, plan.end, draws.time_unit)
-    treatment, weights = as_intervention(intervention), people.mass.sum(axis=1)
-    result.cautions += already_set(treatment, request.stated, people.table, weights)
+    result.cautions += already_set(
+        intervention, request.stated, people.table, people.mass.sum(axis=1)
+    )
     result.split = functools.partial(_split_overstatement, plan)
     if plan.rates.clipped.any():
         result.cautions.append(clipped_reduction(float(plan.rates.clipped.mean())))

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, number, unknown, warn, whole
+from frailtyfit.core.errors import InputError, number, unknown, warn
 from frailtyfit.data.transitions import EXACT
 from frailtyfit.hazards.base import as_tuple
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.multistate.network import ROUNDING
 from frailtyfit.projection.covariate_paths import Stated
-from frailtyfit.projection.interventions import as_intervention
+from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.projection.multistate.annual import whole_steps
 from frailtyfit.projection.multistate.forecast import default_times, plan_for, survivors
 from frailtyfit.projection.multistate.people import people_of
 from frailtyfit.projection.multistate.totals import ArmPlan
+from frailtyfit.projection.request import people_wanted
 
 OPTIONS = ("times", "horizon", "from_age", "shares", "target", "exact")
 DRIFT = 0.02  # how much a rate may change within a stretch that is simulated at its mean rate
@@ -120,7 +121,11 @@ def _visits(plan: ArmPlan, times: Any, horizon: float) -> Array:
 
 
 def simulate(
-    draws: Draws, n: int | None, rng: np.random.Generator, intervention: Any = None, **options: Any
+    draws: Draws,
+    n: int | None,
+    rng: np.random.Generator,
+    intervention: Intervention | None,
+    **options: Any,
 ) -> pd.DataFrame:
     """A row for each visit and death of `n` people: ``id``, ``time``, ``state`` and covariates.
 
@@ -131,8 +136,6 @@ def simulate(
             recorded when they happen.
         from_age, shares, target: As in `assess`. People are drawn from the target at random.
     """
-    for name in options.keys() - set(OPTIONS):
-        raise unknown("option of simulate, for this model, called", name, OPTIONS)
     exact, age, horizon = (
         options.get("exact", "deaths"),
         options.get("from_age"),
@@ -143,7 +146,9 @@ def simulate(
     if exact == "all" and draws.model.annual:
         raise InputError("An annual model has no exact times. A visit each year shows every move.")
     age = None if age is None else number("from_age", age, 0)
-    horizon = math.inf if horizon is None else number("horizon", horizon, 0, infinite=True)
+    horizon = (
+        math.inf if horizon is None else number("horizon (or censor)", horizon, 0, infinite=True)
+    )
     people = people_of(
         draws, options.get("target"), options.get("shares"), age, stated=Stated.of(intervention)
     )
@@ -154,14 +159,13 @@ def simulate(
     visits = _visits(plan, options.get("times"), horizon)
     if len(visits) < 2:
         raise InputError(f"times needs a visit after the start at age {plan.start:g}.")
-    if n is None:
-        data = getattr(draws.likelihood, "data", None)
-        if data is None or data._kind != "visits":
-            raise InputError("Say how many people to simulate, as in simulate(model, 1000).")
+    data = getattr(draws.likelihood, "data", None)
+    if n is None and data is not None and data._kind == "visits":
         n = len(data._entries())
-    if whole("n", n) * len(visits) > MOST_ROWS:
+    n = people_wanted(n)
+    if n * len(visits) > MOST_ROWS:
         raise InputError(f"That could make over {MOST_ROWS:,} rows. Ask for fewer people or times.")
-    walk = _Walk(plan, int(n), rng, exact)
+    walk = _Walk(plan, n, rng, exact)
     if draws.model.annual:
         visits = plan.start + whole_steps("a visit", visits, plan.start)
     stops = np.unique([*visits, *plan.breakpoints()]) if not draws.model.annual else visits

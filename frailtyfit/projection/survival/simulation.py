@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, unknown, whole
+from frailtyfit.core.errors import InputError, whole
 from frailtyfit.inference.draws import Draws
 from frailtyfit.likelihoods.survival.model_frame import model_columns
 from frailtyfit.likelihoods.survival.replicate import replicate
@@ -16,6 +16,7 @@ from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Mixture
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interventions import Arm, Intervention, arms, effect_sizes
+from frailtyfit.projection.request import people_wanted
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.regime import Regime, check_effects, settings_needed
 from frailtyfit.projection.survival.scenarios import TargetPopulation
@@ -71,18 +72,16 @@ def simulate(
     intervention: Intervention | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    for name in options.keys() - set(OPTIONS):
-        raise unknown("option of simulate, for this model, called", name, OPTIONS)
     fitted: Any = draws.likelihood
     if n is None and fitted is not None and not options and intervention is None:
         return replicate(fitted, draws.values, rng).table
-    if n is None and options.get("target") is None:
-        raise InputError("Say how many people to simulate: simulate(source, n).")
+    if options.get("target") is None:
+        n = people_wanted(n)
     target = Target(draws, options.get("target"), stated=Stated.of(intervention))
     n, begins = n or len(target.table), Structure(draws.model).begins
     entry, censor = (
         _times("entry", options.get("entry", begins), n),
-        _times("censor", options.get("censor", np.inf), n),
+        _times("censor (or horizon)", options.get("censor", np.inf), n),
     )
     if (censor <= entry).any() or (entry < begins).any() or np.isinf(entry).any():
         raise InputError(

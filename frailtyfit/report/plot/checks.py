@@ -19,7 +19,7 @@ from frailtyfit.inference.draws import Draws, draws_of, quantiles
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.nonparametric import Records
 from frailtyfit.likelihoods.survival.replicate import replicate
-from frailtyfit.populations.model import family_module
+from frailtyfit.projection.families import family_of
 from frailtyfit.report.plot import along_histories, style
 from frailtyfit.report.plot.expected import Expected
 
@@ -279,7 +279,7 @@ def _steps(ax: Any, curve: pd.DataFrame, **look: Any) -> None:
 
 def _other_family(draws: Draws, level: float, ax: Any) -> Any:
     """The same plot for a Panel or Transitions, whose family supplies the fitted curve."""
-    fitted = family_module("projection", draws.model).observed_and_fitted(draws, level)
+    fitted = family_of(draws.model).fitted(draws, level)  # type: ignore[misc]
     data = draws.likelihood.data  # type: ignore[union-attr]
     records = Records.of_frame(data._survival_frame())
     begin, end = records.span()
