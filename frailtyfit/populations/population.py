@@ -1,12 +1,12 @@
 """A structure with values for its parameters: the hazards of given people."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.hazards.base import Formula
 from frailtyfit.populations.structure import Group, Structure, Term, tagged
 
@@ -23,6 +23,27 @@ def floored(p: dict[str, Value]) -> dict[str, Value]:
     return p
 
 
+def linear_predictors(
+    structure: Structure, values: Mapping[str, Array], designs: Mapping[str, Array]
+) -> dict[str | int, Array]:
+    """Each predictor as draws x rows, from arrays of draws and designs of columns x rows."""
+    known: dict[str, Value] = {**structure.coefficients, **values}
+    predictors = {}
+    for key, predictor in structure.predictors.items():
+        slopes = np.broadcast_arrays(*[np.ravel(known[name]) for name in predictor.names])
+        predictors[key] = np.column_stack(slopes) @ designs[predictor.design]
+    return predictors
+
+
+def log_total(group: Group, frail: bool, log_term: Callable[[Term], Value]) -> Value:
+    """The log of the sum of a group's terms that frailty multiplies, or of the steady rest.
+
+    It is the scalar -inf if the group has no such term.
+    """
+    logs = [log_term(term) for term in group.terms if term.frail == frail]
+    return NUMPY.logaddexp(logs) if logs else -np.inf
+
+
 @dataclass(frozen=True)
 class People:
     """What distinguishes some rows. Arrays broadcast against the parameters and the times.
@@ -36,6 +57,23 @@ class People:
     predictors: Mapping[Any, Value] = field(default_factory=dict)
     stratum: Array | None = None
     age: Array | None = None
+
+    @classmethod
+    def of_rows(
+        cls,
+        structure: Structure,
+        values: Mapping[str, Array],
+        designs: Mapping[str, Array],
+        stratum: Array | None = None,
+        age: Array | None = None,
+    ) -> "People":
+        """Rows of design columns under arrays of draws, shaped draws x rows x 1."""
+        predictors = linear_predictors(structure, values, designs)
+        return cls(
+            {key: x[..., None] for key, x in predictors.items()},
+            None if stratum is None else stratum[:, None],
+            None if age is None else age[:, None],
+        )
 
     @property
     def strata_present(self) -> tuple[list[int], Array]:
@@ -64,6 +102,14 @@ class Population:
         self.xp, self.structure, self.values, self.zero = xp, structure, values, zero
         self.people = people or People()
         self._known: dict[int, dict[str, Value]] = {}
+
+    @classmethod
+    def of_draws(
+        cls, structure: Structure, values: Mapping[str, Array], people: People, zero: float = 0.0
+    ) -> "Population":
+        """`people` under arrays of draws. Results broadcast to draws x rows x times."""
+        columns = {name: np.reshape(x, (-1, 1, 1)) for name, x in values.items()}
+        return cls(NUMPY, structure, columns, people, zero)
 
     def _lookup(self, formula: Formula, tags: tuple[str, ...]) -> dict[str, Value]:
         fixed = {name: value or self.zero for name, value in formula._fixed().items()}

@@ -6,18 +6,19 @@ with their own frailty, group and covariates.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from frailtyfit.core.arrays import NUMPY, Array, log_increase
+from frailtyfit.core.arrays import NUMPY, Array, Value, log_increase
+from frailtyfit.populations.population import log_total
 from frailtyfit.populations.structure import Term
 from frailtyfit.projection.quadrature import Panels
 from frailtyfit.projection.survival.scenarios import TargetPopulation
 
+LogBaselines = Callable[[Term], Value]  # each term's log cumulative baseline, or a part of it
 GONE = -1e300  # the log survival of a group with nobody left
 STEEPEST = 300.0  # the largest log hazard, whose integral over any time still fits in a number
 
@@ -50,24 +51,25 @@ class GroupSurvival:
         self.panels, self.start = panels, subject.start
         self.shape = (subject.size, len(subject.profiles), len(panels.times))
         self._known: dict[tuple[int, float], Array] = {}
-        self._now = [
-            [self.population.baseline_log_cumulative(term, panels.times) for term in group.terms]
-            for group in self.groups
-        ]
-        self._origins = [
-            self._log_alive(j, [self._by(term, self.start) for term in group.terms])
-            for j, group in enumerate(self.groups)
-        ]
+        self._at_nodes = {
+            id(term): self.population.baseline_log_cumulative(term, panels.times)
+            for term in subject.structure.terms
+        }
+        at_start = functools.partial(self._by, age=self.start)
+        self._origins = [self._log_alive(j, at_start) for j in range(len(self.groups))]
         prior = np.log(subject.profiles.weights)[:, None]
         starters = [
             np.broadcast_to(prior + share + origin, (*self.shape[:2], 1))
             for share, origin in zip(regime.log_shares, self._origins, strict=True)
         ]
         self.log_weights = special.log_softmax(starters, axis=(0, 2))
-        self.log_survival = [self._since_start(j, logs) for j, logs in enumerate(self._now)]
+        self.log_survival = [self._since_start(j, self._now) for j in range(len(self.groups))]
         self.survival = sum(self.pooled(j, x) for j, x in enumerate(self.log_survival))
 
-    def _by(self, term: Term, age: float) -> Any:
+    def _now(self, term: Term) -> Array:
+        return self._at_nodes[id(term)]
+
+    def _by(self, term: Term, age: float) -> Value:
         """A term's log cumulative baseline at one age."""
         if not 0 < age < math.inf:
             return math.inf if age else -math.inf
@@ -75,47 +77,50 @@ class GroupSurvival:
             self._known[key] = self.population.baseline_log_cumulative(term, np.array([age]))
         return self._known[key]
 
-    def _totals(self, j: int, logs: Sequence[Any]) -> tuple[Any, Any]:
-        """From the terms' log baselines: the log totals that frailty does and does not multiply."""
-        terms = list(zip(self.groups[j].terms, logs, strict=True))
-        frail = [x + self.population.log_ratio(term) for term, x in terms if term.frail]
-        rest = [x for term, x in terms if not term.frail]
-        return NUMPY.logaddexp(frail), NUMPY.logaddexp(rest) if rest else -math.inf
+    def _totals(self, j: int, logs: LogBaselines) -> tuple[Value, Value]:
+        """The log totals that frailty does and does not multiply."""
+        group, log_ratio = self.groups[j], self.population.log_ratio
+        frail = log_total(group, True, lambda term: logs(term) + log_ratio(term))
+        return frail, log_total(group, False, logs)
 
-    def _log_alive(self, j: int, logs: Sequence[Any]) -> Array:
+    def _log_alive(self, j: int, logs: LogBaselines) -> Array:
         group, (frail, rest) = self.groups[j], self._totals(j, logs)
         alive = group.law.log_laplace(NUMPY, _spread(frail), self.population.law_values(group))
         return np.fmax(alive - np.exp(rest), GONE)
 
-    def _since_start(self, j: int, logs: Sequence[Any]) -> Array:
+    def _since_start(self, j: int, logs: LogBaselines) -> Array:
         alive = self._log_alive(j, logs)
         return np.where(alive > GONE, np.minimum(alive - self._origins[j], 0), GONE)
 
-    def _log_moment(self, j: int, k: int) -> Any:
+    def _log_moment(self, j: int, k: int) -> Value:
         """log E[Z^k] among a group's survivors."""
-        group, (frail, _) = self.groups[j], self._totals(j, self._now[j])
+        group, (frail, _) = self.groups[j], self._totals(j, self._now)
         return group.law.log_moment(NUMPY, k, _spread(frail), self.population.law_values(group))
 
     @functools.cached_property
-    def _log_means(self) -> list[Any]:
+    def _log_means(self) -> list[Value]:
         return [self._log_moment(j, 1) for j in range(len(self.groups))]
 
-    def pooled(self, j: int, logs: Any) -> Array:
+    def pooled(self, j: int, logs: Value) -> Array:
         """What a log quantity for each of a group's starters adds to the population's mean."""
         values = np.fmax(np.exp(self.log_weights[j] + logs), 0)  # nobody, times infinity, is 0
         return np.broadcast_to(values, self.shape).sum(axis=1)
 
-    def _inside(self, j: int, part: HazardComponent) -> list[Any]:
-        """For each term, the log of the cumulative baseline that falls within `part`."""
-        return [
-            log_increase(
-                self._by(term, max(part.low, self.start)),
-                np.minimum(now, self._by(term, part.high)),
-            )
-            if part.covers(j, term)
-            else -math.inf
-            for term, now in zip(self.groups[j].terms, self._now[j], strict=True)
-        ]
+    def _inside(self, j: int, part: HazardComponent, term: Term) -> Value:
+        """The log of a term's cumulative baseline that falls within `part`."""
+        if not part.covers(j, term):
+            return -math.inf
+        until = np.minimum(self._now(term), self._by(term, part.high))
+        return log_increase(self._by(term, max(part.low, self.start)), until)
+
+    def _scaled(self, j: int, part: HazardComponent, ratio: float, term: Term) -> Array:
+        """The log of its whole cumulative baseline, once `part` is multiplied by `ratio`."""
+        now = self._now(term)
+        if not part.covers(j, term):
+            return now
+        before = np.minimum(now, self._by(term, max(part.low, self.start)))
+        outside = np.logaddexp(before, log_increase(self._by(term, part.high), now))
+        return np.logaddexp(outside, self._inside(j, part, term) + np.log(ratio))
 
     def _affected(self, part: HazardComponent) -> list[int]:
         return [j for j, x in enumerate(self.groups) if any(part.covers(j, t) for t in x.terms)]
@@ -127,7 +132,7 @@ class GroupSurvival:
         """
         total = np.zeros_like(self.survival)
         for j in self._affected(part):
-            frail, rest = self._totals(j, self._inside(j, part))
+            frail, rest = self._totals(j, functools.partial(self._inside, j, part))
             for k in range(0 if np.ndim(rest) else count, count + 1):  # the binomial expansion
                 logs = self.log_survival[j] - math.lgamma(k + 1) - math.lgamma(count - k + 1)
                 if k:
@@ -140,16 +145,8 @@ class GroupSurvival:
         """The rise in survival if `part` of each person's hazard is multiplied by `ratio`."""
         total = np.zeros_like(self.survival)
         for j in self._affected(part):
-            logs = []
-            for term, now, inside in zip(
-                self.groups[j].terms, self._now[j], self._inside(j, part), strict=True
-            ):
-                if part.covers(j, term):
-                    before = np.minimum(now, self._by(term, max(part.low, self.start)))
-                    after = log_increase(self._by(term, part.high), now)
-                    now = np.logaddexp(np.logaddexp(before, after), inside + np.log(ratio))
-                logs.append(now)
-            change = np.exp(self._since_start(j, logs)) - np.exp(self.log_survival[j])
+            alive = self._since_start(j, functools.partial(self._scaled, j, part, ratio))
+            change = np.exp(alive) - np.exp(self.log_survival[j])
             total += (np.exp(self.log_weights[j]) * change).sum(axis=1)
         return total
 
@@ -189,6 +186,6 @@ class GroupSurvival:
         return self.panels.until(hazard, self.panels.times)
 
 
-def _spread(values: Any) -> Array:
+def _spread(values: Value) -> Array:
     """With an axis for each of draws, profiles and nodes, as the laws' quadratures need."""
     return np.reshape(values, (1,) * (3 - np.ndim(values)) + np.shape(values))

@@ -1,7 +1,7 @@
 """Given people's hazards under every draw, and what a cohort's records say of their frailty."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -16,10 +16,11 @@ from frailtyfit.inference.frailties.conditional import Evidence, Factors
 from frailtyfit.likelihoods.survival.layout import cluster_order
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import pick
-from frailtyfit.populations.population import People, Population
-from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.population import People, Population, log_total
+from frailtyfit.populations.structure import Structure, Term
 
 TINY = 1e-200  # the time at which what is true "at 0" is evaluated
+TermFormula = Callable[[Population, Term, Array], Array]
 
 
 def cohort_likelihood(result: Any, caller: str) -> CohortLikelihood:
@@ -80,33 +81,34 @@ class Rows:
     ) -> None:
         self.steps, self.populations = steps, []
         for structure, values in hazards.layouts:
-            known, predictors = {**structure.coefficients, **values}, {}
-            for key, predictor in structure.predictors.items():
-                slopes = np.broadcast_arrays(*[np.ravel(known[name]) for name in predictor.names])
-                predictors[key] = (np.transpose(slopes) @ designs[predictor.design])[..., None]
-            people = People(predictors, *(x if x is None else x[:, None] for x in (stratum, age)))
-            columns = {name: np.reshape(x, (-1, 1, 1)) for name, x in values.items()}
+            people = People.of_rows(structure, values, designs, stratum, age)
             if hazards.cox and steps is None:
                 structure = cast(CohortLikelihood, hazards.fitted).smoothed(structure)
-            self.populations.append(Population(NUMPY, structure, columns, people))
+            self.populations.append(Population.of_draws(structure, values, people))
         self.population = self.populations[0]
 
-    def _curve(self, formula: Any, j: int, i: int, t: Array) -> Array:
-        logs = [formula(x, x.structure.groups[j].terms[i], t) for x in self.populations]
-        if len(logs) == 1:
-            return logs[0]
-        shift = logs[0] - logs[0][:1]
-        return logs[1] + np.where(np.isnan(shift) | (shift == np.inf), 0, shift)
+    def _curve(self, formula: TermFormula, term: Term, t: Array) -> Array:
+        """A term's log curve. The banded draws of a Cox baseline are moved onto the exact one."""
+        drawn = formula(self.population, term, t)
+        if len(self.populations) == 1:
+            return drawn
+        exact, shift = self.populations[1], drawn - drawn[:1]
+        twins = zip(self.population.structure.terms, exact.structure.terms, strict=True)
+        twin = next(other for own, other in twins if own is term)
+        return formula(exact, twin, t) + np.where(np.isnan(shift) | (shift == np.inf), 0, shift)
 
-    def _total(self, formula: Any, j: int, t: Array, frail: bool, cause: Any = None) -> Array:
-        structure, logs = self.population.structure, []
-        for i, term in enumerate(structure.groups[j].terms):
-            if term.frail == frail:
-                log = self._curve(formula, j, i, np.maximum(t, TINY))
-                own = cause is None or cause == structure.causes.index(term.cause)
-                logs.append(log if own is True else np.where(own, log, -np.inf))
-        total = NUMPY.logaddexp(logs) if logs else np.full(np.shape(t), -np.inf)
-        return np.fmax(total, np.full((1, 1, 1), -np.inf))
+    def _total(
+        self, formula: TermFormula, j: int, t: Array, frail: bool, cause: Array | int | None = None
+    ) -> Array:
+        structure = self.population.structure
+
+        def log_term(term: Term) -> Array:
+            log = self._curve(formula, term, np.maximum(t, TINY))
+            own = cause is None or cause == structure.causes.index(term.cause)
+            return log if own is True else np.where(own, log, -np.inf)
+
+        total = log_total(structure.groups[j], frail, log_term)
+        return np.fmax(total, np.full(np.broadcast_shapes((1, 1, 1), t.shape), -np.inf))
 
     def log_cumulative(self, j: int, t: Array, frail: bool) -> Array:
         """Group j's log cumulative hazard that frailty multiplies, or the steady rest."""
@@ -114,7 +116,7 @@ class Rows:
             t = self.steps[np.searchsorted(self.steps, t, "right") - 1]
         return np.where(t > 0, self._total(Population.log_cumulative, j, t, frail), -np.inf)
 
-    def log_hazard(self, j: int, t: Array, frail: bool, cause: Any = None) -> Array:
+    def log_hazard(self, j: int, t: Array, frail: bool, cause: Array | int | None = None) -> Array:
         """The same part's log hazard: of all causes, or of a position among them for each row."""
         return self._total(Population.log_hazard, j, t, frail, cause)
 

@@ -14,29 +14,24 @@ from frailtyfit.data.people import earliest
 from frailtyfit.likelihoods.survival import layout
 from frailtyfit.likelihoods.survival.contributions import Bands
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
-from frailtyfit.likelihoods.survival.rows import RowHazards
+from frailtyfit.likelihoods.survival.rows import RowHazards, pick
 from frailtyfit.populations.event_times import EventTimes, hidden_traits
-from frailtyfit.populations.population import People, Population
+from frailtyfit.populations.population import People, Population, linear_predictors
 
 MAX_PEOPLE = 20_000_000
 MAX_EVENTS = 10_000  # for one interval of one person
 
 
+def _designs(source: CohortLikelihood, rows: Array) -> dict[str, Array]:
+    return {key: x.apply(source.data.table)[:, rows] for key, x in source.designs.items()}
+
+
 def population_of(source: CohortLikelihood, values: Mapping[str, Array], rows: Array) -> Population:
     """The cohort's people at `rows`, as a column, under one row of parameter `values`."""
     structure, values = source.projected(values, exact=False)
-    known = {**structure.coefficients, **{name: float(x[0]) for name, x in values.items()}}
-    designs = {
-        key: design.apply(source.data.table)[:, rows] for key, design in source.designs.items()
-    }
-    predictors = {
-        key: NUMPY.dot([known[name] for name in predictor.names], designs[predictor.design])[
-            :, None
-        ]
-        for key, predictor in structure.predictors.items()
-    }
-    stratum, age = (None if x is None else x[rows, None] for x in (source.data.strata, source.age))
-    return Population(NUMPY, structure, known, People(predictors, stratum, age))
+    stratum, age = pick(source.data.strata, rows), pick(source.age, rows)
+    people = People.of_rows(structure, values, _designs(source, rows), stratum, age)
+    return Population.of_draws(structure, values, people)
 
 
 def _censoring(
@@ -64,14 +59,15 @@ def _deaths(
     source: CohortLikelihood, values: Mapping[str, Array], rng: np.random.Generator
 ) -> Array:
     deaths = np.zeros(len(source.data.lower))
+    point = {name: float(x[0]) for name, x in values.items()}
     for block in layout.blocks(source, np.inf):
         assert isinstance(block, Bands)
-        column = population_of(
-            source, values, np.repeat(block.units, len(block.times) // len(block.units))
+        nodes = np.repeat(block.units, len(block.times) // len(block.units))
+        predictors = linear_predictors(source.structure, values, _designs(source, nodes))
+        people = People(
+            {k: x[0] for k, x in predictors.items()}, block.rows.stratum, block.rows.age
         )
-        predictors = {key: x[:, 0] for key, x in column.people.predictors.items()}
-        people = People(predictors, block.rows.stratum, block.rows.age)
-        population = Population(NUMPY, column.structure, column.values, people, 1e-200)
+        population = Population(NUMPY, source.structure, point, people, 1e-200)
         log_rate = block.log_rate(RowHazards(NUMPY, population, block.rows.cause))
         deaths[block.units] = rng.poisson(block.exposure * np.exp(log_rate))
     return deaths
