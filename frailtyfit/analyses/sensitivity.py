@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyfit.analyses.targeting import individual_ratio
 from frailtyfit.core import display
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.data.dates import unit_name
@@ -16,6 +17,7 @@ from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Law
 from frailtyfit.hazards.laws import Gamma
 from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.fitting import quiet_fit
 from frailtyfit.inference.parallel import run
 from frailtyfit.inference.refitting import converged, required_fit, riskless
@@ -24,8 +26,19 @@ from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty, Mixture, SurvivalModel
 from frailtyfit.populations.table_frailty import TableHazard, table_model
 from frailtyfit.projection.assessment import assess
+from frailtyfit.projection.interventions import (
+    Combined,
+    Coverage,
+    HazardRatio,
+    Intervention,
+    Waning,
+    Window,
+    actions,
+    as_intervention,
+)
 
 VARIANCES = (0.0, 0.1, 0.25, 0.5, 1.0, 2.0)
+TRIAL_OPTIONS = ("from_age", "target", "target_weights", "draws", "seed")  # of `assess`
 
 
 def _listed(value: Any) -> list[Any]:
@@ -39,13 +52,9 @@ def _at_variance(law: Any, variance: float | None) -> Any:
 def _laws(own: Law | None, laws: Any, variances: Any, refit: bool) -> Iterator[Law | None]:
     """Every law to try: each as given, or at each variance if it leaves its variance open."""
     if laws is None:
-        laws = (
-            [_at_variance(own, None)]
-            if hasattr(own, "variance")
-            else [own, Gamma()]
-            if own
-            else [Gamma()]
-        )
+        laws = [_at_variance(own, None)] if own else []
+        if not hasattr(own, "variance"):
+            laws.append(Gamma())
     if variances is None:
         variances = (None, *VARIANCES) if refit else VARIANCES
     variances = [x if x is None else number("A variance", x, 0) for x in _listed(variances)]
@@ -61,10 +70,14 @@ def _laws(own: Law | None, laws: Any, variances: Any, refit: bool) -> Iterator[L
             yield law
 
 
+def unless_degenerate(law: Law | None) -> Law | None:
+    """No law in place of one of variance 0, whose other parameters would be undetermined."""
+    return None if getattr(law, "variance", None) == 0 else law
+
+
 def _with_law(model: Any, law: Law | None) -> SurvivalModel:
     """The model with this law, which in a mixture acts within each group that is at risk."""
-    if getattr(law, "variance", None) == 0:
-        law = None  # which leaves no other parameter of the law undetermined
+    law = unless_degenerate(law)
     if isinstance(model, Frailty):
         return replace(model, law=law)
     parts = [part if riskless(part) else replace(part, law=law) for part in model._groups()]
@@ -86,26 +99,76 @@ def _table_of(source: Any) -> tuple[LifeTable, float | None]:
     )
 
 
+def hazard_ratios_in(intervention: Intervention) -> list[HazardRatio]:
+    """The hazard ratios within a composition, in order."""
+    return [action for action in actions(intervention) if isinstance(action, HazardRatio)]
+
+
+def _check_convertible(intervention: Intervention, options: Mapping[str, Any]) -> None:
+    if not hazard_ratios_in(intervention):
+        raise InputError("population_ratio_over needs a hazard ratio to convert.")
+    if options.get("path") is not None:
+        raise InputError(
+            "A trial's ratio is converted for people whose covariates stay as they are, so "
+            "population_ratio_over cannot be used with path=. Call targeting.individual_ratio() "
+            "on the trial's population, and pass its result."
+        )
+
+
+def with_individual_ratios(
+    source: Fit | SurvivalModel, intervention: Intervention, over: float, options: Mapping[str, Any]
+) -> Intervention:
+    """The intervention with each hazard ratio converted from that of its own trial.
+
+    Args:
+        over: How long the trials followed people.
+        options: Those of `assess`, which say who the people are and when they start.
+    """
+    _check_convertible(intervention, options)
+    trial = {name: options[name] for name in TRIAL_OPTIONS if name in options}
+
+    def converted(part: Intervention) -> Intervention:
+        if isinstance(part, HazardRatio):
+            return individual_ratio(source, part, over=over, **trial)
+        if isinstance(part, Combined):
+            return Combined([converted(x) for x in part.parts])
+        if isinstance(part, Window | Waning | Coverage):
+            return replace(part, of=converted(part.of))
+        return part
+
+    return converted(intervention)
+
+
 def _variant(
-    model: Any, data: Any, intervention: Any, options: Mapping[str, Any], law: Any, _: Any
+    model: Any,
+    data: Any,
+    intervention: Intervention,
+    over: float | None,
+    options: Mapping[str, Any],
+    law: Any,
+    _: np.random.Generator,
 ) -> pd.DataFrame:
     found = {}
     if isinstance(data, LifeTable):
-        source: Any = table_model(data, law, age=model)
+        source: Any = table_model(data, unless_degenerate(law), age=model)
     else:
         source = converged(quiet_fit(bind(_with_law(model, law), data)))
         found = {"log_likelihood": source.log_likelihood, "aic": source.aic}
         if "variance" in source.params and getattr(law, "variance", 0) is None:
             found["variance"] = source.params["variance"]
+    if over is not None:
+        intervention = with_individual_ratios(source, intervention, over, options)
+        found["individual_ratio"] = hazard_ratios_in(intervention)[0].ratio
     return assess(source, intervention, **options).summary().reset_index().assign(**found)
 
 
 def sensitivity(
-    source: Any,
-    intervention: Any = None,
+    source: Fit | LifeTable | Frailty,
+    intervention: Intervention | Sequence[Intervention] | None = None,
     *,
     variances: Sequence[float | None] | None = None,
     laws: Sequence[Law | None] | None = None,
+    population_ratio_over: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -120,15 +183,24 @@ def sensitivity(
             estimated.
         laws: By default the source's own, or gamma. One that leaves its variance open is tried at
             each of `variances`, and any other once. In a `Mixture` it acts within the groups.
+        population_ratio_over: Take each `HazardRatio` as what a trial of this length observed in
+            the population being forecast. It is converted to each person's ratio afresh under
+            every assumption, as by `targeting.individual_ratio`.
         **options: Those of `assess`.
 
     Returns:
         A row for each `law`, `variance` and `scenario`, with the columns of `Forecast.summary`. A
-        fit adds whether the variance was `estimated`, `log_likelihood` and `aic`. An assumption
+        fit adds whether the variance was `estimated`, `log_likelihood` and `aic`. A conversion
+        adds the `individual_ratio`, of the first hazard ratio if there are several. An assumption
         that could not be fitted or projected has one row, with its cause in `failure`.
     """
+    treatment, over = as_intervention(intervention), population_ratio_over
+    if over is not None:
+        over = number("population_ratio_over", over, 0, strict=True)
+        _check_convertible(treatment, options)
     if refit := isinstance(source, Estimate):
-        model, data = required_fit(source, "sensitivity").model, source.data
+        fit = required_fit(source, "sensitivity")
+        model, data = fit.model, fit.data
         if not isinstance(model, Frailty | Mixture):
             raise InputError(
                 f"{type(model).__name__} has no frailty law to vary. Fit it with other fixed "
@@ -138,7 +210,7 @@ def sensitivity(
     else:
         (data, model), own = _table_of(source), getattr(source, "law", None)
     tried = list(dict.fromkeys(_laws(own, laws, variances, refit)))
-    task = functools.partial(_variant, model, data, intervention, options)
+    task = functools.partial(_variant, model, data, treatment, over, options)
     names = list(map(repr, tried))
     batch = run(task, tried, "assumptions", names=names, n_jobs=n_jobs, progress=progress)
     frames = []
@@ -151,7 +223,15 @@ def sensitivity(
         frame = frame.assign(**{key: x for key, x in first.items() if key not in frame})
         frames.append(frame.assign(failure=batch.failures["cause"].get(i, "")))
     table = pd.concat(frames, ignore_index=True)
-    order = ["law", "variance", "estimated", "log_likelihood", "aic", "scenario"]
+    order = [
+        "law",
+        "variance",
+        "estimated",
+        "log_likelihood",
+        "aic",
+        "individual_ratio",
+        "scenario",
+    ]
     middle = [name for name in table if name not in (*order, "failure")]
     table = table[[*(name for name in order if name in table), *middle, "failure"]]
     result = display.Readable(table)

@@ -11,7 +11,12 @@ import pandas as pd
 from pydantic import Field, NonNegativeFloat
 
 import frailtyfit as ff
-from frailtyfit.analyses.sensitivity import VARIANCES
+from frailtyfit.analyses.sensitivity import (
+    VARIANCES,
+    hazard_ratios_in,
+    unless_degenerate,
+    with_individual_ratios,
+)
 from frailtyfit.cli import results, sources
 from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
 from frailtyfit.cli.console import silently
@@ -20,7 +25,7 @@ from frailtyfit.cli.settings import Settings, parse
 from frailtyfit.core.display import short
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.hazards.base import Law
-from frailtyfit.projection.interventions import Combined, as_intervention
+from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.report import interpretation
 from frailtyfit.report.document import Document, Figure, Section, Table
 from frailtyfit.report.forecast_sections import forecast_section
@@ -123,11 +128,6 @@ def assumption_words(law: Any, age: float) -> str:
     )
 
 
-def _model(table: ff.LifeTable, law: Any, age: float) -> Any:
-    # With no law at all, the assessments agree to the last digit.
-    return ff.table_model(table, None if getattr(law, "variance", None) == 0 else law, age=age)
-
-
 def table_section(source: TableSource, table: ff.LifeTable, law: Any, age: float) -> Section:
     causes = f", by {len(table.causes)} causes" if table.causes else ""
     span = f"From {source.words()}: ages {table.ages[0]:g} to {table.ages[-1]:g}+{causes}."
@@ -140,12 +140,10 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     table, law = given.table.read(folder), given.law()
     holds, start = given.ages(table)
     stated = as_intervention(intervention_of(given.intervention, "[[intervention]]"))
-    model, options = _model(table, law, holds), {"from_age": start, "seed": given.seed}
-    options |= {} if given.horizon is None else {"horizon": given.horizon}
+    model = ff.table_model(table, unless_degenerate(law), age=holds)
+    options: dict[str, Any] = {"from_age": start, "horizon": given.horizon, "seed": given.seed}
     over = given.population_ratio_over
-    if over is not None and not list(_ratios(stated)):
-        raise InputError("population_ratio_over needs a hazard ratio to convert.")
-    acting = _individual(stated, model, start, over)
+    acting = stated if over is None else with_individual_ratios(model, stated, over, options)
     shown = results.forecast(
         model, acting, options | {"times": _times(table, start, given.horizon)}
     )
@@ -165,7 +163,7 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
         said.append(assumption_words(law, holds))
         said += _ratio_words(stated, acting, start, over)
         said += interpretation.effect_reading(shown.summary, "years", "The intervention")
-        sweep = _sweep(given, table, law, stated, options)
+        sweep = _sweep(given, model, law, stated, options)
         document.sections.append(_sweep_section(sweep, law, holds, over))
         document.results["sweep"] = sweep
         said += _sweep_words(sweep, over)
@@ -183,28 +181,10 @@ def _times(table: ff.LifeTable, start: float, horizon: float | None) -> Any:
     return start + span * np.arange(1, 101) / 100
 
 
-def _ratios(item: Any) -> Iterator[ff.HazardRatio]:
-    if isinstance(item, ff.HazardRatio):
-        yield item
-    for part in [item.of] if hasattr(item, "of") else getattr(item, "parts", ()):
-        yield from _ratios(part)
-
-
-def _individual(item: Any, model: Any, start: float, over: float | None) -> Any:
-    """The intervention with each ratio taken as that of its own trial, lasting `over` years."""
-    if over is None:
-        return item
-    if isinstance(item, ff.HazardRatio):
-        return ff.targeting.individual_ratio(model, item, from_age=start, over=over)
-    if isinstance(item, Combined):
-        return Combined([_individual(part, model, start, over) for part in item.parts])
-    if hasattr(item, "of"):
-        return replace(item, of=_individual(item.of, model, start, over))
-    return item
-
-
-def _ratio_words(stated: Any, acting: Any, start: float, over: float | None) -> Iterator[str]:
-    pairs = list(zip(_ratios(stated), _ratios(acting), strict=True))
+def _ratio_words(
+    stated: Intervention, acting: Intervention, start: float, over: float | None
+) -> Iterator[str]:
+    pairs = list(zip(hazard_ratios_in(stated), hazard_ratios_in(acting), strict=True))
     if over is None and pairs:
         yield (
             "The hazard ratio is taken as each person's own. A trial's ratio is nearer 1 than "
@@ -218,30 +198,32 @@ def _ratio_words(stated: Any, acting: Any, start: float, over: float | None) -> 
 
 
 def _sweep(
-    given: LifeTableFile, table: ff.LifeTable, law: Any, stated: Any, options: dict[str, Any]
+    given: LifeTableFile,
+    model: ff.Frailty,
+    law: Any,
+    stated: Intervention,
+    options: dict[str, Any],
 ) -> pd.DataFrame:
-    """A row for each variance. A trial's ratio is the known thing, so it is converted for each."""
-    holds, start = given.ages(table)
+    """The table of `sensitivity`, narrowed to a row for each variance."""
     own = [law.variance] if hasattr(law, "variance") else []
-    over, rows = given.population_ratio_over, {}
-    for variance in sorted({0.0, *(given.variances or VARIANCES), *own}):
-        tried = replace(law, variance=variance) if own else ff.Gamma(variance)
-        try:
-            with silently():
-                model = _model(table, tried, holds)
-                acting = _individual(stated, model, start, over)
-                summary = ff.assess(model, acting, draws=0, **options).summary()
-        except InputError as error:
-            rows[variance] = {"failure": str(error)}
-            continue
-        usual = summary.loc["traditional"]
-        rows[variance] = {
-            **({} if over is None else {"individual_ratio": next(_ratios(acting)).ratio}),
-            "gain": summary.loc["standardized", "gain"],
-            "traditional_gain": usual["gain"],
-            **usual[["overstatement", "overstatement_percent"]],
-        }
-    return pd.DataFrame(rows.values(), pd.Index(list(rows), dtype=float, name="variance"))
+    with silently():
+        table = ff.sensitivity(
+            model,
+            stated,
+            variances=sorted({0.0, *(given.variances or VARIANCES), *own}),
+            laws=[replace(law, variance=None) if own else ff.Gamma()],
+            population_ratio_over=given.population_ratio_over,
+            draws=0,
+            **options,
+        ).set_index("variance")
+    right, usual = (table[table["scenario"] == name] for name in ("standardized", "traditional"))
+    columns = [
+        right.filter(["individual_ratio", "gain"]),
+        usual["gain"].rename("traditional_gain"),
+        usual[["overstatement", "overstatement_percent"]],
+    ]
+    failures = table.loc[table["failure"] != "", "failure"]
+    return pd.concat([*columns, failures] if len(failures) else columns, axis=1).sort_index()
 
 
 def _sweep_section(sweep: pd.DataFrame, law: Any, age: float, over: float | None) -> Section:
@@ -261,13 +243,12 @@ def _sweep_section(sweep: pd.DataFrame, law: Any, age: float, over: float | None
     parts: list[Any] = [Table(caption, sweep.drop(columns="failure", errors="ignore"))]
     if "failure" in sweep:
         parts += [f"At variance {x:g}: {why}" for x, why in sweep["failure"].dropna().items()]
-    if "gain" in sweep:
-        parts.append(Figure("The gain under each assumed variance.", draw, name="variances"))
+    parts.append(Figure("The gain under each assumed variance.", draw, name="variances"))
     return Section("Other variances", parts)
 
 
 def _sweep_words(sweep: pd.DataFrame, over: float | None) -> Iterator[str]:
-    gains = sweep.get("gain", pd.Series(dtype=float)).dropna()
+    gains = sweep["gain"].dropna()
     if over is not None and 0 in gains.index:
         yield (
             "Applying the trial's ratio straight to the table, as is usual, changes life "
