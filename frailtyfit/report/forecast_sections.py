@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyfit.analyses.alternatives import compare_forecasts, outcome_columns, with_ends
 from frailtyfit.core.display import short, with_units
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
@@ -70,11 +71,6 @@ def _headed(frame: pd.DataFrame, shown: Shown, unit: str | None) -> pd.DataFrame
     return with_units(frame, unit, shown.forecast._quality_units(unit).get("qalys", unit))
 
 
-def _with_ends(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
-    wanted = [name + end for name in names for end in ("", "_lower", "_upper")]
-    return frame[[name for name in wanted if name in frame]]
-
-
 def _some_times(forecast: Forecast, most: int) -> Any:
     """All the times, or a few evenly spaced ones that end with the last."""
     times = forecast.curves["time"].unique()
@@ -100,21 +96,19 @@ def _totals(shown: Shown, unit: str | None) -> Iterator[Table]:
     summary, treated = shown.summary, len(shown.summary) > 1
     names = ["life_years", "gain"] if treated else ["life_years"]
     yield Table(
-        f"{span_words(shown.forecast, unit)}:", _headed(_with_ends(summary, *names), shown, unit)
+        f"{span_words(shown.forecast, unit)}:", _headed(with_ends(summary, *names), shown, unit)
     )
     if wrong := [name for name in summary.index if name in ("traditional", "simple")]:
-        errors = _with_ends(summary.loc[wrong], "overstatement", "overstatement_percent")
-        yield Table(
-            f"The gain less the standardized gain, in {unit_words(unit)}:",
-            errors,
-        )
+        errors = with_ends(summary.loc[wrong], "overstatement", "overstatement_percent")
+        yield Table(f"The gain less the standardized gain, in {unit_words(unit)}:", errors)
     if len(parts := shown.sources_of_error) > 1:
         caption = (
             f"Where the traditional assessment's overstatement comes from, in {unit_words(unit)}:"
         )
         yield Table(caption, shown.split.loc[[*parts, "total"]])
-    if outcomes := _outcomes(shown):
-        values = _headed(_with_ends(summary, *outcomes), shown, unit)
+    if outcomes := [outcome.name for outcome in shown.forecast._outcomes]:
+        outcomes = outcome_columns(shown.forecast) if treated else outcomes
+        values = _headed(with_ends(summary, *outcomes), shown, unit)
         units = "".join(
             f", with {name} in {unit_words(own)}"
             for name, own in shown.forecast._quality_units(unit).items()
@@ -123,16 +117,10 @@ def _totals(shown: Shown, unit: str | None) -> Iterator[Table]:
         yield Table(f"Outcomes for each person, discounted to the start{units}:", values)
 
 
-def _outcomes(shown: Shown) -> list[str]:
-    ends = ("", "_saved", "_gain") if len(shown.summary) > 1 else ("",)
-    names = [outcome.name + end for outcome in shown.forecast._outcomes for end in ends]
-    return [name for name in names if name in shown.summary]
-
-
 def _over_time(forecast: Forecast, unit: str | None) -> Iterator[Table]:
     brief = _rows(forecast, forecast.curves, EVERY_TIME).set_index(["time", "scenario"])
     clock = f"time in {unit}" if unit else "time"
-    yield Table(f"Survival and hazard, by {clock}:", _with_ends(brief, "survival", "hazard"))
+    yield Table(f"Survival and hazard, by {clock}:", with_ends(brief, "survival", "hazard"))
     tables = {name: forecast.table(name) for name in forecast.tables}
     for (name, column), caption in HEADLINES.items():
         if name not in tables or column not in tables[name]:
@@ -184,21 +172,6 @@ def forecast_section(shown: Shown, unit: str | None, source: str) -> Section:
     return Section(title, [*parts, *_over_time(forecast, unit)])
 
 
-def comparison(alternatives: Mapping[str, Shown]) -> pd.DataFrame:
-    """A row for each alternative: its standardized results, and the traditional gain."""
-    rows = {}
-    for name, shown in alternatives.items():
-        summary = shown.forecast.summary()
-        rows[name] = _with_ends(summary, "life_years", "gain", *_outcomes(shown)).loc[
-            "standardized"
-        ]
-        if "traditional" in summary.index:
-            usual = _with_ends(summary, "gain", "overstatement_percent").loc["traditional"]
-            usual.index = usual.index.str.replace("gain", "traditional_gain")
-            rows[name] = pd.concat([rows[name], usual])
-    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="alternative"))
-
-
 def comparison_section(alternatives: Mapping[str, Shown], unit: str | None, source: str) -> Section:
     """Several interventions on one population, side by side."""
     first = next(iter(alternatives.values()))
@@ -214,6 +187,7 @@ def comparison_section(alternatives: Mapping[str, Shown], unit: str | None, sour
         ax.legend(frameon=False, fontsize="small")
         ax.set_xlabel(style.time_label(unit))
 
+    compared = compare_forecasts({name: x.forecast for name, x in alternatives.items()})
     words = [intervention_words(x.forecast.intervention) for x in alternatives.values()]
     notes = dict.fromkeys(note for x in alternatives.values() for note in x.forecast.notes)
     parts: list[Any] = [
@@ -221,9 +195,7 @@ def comparison_section(alternatives: Mapping[str, Shown], unit: str | None, sour
         "standardized one, which lets it change who survives. The traditional gain keeps the "
         "baseline's mix of survivors.".strip(),
         Table("", pd.DataFrame({"alternative": list(alternatives), "intervention": words})),
-        Table(
-            f"{span_words(first.forecast, unit)}:", _headed(comparison(alternatives), first, unit)
-        ),
+        Table(f"{span_words(first.forecast, unit)}:", _headed(compared, first, unit)),
         *map(Note, notes),
         Figure("What each alternative adds to survival.", draw, name="alternatives"),
     ]

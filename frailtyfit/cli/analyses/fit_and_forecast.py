@@ -18,7 +18,6 @@ from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.valuation import Outcome
 from frailtyfit.report.composing import compose
 from frailtyfit.report.document import Document
-from frailtyfit.report.forecast_sections import comparison
 
 MAX_ALTERNATIVES, MAX_SIMULATED = 50, 10_000_000
 Table = dict[str, Any]
@@ -230,7 +229,9 @@ def run(
     fits = {name: results.estimate_results(x, level) for name, x in estimates.items()}
     document.results = {"simulated": simulated, "fits": fits}
     if analysis.alternatives:
-        document.results["comparison"] = comparison(forecasts)
+        document.results["comparison"] = ff.compare_forecasts(
+            {k: x.forecast for k, x in forecasts.items()}
+        )
         document.results["alternatives"] = {
             k: results.forecast_results(x) for k, x in forecasts.items()
         }
