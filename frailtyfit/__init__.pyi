@@ -4,6 +4,7 @@ from .analyses import health as health
 from .analyses import selection as selection
 from .analyses import targeting as targeting
 from .analyses.alternatives import compare_forecasts as compare_forecasts
+from .analyses.gallery import selection_effect as selection_effect
 from .analyses.sensitivity import sensitivity as sensitivity
 from .analyses.simulation_study import simulation_study as simulation_study
 from .core.errors import BoundaryWarning as BoundaryWarning

@@ -1,19 +1,20 @@
 """The gallery of selection effects, from a file with ``kind = "ruses"``."""
 
 import functools
-import inspect
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
+from frailtyfit.analyses.gallery import SelectionEffect, selection_effect
 from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
 from frailtyfit.cli.described import described, model_of
+from frailtyfit.cli.model_file import within
 from frailtyfit.cli.settings import Settings, parse
 from frailtyfit.core.description import Description
-from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.core.progress import with_progress
 from frailtyfit.report.document import Document, Figure, Section
-from frailtyfit.report.ruses import SHOWS, SIZE, RuseCurves
+from frailtyfit.report.plot.gallery import SIZE, draw
 
 Described = dict[str, Any]
 
@@ -55,16 +56,9 @@ class Ruse(Settings):
     share: float | None = None
     calibrated: str | None = None
 
-    def picture(self, folder: Path) -> RuseCurves:
-        if self.show not in SHOWS:
-            raise unknown("kind of picture to show called", self.show, SHOWS)
-        given = self.model_dump(exclude={"title", "lesson", "show", "log"}, exclude_none=True)
-        taken = inspect.signature(SHOWS[self.show]).parameters
-        for key in given.keys() - taken.keys():
-            raise unknown(f"key, with show = {self.show!r}, called", key, taken)
-        if missing := [k for k, x in taken.items() if x.default is x.empty and k not in given]:
-            raise InputError(f"show = {self.show!r} also needs {listing(missing)}.")
-        return SHOWS[self.show](**{key: _built(key, value, folder) for key, value in given.items()})
+    def effect(self, folder: Path) -> SelectionEffect:
+        given = self.model_dump(exclude={"title", "lesson", "log"}, exclude_none=True)
+        return selection_effect(**{key: _built(key, value, folder) for key, value in given.items()})
 
 
 class Gallery(Settings):
@@ -77,14 +71,12 @@ class Gallery(Settings):
 def run(settings: dict[str, Any], folder: Path) -> Document:
     gallery = parse(Gallery, settings)
     document = Document(gallery.title, description=gallery.description)
-    for name, ruse in gallery.ruses.items():
-        try:
-            picture = ruse.picture(folder)
-        except InputError as error:
-            raise InputError(f"In [ruses.{name}]: {error}") from None
+    for name, ruse in with_progress(gallery.ruses.items(), "examples"):
+        with within(f"[ruses.{name}]"):
+            effect = ruse.effect(folder)
         title, lesson = ruse.title or name, " ".join(ruse.lesson.split())
-        figure = Figure(title, functools.partial(picture.draw, log=ruse.log), SIZE, name)
-        paragraphs = [text for text in (lesson, " ".join(picture.findings)) if text]
+        figure = Figure(title, functools.partial(draw, effect, ruse.log), SIZE, name)
+        paragraphs = [text for text in (lesson, " ".join(effect.findings)) if text]
         document.sections.append(Section(title, [*paragraphs, figure]))
-        document.results[name] = {"findings": list(picture.findings), "curves": picture.frame()}
+        document.results[name] = {"findings": list(effect.findings), "curves": effect.frame()}
     return document

@@ -1,9 +1,10 @@
 """A gallery of selection effects: ways to show what a population does that its members do not.
 
-Each function in `SHOWS` makes one picture from the general models. Its findings are computed, so
-they stay true when the parameters change.
+Each function in `SHOWS` makes one set of curves from the general models. Its findings are
+computed, so they stay true when the parameters change.
 """
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,18 +15,19 @@ from scipy import integrate
 
 from frailtyfit.analyses import selection
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, listing, number, unknown
 from frailtyfit.projection.assessment import assess
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.report.plot import style
+from frailtyfit.projection.interventions import Intervention
 
 POINTS = 300
 UNCHANGED = ", no change"  # marks the curve that a seen one of the same name is compared with
-SIZE = (6.0, 3.3)
+Treatment = Intervention | Sequence[Intervention] | None
 
 
 @dataclass(frozen=True)
-class RuseCurves:
-    """Curves against `x`: those that are `seen`, drawn solid, and the `hidden` ones, dashed."""
+class SelectionEffect:
+    """Curves against `x`: those that would be `seen`, and the `hidden` ones behind them."""
 
     x: Array
     seen: Mapping[str, Array]
@@ -35,27 +37,8 @@ class RuseCurves:
     ylabel: str = "Hazard"
 
     def frame(self) -> pd.DataFrame:
+        """A column `x`, and one for each curve."""
         return pd.DataFrame({"x": self.x, **self.seen, **self.hidden})
-
-    def draw(self, figure: Any, log: bool = False) -> None:
-        ax = style.axes(figure.subplots())
-        order = [*self.seen, *self.hidden]
-        for label, y in {**self.seen, **self.hidden}.items():
-            look = {"linewidth": 2} if label in self.seen else {"linewidth": 1.3, "linestyle": "--"}
-            place = order.index(label.removesuffix(UNCHANGED))
-            color = style.PALETTE[place % len(style.PALETTE)]
-            ax.plot(self.x, y, label=style.literal(label), color=color, **look)
-        ax.set(xlabel=self.xlabel, ylabel=self.ylabel, xlim=(self.x[0], self.x[-1]))
-        if log:
-            ax.set_yscale("log")
-        # A group that has died out can have a hazard that would flatten everything else.
-        top = np.nanmax(np.ma.masked_invalid(list(self.seen.values())).filled(np.nan))
-        if 0 < (limit := top * (10 if log else 3)) < ax.get_ylim()[1]:
-            least = min(np.min(y, where=y > 0, initial=top) for y in self.frame().to_numpy().T[1:])
-            ax.set_ylim(least / 1.5 if log else 0, limit)
-        if not log and min(np.nanmin(y) for y in self.seen.values()) < 0:
-            ax.axhline(0, color="#999999", linewidth=0.8)
-        figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
 
 
 def _course(name: str, x: Array, y: Array) -> str:
@@ -94,7 +77,7 @@ def _start(model: Any, until: float) -> float:
     return assess(model, times=[until], horizon=until).from_age
 
 
-def _forecast(model: Any, intervention: Any, until: float) -> tuple[Array, Forecast]:
+def _forecast(model: Any, intervention: Treatment, until: float) -> tuple[Array, Forecast]:
     x = _grid(until, _start(model, until))
     return x, assess(model, intervention, times=x, horizon=until, draws=0)
 
@@ -103,28 +86,28 @@ def _split(table: pd.DataFrame, by: str, column: str = "hazard") -> dict[str, Ar
     return {str(label): part[column].to_numpy() for label, part in table.groupby(by, sort=False)}
 
 
-def groups(model: Any, until: float) -> RuseCurves:
+def groups(model: Any, until: float) -> SelectionEffect:
     """The population's hazard beside its groups'."""
     x, forecast = _forecast(model, None, until)
     pooled = _split(forecast.curves, "scenario")["baseline"]
     mix = forecast.table("risk_mix").query("scenario == 'baseline'")
     own = {f"group {k}": y for k, y in _split(mix, "group").items()} if "hazard" in mix else {}
-    return RuseCurves(
+    return SelectionEffect(
         x, {"population": pooled}, own, [_course("The population's hazard", x, pooled)]
     )
 
 
-def populations(model: Any, other: Any, until: float) -> RuseCurves:
+def populations(model: Any, other: Any, until: float) -> SelectionEffect:
     """Two populations' hazards."""
     x = _grid(until, max(_start(source, until) for source in (model, other)))
     seen = {
         name: _split(assess(source, times=x, horizon=until).curves, "scenario")["baseline"]
         for name, source in (("first population", model), ("second population", other))
     }
-    return RuseCurves(x, seen, {}, [_crossings("The hazards", x, *seen.values())])
+    return SelectionEffect(x, seen, {}, [_crossings("The hazards", x, *seen.values())])
 
 
-def causes(model: Any, until: float, intervention: Any = None) -> RuseCurves:
+def causes(model: Any, until: float, intervention: Treatment = None) -> SelectionEffect:
     """The observed hazard of each cause, and with an intervention what it would have been."""
     x, forecast = _forecast(model, intervention, until)
     table = forecast.table("causes")
@@ -134,12 +117,12 @@ def causes(model: Any, until: float, intervention: Any = None) -> RuseCurves:
     if intervention is None:
         (first, own), *rest = before.items()
         found = [_crossings(f"The hazards of {first} and {name}", x, own, y) for name, y in rest]
-        return RuseCurves(x, before, {}, found)
+        return SelectionEffect(x, before, {}, found)
     found = [_at_end(f"hazard of {name}", until, after[name], y) for name, y in before.items()]
-    return RuseCurves(x, after, {name + UNCHANGED: y for name, y in before.items()}, found)
+    return SelectionEffect(x, after, {name + UNCHANGED: y for name, y in before.items()}, found)
 
 
-def system(components: Any, until: float, needed: int = 1, common: Any = None) -> RuseCurves:
+def system(components: Any, until: float, needed: int = 1, common: Any = None) -> SelectionEffect:
     """A redundant system's hazard beside its components'."""
     x = _grid(until)
 
@@ -157,20 +140,20 @@ def system(components: Any, until: float, needed: int = 1, common: Any = None) -
         _course("The system's hazard", x, whole),
         _crossings("It and the best component's", x, whole, best),
     ]
-    return RuseCurves(x, {"system": whole}, own, found)
+    return SelectionEffect(x, {"system": whole}, own, found)
 
 
-def treatment(model: Any, intervention: Any, until: float) -> RuseCurves:
+def treatment(model: Any, intervention: Treatment, until: float) -> SelectionEffect:
     """The population's hazard with and without an intervention."""
     x, forecast = _forecast(model, intervention, until)
     hazards = _split(forecast.curves, "scenario")
     seen = {"no change": hazards["baseline"], "with the change": hazards["standardized"]}
     before, after = seen.values()
     found = [_crossings("The hazards", x, before, after), _at_end("hazard", until, after, before)]
-    return RuseCurves(x, seen, {}, found)
+    return SelectionEffect(x, seen, {}, found)
 
 
-def trial(model: Any, intervention: Any, until: float) -> RuseCurves:
+def trial(model: Any, intervention: Treatment, until: float) -> SelectionEffect:
     """The control arm's hazard less the treated arm's."""
     x, forecast = _forecast(model, intervention, until)
     hazards = _split(forecast.curves, "scenario")
@@ -179,18 +162,18 @@ def trial(model: Any, intervention: Any, until: float) -> RuseCurves:
         _course("The apparent benefit", x, effect),
         _crossings("The arms' hazards", x, hazards["baseline"], hazards["standardized"]),
     ]
-    return RuseCurves(
+    return SelectionEffect(
         x, {"apparent benefit": effect}, {}, found, "Time", "Control less treated hazard"
     )
 
 
-def gain(model: Any, intervention: Any, until: float) -> RuseCurves:
+def gain(model: Any, intervention: Treatment, until: float) -> SelectionEffect:
     """The rise in survival, by the standardized and the traditional assessment."""
     x, forecast = _forecast(model, intervention, until)
     curves, years = _split(forecast.curves, "scenario", "survival_gain"), forecast.summary()["gain"]
     shown = [name for name in ("standardized", "traditional") if name in curves]
     found = [f"The {name} gain up to {until:g} is {years[name]:.3g}." for name in shown]
-    return RuseCurves(
+    return SelectionEffect(
         x, {name: curves[name] for name in shown}, {}, found, ylabel="Gain in survival"
     )
 
@@ -202,17 +185,19 @@ def progress(
     until: float,
     start: float | None = None,
     stop: float | None = None,
-) -> RuseCurves:
+) -> SelectionEffect:
     """The death rate at one age, year by year."""
     x = np.linspace(0, until, 121)
     table = selection.progress(model, rate, years=x, ages=age, start=start, stop=stop)
     seen, hidden = (table[f"{name}_hazard"].to_numpy() for name in ("observed", "persistent"))
     found = [_course("The observed hazard", x, seen)]
     lasting = {"if the year's rates persisted": hidden}
-    return RuseCurves(x, {"observed": seen}, lasting, found, "Year", f"Hazard at age {age:g}")
+    return SelectionEffect(x, {"observed": seen}, lasting, found, "Year", f"Hazard at age {age:g}")
 
 
-def period_table(model: Any, rate: Any, until: float, start: float | None = None) -> RuseCurves:
+def period_table(
+    model: Any, rate: Any, until: float, start: float | None = None
+) -> SelectionEffect:
     """Death rates by age in year 0, after past progress."""
     life = selection.period_bias(model, rate, start=start).iloc[0]
     x = _grid(until, life["age"])
@@ -222,12 +207,14 @@ def period_table(model: Any, rate: Any, until: float, start: float | None = None
         f"lived under the same individual rates would have {life['persistent_life']:.4g}."
     ]
     seen, hidden = (table[f"{name}_hazard"].to_numpy() for name in ("observed", "persistent"))
-    return RuseCurves(
+    return SelectionEffect(
         x, {"period table": seen}, {"if today's rates persisted": hidden}, found, "Age"
     )
 
 
-def growth(model: Any, intervention: Any, until: float, birth_rates: Any = None) -> RuseCurves:
+def growth(
+    model: Any, intervention: Treatment, until: float, birth_rates: Any = None
+) -> SelectionEffect:
     """The crude death rate of a population that reproduces."""
     x = _grid(until)
     table = selection.growing_population(model, intervention, times=x, birth_rates=birth_rates)
@@ -237,10 +224,10 @@ def growth(model: Any, intervention: Any, until: float, birth_rates: Any = None)
         _crossings("It and the rate without the change", x, after, before),
     ]
     seen = {"no change": before, "with the change": after}
-    return RuseCurves(x, seen, {}, found, "Years since the change", "Crude death rate")
+    return SelectionEffect(x, seen, {}, found, "Years since the change", "Crude death rate")
 
 
-def relative_survival(model: Any, disease: Any, until: float) -> RuseCurves:
+def relative_survival(model: Any, disease: Treatment, until: float) -> SelectionEffect:
     """Relative survival, and what it would be without its selection term."""
     x = _grid(until, _start(model, until))
     table = selection.relative_survival(model, disease, times=x, draws=0)
@@ -250,7 +237,7 @@ def relative_survival(model: Any, disease: Any, until: float) -> RuseCurves:
     alone = seen * np.exp(integrate.cumulative_trapezoid(parts, x, initial=0))
     found = [_course("Relative survival", x, seen)]
     hidden = {"from individual excess alone": alone}
-    return RuseCurves(x, {"observed": seen}, hidden, found, "Time", "Relative survival")
+    return SelectionEffect(x, {"observed": seen}, hidden, found, "Time", "Relative survival")
 
 
 def logistic(
@@ -262,7 +249,7 @@ def logistic(
     until: float,
     share: float = 0.5,
     calibrated: str = "untreated",
-) -> RuseCurves:
+) -> SelectionEffect:
     """The traditional overstatement of a treatment's gain, by the strength of the risk factor."""
     x = np.unique(risk_odds_ratios)
     table = selection.logistic_gains(
@@ -288,13 +275,41 @@ def logistic(
     else:
         words = f"understated by up to {-low:.2g} percent, or overstated by up to {high:.2g}"
     found = [f"The gain is {words}."]
-    return RuseCurves(x, seen, {}, found, "Odds ratio of the risk factor", "Overstatement, percent")
+    return SelectionEffect(
+        x, seen, {}, found, "Odds ratio of the risk factor", "Overstatement, percent"
+    )
 
 
-SHOWS: dict[str, Callable[..., RuseCurves]] = {
+SHOWS: dict[str, Callable[..., SelectionEffect]] = {
     show.__name__: show
     for show in (
         *(groups, populations, causes, system, treatment, trial, gain),
         *(progress, period_table, growth, relative_survival, logistic),
     )
 }
+
+
+def selection_effect(show: str, *, until: float, **arguments: Any) -> SelectionEffect:
+    """One example of what a population does that its members do not, as in `frailtyfit run ruses`.
+
+    Args:
+        show: What to compute. With a `model`: ``"groups"``, ``"causes"`` or ``"populations"`` (and
+            an `other`). With an `intervention` too: ``"treatment"``, ``"trial"``, ``"gain"`` or
+            ``"growth"``. With a `rate` of progress: ``"progress"`` (and an `age`) or
+            ``"period_table"``. Also ``"relative_survival"``, ``"system"`` and ``"logistic"``.
+        until: The last age or time.
+        **arguments: The keys of an entry in the gallery's model file, as Python objects.
+
+    Returns:
+        An object whose `frame()` is a table of the curves, at a fit's central estimate. Its
+        `findings` are sentences on their turning points and crossings.
+    """
+    if show not in SHOWS:
+        raise unknown("kind of picture to show called", show, SHOWS)
+    arguments["until"] = number("until", until, 0, strict=True)
+    taken = inspect.signature(SHOWS[show]).parameters
+    for key in arguments.keys() - taken.keys():
+        raise unknown(f"key, with show = {show!r}, called", key, taken)
+    if missing := [k for k, x in taken.items() if x.default is x.empty and k not in arguments]:
+        raise InputError(f"show = {show!r} also needs {listing(missing)}.")
+    return SHOWS[show](**arguments)
