@@ -180,9 +180,18 @@ class Law(Formula):
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         """Draw frailties, for scalar parameters."""
 
+    def _spreads(self) -> list[str]:
+        """The parameters, such as a variance, whose value of 0 means no frailty."""
+        return [p.name for p in self.parameters() if p.edges == (-1,)]
+
     def _nests(self) -> Sequence[Nest]:
-        spreads = [p.name for p in self.parameters() if p.edges == (-1,)]
+        spreads = self._spreads()
         return [Nest("no frailty", dict.fromkeys(spreads, 0.0))] if spreads else []
+
+    def _floored(self, p: Values) -> dict[str, Value]:
+        """Its values with no exact 0 to divide by. At 1e-20, results equal their limits."""
+        plain = [name for name in self._spreads() if isinstance(p.get(name), float | np.ndarray)]
+        return {**p, **{name: np.maximum(p[name], 1e-20) for name in plain}}
 
     def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
         """log E[Z^k exp(-s Z)]: a cluster's part of the likelihood."""
@@ -218,6 +227,10 @@ class Law(Formula):
     def _log_kernel(self, xp: Namespace, u: Array, p: Values) -> Value | None:
         """The log density of log Z at `u`, up to a constant; None if it has no closed form."""
         return None
+
+    @property
+    def _has_kernel(self) -> bool:
+        return type(self)._log_kernel is not Law._log_kernel
 
     def _atoms(self, xp: Namespace, p: Values) -> list[tuple[Value, Value]]:
         """Each point's log share and log value, if the law is not `continuous`."""

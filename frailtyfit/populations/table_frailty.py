@@ -20,7 +20,6 @@ from frailtyfit.core.errors import InputError, listing, number, unknown
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Law, Parameter, Values
 from frailtyfit.hazards.laws import Gamma, InverseGaussian, PositiveStable, PowerVariance
-from frailtyfit.populations.population import floored
 from frailtyfit.populations.survival import Frailty
 
 LEAST = 1e-250  # stands for a cumulative hazard of 0, at which a stable law's mean is infinite
@@ -104,7 +103,7 @@ class TableHazard(Baseline):
 
     @functools.cached_property
     def _values(self) -> Values:
-        return floored(self._law._fixed())
+        return self._law._floored(self._law._fixed())
 
     @functools.cached_property
     def _bands(self) -> tuple[Array, Array, Array]:
@@ -175,7 +174,7 @@ def _inverse(law: Law, p: Values, population: Array) -> Array:
 
 
 def _log_population(law: Law, log_s: Array) -> Array:
-    return np.log(np.maximum(-law.log_laplace(NUMPY, log_s, floored(law._fixed())), LEAST))
+    return np.log(np.maximum(-law.log_laplace(NUMPY, log_s, law._floored(law._fixed())), LEAST))
 
 
 @functools.lru_cache(maxsize=32)

@@ -6,6 +6,7 @@ units x 1, or broadcast to that.
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -16,13 +17,19 @@ from scipy.optimize import elementwise
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.hazards.base import Law, Values
 from frailtyfit.hazards.laws import Gamma
-from frailtyfit.inference.frailties.densities import LEAST_VARIANCE, Atoms, atoms_of
+from frailtyfit.inference.frailties.densities import (
+    LEAST_VARIANCE,
+    NO_EXPOSURE,
+    Atoms,
+    atoms_of,
+    given_history,
+    is_sampled,
+)
 
 CELLS = 1_000_000  # array elements worked on at once
 FEW_EVENTS = 8  # with more, a law's own formulas cost more than the grid
 FOR_INTEGRALS, FOR_QUANTILES = 0.05, 0.015  # steps of the grid
 NEGLIGIBLE = 34.0  # atoms this far below the heaviest, in logs, are left out
-NO_EXPOSURE = -1e5  # stands for log 0
 
 
 def runs(costs: Array, most: float) -> Iterator[slice]:
@@ -65,7 +72,7 @@ class Evidence:
         exposure: Array | None = None,
         factors: Factors | None = None,
     ) -> None:
-        self.law, self.p, self.factors = law, p, factors
+        self.law, self.p, self.factors = law, law._floored(p), factors
         self.events = np.zeros((1, 1), dtype=int) if events is None else events
         self.exposure = np.zeros((1, 1, 1)) if exposure is None else exposure
         self.all_events, self.all_exposure = self.events[:, 0], self.exposure[0, :, 0]
@@ -86,12 +93,12 @@ class Evidence:
         """The atoms between those that the most and the least reassuring history leave likely."""
         if atoms.edges is None:
             return atoms
-        z, kept = np.exp(atoms.u), []
+        kept = []
         for events, exposure in (
             (self.events.min(), self.exposure.max(axis=1, keepdims=True) + more),
-            (self.all_events.max() + 1, self.exposure.min(axis=1, keepdims=True)),
+            (math.ceil(self.all_events.max()) + 1, self.exposure.min(axis=1, keepdims=True)),
         ):
-            masses = atoms.log_masses + events * atoms.u - exposure * z
+            masses = given_history(self.law, self.p, atoms, events, exposure)
             likely = masses > masses.max(axis=-1, keepdims=True) - NEGLIGIBLE
             kept += np.flatnonzero(likely.any(axis=(0, 1))).tolist()
         return atoms.between(min(kept), max(kept) + 1)
@@ -100,7 +107,9 @@ class Evidence:
         """Runs of units, each with the log mass of its history at every atom."""
         z, size = np.exp(atoms.u), max(len(atoms.log_masses), len(self.exposure))
         for units in runs(np.full(len(self.events), size * atoms.u.shape[-1]), CELLS):
-            masses = atoms.log_masses + self.events[units] * atoms.u - self.exposure[:, units] * z
+            masses = given_history(
+                self.law, self.p, atoms, self.events[units], self.exposure[:, units]
+            )
             if self.factors is not None:
                 self.factors.multiply(masses, z, units)
             yield units, masses
@@ -115,7 +124,8 @@ class Evidence:
             log_s = np.maximum(log_more, np.full(self.exposure.shape, NO_EXPOSURE))
             chance, mean = law._survivors(log_s, self.p, 1)
             return chance, np.broadcast_to(mean, chance.shape)
-        if law.continuous and self.factors is None and k.max() <= FEW_EVENTS:
+        by_formula = is_sampled(law) or (law.continuous and k.max() <= FEW_EVENTS)
+        if by_formula and self.factors is None:
             log_s = np.maximum(np.logaddexp(np.log(self.exposure), log_more), NO_EXPOSURE)
             before = law.log_moment(NUMPY, k, log_s, self.p) if k.any() else 0.0
             chance = law.log_laplace(NUMPY, log_s, self.p) + before

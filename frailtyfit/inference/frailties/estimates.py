@@ -137,7 +137,7 @@ def kendall_tau(
         for some in runs(np.full(rows.size, 300 * law.cost), CELLS):
             values = {name: rows.values[name][some, None] for name in law._estimated()}
             p = Population(NUMPY, structure, values).law_values(structure.groups[0])
-            taus.append(np.ravel(_tau(law, p)) + np.zeros(some.stop - some.start))
+            taus.append(np.ravel(_tau(law, law._floored(p))) + np.zeros(some.stop - some.start))
     # Rounding clears what the floor under a variance of 0, or the quadrature, leaves behind.
     tau = np.concatenate(taus).clip(0, 1)
     found = rows.summarise("tau", np.where(tau < 1e-11, 0.0, tau), level)
