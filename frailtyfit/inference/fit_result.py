@@ -12,6 +12,7 @@ from scipy import special
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ConvergenceWarning, IdentifiabilityWarning, InputError, unknown
+from frailtyfit.core.progress import counting_steps
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.maximise import Optimum
@@ -125,6 +126,7 @@ class Fit(Estimate):
             )
         return self._intervals[name, level]
 
+    @counting_steps("profile intervals")
     def summary(self, *, level: float = 0.95, method: str = "auto") -> pd.DataFrame:
         """A row for each parameter, with `estimate`, `se`, `lower`, `upper` and `interval`.
 
@@ -161,6 +163,7 @@ class Fit(Estimate):
     def _distribution(self) -> SamplingDistribution:
         return SamplingDistribution(self._likelihood, self._optimum, self._covariance)
 
+    @counting_steps("drawing parameters")
     def _draws(self, count: int | None, rng: np.random.Generator) -> Draws:
         count, theta = DEFAULT_DRAWS if count is None else count, self._optimum.theta[None]
         cautions: tuple[Warning, ...] = ()

@@ -10,6 +10,7 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import IdentifiabilityWarning, InputError, listing
 from frailtyfit.core.newton import Evaluation, Objective, optimise, pulled, resolution
+from frailtyfit.core.progress import count_step, counting_steps
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 from frailtyfit.likelihoods.nesting import Restriction, Simpler, nesting
 
@@ -88,12 +89,16 @@ class Search:
         tolerance: float = 1e-11,
     ) -> None:
         axes = likelihood.coordinates
-        self.likelihood, self.objective = likelihood, objective or likelihood.evaluate
+        self.likelihood, self._objective = likelihood, objective or likelihood.evaluate
         self.held = np.zeros(len(axes), dtype=bool) if held is None else held
         self.tolerance = tolerance
         self.limits = np.array([axis.limit for axis in axes])
         self.lower = np.array([-1 in axis.edges for axis in axes], dtype=bool)
         self.upper = np.array([1 in axis.edges for axis in axes], dtype=bool)
+
+    def objective(self, theta: Array) -> Evaluation:
+        count_step()
+        return self._objective(theta)
 
     def _facing_edge(self, theta: Array) -> Array:
         return np.where(theta < 0, self.lower, self.upper)
@@ -381,6 +386,7 @@ class _Survey:
         return best if np.array_equal(ordered, best.theta) else self._optimum(whole, ordered)
 
 
+@counting_steps("fitting")
 def maximise(likelihood: Likelihood, starts: list[Array] | None = None) -> Optimum:
     """The best maximum from the likelihood's own starting points, or first from `starts`."""
     return _Survey(likelihood, starts).maximum()

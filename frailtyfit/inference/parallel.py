@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.errors import ConvergenceWarning, FrailtyfitWarning, InputError, warn, whole
-from frailtyfit.core.progress import with_progress
+from frailtyfit.core.progress import counting_steps, with_progress
 
 MAX_REPLICATES = 1_000_000
 MAX_RESTARTS = 30  # of workers that were killed, before the jobs left are given up
@@ -87,7 +87,7 @@ _WORKPLACE = _Workplace()
 
 
 def _attempt(task: Task, position: int, job: Any, seed: np.random.SeedSequence) -> _Attempt:
-    with _WORKPLACE.job() as cautions:
+    with _WORKPLACE.job() as cautions, counting_steps("a job", shown=False):
         try:
             result = task(job, np.random.default_rng(seed))
         except (Failed, InputError) as error:

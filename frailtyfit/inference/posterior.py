@@ -21,6 +21,7 @@ from frailtyfit.core.errors import (
     warn,
 )
 from frailtyfit.core.prior import Prior
+from frailtyfit.core.progress import with_progress
 from frailtyfit.inference import compatibility
 from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.inference.estimate import Estimate, checked_level
@@ -30,6 +31,7 @@ from frailtyfit.likelihoods.base import Likelihood
 
 MAX_R_HAT, MIN_ESS, MAX_PARETO_K = 1.01, 400, 0.7  # Vehtari et al. (2021; 2024)
 FAILED_R_HAT = 1.1
+LOO_UNITS = 1000  # smoothed at once
 MAX_POINTWISE = 50_000_000  # draws x units held in memory
 UNCLUSTERED = (
     "The model has no frailty, so this posterior treats the rows of a cluster as independent, and "
@@ -146,9 +148,8 @@ class Posterior(Estimate):
         """Chains x draws x units, for one repeat of each unit; None if that would be too large."""
         if len(self._flat) * len(self._likelihood.pointwise(self._flat[0])) > MAX_POINTWISE:
             return None
-        return np.array([self._likelihood.pointwise(x) for x in self._flat]).reshape(
-            *self._theta.shape[:2], -1
-        )
+        by_draw = [self._likelihood.pointwise(x) for x in with_progress(self._flat, "draws")]
+        return np.reshape(by_draw, (*self._theta.shape[:2], -1))
 
     @functools.cached_property
     def idata(self) -> Any:
@@ -196,7 +197,9 @@ class Posterior(Estimate):
         varies = np.ptp(pointwise, axis=(0, 1)) > 1e-12
         elpd, k = pointwise[0, 0].copy(), np.zeros(len(varies))
         efficiency = min(self._diagnostics["ess_bulk"].mean() / len(self._flat), 1)
-        elpd[varies], k[varies] = compatibility.leave_one_out(pointwise[..., varies], efficiency)
+        batches = np.array_split(np.flatnonzero(varies), varies.sum() // LOO_UNITS + 1)
+        for units in with_progress(batches, "groups of units left out"):
+            elpd[units], k[units] = compatibility.leave_one_out(pointwise[..., units], efficiency)
         fitted = special.logsumexp(pointwise, axis=(0, 1)) - np.log(len(self._flat))
         repeats = 1.0 if self._likelihood.repeats is None else self._likelihood.repeats
         return pd.DataFrame({"elpd": elpd, "fitted": fitted, "pareto_k": k, "repeats": repeats})

@@ -8,6 +8,7 @@ from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.progress import with_progress
 from frailtyfit.inference.frailties.conditional import CELLS, runs
 from frailtyfit.inference.frailties.estimates import cautious_draws
 from frailtyfit.inference.frailties.histories import (
@@ -39,7 +40,7 @@ def _exposures(hazards: Hazards, index: Array, frail: bool) -> Array:
 
 def _conditional(hazards: Hazards, units: Units) -> Array:
     result = np.empty((len(units.of_row), 2))
-    for some in runs(units.sizes, CELLS / 64):
+    for some in with_progress(runs(units.sizes, CELLS / 64), "groups of residuals"):
         index, starts = units.rows(np.arange(some.start, some.stop))
         own = units.of_row[index] - some.start
         chances, means = (x[:, :, own] for x in Histories(hazards, index, starts).membership())
@@ -64,7 +65,7 @@ def _population(hazards: Hazards, units: Units) -> Array:
     if sequential:
         sizes = np.arange(len(order)) - units.first[unit] + 1
     result = np.empty((len(order), 2))
-    for some in runs(sizes, CELLS / 64):
+    for some in with_progress(runs(sizes, CELLS / 64), "groups of residuals"):
         own = order[some]
         index, starts = own, np.arange(len(own))
         if sequential or together:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.progress import with_progress
 from frailtyfit.inference.maximise import FLAT, Optimum
 from frailtyfit.inference.profile import Trace
 from frailtyfit.likelihoods.base import EDGE, Likelihood
@@ -104,7 +105,8 @@ class SamplingDistribution:
         theta, expected, rows = self._points(z), (z**2).sum(axis=1), np.arange(count)
 
         def excess(rows: Array) -> Array:
-            values = np.array([self.likelihood.evaluate(x, 0).value for x in theta[rows]])
+            points = with_progress(theta[rows], "checking draws")
+            values = np.array([self.likelihood.evaluate(x, 0).value for x in points])
             return np.nan_to_num(2 * (self.optimum.at.value - values), nan=np.inf) / (
                 expected[rows] + 2
             )

@@ -15,6 +15,7 @@ from scipy import special
 from scipy.optimize import elementwise
 
 from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.progress import count_step
 from frailtyfit.hazards.base import Law, Values
 from frailtyfit.hazards.laws import Gamma
 from frailtyfit.inference.frailties.densities import (
@@ -32,10 +33,10 @@ FOR_INTEGRALS, FOR_QUANTILES = 0.05, 0.015  # steps of the grid
 NEGLIGIBLE = 34.0  # atoms this far below the heaviest, in logs, are left out
 
 
-def runs(costs: Array, most: float) -> Iterator[slice]:
+def runs(costs: Array, most: float) -> list[slice]:
     """Consecutive runs of items whose costs add up to about `most`."""
     ends = np.append(np.flatnonzero(np.diff(np.cumsum(costs) // most)) + 1, len(costs))
-    return map(slice, [0, *ends[:-1].tolist()], ends.tolist())
+    return list(map(slice, [0, *ends[:-1].tolist()], ends.tolist()))
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,7 @@ class Evidence:
             )
             if self.factors is not None:
                 self.factors.multiply(masses, z, units)
+            count_step()
             yield units, masses
 
     def after(self, log_more: Array | float = -np.inf) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError, warn
+from frailtyfit.core.progress import with_progress
 from frailtyfit.hazards.base import NO_FRAILTY, Law, Values
 from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.hazards.laws import Gamma, PositiveStable
@@ -83,7 +84,8 @@ def frailties(
     hazards, units, parts = Hazards(rows), Units(source), []
     cost = source.structure.cost**0.5
     with np.errstate(all="ignore"):
-        for some in runs(units.sizes, CELLS / (4 * rows.size * cost)):
+        batches = runs(units.sizes, CELLS / (4 * rows.size * cost))
+        for some in with_progress(batches, "groups of frailties"):
             histories = Histories(hazards, *units.rows(np.arange(some.start, some.stop)))
             parts.append(pd.DataFrame((_groups if mixed else _frailty)(histories, rows, level)))
     table = pd.concat(parts).set_axis(units.labels)
