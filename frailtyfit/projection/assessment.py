@@ -16,6 +16,7 @@ from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, Source, draws_of
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.projection.clock import on_clock
+from frailtyfit.projection.context import MAX_CELLS
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.families import Family, family_of
 from frailtyfit.projection.forecast import Forecast
@@ -30,7 +31,6 @@ from frailtyfit.projection.interventions import (
 from frailtyfit.projection.request import Request, check_options
 from frailtyfit.projection.valuation import Outcome
 
-MAX_CELLS = 50_000_000  # draws x times
 RESERVED = ("life_years", "gain", "overstatement", "survival", "hazard", "draw", "scenario")
 END_OPTIONS = ("censor", "horizon")  # two names for the end of a simulation's follow-up
 

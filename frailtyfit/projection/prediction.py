@@ -29,7 +29,8 @@ from frailtyfit.inference.frailties.histories import (
 from frailtyfit.likelihoods.survival.model_frame import background_ages
 from frailtyfit.likelihoods.survival.rows import pick
 from frailtyfit.populations.survival import SurvivalModel
-from frailtyfit.projection.assessment import MAX_CELLS, checked_times
+from frailtyfit.projection.assessment import checked_times
+from frailtyfit.projection.context import MAX_CELLS
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interpolated_draws import Curves, interpolated_quantiles
 from frailtyfit.projection.survival.profiles import Target

@@ -1,6 +1,5 @@
 """Years of healthy life: remaining life with each year weighted by survivors' mean quality."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +8,12 @@ import pandas as pd
 from scipy import special
 
 from frailtyfit.analyses.health.weighted import Weighted, names
-from frailtyfit.analyses.selection.sources import Sources, listed
+from frailtyfit.analyses.selection.sources import Comparison, listed
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
+from frailtyfit.core.errors import ForecastWarning, InputError, number
 from frailtyfit.data.graduation import AgeBands
 from frailtyfit.projection.clock import crushing_discounts, on_clock
+from frailtyfit.projection.context import checked_horizon
 from frailtyfit.projection.valuation import Outcome, Quality
 
 DEPLETED = 1e-3  # the survival or discount factor past which a later age gets its own forecast
@@ -52,17 +52,16 @@ def healthy_years(
     if isinstance(quality, Quality):
         raise InputError("Give the amount of quality itself, without Quality(), and discount=.")
     outcome: Outcome = Quality(quality, discount=discount, per=per, by=by, name="quality")
-    sources = Sources([source], [target], draws, seed, level)
-    people = sources.each[0]
-    people = replace(people, draws=people.draws.in_unit(time_unit), target_weights=target_weights)
-    end = math.inf if horizon is None else number("horizon", horizon, 0, strict=True, infinite=True)
+    study = Comparison([source], [target], draws, seed, level, time_unit)
+    people = replace(study.populations[0], target_weights=target_weights)
+    end = checked_horizon(horizon)
     ages = np.unique(listed("An age", people.start if ages is None else ages, 0))
     if ages[-1] >= end:
         raise InputError(f"The horizon, {end:g}, must come after every age.")
     clocked = on_clock([outcome], people.draws, ages[0])
-    (outcome,), said = clocked.outcomes, (*sources.rows.cautions, *clocked.cautions)
+    study.keep(clocked.cautions)
+    (outcome,), left = clocked.outcomes, ages
     parts: list[Array] = []
-    cautions, left = {str(x): x for x in said}, ages
     kinds = [
         replace(outcome, amount=1.0, name="life")._read(periods=outcome._clock.periods),
         outcome,
@@ -76,11 +75,10 @@ def healthy_years(
             for age in left.tolist()
         ]
         projection = people.project(left, start=left[0], horizon=end, outcomes=outcomes)
-        cautions |= {str(x): x for x in projection.cautions}
+        study.keep(projection.cautions)
         if not parts:
             lifetime = float(projection.totals["baseline"]["life_years"][0])
-            doubts = crushing_discounts([outcome], people.draws.time_unit, lifetime)
-            cautions |= {str(x): x for x in doubts}
+            study.keep(crushing_discounts([outcome], people.draws.time_unit, lifetime))
         totals = np.array([projection.totals["baseline"][x.name] for x in outcomes])
         worth = projection.curves["baseline"]["survival"] * np.exp(
             outcome._force * (left[0] - left)
@@ -91,11 +89,9 @@ def healthy_years(
         left = left[count:]
     life, healthy = np.concatenate(parts, axis=1).transpose(0, 2, 1)
     if np.isinf(life[0]).any():
-        cautions[""] = ForecastWarning("Life expectancy is infinite. Give a horizon or a discount.")
-    for caution in cautions.values():
-        warn(caution)
+        study.keep([ForecastWarning("Life expectancy is infinite. Give a horizon or a discount.")])
     with np.errstate(invalid="ignore"):
-        return sources.table({"age": ages}, _columns(life, healthy)).set_index("age")
+        return study.table(pd.Index(ages, name="age"), **_columns(life, healthy))
 
 
 def _columns(life: Array, healthy: Array) -> dict[str, Array]:

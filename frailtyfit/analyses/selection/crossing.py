@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.analyses.selection.sources import Source, Sources, one_each
+from frailtyfit.analyses.selection.sources import Comparison, DrawnPopulation, one_each
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, number, unknown, warn
+from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.populations.survival import SurvivalModel
-from frailtyfit.projection.interventions import as_intervention
+from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.projection.survival.results import recentred
 from frailtyfit.projection.survival.scenarios import Scenarios
 
@@ -57,11 +57,14 @@ class _Tabulated:
 class _Modelled:
     """A measure of a source's survivors, in each draw."""
 
-    source: Source
+    source: DrawnPopulation
     measure: str
-    intervention: Any
+    intervention: Intervention | None
     start: float | None
-    cautions: dict[str, Warning]
+
+    @property
+    def scenario(self) -> str:
+        return "baseline" if self.intervention is None else "standardized"
 
     def end(self) -> float:
         """Roughly where its events are over."""
@@ -74,11 +77,10 @@ class _Modelled:
             self.source.draws.model, SurvivalModel
         ):
             return None
-        change = None if self.intervention is None else as_intervention(self.intervention)
-        centre, rows = self.source.subjects(self.start, t[-1], change)
+        centre, rows = self.source.subjects(self.start, t[-1], self.intervention)
         found = []
         for subject in [centre] if rows is centre else [centre, rows]:
-            state = Scenarios(subject).at(t)["baseline" if change is None else "standardized"]
+            state = Scenarios(subject).at(t)[self.scenario]
             if state.negative.any():
                 return None
             found.append(state.hazard if self.measure == "hazard" else np.exp(state.log_survival))
@@ -91,12 +93,12 @@ class _Modelled:
         projection = self.source.project(
             t, start=self.start, horizon=horizon, intervention=self.intervention
         )
-        curves = projection.curves["baseline" if self.intervention is None else "standardized"]
+        curves = projection.curves[self.scenario]
         if self.measure not in curves:
             raise unknown("measure, for this model, called", self.measure, curves.keys() & TIES)
         if self.measure == "remaining_life" and np.isinf(curves[self.measure][0]).all():
             raise InputError("Remaining life is infinite. Compare hazards or survival instead.")
-        self.cautions.update({str(caution): caution for caution in projection.cautions})
+        self.source.context.keep(projection.cautions)
         return curves[self.measure]
 
 
@@ -115,11 +117,12 @@ def crossovers(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """The ages at which two populations' hazard, remaining life or survival cross.
 
     Args:
-        first, second: Sources, or tabulated values as a Series or dictionary by age. Tabulated
+        first, second: Comparison, or tabulated values as a Series or dictionary by age. Tabulated
             values, and a life table's rates (at mid-band), are joined by straight lines. Without
             `second`, the first is compared with itself under `intervention` or other `targets`.
         measure: "hazard", "remaining_life" or "survival".
@@ -150,17 +153,15 @@ def crossovers(
         elif isinstance(x, LifeTable) and measure == "hazard" and intervention is None:
             sides[i] = _Tabulated.rates(x)
     rest = [i for i in (0, 1) if i not in sides]
-    sources = Sources(
-        [given[i] for i in rest], [people[i] for i in rest], draws, seed, level, intervention
-    )
-    cautions = {str(caution): caution for caution in sources.rows.cautions}
-    for i, source in zip(rest, sources.each, strict=True):
-        sides[i] = _Modelled(source, measure, intervention if i else None, start, cautions)
+    change = None if intervention is None else as_intervention(intervention)
+    sources, people = [given[i] for i in rest], [people[i] for i in rest]
+    study = Comparison(sources, people, draws, seed, level, time_unit, change)
+    for i, source in zip(rest, study.populations, strict=True):
+        sides[i] = _Modelled(source, measure, change if i else None, start)
     pair, ages = _search_ages([sides[0], sides[1]], start, until)
     with np.errstate(all="ignore"):
-        table = _found(pair, ages, sources, TIES[measure])
-    for caution in cautions.values():
-        warn(caution)
+        table = _found(pair, ages, study, TIES[measure])
+    study.warn()
     table.attrs["searched"] = (float(ages[0]), float(ages[-1]))
     return table
 
@@ -206,30 +207,30 @@ def _zero(t: Array, y: Array, i: int) -> float:
     return float(t[i] + (t[i + 1] - t[i]) * np.clip(np.nan_to_num(share, nan=1.0), 0, 1))
 
 
-def _found(sides: list[Side], ages: Array, sources: Sources, tie: float) -> pd.DataFrame:
+def _found(sides: list[Side], ages: Array, study: Comparison, tie: float) -> pd.DataFrame:
     centres = [
         replace(x, source=x.source.centre()) if isinstance(x, _Modelled) else x for x in sides
     ]
     gaps, values = _gap(sides, ages, tie)
-    band = sources.rows.summarise("gap", gaps, sources.level)
-    values = sources.rows.summarise("value", values, sources.level)["value"]
+    band = study.rows.summarise("gap", gaps, study.level)
+    values = study.rows.summarise("value", values, study.level)["value"]
     gap, rows = band["gap"], []
-    median = sources.rows.posterior and sources.rows.size > 1
+    median = study.rows.posterior and study.rows.size > 1
     clear = np.flatnonzero(gap != 0)
     for i in clear[:-1][np.diff(np.sign(gap[clear])) != 0]:
         side, t, y, level, k = np.sign(gap[i]), ages, gap, values, i
         # A posterior's median is known only to its Monte Carlo error, so the grid will do.
-        for _ in range(0 if median or not sources.each else 2):
+        for _ in range(0 if median or not study.populations else 2):
             t = np.linspace(t[k], t[k + 1], FINER)
             y, level = (x[0] for x in _gap(centres, t, tie / 1000))
             k = max(int(np.argmax(np.append(side * y[:-1] <= 0, True))) - 1, 0)
         age = _zero(t, y, k)
         row: dict[str, Any] = {"age": age}
-        if sources.rows.size > 1:
+        if study.rows.size > 1:
             row |= _limits(ages, band, i, age)
         value = float(np.interp(age, t, level))
         rows.append(row | {"value": value, "higher_after": "second" if side > 0 else "first"})
-    limits = ["age_lower", "age_upper"] if sources.rows.size > 1 else []
+    limits = ["age_lower", "age_upper"] if study.rows.size > 1 else []
     table = pd.DataFrame(rows, columns=["age", *limits, "value", "higher_after"])
     return table.astype(dict.fromkeys(["age", *limits, "value"], float))
 

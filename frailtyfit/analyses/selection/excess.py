@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.analyses.selection.sources import Sources, listed, with_limits
+from frailtyfit.analyses.selection.sources import Comparison, listed, with_limits
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.base import NO_FRAILTY
@@ -91,6 +91,7 @@ def relative_survival(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """Patients' survival over a reference's, and why its slope is not their excess risk.
 
@@ -111,22 +112,21 @@ def relative_survival(
     t = np.unique(listed("A time", times, 0))
     harm = isinstance(disease, Intervention | list | tuple)
     if harm or disease is None:
-        sources = Sources([source], [target], draws, seed, level, disease)
+        study = Comparison([source], [target], draws, seed, level, time_unit, disease)
         change = as_intervention(disease) if harm else HazardRatio(0.0, cause=EVENT)
-        if not harm and getattr(sources.rows.model, "background", None) is None:
+        if not harm and getattr(study.rows.model, "background", None) is None:
             raise InputError(
                 "Give the disease, as an intervention such as HazardRatio(3) or as a second "
                 "model; or give a model whose background= is the reference mortality."
             )
-        pairs = [sources.each[0].subjects(from_age, t[-1], change)]
+        pairs = [study.populations[0].subjects(from_age, t[-1], change)]
         measure: Any = _of_intervention if harm else _of_background
     else:
-        sources = Sources([source, disease], [None, target], draws, seed, level)
+        study = Comparison([source, disease], [None, target], draws, seed, level, time_unit)
         if from_age is None:
-            from_age = max(x.start for x in sources.each)
-        pairs, measure = [x.subjects(from_age, t[-1]) for x in sources.each], _of_two
+            from_age = max(x.start for x in study.populations)
+        pairs, measure = [x.subjects(from_age, t[-1]) for x in study.populations], _of_two
     if t[0] < (start := pairs[0][0].start):
         raise InputError(f"The comparison starts at {start:g}, so it has no time {t[0]:g}.")
-    sources.warn()
-    results = sources.over_draws(lambda *x: with_limits(lambda at: measure(*x, at), t), *pairs)
-    return sources.table({"time": t}, results)
+    results = study.over_draws(lambda *x: with_limits(lambda at: measure(*x, at), t), *pairs)
+    return study.table(pd.Index(t, name="time"), **results).reset_index()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from frailtyfit.analyses.selection.sources import Sources, listed
+from frailtyfit.analyses.selection.sources import Comparison, listed
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.base import NO_FRAILTY
@@ -54,6 +54,7 @@ def growing_population(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """The crude death rate of subpopulations that reproduce, after their death rates change.
 
@@ -71,8 +72,8 @@ def growing_population(
         population's `size_ratio` to the baseline, and each ``share[j]``.
     """
     t = np.unique(listed("A time", times, 0))
-    sources = Sources([source], [target], draws, seed, level, intervention)
-    pair = sources.each[0].subjects(None, 0, as_intervention(intervention))
+    study = Comparison([source], [target], draws, seed, level, time_unit, intervention)
+    pair = study.populations[0].subjects(None, None, as_intervention(intervention))
     _check(pair[0])
     count = len(pair[0].structure.groups)
     births = None if birth_rates is None else listed("A birth rate", birth_rates, 0)[:, None]
@@ -96,5 +97,4 @@ def growing_population(
             "size_ratio": np.exp(courses[1][1] - courses[0][1]),
         } | {f"share[{j}]": shares[:, j] for j in range(count)}
 
-    sources.warn()
-    return sources.table({"time": t}, sources.over_draws(measure, pair))
+    return study.table(pd.Index(t, name="time"), **study.over_draws(measure, pair)).reset_index()

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from frailtyfit.analyses.selection.sources import Sources, listed
+from frailtyfit.analyses.selection.sources import Comparison, listed
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, number, unknown, warn, whole
+from frailtyfit.core.errors import ForecastWarning, InputError, number, unknown, whole
 from frailtyfit.hazards.base import as_tuple
 from frailtyfit.hazards.shares import checked_shares
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.projection.interventions import HazardRatio, drawn_size, with_sizes
+from frailtyfit.projection.interventions import HazardRatio, drawn_size
 from frailtyfit.projection.request import Projection, Request
 
 ARMS = ("untreated", "treated")
@@ -56,12 +56,20 @@ def _matched(pooled: Array, log_shares: Array, shifts: Array) -> Array:
     return intercepts
 
 
-def _pooled(sources: Sources, from_age: float | None, last_age: float) -> tuple[Array, Array]:
+def _pooled(study: Comparison, from_age: float | None, last_age: float) -> tuple[Array, Array]:
     """The ages, and a source's probability of dying in the year from each."""
-    (source,) = sources.each
+    (source,) = study.populations
+    if (unit := source.draws.time_unit) not in (None, "years"):
+        message = (
+            f"The source's clock is in {unit}, so each step, the odds and last_age are in {unit} "
+            "too. For annual odds, refit it in years."
+        )
+        study.keep([ForecastWarning(message)])
     ages = _ages(source.start if from_age is None else from_age, last_age)
     edges = np.append(ages, min(ages[-1] + 1, source.last_time))
-    alive = source.project(edges, start=ages[0], horizon=last_age).curves["baseline"]["survival"]
+    projection = source.project(edges, start=ages[0], horizon=last_age)
+    study.keep(projection.cautions)
+    alive = projection.curves["baseline"]["survival"]
     return ages, np.where(alive[:, :-1] > 1e-290, 1 - alive[:, 1:] / alive[:, :-1], 1.0)
 
 
@@ -140,10 +148,9 @@ def logistic(
     if by_hand == (slope is None):
         raise InputError("Give either a first year's probability and slope=, or a source alone.")
     given_sources, targets = ([], []) if by_hand else ([source], [target])
-    sources = Sources(given_sources, targets, draws, seed, level, treatment)
+    study = Comparison(given_sources, targets, draws, seed, level, None, treatment)
     last_age = number("last_age", last_age, 0)
-    sizes = drawn_size(with_sizes(sources.rows, treatment, sources.rng), treatment)
-    effect = np.log(ratios * sizes[:, None])
+    effect = np.log(ratios * drawn_size(study.rows, treatment)[:, None])
     known = risks + effect * (calibrated == "treated")
     with np.errstate(all="ignore"):
         log_shares = np.log(weights)
@@ -153,16 +160,13 @@ def logistic(
             rise = number("slope", slope) * (ages - ages[0])
             intercepts = _intercept(first, weights, known)[:, None] + rise
         else:
-            ages, pooled = _pooled(sources, from_age, last_age)
+            ages, pooled = _pooled(study, from_age, last_age)
             intercepts = _matched(pooled, log_shares, known)
         untreated = intercepts[:, None] + risks[:, None]
         logits = {"baseline": untreated, "standardized": untreated + effect[..., None]}
         projection = _projection(ages, log_shares, logits)
-    request = Request(ages, ages[-1], ages[0], target, (), sources.rng)
-    forecast = Forecast(projection, sources.rows, treatment, request, level)
-    for caution in forecast._cautions:
-        warn(caution)
-    return forecast
+    request = Request(ages, ages[-1], ages[0], target, (), study.rng)
+    return study.forecast(projection, treatment, request)
 
 
 def logistic_gains(

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.analyses.selection.sources import Sources, listed, with_limits
+from frailtyfit.analyses.selection.sources import Comparison, Pair, listed, with_limits
 from frailtyfit.core.arrays import NUMPY, Array, log_increase
-from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
+from frailtyfit.core.errors import ForecastWarning, InputError, number
 from frailtyfit.populations.structure import Term
 from frailtyfit.projection.survival.lifetimes import IntegrationPlan, follow
 from frailtyfit.projection.survival.regime import Regime, _Scaled
@@ -114,9 +114,9 @@ class _Period:
 
 
 def _setting(
-    sources: Sources, rate: Any, start: float | None, stop: float | None, ages: Array, until: float
-) -> tuple[tuple[TargetPopulation, TargetPopulation], _Trend]:
-    pair = sources.each[0].subjects(None, until)
+    study: Comparison, rate: Any, start: float | None, stop: float | None, ages: Array, until: float
+) -> tuple[Pair, _Trend]:
+    pair = study.populations[0].subjects(None, until, first=ages[0])
     structure = pair[0].structure
     if structure.model.background_age is not None:
         raise InputError("Time must be age here, so the model cannot have background_age.")
@@ -127,12 +127,12 @@ def _setting(
         raise InputError(f"rate needs one number, or one for each of the {count} component(s).")
     start = -math.inf if start is None else number("start", start)
     stop = math.inf if stop is None else number("stop", stop, start, strict=True)
-    sources.warn()
     return pair, _Trend(np.broadcast_to(rates, count), start, stop)
 
 
-def _keys(years: Array, ages: Array) -> dict[str, Array]:
-    return {"year": np.repeat(years, len(ages)), "age": np.tile(ages, len(years))}
+def _table(study: Comparison, years: Array, ages: Array, results: dict[str, Array]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([years, ages], names=["year", "age"])
+    return study.table(index, **results).reset_index()
 
 
 def progress(
@@ -147,6 +147,7 @@ def progress(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """Death rates by year and age while every individual's hazard falls steadily.
 
@@ -161,8 +162,8 @@ def progress(
         lived its whole life under that year's rates; and their `ratio`.
     """
     years, ages = np.unique(listed("A year", years)), np.unique(listed("An age", ages, 0))
-    sources = Sources([source], [target], draws, seed, level)
-    pair, trend = _setting(sources, rate, start, stop, ages, ages[-1])
+    study = Comparison([source], [target], draws, seed, level, time_unit)
+    pair, trend = _setting(study, rate, start, stop, ages, ages[-1])
 
     def measure(subject: TargetPopulation) -> dict[str, Array]:
         scenarios, untreated = Scenarios(subject), subject.regimes()[0]
@@ -170,7 +171,7 @@ def progress(
         found = [with_limits(period.hazards, ages) for period in periods]
         return {name: np.hstack([x[name] for x in found]) for name in found[0]}
 
-    return sources.table(_keys(years, ages), sources.over_draws(measure, pair))
+    return _table(study, years, ages, study.over_draws(measure, pair))
 
 
 def period_bias(
@@ -186,6 +187,7 @@ def period_bias(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """How far a period life table is from the life expectancy that its year's rates would bring.
 
@@ -197,14 +199,12 @@ def period_bias(
         `persistent_life`, that of a cohort under the year's individual rates from birth; and the
         `bias`, the first less the second.
     """
-    years, sources = (
-        np.unique(listed("A year", years)),
-        Sources([source], [target], draws, seed, level),
-    )
-    first = sources.each[0].start
+    years = np.unique(listed("A year", years))
+    study = Comparison([source], [target], draws, seed, level, time_unit)
+    first = study.populations[0].start
     ages = np.unique(listed("An age", first if ages is None else ages, 0))
     end = math.inf if horizon is None else number("horizon", horizon, ages[-1], strict=True)
-    pair, trend = _setting(sources, rate, start, stop, ages, end)
+    pair, trend = _setting(study, rate, start, stop, ages, end)
     structure = pair[0].structure
     kinks = [age for term in structure.terms for age in term.baseline._breakpoints()]
 
@@ -218,16 +218,18 @@ def period_bias(
         plan = IntegrationPlan(first, ages, end, (), ["all"], ["event"], marks, tolerance)
         results, settled = follow(courses, subject.size, plan, max(500 // len(subject.profiles), 8))
         if not settled and subject.size == 1:
-            warn(ForecastWarning(f"Remaining life in year {year:g} may be right to only 4 digits."))
+            message = f"Remaining life in year {year:g} may be right to only 4 digits."
+            study.keep([ForecastWarning(message)])
         return [results[name, "remaining_life"] for name in ("observed", "baseline")]
 
     def measure(subject: TargetPopulation) -> dict[str, Array]:
         period, persistent = np.concatenate([remaining(subject, y) for y in years], axis=-1)
         return {"period_life": period, "persistent_life": persistent}
 
-    results = sources.over_draws(measure, pair)
+    results = study.over_draws(measure, pair)
     if any(np.isinf(x[0]).any() for x in results.values()):
-        warn(ForecastWarning("Life expectancy is infinite, as too many survive. Give a horizon."))
+        message = "Life expectancy is infinite, as too many survive. Give a horizon."
+        study.keep([ForecastWarning(message)])
     with np.errstate(invalid="ignore"):
         results["bias"] = results["period_life"] - results["persistent_life"]
-    return sources.table(_keys(years, ages), results)
+    return _table(study, years, ages, results)

@@ -1,34 +1,34 @@
-"""Several populations whose draws line up row by row, so that they can be compared."""
+"""The populations that an analysis follows or compares, and checks of its lists."""
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, number, warn, whole
+from frailtyfit.core.errors import InputError, number
+from frailtyfit.core.types import TableLike
 from frailtyfit.hazards.base import Baseline
-from frailtyfit.inference.draws import DEFAULT_DRAWS, MAX_DRAWS, Draws, draws_of
+from frailtyfit.inference.draws import Draws, Source
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty, SurvivalModel
-from frailtyfit.projection.assessment import MAX_CELLS
+from frailtyfit.projection.context import Context, check_cells
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.families import family_of
 from frailtyfit.projection.interventions import (
     Intervention,
     as_intervention,
-    uncertain_ratios,
-    with_sizes,
 )
 from frailtyfit.projection.request import Projection, Request
 from frailtyfit.projection.survival.forecast import subjects
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.scenarios import TargetPopulation
 from frailtyfit.projection.valuation import Outcome
+
+Pair = tuple[TargetPopulation, TargetPopulation]  # the centre alone, and every row
 
 
 def listed(name: str, values: Any, low: float = -math.inf, **how: Any) -> Array:
@@ -61,12 +61,12 @@ def with_limits(measure: Callable[[Array], dict[str, Array]], t: Array) -> dict[
 
 
 @dataclass(frozen=True)
-class Source:
-    """A population: a model's draws, and the people to average over."""
+class DrawnPopulation:
+    """One of a context's sources: its draws, and the people to average over."""
 
+    context: Context
     draws: Draws
-    target: Any
-    rng: np.random.Generator
+    target: TableLike | None
     target_weights: str | None = None
 
     @property
@@ -90,103 +90,66 @@ class Source:
         *,
         start: float | None = None,
         horizon: float = math.inf,
-        intervention: Any = None,
+        intervention: Intervention | None = None,
         outcomes: Sequence[Outcome] = (),
     ) -> Projection:
         """A forecast's arrays, for a model of any family. Each call draws the same numbers."""
-        if times is not None and self.draws.size * len(times) > MAX_CELLS:
-            raise InputError(f"draws x times is past the limit of {MAX_CELLS:,}. Ask for fewer.")
+        check_cells(self.draws, 0 if times is None else len(times))
         options = {} if self.target_weights is None else {"target_weights": self.target_weights}
-        rng, intervention = copy.deepcopy(self.rng), as_intervention(intervention)
+        rng, intervention = copy.deepcopy(self.context.rng), as_intervention(intervention)
         stated = Stated.of(intervention)
         request = Request(times, horizon, start, self.target, outcomes, rng, options, stated)
-        family = family_of(self.draws.model)
-        return family.project(with_sizes(self.draws, intervention, rng), intervention, request)
+        return family_of(self.draws.model).project(self.draws, intervention, request)
 
     def subjects(
-        self, start: float | None, until: float, intervention: Intervention | None = None
-    ) -> tuple[TargetPopulation, TargetPopulation]:
-        """The centre, accurately, and then all rows, for use up to the time `until`."""
+        self,
+        start: float | None,
+        until: float | None,
+        intervention: Intervention | None = None,
+        first: float | None = None,
+    ) -> Pair:
+        """The centre, accurately, and then all rows, for those alive at `start`.
+
+        Args:
+            until, first: The last age that results are about, or None if they are about no age;
+                and the first, if it is not the start. The data should cover those between.
+        """
         if not isinstance(self.draws.model, SurvivalModel):
             raise InputError(
                 "This needs a Frailty or Mixture model, its fit, or a LifeTable; not a "
                 f"{type(self.draws.model).__name__}."
             )
         target = Target(self.draws, self.target, self.target_weights, Stated.of(intervention))
-        draws = with_sizes(self.draws, as_intervention(intervention), copy.deepcopy(self.rng))
-        centre, rows = subjects(draws, target, start, intervention)
-        for caution in target.cautions_over(start, until, intervention):
-            warn(caution)
+        centre, rows = subjects(self.draws, target, start, intervention)
+        first = None if until is None else first or centre.start
+        self.context.keep(target.cautions_over(first, until or 0, intervention))
         if (fitted := target.fitted) is not None:
             centre = replace(centre, structure=fitted.smoothed(centre.structure))
             rows = rows and replace(rows, structure=fitted.smoothed(rows.structure))
         return centre, rows or centre
 
 
-class Sources:
-    """Populations to be used together.
-
-    Different fits are taken to be independent. One that is given twice keeps the same draws, so
-    two kinds of people in one fit share its uncertainty.
-
-    Attributes:
-        rows: Summarises results that have a row for each draw.
-    """
+class Comparison(Context):
+    """A context for some sources, or fixed baselines, each with its own target."""
 
     def __init__(
         self,
-        sources: Sequence[Any],
-        targets: Sequence[Any],
+        sources: Sequence[Source | Baseline],
+        targets: Sequence[TableLike | None],
         draws: int | None,
         seed: int | None,
         level: float,
-        intervention: Any = None,
+        time_unit: str | None,
+        intervention: Intervention | Sequence[Intervention] | None = None,
     ) -> None:
-        self.level = number("level", level, 0, 1, strict=True)
-        self.rng = np.random.default_rng(seed)
-        count = None if draws is None else whole("draws", draws, 0, MAX_DRAWS)
-        found = {
-            key: draws_of(Frailty(x) if isinstance(x, Baseline) else x, count, self.rng)
-            for key, x in {id(x): x for x in sources}.items()
-        }
-        estimated = [x for x in found.values() if x.likelihood is not None]
-        size = min((x.size for x in estimated), default=1)
-        uncertain = bool(uncertain_ratios(as_intervention(intervention)))
-        if uncertain and not estimated:
-            size = 1 + (DEFAULT_DRAWS if count is None else count)
-        for key, x in found.items():
-            if x.likelihood is None:
-                found[key] = x.rows(np.zeros(size if uncertain else 1, dtype=int))
-            elif len(estimated) > 1:  # chains run from one seed could move together
-                found[key] = x.rows(np.append(0, 1 + self.rng.permutation(x.size - 1))[:size])
-        self.each = [
-            Source(found[id(x)], target, self.rng.spawn(1)[0])
-            for x, target in zip(sources, targets, strict=True)
+        models = [Frailty(x) if isinstance(x, Baseline) else x for x in sources]
+        super().__init__(models, draws, seed, level, time_unit, intervention)
+        self.populations = [
+            DrawnPopulation(self, *pair) for pair in zip(self.each, targets, strict=True)
         ]
-        units = {x.time_unit for x in found.values()} - {None}
-        self.rows = Draws(
-            self.each[0].draws.model if len(self.each) == 1 else None,
-            size=size,
-            posterior=any(x.posterior for x in estimated),
-            cautions=tuple(caution for x in found.values() for caution in x.cautions),
-            stated_unit=units.pop() if len(units) == 1 else None,
-        )
-
-    def table(self, keys: Mapping[str, Any], results: Mapping[str, Array]) -> pd.DataFrame:
-        """The `keys` as columns, then each result (draws x rows) with its interval."""
-        columns = dict(keys)
-        for name, rows in results.items():
-            columns |= self.rows.summarise(name, rows, self.level)
-        return pd.DataFrame(columns)
-
-    def warn(self) -> None:
-        for caution in self.rows.cautions:
-            warn(caution)
 
     def over_draws(
-        self,
-        measure: Callable[..., dict[Any, Array]],
-        *pairs: tuple[TargetPopulation, TargetPopulation],
+        self, measure: Callable[..., dict[Any, Array]], *pairs: Pair
     ) -> dict[Any, Array]:
         """A measure of some subjects: exact in row 0, with the rougher draws moved to match."""
         with np.errstate(all="ignore"):

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from frailtyfit.analyses.selection.sources import Sources, one_each, with_limits
+from frailtyfit.analyses.selection.sources import Comparison, one_each, with_limits
 from frailtyfit.core.arrays import NUMPY, Array
-from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, whole
+from frailtyfit.core.errors import ForecastWarning, InputError, number, whole
 from frailtyfit.inference.draws import Draws
 from frailtyfit.projection.assessment import _checked_outcomes, checked_times
 from frailtyfit.projection.clock import on_clock
+from frailtyfit.projection.context import checked_horizon
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import Projection, Request
@@ -94,6 +95,7 @@ def last_survivor(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> Forecast:
     """The lifetime of a system of independent components, such as a couple or a machine.
 
@@ -117,18 +119,18 @@ def last_survivor(
         raise InputError(f"components must be a list of from 1 to {MAX_COMPONENTS} sources.")
     count, extra = len(components), [] if common is None else [common]
     needed = whole("needed", needed, 1, count)
-    end = math.inf if horizon is None else number("horizon", horizon, 0, strict=True, infinite=True)
+    end = checked_horizon(horizon)
     t, outcomes = checked_times(times), tuple(_checked_outcomes(outcomes))
     people = one_each("targets", targets, count, "component") + [None] * len(extra)
     starts = one_each("ages", ages, count, "component") + [None] * len(extra)
     starts = [None if age is None else number("An age", age, 0) for age in starts]
-    sources = Sources([*components, *extra], people, draws, seed, level)
-    clocked = on_clock(outcomes, Draws(None, stated_unit=sources.rows.time_unit), None)
+    study = Comparison([*components, *extra], people, draws, seed, level, time_unit)
+    clocked = on_clock(outcomes, Draws(None, stated_unit=study.rows.time_unit), None)
     outcomes = clocked.outcomes
     reach = max(end, 0 if t is None else t[-1])
     pairs = [
-        x.subjects(x.start if age is None else age, (age or 0) + reach)
-        for x, age in zip(sources.each, starts, strict=True)
+        x.subjects(age, (age or 0) + reach)
+        for x, age in zip(study.populations, starts, strict=True)
     ]
     if t is None:
         with np.errstate(all="ignore"):
@@ -141,7 +143,7 @@ def last_survivor(
     ]
     kinks += [age for outcome in outcomes for age in outcome._breakpoints()]
     alive, causes = [str(k) for k in range(needed, count + 1)], CAUSES[: 1 + len(extra)]
-    plan, cautions = IntegrationPlan(0.0, t, end, outcomes, alive, causes, kinks, 1e-8), []
+    plan = IntegrationPlan(0.0, t, end, outcomes, alive, causes, kinks, 1e-8)
 
     def measure(*subjects: TargetPopulation) -> dict[str, Array]:
         size = max(subject.size for subject in subjects)
@@ -155,21 +157,18 @@ def last_survivor(
         own = plan if size == 1 else replace(plan, tolerance=1e-3)
         results, settled = follow(courses, size, own, at_once)
         if not settled and size == 1:
-            cautions.append(ForecastWarning("The mean lifetime may be right to only 4 digits."))
+            study.keep([ForecastWarning("The mean lifetime may be right to only 4 digits.")])
         if t[0] == 0:
             whole_system = courses(slice(None))
             first = with_limits(lambda x: {"flows": whole_system.at(x)["baseline"].flows}, t[:1])
             results["baseline", "flows"][..., :1] = first["flows"]
         return {key: x for (_, key), x in results.items() if key.startswith(KEPT)}
 
-    projection = _projection(plan, sources.over_draws(measure, *pairs))
-    projection.cautions += [*cautions, *clocked.cautions]
+    projection = _projection(plan, study.over_draws(measure, *pairs))
+    study.keep(clocked.cautions)
     projection.notes += clocked.notes
-    request = Request(t, end, None, None, outcomes, sources.rng)
-    forecast = Forecast(projection, sources.rows, _Requirement(needed, count), request, level)
-    for caution in forecast._cautions:
-        warn(caution)
-    return forecast
+    request = Request(t, end, None, None, outcomes, study.rng)
+    return study.forecast(projection, _Requirement(needed, count), request)
 
 
 def _projection(plan: IntegrationPlan, results: dict[str, Array]) -> Projection:

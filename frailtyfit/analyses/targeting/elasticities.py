@@ -33,6 +33,7 @@ def entropy(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """How life expectancy responds when a share `delta` of each person's hazard is removed.
 
@@ -55,12 +56,14 @@ def entropy(
         raise unknown("way to split called", by, ["age", "cause", "group"])
     if ages is not None and by != "age":
         raise InputError('ages= sets the bands of by="age", so give that too.')
-    study = Targeting(source, from_age, horizon, target, target_weights, draws, seed, level)
+    study = Targeting(
+        source, from_age, horizon, target, target_weights, draws, seed, level, time_unit
+    )
     parts = split(study, by, ages)
     if by in ("cause", "group") and len(parts) == 1:
         remedy = "a table or model with causes" if by == "cause" else "a Mixture"
         raise InputError(f"There is only one {by}. To split by {by}, use {remedy}.")
-    table = study.table(cut_rows(study, parts, delta), [by or "target"])
+    table = study.gains(cut_rows(study, parts, delta), [by or "target"])
     if by == "age":
         table.insert(0, "age_start", [part.low for part in parts.values()])
         table.insert(1, "age_end", [part.high for part in parts.values()])

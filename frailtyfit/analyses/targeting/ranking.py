@@ -24,6 +24,7 @@ def rank(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """Every target that the source has, from the largest exact gain to the smallest.
 
@@ -33,7 +34,9 @@ def rank(
     only within one. The ranking knows nothing of cost: it gives every target the same `delta`.
     """
     delta = number("delta", delta, 0, 1)
-    study = Targeting(source, from_age, horizon, target, target_weights, draws, seed, level)
+    study = Targeting(
+        source, from_age, horizon, target, target_weights, draws, seed, level, time_unit
+    )
     parts = {("all", "all"): split(study, None, None)["all"]}
     for kind in ("age", "cause", "group"):
         if len(found := split(study, kind, ages)) > 1:
@@ -46,5 +49,5 @@ def rank(
         # With two groups, shrinking all the others is shrinking the other.
         labels = ["all", *study.groups] if count > 2 else study.groups
         rows |= {("shrink", x): moves[ALWAYS, x] for x in labels if (ALWAYS, x) in moves}
-    table = study.table(rows, ["kind", "target"])
+    table = study.gains(rows, ["kind", "target"])
     return Readable(table.sort_values("exact_gain", ascending=False, kind="stable"))

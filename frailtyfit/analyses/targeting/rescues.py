@@ -38,6 +38,7 @@ def second_chance(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """The gain when each death is averted with chance `delta`, up to a limit for each person.
 
@@ -58,7 +59,9 @@ def second_chance(
         raise InputError(
             "With rescued=, the limits on offer are one rescue and no limit. Leave out rescues=."
         )
-    study = Targeting(source, from_age, horizon, target, target_weights, draws, seed, level)
+    study = Targeting(
+        source, from_age, horizon, target, target_weights, draws, seed, level, time_unit
+    )
     if rescued is None or isinstance(rescued, numbers.Real):
         ratio = 1.0 if rescued is None else number("rescued", rescued, 0)
         totals = study.integrals(lambda lives: _own_hazard(lives, ratio, delta, rescues))
@@ -72,7 +75,7 @@ def second_chance(
         gains[count] = gains.get(count - 1, 0.0) + scaled(delta**count, totals[count])
     gains[UNLIMITED] = scaled(delta, totals[UNLIMITED])
     rows = {k: row(totals[LIFE], {"elasticity": totals[1]}, gains[1], x) for k, x in gains.items()}
-    return study.table(rows, ["rescues"])
+    return study.gains(rows, ["rescues"])
 
 
 def _own_hazard(
@@ -107,7 +110,7 @@ class _Remaining:
                 f"Exponential(rate=0.2), not {type(hazard).__name__}."
             )
         source = hazard if isinstance(hazard, LifeTable) else Frailty(hazard)
-        subject = Targeting(source, None, None, None, None, 0, 0, study.level).centre
+        subject = Targeting(source, None, None, None, None, 0, 0, study.level, None).centre
         if subject.start > study.start:
             raise InputError(
                 f"The hazard of the rescued starts at age {subject.start:g}, after the analysis "

@@ -28,6 +28,7 @@ def shrink_groups(
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """The gain when each of a mixture's groups loses a share `delta` to the healthiest.
 
@@ -45,11 +46,13 @@ def shrink_groups(
         throughout, and the elasticity of ``"all"`` is Vaupel and Yashin's H1. With ``"start"``
         only the shares at `from_age` change. A group's own row moves that group alone.
     """
-    study = Targeting(source, from_age, horizon, target, target_weights, draws, seed, level)
+    study = Targeting(
+        source, from_age, horizon, target, target_weights, draws, seed, level, time_unit
+    )
     if len(study.groups) == 1:
         raise InputError("There is only one group. To shrink some, describe them as a Mixture.")
     rows = shrink_rows(study, _deltas(delta, study.groups), receiving_group(study, into))
-    return study.table(rows, ["when", "group"])
+    return study.gains(rows, ["when", "group"])
 
 
 def _position(label: Any, groups: list[str]) -> int:

@@ -1,7 +1,6 @@
-"""What every measure shares: checking its arguments, running the draws, and laying out a table."""
+"""What every measure shares: its people and ages, its integrals, and the rows of its table."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,11 @@ import pandas as pd
 from frailtyfit.analyses.targeting.integrals import LIFE, Integrands, integrate
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
-from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
-from frailtyfit.inference.draws import draws_of
-from frailtyfit.inference.estimate import checked_level
+from frailtyfit.core.errors import ForecastWarning, InputError, number
+from frailtyfit.core.types import TableLike
+from frailtyfit.inference.draws import Source
 from frailtyfit.populations.survival import SurvivalModel
+from frailtyfit.projection.context import Context
 from frailtyfit.projection.survival.forecast import subjects
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.results import recentred
@@ -23,22 +23,22 @@ REMEDY = "Give a horizon, to count only the years lived up to then."
 EFFORT = 500  # about how many times' worth of a forecast's work each draw costs
 
 
-class Targeting:
+class Targeting(Context):
     """A source laid out for the people, ages and draws asked for. The arguments are `assess`'s."""
 
     def __init__(
         self,
-        source: Any,
+        source: Source,
         from_age: float | None,
         horizon: float | None,
-        target: Any,
+        target: TableLike | None,
         target_weights: str | None,
         draws: int | None,
         seed: int | None,
         level: float,
+        time_unit: str | None,
     ) -> None:
-        self.rng, self.level = np.random.default_rng(seed), checked_level(level)
-        self.draws = draws_of(source, draws, self.rng)
+        super().__init__([source], draws, seed, level, time_unit)
         if not isinstance(self.draws.model, SurvivalModel):
             raise InputError(
                 "Targeting takes a LifeTable, Frailty or Mixture, or a fit of one, not a "
@@ -57,12 +57,9 @@ class Targeting:
         with np.errstate(all="ignore"):
             if np.min(Scenarios(self.centre).origin) < -1e6:
                 raise InputError(f"Nobody survives to {self.start:g}. Give an earlier from_age.")
-        for caution in self.draws.cautions:
-            warn(caution)
 
     def check_known(self, end: float) -> None:
-        for caution in self.people.cautions_over(self.start, end):
-            warn(caution)
+        self.keep(self.people.cautions_over(self.start, end))
 
     def integrals(
         self, integrands: Integrands, marks: Sequence[float] = ()
@@ -75,27 +72,22 @@ class Targeting:
                 rough, _ = integrate(self.everyone, integrands, self.horizon, marks, 1e-3)
                 totals = {name: recentred(x, rough[name]) for name, x in totals.items()}
         if not settled:
-            warn(
-                ForecastWarning(
-                    "A hazard changes too abruptly to integrate closely, so these results may be "
-                    "right to only about 4 digits."
-                )
+            message = (
+                "A hazard changes too abruptly to integrate closely, so these results may be right "
+                "to only about 4 digits."
             )
+            self.keep([ForecastWarning(message)])
         return totals
 
-    def table(self, rows: Rows, names: Sequence[str]) -> pd.DataFrame:
+    def gains(self, rows: Rows, names: Sequence[str]) -> pd.DataFrame:
         """The rows with their intervals, indexed by `names`, and a warning of any infinity."""
         self._check_finite(rows)
-        records = [
-            {
-                key: float(x)
-                for column, values in row.items()
-                for key, x in self.draws.summarise(column, values, self.level).items()
-            }
-            for row in rows.values()
-        ]
-        index = pd.Index(list(rows), dtype=object).set_names(names)
-        return Readable(records, index=index)
+        missing = np.full(self.rows.size, np.nan)
+        columns = {
+            name: np.column_stack([row.get(name, missing) for row in rows.values()])
+            for name in next(iter(rows.values()))
+        }
+        return Readable(self.table(pd.Index(list(rows), dtype=object).set_names(names), **columns))
 
     def _check_finite(self, rows: Rows) -> None:
         endless = np.isinf(next(iter(rows.values()))[LIFE])
@@ -111,10 +103,12 @@ class Targeting:
             message = "Life expectancy can be infinite after the change, and so can the gain."
         else:
             return
-        warn(ForecastWarning(f"{message} {REMEDY}"))
+        self.keep([ForecastWarning(f"{message} {REMEDY}")])
 
 
-def row(life: Array, slopes: Mapping[str, Array], approximate: Array, exact: Array) -> Any:
+def row(
+    life: Array, slopes: Mapping[str, Array], approximate: Array, exact: Array
+) -> dict[str, Array]:
     """One row of a table. `slopes` are gains per unit of delta, which become elasticities."""
     with np.errstate(invalid="ignore"):
         columns = {name: slope / life for name, slope in slopes.items()}

@@ -31,6 +31,7 @@ def individual_ratio(
     target_weights: str | None = None,
     draws: int | None = None,
     seed: int | None = 0,
+    time_unit: str | None = None,
 ) -> HazardRatio:
     """The individual hazard ratio under which a trial in this population would see `observed`.
 
@@ -63,7 +64,9 @@ def individual_ratio(
         )
     share = number("treated_share", treated_share, 0, 1, strict=True)
     length = None if over is None else number("over", over, 0, strict=True)
-    study = Targeting(source, from_age, None, target, target_weights, draws, seed, observed.level)
+    study = Targeting(
+        source, from_age, None, target, target_weights, draws, seed, observed.level, time_unit
+    )
     end = number("at", at, study.start) if length is None else study.start + length
     study.check_known(end)
     if observed.cause is not None and observed.cause not in study.structure.labels:
@@ -79,6 +82,7 @@ def individual_ratio(
                 with_sizes(study.draws, observed, study.rng), observed
             )
             ratio, *limits = _with_draws(study, ratio, trial.roughly(study.everyone, sizes))
+    study.warn()
     interval = (min(ratio, *limits), max(ratio, *limits)) if limits else None
     return replace(observed, ratio=ratio, interval=interval)
 
