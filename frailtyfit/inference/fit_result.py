@@ -15,9 +15,9 @@ from frailtyfit.core.errors import ConvergenceWarning, IdentifiabilityWarning, I
 from frailtyfit.core.progress import counting_steps
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
-from frailtyfit.inference.maximise import Optimum
 from frailtyfit.inference.profile import profile_interval
 from frailtyfit.inference.sampling_distribution import SamplingDistribution, covariance
+from frailtyfit.inference.search import Optimum
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 
 STEP = 1e-5

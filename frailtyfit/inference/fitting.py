@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from frailtyfit.core.errors import (
     BoundaryWarning,
@@ -14,6 +15,7 @@ from frailtyfit.core.errors import (
     listing,
     warn,
 )
+from frailtyfit.inference.directions import blamed
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.maximise import maximise
 from frailtyfit.likelihoods.base import Likelihood
@@ -52,10 +54,8 @@ def quiet_fit(likelihood: Likelihood, starts: list[Any] | None = None) -> Fit:
 
 
 def _cautions(result: Fit) -> Iterator[Warning]:
-    optimum, names = (
-        result._optimum,
-        np.array([axis.name for axis in result._likelihood.coordinates]),
-    )
+    optimum = result._optimum
+    names = np.array([axis.name for axis in result._likelihood.coordinates])
     yield from result._likelihood.cautions(optimum.theta)
     if not result.converged:
         yield ConvergenceWarning(
@@ -91,18 +91,15 @@ def _cautions(result: Fit) -> Iterator[Warning]:
 
 def _weak(result: Fit) -> list[str]:
     """Parameters whose plausible range is about as wide as anyone's would be without data."""
-    optimum, errors, weak = result._optimum, np.sqrt(np.diag(result._covariance).clip(0)), []
-    for axis, u, error, free in zip(
-        result._likelihood.coordinates, optimum.theta, errors, optimum.free, strict=True
-    ):
-        if not free:
-            continue
-        if axis.name in result._likelihood.profiled:
+    likelihood, optimum, hidden = result._likelihood, result._optimum, []
+    errors = np.sqrt(np.diag(result._covariance).clip(0)) * optimum.free
+    wide = errors > WEAK * np.maximum(1, np.abs(optimum.theta) / 2)
+    for i, axis in enumerate(likelihood.coordinates):
+        if axis.name in likelihood.profiled:
             # On the log scale a small variance always looks uncertain, so judge its plain size.
-            share = 1 / (1 + np.exp(-u))
+            share, wide[i] = special.expit(optimum.theta[i]), False
             spread, enough = (share * (1 - share), 0.25) if 1 in axis.edges else (share, 0.6)
-            if error * spread > enough:
-                weak.append(axis.name)
-        elif error > WEAK * max(1, abs(u) / 2):
-            weak.append(axis.name)
-    return weak
+            if errors[i] * spread > enough:
+                hidden.append(axis.name)
+    weak = {*hidden, *blamed(likelihood, optimum.theta, wide, result._covariance)}
+    return [name for name in result.params.index if name in weak]

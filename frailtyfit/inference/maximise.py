@@ -1,225 +1,26 @@
-"""Finding a likelihood's maximum, edges of the parameter space included, and verifying it."""
+"""The best of several searches: from each start, and from the maxima of nested models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy import special
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import IdentifiabilityWarning, InputError, listing
-from frailtyfit.core.newton import Evaluation, Objective, optimise, pulled, resolution
-from frailtyfit.core.progress import count_step, counting_steps
+from frailtyfit.core.errors import InputError
+from frailtyfit.core.newton import Objective, pulled, resolution
+from frailtyfit.core.progress import counting_steps
+from frailtyfit.inference.search import Optimum, Search
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 from frailtyfit.likelihoods.nesting import Restriction, Simpler, nesting
 
-NEAR_EDGE = 8.0  # a coordinate heading outwards past this is tried at its edge
-PROBE = 13.0  # where the slope just inside an edge is read: close, but still above rounding
-INERT = 1e-11  # a coordinate with no more slope or curvature than this has no effect
-FLAT = 1e-7  # curvature below this, on a scale of order 1, does not determine a direction
 SHARP = 0.3  # a peak with smaller standard errors is trusted to be above the nested models
 MOST_NESTED = 12  # simpler models fitted on the way to one maximum
 LOOSE = 1.5  # a larger standard error on the log of a spline's shape makes its draws rough
 UNDETERMINED = 2.5  # and one larger than this makes them meaningless
 PULL = 0.7  # the SD that then holds it: a factor of 4 either way, and close to normal in its draws
 BUMP = 2.0  # a peak with loose shapes has to be this much higher than one with firm shapes
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """Where a search ended.
-
-    Attributes:
-        problem: Why it is not a verified maximum; None if it is.
-        spurious: Whether the likelihood is high here only because the model has degenerated.
-        steadied: Parameters that the data leave open, which a weak pull keeps finite. The
-            derivatives include the pull, and the value does not.
-    """
-
-    theta: Array
-    at: Evaluation
-    problem: str | None = None
-    spurious: bool = False
-    steadied: tuple[str, ...] = ()
-
-    @property
-    def on_edge(self) -> Array:
-        return np.abs(self.theta) == EDGE
-
-    @property
-    def inert(self) -> Array:
-        """Coordinates that an edge has switched off, such as the shape of a group of share 0."""
-        effect = np.abs(self.at.gradient) + np.abs(self.at.hessian).sum(axis=0)
-        return (effect < INERT) & ~self.on_edge & self.on_edge.any()
-
-    @property
-    def free(self) -> Array:
-        return ~self.on_edge & ~self.inert
-
-    def errors(self, free: Array) -> Array:
-        """Rough standard errors of the `free` coordinates, which are huge along a ridge."""
-        spreads, axes = np.linalg.eigh(-self.at.restricted(free).hessian)
-        error = np.zeros(len(free))
-        error[free] = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(spreads), 1e-30)))
-        return error
-
-    def cautions(self) -> list[Warning]:
-        """What the user should know about how this point was found."""
-        message = (
-            f"The data do not determine {listing(self.steadied)}, as where nobody was observed, so "
-            "a weak penalty keeps the spline near a Weibull there. Results for those times rest "
-            "on that choice. Use fewer knots, or list knots within the times observed."
-        )
-        return [IdentifiabilityWarning(message)] if self.steadied else []
-
-
-def _with(theta: Array, i: int, value: float) -> Array:
-    return np.where(np.arange(len(theta)) == i, value, theta)
-
-
-class Search:
-    """Climbs a likelihood, or another `objective` on its coordinates, leaving `held` ones alone."""
-
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        objective: Objective | None = None,
-        held: Array | None = None,
-        tolerance: float = 1e-11,
-    ) -> None:
-        axes = likelihood.coordinates
-        self.likelihood, self._objective = likelihood, objective or likelihood.evaluate
-        self.held = np.zeros(len(axes), dtype=bool) if held is None else held
-        self.tolerance = tolerance
-        self.limits = np.array([axis.limit for axis in axes])
-        self.lower = np.array([-1 in axis.edges for axis in axes], dtype=bool)
-        self.upper = np.array([1 in axis.edges for axis in axes], dtype=bool)
-
-    def objective(self, theta: Array) -> Evaluation:
-        count_step()
-        return self._objective(theta)
-
-    def _facing_edge(self, theta: Array) -> Array:
-        return np.where(theta < 0, self.lower, self.upper)
-
-    def _diverged(self, theta: Array) -> Array:
-        return (np.abs(theta) > self.limits) & ~self._facing_edge(theta) & ~self.held
-
-    def _optimise(self, start: Array, watched: Array, pinned: int = -1) -> Optimum:
-        """Climb, pausing if a `watched` coordinate makes for its edge."""
-        free = ~self.held & (np.abs(start) != EDGE) & (np.arange(len(start)) != pinned)
-
-        def stop(theta: Array, at: Evaluation) -> bool:
-            leaving = free & watched & self._facing_edge(theta) & (np.abs(theta) > NEAR_EDGE)
-            return bool((leaving & (at.gradient * theta > 0)).any() or self._diverged(theta).any())
-
-        at = self.objective(start)
-        if (np.abs(start) == EDGE).any():
-            free &= ~Optimum(start, at).inert
-        end = optimise(self.objective, start, at=at, free=free, tolerance=self.tolerance, stop=stop)
-        return Optimum(end.theta, end.at)
-
-    def _doubtful(self, optimum: Optimum, watched: Array) -> list[tuple[int, float]]:
-        """Edges that may fit as well as this point, the nearest first."""
-        free = optimum.free & ~self.held
-        if not (free & watched).any():
-            return []
-        error = optimum.errors(free)
-        far = self._facing_edge(optimum.theta) & (np.abs(optimum.theta) > NEAR_EDGE)
-        suspects = np.flatnonzero(free & watched & ((error > 20) | far))
-        suspects = suspects[np.argsort(-np.abs(optimum.theta[suspects]), kind="stable")]
-        # Groups that fit alike are one group: a share at its edge says so better than a rate.
-        suspects = suspects[np.argsort(~(self.upper[suspects] | far[suspects]), kind="stable")]
-        edges = np.where(self.upper & (optimum.theta >= 0), EDGE, -EDGE)
-        return [(i, edges[i]) for i in suspects.tolist()]
-
-    def _slope_inwards(self, optimum: Optimum, i: int) -> float:
-        """How the likelihood changes just inside coordinate i's edge."""
-        side = np.sign(optimum.theta[i])
-        return -side * self.objective(_with(optimum.theta, i, side * PROBE)).gradient[i]
-
-    def _try_edge(self, optimum: Optimum, i: int, edge: float, watched: Array) -> Optimum:
-        """The maximum with coordinate i on this edge if it is as good, and otherwise off it."""
-        trial = self._optimise(_with(optimum.theta, i, edge), watched)
-        floor = optimum.at.value - resolution(optimum.at.value)
-        # At a true edge the coordinate has stopped mattering. If it has not, it is only
-        # offsetting another that is running off, such as the coefficient of a group with no events.
-        if not (trial.at.finite and trial.at.value > floor and abs(trial.at.hessian[i, i]) < FLAT):
-            return self._optimise(optimum.theta, watched)
-        if trial.inert.sum() == optimum.inert.sum() and abs(self._slope_inwards(trial, i)) < 1e-6:
-            # The end of a ridge is no estimate: stay on the ridge, where `verify` will see it.
-            inner = self._optimise(_with(trial.theta, i, np.sign(edge)), watched, pinned=i)
-            if inner.at.value > trial.at.value - 100 * resolution(trial.at.value):
-                return inner
-        return trial
-
-    def settle(self, start: Array) -> Optimum:
-        """Climb from `start`, moving coordinates on to their edges and off them as pays."""
-        watched = (self.lower | self.upper) & ~self.held
-        released = self.held.copy()
-        optimum = self._optimise(start, watched)
-        while optimum.at.finite and not self._diverged(optimum.theta).any():
-            if doubtful := self._doubtful(optimum, watched):
-                i, edge = doubtful[0]
-                watched[i] = False
-                optimum = self._try_edge(optimum, i, edge, watched)
-                continue
-            for i in np.flatnonzero(optimum.on_edge & ~released).tolist():
-                if self._slope_inwards(optimum, i) > 1e-9 + 1e-16 * abs(optimum.at.value):
-                    released[i], watched[i] = True, False
-                    trial = self._optimise(_with(optimum.theta, i, optimum.theta[i] / 10), watched)
-                    if trial.at.value > optimum.at.value + resolution(optimum.at.value):
-                        optimum = trial
-                        break
-            else:
-                break
-        return optimum
-
-    def onwards(self, nested: Array) -> Optimum:
-        """Settle from a nested model's maximum, whose edges may only be the ends of ridges."""
-        optimum = self.settle(nested)
-        for i in np.flatnonzero(optimum.on_edge & ~self.held).tolist():
-            if optimum.at.finite and optimum.on_edge[i]:
-                optimum = self._try_edge(optimum, i, optimum.theta[i], np.zeros_like(self.held))
-        return optimum
-
-    def verify(self, optimum: Optimum) -> Optimum:
-        """Check the gradient and the curvature, and say what is wrong if either fails."""
-        names = np.array([axis.name for axis in self.likelihood.coordinates])
-        if not optimum.at.finite:
-            return replace(optimum, problem="the log-likelihood is not finite", spurious=True)
-        if degeneracy := self.likelihood.degeneracy(optimum.theta):
-            return replace(optimum, problem=degeneracy, spurious=True)
-        if (diverged := self._diverged(optimum.theta)).any():
-            problem = (
-                f"the likelihood keeps rising as {listing(names[diverged])} runs off without limit"
-            )
-            return replace(optimum, problem=problem)
-        free = optimum.free & ~self.held
-        if not free.any():
-            return optimum
-        local, names = optimum.at.restricted(free), names[free]
-        curvatures, axes = np.linalg.eigh(-local.hessian)
-        flat = curvatures < max(FLAT, 1e-13 * curvatures[-1])
-        step = axes[:, ~flat] @ (local.gradient @ axes[:, ~flat] / curvatures[~flat])
-        if flat.any():
-            involved = listing(names[(axes[:, flat] ** 2).sum(axis=1) > 0.02])
-            if curvatures[0] < -1e-4:
-                return replace(
-                    optimum, problem=f"it stopped at a saddle, not a peak, in {involved}"
-                )
-            return replace(
-                optimum,
-                problem=f"the likelihood is flat in {involved}: the data give no finite best value",
-            )
-        if (
-            step @ local.gradient / 2 > 100 * resolution(optimum.at.value)
-            or np.abs(step).max() > 0.05
-        ):
-            moving = listing(names[np.abs(step) > np.abs(step).max() / 3])
-            return replace(optimum, problem=f"the likelihood is still rising in {moving}")
-        return optimum
 
 
 def _best(peaks: list[Optimum]) -> Optimum:
@@ -324,7 +125,7 @@ class _Survey:
         empty_group = (optimum.on_edge & search.upper).any()  # whose shapes rightly have no effect
         idle = optimum.inert & ~search.held & ~empty_group
         return self.local & (
-            (self._errors(optimum, within) > error) | idle | search._diverged(optimum.theta)
+            (self._errors(optimum, within) > error) | idle | search.diverged(optimum.theta)
         )
 
     def _steadied(self, optimum: Optimum, within: Restriction, centre: Array) -> Optimum:
@@ -349,7 +150,7 @@ class _Survey:
         """The peaks to choose from, once a spline's undetermined shapes have been dealt with."""
         centre, best = self.nesting.neutral if floor is None else floor.theta, _best(peaks)
         open_ = [self._undetermined(optimum, within, UNDETERMINED).any() for optimum in peaks]
-        anchored = not self._search(within)._diverged(centre).any()
+        anchored = not self._search(within).diverged(centre).any()
         if anchored and self._undetermined(best, within, UNDETERMINED).any():
             steadied = self._steadied(best, within, centre)
             if steadied.problem is None:

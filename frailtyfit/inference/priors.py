@@ -11,7 +11,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.core.prior import Prior
-from frailtyfit.inference.profile import linked
+from frailtyfit.inference.directions import linked
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.binding import bind
 from frailtyfit.populations.model import Model
@@ -46,7 +46,7 @@ class Priors:
     def _depends_on(self, i: int) -> set[int]:
         size, name = len(self.likelihood.coordinates), self.likelihood.coordinates[i].name
         point, steps = np.linspace(-0.3, 0.4, size), np.eye(size) / 2
-        values = linked(self.likelihood, name, point + np.vstack([0 * steps[i], -steps[i], steps]))
+        values = linked(self.likelihood, point + np.vstack([0 * steps[i], -steps[i], steps]))[name]
         rise, fall = values[2:] - values[0], values[0] - values[1]
         if not (rise[i] != 0 and np.isclose(rise[i], fall, rtol=1e-6, atol=0)):
             raise InputError(

@@ -12,7 +12,8 @@ from scipy import interpolate, special
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.newton import Evaluation
-from frailtyfit.inference.maximise import Optimum, Search
+from frailtyfit.inference.directions import linked
+from frailtyfit.inference.search import Optimum, Search
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 
 FAR = 14.0  # a linked parameter that moves this far without the likelihood objecting is unbounded
@@ -27,12 +28,6 @@ class Mark:
     position: float
     root: float
     theta: Array
-
-
-def linked(likelihood: Likelihood, name: str, theta: Array) -> Array:
-    """A reported parameter on its linked scale, for each row of `theta`."""
-    with np.errstate(all="ignore"):
-        return likelihood.link(name).free(NUMPY, likelihood.natural(NUMPY, list(theta.T))[name])
 
 
 class Profile:
@@ -67,16 +62,15 @@ class Profile:
         link, value = self.likelihood.link(self.of), self.likelihood.reported(theta[None])[self.of]
         if value[0] in (link.low, link.high):
             return -EDGE if value[0] == link.low else EDGE
-        return float(linked(self.likelihood, self.of, theta[None])[0])
+        return float(linked(self.likelihood, theta[None])[self.of][0])
 
     def _derivatives(self, theta: Array) -> Evaluation:
         """The linked parameter's value, gradient and Hessian, by central differences."""
         steps = STEP * np.eye(len(theta))
         first, second = np.triu_indices(len(theta))
         corners = [a * steps[first] + b * steps[second] for a in (1, -1) for b in (1, -1)]
-        values = linked(
-            self.likelihood, str(self.of), theta + np.concatenate([0 * steps[:1], *corners])
-        )
+        points = theta + np.concatenate([0 * steps[:1], *corners])
+        values = linked(self.likelihood, points)[str(self.of)]
         with np.errstate(invalid="ignore"):
             up, across, back, down = values[1:].reshape(4, -1)
             hessian = np.zeros_like(steps)
@@ -189,12 +183,8 @@ def profile_interval(
     """The values of a parameter that a likelihood-ratio test at this level would not reject."""
     names = [axis.name for axis in likelihood.coordinates]
     # Holding a coordinate is quicker and surer, where the parameter depends on no other.
-    nudged = linked(
-        likelihood,
-        name,
-        np.linspace(-0.3, 0.4, len(names))
-        + np.vstack([0 * np.eye(len(names))[:1], np.eye(len(names))]),
-    )
+    anywhere = np.linspace(-0.3, 0.4, len(names))
+    nudged = linked(likelihood, np.vstack([anywhere, anywhere + np.eye(len(names))]))[name]
     with np.errstate(invalid="ignore"):
         moves = np.nan_to_num(np.abs(nudged[1:] - nudged[0]), nan=1, posinf=1)
     movers = np.flatnonzero(moves > 1e-11 * moves.max())
@@ -206,7 +196,7 @@ def profile_interval(
         position = mark.position
         if isinstance(of, int):
             point = np.where(np.arange(len(names)) == of, position, 0.0)
-            position = float(linked(likelihood, name, point[None])[0])
+            position = float(linked(likelihood, point[None])[name][0])
         with np.errstate(over="ignore"):
             ends.append(float(likelihood.link(name).natural(NUMPY, position)))
     return min(ends), max(ends)

@@ -10,8 +10,8 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.progress import with_progress
-from frailtyfit.inference.maximise import FLAT, Optimum
 from frailtyfit.inference.profile import Trace
+from frailtyfit.inference.search import FLAT, Optimum
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 from frailtyfit.likelihoods.nesting import nesting
 

@@ -26,9 +26,9 @@ from frailtyfit.core.newton import Evaluation
 from frailtyfit.core.prior import Prior
 from frailtyfit.data.dtypes import is_single
 from frailtyfit.inference.fit_result import Fit
-from frailtyfit.inference.maximise import Optimum
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.saving import FORMAT, VERSION
+from frailtyfit.inference.search import Optimum
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.binding import bind
 from frailtyfit.populations.structure import age_scale
