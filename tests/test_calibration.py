@@ -14,10 +14,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::frailtyfit.FrailtyfitWarning")
 @pytest.mark.parametrize("design", calibration.DESIGNS, ids=lambda design: design.name)
 def test_intervals_cover(design):
     summary = calibration.study(design, design.sizes[0], REPLICATES, 1).summary()
-    # At a true 95%, fewer than 24 of 30 happens about once in 2,000 times.
-    checked = summary.loc[~summary.index.str.match("floor|constant|linear|optimum"), "coverage"]
-    assert "gain" in checked
-    assert (checked >= 24 / REPLICATES).all()
+    # At a true 95%, fewer than 24 of 30 happens about once in 2,000 times. For the floor of a
+    # quadratic hazard, which covers 93% in a panel this small, it is once in 250.
+    assert "gain" in summary.index
+    assert (summary["coverage"] >= 24 / REPLICATES).all()
 
 
 def test_the_heterogeneity_test_holds_its_level():
