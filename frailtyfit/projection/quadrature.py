@@ -2,17 +2,25 @@
 
 Panels are Gauss-Legendre in the log of elapsed time, so a hazard that is infinite at the start
 and a tail that falls as a power both become smooth, and the unit of time plays no part.
+
+An integral over many draws has its panels `refined` on the `pilot_rows`, and is then taken
+`in_batches`. What lies past the last panel is a `power_tail`.
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.progress import with_progress
 
+LADDER = 10.0 ** np.arange(-100, 101)  # elapsed times that bracket any scale
 MAX_SPLITS = 1500
+PILOTS = 24
+Key = TypeVar("Key")
 
 
 @functools.cache
@@ -49,6 +57,26 @@ class Panels:
     def errors(self, values: Array) -> Array:
         """How far each panel's polynomial is from settled, in the units of the integral."""
         return np.abs(self._by_panel(values) @ _rule(self.order)[2][-2:].T).sum(axis=-1)
+
+    def unresolved(self, values: Array, tolerance: float, noise: Array | float = 0.0) -> Array:
+        """The panels whose error, in any of some integrals, is past `noise` and a share of it."""
+        allowed = tolerance * (np.abs(values) @ self.weights)[..., None] + noise
+        return (self.errors(values) > allowed).reshape(-1, len(self.edges)).any(axis=0)
+
+    def beyond(self, values: Array) -> Array:
+        """The integral past the last panel, from the `power_tail` through the last three nodes."""
+        elapsed = self.times[-3:] - self.start
+        u, mass = np.log(elapsed / self.edges[-1]), values[..., -3:] * elapsed
+        slopes = np.log(mass[..., 1:] / mass[..., :-1]) / np.diff(u)
+        bend, growth = slopes[..., 0] - slopes[..., 1], np.full(values.shape[:-1], 0.004)
+        for _ in range(12):
+            own = np.diff(np.log1p(growth[..., None] * u)) / np.diff(u)
+            growth = growth * np.sqrt(bend / (own[..., 0] - own[..., 1]))
+        growth = np.where((growth > 1e-4) & (growth < 0.01), growth, 0)  # 1 / log(1e100), if real
+        before, last = 1 + growth * u[1], 1 + growth * u[2]
+        decay = np.log(last / before) / (u[2] - u[1]) - slopes[..., 1]
+        at_edge = mass[..., 2] * np.exp(np.fmax(decay, 0) * u[2]) / last
+        return power_tail(at_edge, decay, growth)
 
     def _locate(self, t: Array) -> tuple[Array, Array]:
         """Each time's panel, and its nodes' weights for the integral from its opening to then."""
@@ -92,6 +120,33 @@ class Panels:
         totals, panel, part = self._partial(values, t, onward=True)
         later = np.concatenate([totals, np.zeros_like(totals[..., :1])], -1)
         return np.cumsum(later[..., ::-1], axis=-1)[..., ::-1][..., panel + 1] + part
+
+
+def power_tail(mass: Array | float, decay: Array, growth: Array | float = 0.0) -> Array:
+    """The integral for ever of a function that goes on as a power of time; it may be infinite.
+
+    In u, the log of elapsed time over that at which the tail begins, the integrand is
+    ``mass (1 + growth u) exp(-decay u)``. For survival S with hazard h at elapsed time t, `mass` is
+    t S and `decay` is t h - 1. A cumulative hazard beside S brings the `growth`.
+    """
+    with np.errstate(all="ignore"):
+        return np.where(
+            decay > 1e-9, mass / decay * (1 + growth / decay), np.copysign(np.inf, mass)
+        )
+
+
+def pilot_rows(size: int) -> Array:
+    """A few of `size` rows of draws, on which to choose the panels for all."""
+    return np.unique(np.linspace(0, size - 1, PILOTS).astype(int))
+
+
+def in_batches(
+    results: Callable[[slice], Mapping[Key, Array]], size: int, at_once: int
+) -> dict[Key, Array]:
+    """The results for `size` rows of draws, worked out for some `at_once`."""
+    starts = with_progress(range(0, size, at_once), "batches of draws")
+    batches = [results(slice(i, i + at_once)) for i in starts]
+    return {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
 
 
 def refined(panels: Panels, rough: Callable[[Panels], Array]) -> tuple[Panels, bool]:

@@ -16,8 +16,9 @@ from frailtyfit.projection.clock import on_clock
 from frailtyfit.projection.context import checked_horizon
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import Intervention
+from frailtyfit.projection.quadrature import LADDER
 from frailtyfit.projection.request import Projection, Request
-from frailtyfit.projection.survival.lifetimes import LADDER, IntegrationPlan, follow
+from frailtyfit.projection.survival.lifetimes import IntegrationPlan, follow
 from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
 from frailtyfit.projection.valuation import Outcome
 

@@ -16,7 +16,7 @@ from frailtyfit.core.errors import InputError, number, whole
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.populations.survival import Frailty
-from frailtyfit.projection.quadrature import Panels
+from frailtyfit.projection.quadrature import Panels, power_tail
 from frailtyfit.projection.survival.scenarios import Scenarios
 
 MAX_RESCUES = 30
@@ -123,8 +123,8 @@ class _Remaining:
         with np.errstate(all="ignore"):
             self.years, survived = self._between(self.ages[:-1], self.ages[1:])
             power = -np.log(survived[-1]) / np.log(self.ages[-1] / self.ages[-2])
-        tail = end / (power - 1) if power > 1 + 1e-9 else math.inf
-        self.years = np.append(self.years, tail if study.horizon == math.inf else 0.0)
+        tail = power_tail(end, power - 1) if study.horizon == math.inf else 0.0
+        self.years = np.append(self.years, tail)
         for i in np.flatnonzero(survived)[::-1]:
             self.years[i] += survived[i] * self.years[i + 1]
         self._last: tuple[Panels, Array] | None = None

@@ -133,8 +133,7 @@ class _Trial:
         def rough(panels: Panels) -> Array:
             both = self._arms(subject, log_ratios, panels.times)
             events = np.nan_to_num([np.exp(alive) * hazard for alive, hazard in both])
-            allowed = tolerance * (events @ panels.weights)[..., None]
-            return (panels.errors(events) > allowed).any(axis=(0, 1))
+            return panels.unresolved(events, tolerance)
 
         first = min([span * 1e-6, *(x for x in marks if x > 0)])
         edges = initial_edges(first, span, [*marks, span / 1000, span / 10])

@@ -12,14 +12,12 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.projection.quadrature import Panels, initial_edges, refined
+from frailtyfit.projection.quadrature import LADDER, PILOTS, Panels, initial_edges, refined
 from frailtyfit.projection.survival.attained import attained_values
 from frailtyfit.projection.survival.scenarios import ScenarioCurves, State
 from frailtyfit.projection.valuation import Flow, Outcome
 
 Results = dict[tuple[str, str], Array]  # by scenario and name
-LADDER = 10.0 ** np.arange(-100, 101)  # elapsed times that bracket any scale
-PILOTS = 24
 DEAD = -650.0  # log survival below which nothing more can be represented
 
 
