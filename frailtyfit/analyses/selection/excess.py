@@ -10,7 +10,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.base import NO_FRAILTY
 from frailtyfit.populations.structure import EVENT, Term
-from frailtyfit.projection.interventions import HazardRatio, Intervention, as_intervention
+from frailtyfit.projection.interventions import Arm, HazardRatio, Intervention, as_intervention
 from frailtyfit.projection.survival.regime import Regime
 from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
 
@@ -19,14 +19,18 @@ class _Spared(Regime):
     """The survivors of one regime, at the hazards they would now have under another."""
 
     def __init__(self, past: Regime, present: Regime) -> None:
-        vars(self).update(vars(past))
-        self.present = present
+        population = present.population
+        super().__init__(population, Arm(past.arm.share, ()), {}, lambda _: population.people)
+        self.past, self.present, self.log_shares = past, present, past.log_shares
+
+    def log_cumulative(self, j: int, term: Term, t: Array) -> Array:
+        return self.past.log_cumulative(j, term, t)
+
+    def reduced(self, j: int, t: Array) -> Array | float:
+        return self.past.reduced(j, t)
 
     def log_hazard(self, j: int, term: Term, t: Array) -> Array:
         return self.present.log_hazard(j, term, t)
-
-    def reductions(self, j: int, t: Array) -> list[tuple[str | None, Array]]:
-        return []
 
 
 def _split(diseased: State, reference: State, spared: Array) -> dict[str, Array]:

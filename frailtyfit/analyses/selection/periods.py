@@ -16,7 +16,10 @@ import pandas as pd
 from frailtyfit.analyses.selection.sources import Comparison, Pair, listed, with_limits
 from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.core.errors import ForecastWarning, InputError, number
+from frailtyfit.core.progress import with_progress
+from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Term
+from frailtyfit.projection.interventions import Arm
 from frailtyfit.projection.survival.lifetimes import IntegrationPlan, follow
 from frailtyfit.projection.survival.regime import Regime, _Scaled
 from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
@@ -42,8 +45,8 @@ class _Trend:
 class _Persistent(Regime):
     """People who have lived all their lives under the rates of one `year`."""
 
-    def __init__(self, untreated: Regime, trend: _Trend, year: float) -> None:
-        vars(self).update(vars(untreated))
+    def __init__(self, population: Population, trend: _Trend, year: float) -> None:
+        super().__init__(population, Arm(1.0, ()), {}, lambda _: population.people)
         self.trend, self.year = trend, year
 
     def log_hazard(self, j: int, term: Term, t: Array) -> Array:
@@ -95,9 +98,10 @@ class _PeriodCrossSection(_Persistent):
 class _Period:
     """One year, as the scenarios ``baseline`` (its rates persist) and ``observed``."""
 
-    def __init__(self, scenarios: Scenarios, untreated: Regime, trend: _Trend, year: float) -> None:
-        self.scenarios = scenarios
-        self.regimes = [kind(untreated, trend, year) for kind in (_Persistent, _PeriodCrossSection)]
+    def __init__(self, subject: TargetPopulation, trend: _Trend, year: float) -> None:
+        self.scenarios = Scenarios(subject)
+        population = self.scenarios.untreated.population
+        self.regimes = [x(population, trend, year) for x in (_Persistent, _PeriodCrossSection)]
 
     def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
         states = []
@@ -166,8 +170,7 @@ def progress(
     pair, trend = _setting(study, rate, start, stop, ages, ages[-1])
 
     def measure(subject: TargetPopulation) -> dict[str, Array]:
-        scenarios, untreated = Scenarios(subject), subject.regimes()[0]
-        periods = [_Period(scenarios, untreated, trend, year) for year in years]
+        periods = (_Period(subject, trend, year) for year in with_progress(years, "years"))
         found = [with_limits(period.hazards, ages) for period in periods]
         return {name: np.hstack([x[name] for x in found]) for name in found[0]}
 
@@ -209,9 +212,8 @@ def period_bias(
     kinks = [age for term in structure.terms for age in term.baseline._breakpoints()]
 
     def remaining(subject: TargetPopulation, year: float) -> list[Array]:
-        def courses(rows: Any) -> _Period:
-            part = subject.rows(rows)
-            return _Period(Scenarios(part), part.regimes()[0], trend, year)
+        def courses(rows: Array | slice) -> _Period:
+            return _Period(subject.rows(rows), trend, year)
 
         marks = [*kinks, *(first + year - y for y in (trend.start, trend.stop))]
         tolerance = 1e-8 if subject.size == 1 else 1e-3
@@ -223,7 +225,8 @@ def period_bias(
         return [results[name, "remaining_life"] for name in ("observed", "baseline")]
 
     def measure(subject: TargetPopulation) -> dict[str, Array]:
-        period, persistent = np.concatenate([remaining(subject, y) for y in years], axis=-1)
+        by_year = [remaining(subject, year) for year in with_progress(years, "years")]
+        period, persistent = np.concatenate(by_year, axis=-1)
         return {"period_life": period, "persistent_life": persistent}
 
     results = study.over_draws(measure, pair)
