@@ -26,6 +26,13 @@ class Name(click.ParamType):
     def __init__(self, law: bool) -> None:
         self.law = law
 
+    def names(self) -> dict[str, str]:
+        """What the command line calls each class, by the class's own name."""
+        from frailtyfit.hazards import catalogue
+
+        kinds = catalogue.LAWS if self.law else catalogue.BASELINES
+        return {kind.__name__: name for name, kind in kinds.items()}
+
     def convert(self, value: Any, param: Any, ctx: Any) -> str:
         """The name of its class, or "None" for no frailty."""
         from frailtyfit.core.errors import InputError
@@ -112,10 +119,10 @@ def terms_of(*commands: click.Command) -> Terms:
     options = [x for command in commands for x in command.params if isinstance(x, click.Option)]
     flags = {str(x.name): (*x.opts, *x.secondary_opts) for x in options}
     choices = {
-        x.type.class_name(name): f"{x.opts[0]} {name.lower()}"
+        kind: f"{x.opts[0]} {name}"
         for x in options
         if isinstance(x.type, Name)
-        for name in x.type.names
+        for kind, name in x.type.names().items()
     }
     return Terms(flags, choices)
 

@@ -44,8 +44,8 @@ def moving(likelihood: Likelihood, theta: Array, directions: Array) -> list[str]
 
 def blamed(likelihood: Likelihood, theta: Array, suspects: Array, covariance: Array) -> list[str]:
     """The parameters behind some wayward coordinates, given how the others follow each of them."""
-    names = []
-    for i in np.flatnonzero(suspects):
+    names: list[str] = []
+    for i in np.flatnonzero(suspects).tolist():
         own, movers = likelihood.coordinates[i].name, moving(likelihood, theta, covariance[:, [i]])
         names += [own] if own in movers else movers
     return list(dict.fromkeys(names))
