@@ -63,10 +63,10 @@ def one(reader: str, path: str) -> tuple[float, float]:
     began = time.process_time()
     read(path)
     seconds = time.process_time() - began
-    return seconds, _optimum() / 1e9
+    return seconds, _peak() / 1e9
 
 
-def _optimum() -> int:
+def _peak() -> int:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (

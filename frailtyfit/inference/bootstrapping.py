@@ -16,8 +16,8 @@ from frailtyfit.inference.fitting import quiet_fit
 from frailtyfit.inference.parallel import Batch, Failed, replications, run
 from frailtyfit.inference.refitting import converged, required_fit
 from frailtyfit.likelihoods.binding import bind
-from frailtyfit.likelihoods.survival.cox import RATES, THETA, CoxLikelihood
-from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.cox import RATES, CoxLikelihood
+from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood
 
 TOLERATED = 0.025  # with a larger share of failures, the missing ones could be a whole tail
 Replicate = tuple[dict[str, Array], pd.Series]

@@ -297,8 +297,8 @@ def predict(
     def under(positions: Array) -> Callable[[Array], dict[str, Array]]:
         return functools.partial(curves, Hazards(rows.rows(positions), structure))
 
-    costs = np.full(len(strata), len(grid) * structure.cost)
-    costs = costs if units is None else costs + units.sizes[given.cluster]
+    costs = np.full(len(strata), len(grid))
+    costs = costs if units is None else costs * structure.cost + units.sizes[given.cluster]
     with np.errstate(all="ignore"):
         columns = _summarised(under, rows, costs, level)
     flat = pd.DataFrame({name: x.ravel() for name, x in columns.items()})

@@ -130,7 +130,7 @@ def unreliable_robust_errors(
     elif count < FEW_CLUSTERS:
         yield IdentifiabilityWarning(
             f"The standard errors are cluster-robust, but with only {count} clusters in {name!r} "
-            "they tend to be too small. Consider a frailty law, or strata= in place of cluster=."
+            "they tend to be too small. Consider a frailty law, or the column as a covariate."
         )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
-from scipy import sparse
+from scipy import integrate, sparse
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, ForecastWarning, InputError, listing
@@ -13,14 +13,15 @@ from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.ties import ROUNDING
 from frailtyfit.hazards.flexible import Breslow, Cox
 from frailtyfit.likelihoods.survival.cox_jumps import Jumps, RiskSets
-from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
 from frailtyfit.populations.structure import Structure, tagged
 from frailtyfit.populations.survival import SurvivalModel, map_baselines
 
 BANDS = 16  # draws of the baseline vary freely over about three times this many bands of time
+THIN_BANDS = 100  # and life-years are integrated over about one and a half times this many
 MAX_RELATED_BANDS = 3000  # the covariance of more than this takes minutes to factorise
-THETA, RATES = "(coordinates)", "(band rates)"  # keys of `values` that no parameter can have
+RATES = "(band rates)"  # a key of `values` that no parameter can have
 
 
 def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
@@ -106,7 +107,7 @@ class CoxLikelihood(CohortLikelihood):
     def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
         """The parameters, and each draw's baseline, which moves with them and has its own error."""
         if rng is None:
-            return super().values(theta) | {THETA: theta}
+            return super().values(theta)
         with np.errstate(all="ignore"):
             ends, (copy, position) = self._band_ends(), self.sets.places()
             places, band = np.unique(
@@ -119,7 +120,11 @@ class CoxLikelihood(CohortLikelihood):
                 len(theta), best, averaging, rng
             )
         rates = self._rates(ends, places, masses * np.exp(shifts))
-        return super().values(theta) | {THETA: theta, RATES: rates}
+        return super().values(theta) | {RATES: rates}
+
+    def features(self, values: Mapping[str, Array]) -> Array:
+        # Results depend on sums of the bands' rates, and so are more nearly linear in them.
+        return np.hstack([super().features(values), values[RATES].reshape(len(values[THETA]), -1)])
 
     def _shifts(self, theta: Array, best: Jumps, averaging: sparse.csr_array, band: Array) -> Array:
         """Each band's log mass at the best baseline for each draw, less that at the estimate."""
@@ -196,6 +201,35 @@ class CoxLikelihood(CohortLikelihood):
         chosen = ends[np.abs(ends[:, None] - wanted).argmin(axis=0)]
         shown = rough._averaged(self.sets.times[np.union1d(chosen, self.sets.openings)])
         return self._with_baseline(Breslow(rough.times, rough.rates, shown))
+
+    def thinned(self, structure: Structure, kept: Array) -> Structure:
+        """A baseline with far fewer steps, which is the same at the times `kept`.
+
+        Its cumulative hazard also has the same integral over each band of time, so that life-years
+        agree to about seven digits.
+        """
+        fine = cast(Breslow, structure.terms[0].baseline)
+        count = len(fine.times)
+        graded = np.geomspace(1, count / 2, THIN_BANDS // 4)
+        ranks = np.concatenate([graded, np.linspace(1, count, THIN_BANDS), count + 1 - graded])
+        ends = fine.times[np.union1d(ranks.round().astype(int) - 1, self.sets.openings)]
+        ends = np.union1d(ends, kept[(kept > 0) & (kept < fine.times[-1])])
+        if 2 * len(ends) >= count:
+            return structure
+        times = np.union1d(np.append(0, fine.times), ends)
+        running = np.array([np.interp(times, [0, *fine.times], [0, *x]) for x in fine._running])
+        places = np.searchsorted(times, np.append(0, ends))
+        areas = np.diff(integrate.cumulative_trapezoid(running, times, initial=0)[:, places])
+        before, after, widths = (
+            running[:, places[:-1]],
+            running[:, places[1:]],
+            np.diff(times[places]),
+        )
+        # The height half way through each band at which two straight lines enclose the same area.
+        middle = np.clip(2 * areas / widths - (before + after) / 2, before, after)
+        rates = np.dstack([middle - before, after - middle]) / (widths[:, None] / 2)
+        knots = np.column_stack([ends - widths / 2, ends]).ravel()
+        return self._with_baseline(Breslow(knots, rates.reshape(len(rates), -1)))
 
     def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
         if time > self.last_time * (1 + ROUNDING):

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import special
 
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError, listing
@@ -22,6 +23,8 @@ from frailtyfit.populations.structure import OLDEST, Structure, age_scale
 from frailtyfit.populations.survival import SurvivalModel, map_baselines
 
 SUMMARY_ROWS = 10_000  # enough to set a scale; more would only cost time
+THETA = "(coordinates)"  # a key of `values` that no parameter can have
+FAR_OUT = 4.0  # past this, a coordinate with an edge has all but reached it
 MAX_REPEATED = 1_000_000  # event times, with counts applied, from which knots are placed
 
 
@@ -232,7 +235,16 @@ class CohortLikelihood(Likelihood):
         return self.map.natural(xp, theta)
 
     def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
-        return self.reported(theta) | self._by_row(self.map.safe_rates, theta)
+        return self.reported(theta) | self._by_row(self.map.safe_rates, theta) | {THETA: theta}
+
+    def features(self, values: Mapping[str, Array]) -> Array:
+        """For each row of `values`, the numbers that decide it, on scales with no infinite edge."""
+        theta = values[THETA]
+        lower, upper = (
+            np.array([x in axis.edges for axis in self.coordinates], bool) for x in (-1, 1)
+        )
+        reached = ((theta < -FAR_OUT) & lower | (theta > FAR_OUT) & upper).any(axis=0)
+        return np.where(reached, np.where(upper, special.expit(theta), np.exp(theta)), theta)
 
     def beyond_range(self, theta: Array) -> list[str]:
         safe = self._by_row(self.map.safe_rates, theta[None])
@@ -248,6 +260,10 @@ class CohortLikelihood(Likelihood):
         """A `projected` structure with hazards that are fit to be read, if its own are not."""
         return structure
 
+    def thinned(self, structure: Structure, kept: Array) -> Structure:
+        """An exact `projected` structure that is cheaper to integrate, and alike at times `kept`."""
+        return structure
+
     def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
         """What to say of a result at `time` for people in these strata; it may refuse."""
         return []
@@ -256,7 +272,7 @@ class CohortLikelihood(Likelihood):
         self, values: Mapping[str, Array], exact: bool
     ) -> tuple[Structure, dict[str, Array]]:
         """The structure and parameters that project some `values`: `exact`ly, or fit for draws."""
-        return self.structure, dict(values)
+        return self.structure, {name: x for name, x in values.items() if name != THETA}
 
     def relabel(self, theta: Array, pinned: Sequence[str] = ()) -> Array:
         return self.map.relabel(theta, pinned)

@@ -1,7 +1,9 @@
 """The three assessments of an intervention on a `Frailty` or `Mixture`."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number
 from frailtyfit.hazards.flexible import Breslow
 from frailtyfit.inference.draws import Draws
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parameterisation import ZERO
 from frailtyfit.likelihoods.survival.rows import RowHazards
 from frailtyfit.populations.population import Population
@@ -21,7 +24,8 @@ from frailtyfit.projection.survival.lifetimes import LADDER, IntegrationPlan, Re
 from frailtyfit.projection.survival.overstatement import split_overstatement
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.regime import check_effects, settings_needed
-from frailtyfit.projection.survival.results import assemble, hazards_of, recentred
+from frailtyfit.projection.survival.response_surface import over_draws
+from frailtyfit.projection.survival.results import assemble, recentred
 from frailtyfit.projection.survival.scenarios import (
     TINY,
     Constant,
@@ -31,6 +35,7 @@ from frailtyfit.projection.survival.scenarios import (
 )
 
 EXACT_PROFILES, MOST_PROFILES = 100, 8000  # for the central forecast
+MANY_STRATA, SPARSE = 5, 0.25  # past these strata, and strata per event in each, bias matters
 WORK = 4_000_000  # draws x profiles x times that the intervals may cost
 
 
@@ -80,10 +85,9 @@ def subjects(
     )
     if draws.size == 1:
         return centre, None
-    cost = structure.cost**0.5
     # The fewer the rows, the further the draws stray from the centre that corrects them.
     least = 6 if len(everyone) > 20_000 else 16
-    most = int(np.clip(WORK / (draws.size * (times + 100) * cost), least, 64))
+    most = int(np.clip(WORK / (draws.size * (times + 100)), least, 64))
     most = max(most, 8 * len(np.unique(everyone.stratum))) * len(structure.causes)
     return centre, subject(draws, False, most, most, 1e-4)
 
@@ -222,6 +226,64 @@ def _run(
     return results | simple
 
 
+def _smoothed(subject: TargetPopulation, fitted: CohortLikelihood | None) -> TargetPopulation:
+    """The same people with hazards that are fit to be read, which a Cox baseline's are not."""
+    if fitted is None or fitted.kind != "partial":
+        return subject
+    return replace(subject, structure=fitted.smoothed(subject.structure))
+
+
+def _reduces(subject: TargetPopulation) -> bool:
+    return any(isinstance(e.action, AbsoluteReduction) for x in subject.arms for e in x.effects)
+
+
+def _followed(
+    centre: TargetPopulation,
+    everyone: TargetPopulation | None,
+    draws: Draws,
+    request: Request,
+    times: Array,
+    period: float,
+    cautions: list[Warning],
+) -> tuple[Results, Callable[[Array], dict[str, Array]]]:
+    """The results in every row of the draws, and a way to split their overstatement."""
+    fitted = cast(CohortLikelihood | None, draws.likelihood)
+
+    def with_hazards(subject: TargetPopulation, results: Results) -> Results:
+        if (shown := _smoothed(subject, fitted)) is subject:
+            return results
+        return results | {
+            (name, "flows"): x.flows for name, x in Scenarios(shown).at(times).items()
+        }
+
+    followed, plan = centre, _plan(centre, request, times, 1e-8)
+    if fitted is not None:
+        own = plan.breakpoints[len(centre.structure.breakpoints) :]
+        kept = np.array([*own, *times, plan.start, plan.start + period, plan.horizon])
+        if (thin := fitted.thinned(centre.structure, kept)) is not centre.structure:
+            followed = replace(centre, structure=thin)
+            plan = _plan(followed, request, times, 1e-6)
+    exact = with_hazards(centre, _run(followed, plan, period, cautions))
+    split = functools.partial(split_overstatement, followed, everyone, plan)
+    if everyone is None:
+        return exact, split
+    rough_plan, features = _plan(everyone, request, times, 1e-3), None
+    if fitted is not None and not _reduces(centre):  # a reduction must be checked in every draw
+        ratios = np.log([np.ones(draws.size), *everyone.sizes.values()]).T
+        features = np.hstack([fitted.features(draws.values), ratios])
+
+    def project_rows(rows: Array) -> Results:
+        some = everyone.rows(rows)
+        return with_hazards(some, _run(some, rough_plan, period, cautions))
+
+    rough = over_draws(project_rows, everyone.size, features)
+    results = {
+        key: np.append(x, rough[key][1:]) if key[1] == "negative" else recentred(x, rough[key])
+        for key, x in exact.items()
+    }
+    return results, split
+
+
 def _check_reductions(centre: TargetPopulation, results: Results, cautions: list[Warning]) -> None:
     negative = results["standardized", "negative"]
     if negative[0]:
@@ -232,16 +294,33 @@ def _check_reductions(centre: TargetPopulation, results: Results, cautions: list
         )
     if negative.any():
         cautions.append(clipped_reduction(float(negative.mean())))
-    reduces = any(
-        isinstance(e.action, AbsoluteReduction) for arm in centre.arms for e in arm.effects
-    )
-    if reduces and any(group.law.continuous for group in centre.structure.groups):
+    if _reduces(centre) and any(group.law.continuous for group in centre.structure.groups):
         cautions.append(
             ForecastWarning(
                 "Under a continuous frailty law the least frail may have less hazard than the "
                 "absolute reduction takes away, so read it as acting on the group as a whole."
             )
         )
+
+
+def _sparse_strata(centre: TargetPopulation, fitted: CohortLikelihood | None) -> list[Warning]:
+    """Each stratum's baseline has a small-sample bias, which averaging over strata does not reduce.
+
+    In standard errors of the average, it is about the root of the strata over the events in each.
+    """
+    strata = np.unique(centre.profiles.stratum)
+    if fitted is None or fitted.data.strata is None or len(strata) < MANY_STRATA:
+        return []
+    cohort = fitted.data
+    events = cohort.event * (1 if cohort.counts is None else cohort.counts)
+    each = np.bincount(cohort.strata, events if cohort.deaths is None else cohort.deaths)[strata]
+    message = (
+        f"This averages over {len(strata):,} strata whose baselines rest on about "
+        f"{each.mean():.0f} events each. Their small-sample bias does not average out, so the gain "
+        f"may be biased and its interval miss. Pass {cohort.columns['strata']!r} as cluster= or as "
+        "a covariate, or merge strata."
+    )
+    return [ForecastWarning(message)] if len(strata) / each.mean() > SPARSE else []
 
 
 def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
@@ -255,6 +334,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
         target.cautions_over(centre.start, end, intervention),
         target.notes_over(centre.start, end),
     )
+    cautions += _sparse_strata(centre, target.fitted)
     if (ages := centre.profiles.ages) is not None:
         cautions += outgrown(request.outcomes, centre.start + ages.min())
     with np.errstate(all="ignore"):
@@ -264,21 +344,9 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
             else request.times
         )
         period = _initial_period(centre, request, draws.time_unit, notes)
-        plan = _plan(centre, request, times, 1e-8)
-        results = _run(centre, plan, period, cautions)
-        split = functools.partial(split_overstatement, centre, everyone, plan)
-        if everyone is not None:
-            rough = _run(everyone, _plan(everyone, request, times, 1e-3), period, cautions)
-            results = {
-                key: np.append(x, rough[key][1:])
-                if key[1] == "negative"
-                else recentred(x, rough[key])
-                for key, x in results.items()
-            }
+        results, split = _followed(centre, everyone, draws, request, times, period, cautions)
         _check_reductions(centre, results, cautions)
-        if (fitted := target.fitted) is not None and fitted.kind == "partial":
-            centre = replace(centre, structure=fitted.smoothed(centre.structure))
-            everyone = everyone and replace(everyone, structure=fitted.smoothed(everyone.structure))
-            results |= hazards_of(centre, everyone, times)
+        centre = _smoothed(centre, target.fitted)
+        everyone = everyone and _smoothed(everyone, target.fitted)
         projection = assemble(centre, everyone, results, times, request.outcomes)
     return replace(projection, notes=notes, cautions=cautions, split=split)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.progress import with_progress
 from frailtyfit.projection.quadrature import LADDER, PILOTS, Panels, initial_edges, refined
 from frailtyfit.projection.survival.attained import attained_values
 from frailtyfit.projection.survival.scenarios import ScenarioCurves, State
@@ -191,6 +192,6 @@ def follow(
     panels, settled = refined(_first_panels(pilot, plan), lambda x: _rough_panels(pilot, plan, x))
     chunks = [
         _results(courses(slice(i, i + rows_at_once)), plan, panels)
-        for i in range(0, size, rows_at_once)
+        for i in with_progress(range(0, size, rows_at_once), "groups of draws")
     ]
     return {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}, settled

@@ -1,6 +1,5 @@
 """The pooled state of a population at given times, under each assessment."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -207,8 +206,7 @@ class Scenarios:
 
     def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
         t = np.maximum(t, TINY)
-        cost = math.isqrt(self.structure.cost)
-        pieces = -(-len(t) * self.subject.size * len(self.subject.profiles) * cost // CHUNK)
+        pieces = -(-len(t) * self.subject.size * len(self.subject.profiles) // CHUNK)
         chunks = [
             self._at(part, moments, people) for part in np.array_split(t, min(pieces, len(t)))
         ]
