@@ -16,6 +16,7 @@ PARTS = (
     "speed",
     "fit_profile",
     "scale",
+    "after_the_fit",
     "reading",
     "forecast_error",
     "robustness",

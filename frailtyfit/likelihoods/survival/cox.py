@@ -12,6 +12,7 @@ from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.ties import ROUNDING
 from frailtyfit.hazards.flexible import Breslow, Cox
+from frailtyfit.likelihoods.base import EDGE
 from frailtyfit.likelihoods.survival.cox_jumps import Jumps, RiskSets
 from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
@@ -20,6 +21,7 @@ from frailtyfit.populations.survival import SurvivalModel, map_baselines
 
 BANDS = 16  # draws of the baseline vary freely over about three times this many bands of time
 THIN_BANDS = 100  # and life-years are integrated over about one and a half times this many
+NEARLY_LINEAR = 0.05  # the baseline follows linearly a coordinate whose draws have a smaller SD
 MAX_RELATED_BANDS = 3000  # the covariance of more than this takes minutes to factorise
 RATES = "(band rates)"  # a key of `values` that no parameter can have
 
@@ -128,9 +130,10 @@ class CoxLikelihood(CohortLikelihood):
 
     def _shifts(self, theta: Array, best: Jumps, averaging: sparse.csr_array, band: Array) -> Array:
         """Each band's log mass at the best baseline for each draw, less that at the estimate."""
-        slopes = list(self.map.slopes.values())
-        shifts = (theta - theta[0])[:, slopes] @ (averaging.T @ best.response[:, slopes]).T
-        for i in sorted(set(range(theta.shape[1])) - set(slopes)):
+        linear = (theta.std(axis=0) < NEARLY_LINEAR) & (np.abs(theta[0]) != EDGE)
+        linear[list(self.map.slopes.values())] = True
+        shifts = (theta - theta[0])[:, linear] @ (averaging.T @ best.response[:, linear]).T
+        for i in np.flatnonzero(~linear).tolist():
             # A frailty parameter may range down to its edge, so its effect is traced, not linear.
             nodes = np.unique(
                 [theta[0, i], *np.quantile(theta[:, i], [0, 0.03, 0.2, 0.8, 0.97, 1])]
