@@ -10,7 +10,7 @@ import importlib
 import inspect
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,22 @@ class FrozenMap(Mapping[str, V], Generic[V]):
 
     def __repr__(self) -> str:
         return repr(self._items)
+
+
+class Given(Generic[V]):
+    """The annotation of a field that accepts a `V`, and keeps it in a tidier form.
+
+    It is never built. It tells a type checker what the constructor takes.
+    """
+
+    if TYPE_CHECKING:
+
+        def __get__(self, instance: object, owner: type) -> Any: ...
+
+        def __set__(self, instance: object, value: V) -> None: ...
+
+
+NOT_GIVEN: Any = None  # the default of such a field
 
 
 class Description:

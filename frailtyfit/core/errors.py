@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -103,3 +104,9 @@ def whole(name: str, value: object, low: int = 1, high: float = math.inf) -> int
     if not result.is_integer():
         raise InputError(f"{name} must be a whole number, not {result:g}.")
     return int(result)
+
+
+def as_list(given: object) -> list[Any]:
+    """An argument that may be one value or several. Text is one value."""
+    single = isinstance(given, str | bytes) or getattr(given, "ndim", None) == 0
+    return list(given) if isinstance(given, Iterable) and not single else [given]

@@ -1,7 +1,7 @@
 """Names for the kinds of argument that public functions share."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import IO, Any, Protocol, TypeAlias
 
 import pandas as pd
@@ -32,3 +32,16 @@ Numbers: TypeAlias = ArrayLike
 
 # A value in a column that names something, such as a state, a cause or a stratum.
 Label: TypeAlias = Hashable
+
+Labels: TypeAlias = Label | Sequence[Label]  # one label, or a list of them
+
+
+class Unchecked:
+    """In ``Annotated[kind, Unchecked]``, marks a keyword of a reader that checks it for itself.
+
+    Model files are checked against the readers' annotations by pydantic, which knows no tables.
+    """
+
+    @staticmethod
+    def __get_pydantic_core_schema__(*_: object) -> dict[str, str]:
+        return {"type": "any"}

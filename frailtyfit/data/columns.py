@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import DataWarning, InputError, listing, unknown, warn
+from frailtyfit.core.errors import DataWarning, InputError, as_list, listing, unknown, warn
 from frailtyfit.data.dtypes import may_be_rounded, plain_values
 from frailtyfit.data.indicators import (
     CENSORED,
@@ -262,7 +262,7 @@ class Columns:
 
     def _chosen(self, name: Any, shown: list[str], event_value: Any) -> Array:
         """Which of a column's values `event_value` names, by their spelling or by their code."""
-        given = list(event_value) if types.is_list_like(event_value) else [event_value]
+        given = as_list(event_value)
         given = given or [""]
         words = [indicator_word(text) for text in shown]
         chosen = []

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import Description, FrozenMap
 from frailtyfit.core.errors import DataWarning, InputError, number, warn
+from frailtyfit.core.types import Numbers, TableLike, Unchecked
 from frailtyfit.data.graduation import (
     CLOSE,
     FEW,
@@ -25,6 +26,8 @@ from frailtyfit.data.graduation import (
 
 RADIX = 100_000
 MAX_BANDS = 10_000
+Ages: TypeAlias = Numbers | Sequence[str | float]
+ByCause: TypeAlias = Mapping[str, Numbers] | pd.DataFrame
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +86,13 @@ class LifeTable(Description):
 
     @classmethod
     def from_rates(
-        cls, ages: Any, rates: Any, *, ax: Any = None, widths: Any = None, causes: Any = None
+        cls,
+        ages: Ages,
+        rates: Numbers | ByCause,
+        *,
+        ax: Numbers | None = None,
+        widths: Numbers | None = None,
+        causes: ByCause | None = None,
     ) -> Self:
         """From central death rates (mx), or a mapping from each cause to its rates."""
         bands = AgeBands.read(ages, widths)
@@ -94,14 +103,14 @@ class LifeTable(Description):
     @classmethod
     def from_deaths(
         cls,
-        ages: Any,
-        deaths: Any,
-        exposures: Any,
+        ages: Ages,
+        deaths: Numbers | ByCause,
+        exposures: Numbers,
         *,
         open_age: float | None = None,
-        ax: Any = None,
-        widths: Any = None,
-        causes: Any = None,
+        ax: Numbers | None = None,
+        widths: Numbers | None = None,
+        causes: ByCause | None = None,
     ) -> Self:
         """From deaths (or a mapping from each cause to its deaths) and person-years.
 
@@ -134,13 +143,13 @@ class LifeTable(Description):
     @classmethod
     def from_probabilities(
         cls,
-        ages: Any,
-        probabilities: Any,
+        ages: Ages,
+        probabilities: Numbers | ByCause,
         *,
         last_expectancy: float | None = None,
-        ax: Any = None,
-        widths: Any = None,
-        causes: Any = None,
+        ax: Numbers | None = None,
+        widths: Numbers | None = None,
+        causes: ByCause | None = None,
     ) -> Self:
         """From the probability of dying in each band (qx), or a mapping of them by cause.
 
@@ -155,13 +164,13 @@ class LifeTable(Description):
     @classmethod
     def from_survivors(
         cls,
-        ages: Any,
-        survivors: Any,
+        ages: Ages,
+        survivors: Numbers,
         *,
         last_expectancy: float | None = None,
-        ax: Any = None,
-        widths: Any = None,
-        causes: Any = None,
+        ax: Numbers | None = None,
+        widths: Numbers | None = None,
+        causes: ByCause | None = None,
     ) -> Self:
         """From the number or share alive at each age (lx). See `from_probabilities`."""
         bands = AgeBands.read(ages, widths)
@@ -181,11 +190,11 @@ class LifeTable(Description):
     @classmethod
     def read(
         cls,
-        source: Any,
+        source: TableLike,
         *,
         year: int | str | None = None,
         sex: str | None = None,
-        exposures: Any = None,
+        exposures: Annotated[TableLike | None, Unchecked] = None,
         columns: Mapping[str, str] | None = None,
         open_age: float | None = None,
         last_expectancy: float | None = None,
@@ -299,20 +308,20 @@ class LifeTable(Description):
             raise InputError(f"The table starts at age {self.ages[0]:g}, so not {at.min():g}.")
         return at, np.searchsorted(self._knots[0], at, side="right") - 1
 
-    def hazard(self, t: Any) -> Any:
+    def hazard(self, t: Numbers) -> Any:
         """The death rate at exact age `t`."""
         return self._knots[1][self._locate(t)[1]]
 
-    def cumulative_hazard(self, t: Any) -> Any:
+    def cumulative_hazard(self, t: Numbers) -> Any:
         """The hazard accumulated from the table's first age to age `t`."""
         (at, i), (ages, rates, cumulative, _) = self._locate(t), self._knots
         return cumulative[i] + rates[i] * np.where(rates[i] > 0, at - ages[i], 0)
 
-    def survival(self, t: Any) -> Any:
+    def survival(self, t: Numbers) -> Any:
         """The share of those alive at the table's first age who reach age `t`."""
         return np.exp(-self.cumulative_hazard(t))
 
-    def life_expectancy(self, age: Any = None) -> Any:
+    def life_expectancy(self, age: Numbers | None = None) -> Any:
         """The mean remaining life of those alive at `age`, by default the table's first."""
         at, i = self._locate(self.ages[0] if age is None else age)
         ages, rates, _, remaining = self._knots

@@ -10,6 +10,7 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.core.types import TableLike
 from frailtyfit.data.ages import read_ages
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.spelling import key, label
@@ -40,7 +41,7 @@ _ALL_CAUSES = ("all", "total", "allcause", "allcauses")
 _CONTENTS = {"rate": "death rates|mx_", "deaths": "deaths", "exposure": "exposure|population"}
 
 
-def read_hmd(path: Any, **reading: Any) -> pd.DataFrame:
+def read_hmd(path: TableLike, **reading: Any) -> pd.DataFrame:
     """A Human Mortality Database file as downloaded, with or without its title.
 
     The columns are the file's. `Age` is the age at which each band starts, `OpenInterval` marks

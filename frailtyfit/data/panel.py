@@ -10,7 +10,8 @@ import pandas as pd
 from pandas.api import types
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import DataWarning, InputError, listing, number, unknown, warn
+from frailtyfit.core.errors import DataWarning, InputError, as_list, listing, number, unknown, warn
+from frailtyfit.core.types import Labels, TableLike
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import build_design, formula_columns
 from frailtyfit.data.indicators import CENSORED, NO, YES, censoring_label
@@ -52,7 +53,7 @@ class Panel:
 
     def __init__(
         self,
-        source: Any,
+        source: TableLike,
         *,
         id: str = "id",
         time: str = "time",
@@ -60,7 +61,7 @@ class Panel:
         event: str = "event",
         factors: Sequence[str] | Mapping[str, str] | None = None,
         causes: Mapping[Any, str] | None = None,
-        censored: Any = None,
+        censored: Labels | None = None,
         age: str | None = None,
         unit: str | float = "years",
         **options: Any,
@@ -231,7 +232,7 @@ def _causes(
         zero = censoring_label(behind)
         alive = {*NO, *CENSORED, *([zero.lower()] if zero else [])}
     else:
-        given = list(censored) if types.is_list_like(censored) else [censored]
+        given = as_list(censored)
         alive = {label(value).lower() for value in by_label(table, name, given)}
     if causes is None:
         dead = [value for value in values if value.lower() not in alive]
@@ -312,7 +313,7 @@ def _factors(columns: Columns, given: Any, own: list[Any]) -> dict[str, Array]:
         others = [name for name in columns.table.columns if name not in own]
         given = [name for name in others if _is_measurement(columns, name)]
     if not isinstance(given, Mapping):
-        listed = list(given) if types.is_list_like(given) else [given]
+        listed = as_list(given)
         given = {str(name): name for name in listed}
         if len(given) < len(listed):
             raise InputError(f"factors names a column more than once: {listing(listed)}.")

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 import pandas as pd
 
 from frailtyfit.core.errors import InputError, whole
+from frailtyfit.core.types import TableLike
 from frailtyfit.data.dtypes import convert_types, restore_integers
 from frailtyfit.data.selecting import select_rows
 from frailtyfit.data.unpacking import unpack
@@ -26,7 +27,7 @@ _FORMATS = "CSV, TSV, Excel, Parquet, Stata, SPSS or SAS"
 
 
 def read_table(
-    source: Any,
+    source: TableLike,
     *,
     encoding: str | None = None,
     separator: str | None = None,

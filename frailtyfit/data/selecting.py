@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.core.errors import InputError, as_list, listing, unknown
 from frailtyfit.data.dtypes import plain_values
 from frailtyfit.data.spelling import find_column, label, natural_order, read_number
 from frailtyfit.data.value_labels import by_label
@@ -28,7 +28,7 @@ def select_rows(table: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.Data
     applied: list[object] = []
     for column, wanted in where.items():
         series = plain_values(table[find_column(column, table.columns.tolist())])
-        listed = list(wanted) if types.is_list_like(wanted) else [wanted]
+        listed = as_list(wanted)
         matching = _matching(series, by_label(table, series.name, listed))
         if not (kept & matching).any():
             raise InputError(

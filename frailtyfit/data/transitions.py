@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import DataWarning, InputError, number, unknown, warn
+from frailtyfit.core.errors import DataWarning, InputError, as_list, number, unknown, warn
+from frailtyfit.core.types import Label, Labels, TableLike
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dtypes import is_single
 from frailtyfit.data.spelling import label, natural_order
@@ -65,14 +66,14 @@ class Transitions:
 
     def __init__(
         self,
-        table: Any,
+        table: TableLike,
         *,
         id: str = "id",
         time: str = "time",
         state: str = "state",
         exact: str = "deaths",
-        censored: Any = None,
-        dead: Any = None,
+        censored: Label | None = None,
+        dead: Labels | None = None,
         **reading: Any,
     ) -> None:
         if exact not in EXACT:
@@ -83,7 +84,7 @@ class Transitions:
         settings = {"exact": exact, "censored": censored}
         self._read(source, "visits", {"id": id, "time": time, "state": state}, settings, {})
         if dead is not None:
-            given = list(dead) if pd.api.types.is_list_like(dead) else [dead]
+            given = as_list(dead)
             names = [label(x) for x in by_label(source.table, source.name(state), given)]
             for name in set(names) - set(self.states):
                 raise unknown("state in the data called", name, self.states)
@@ -97,7 +98,7 @@ class Transitions:
     @classmethod
     def from_counts(
         cls,
-        table: Any,
+        table: TableLike,
         *,
         source: str = "from",
         target: str = "to",
@@ -131,7 +132,7 @@ class Transitions:
     @classmethod
     def from_exposures(
         cls,
-        table: Any,
+        table: TableLike,
         *,
         source: str = "from",
         target: str = "to",

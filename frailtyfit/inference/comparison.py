@@ -1,7 +1,7 @@
 """Ranking models of the same data: AIC and BIC for fits, leave-one-out for posteriors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ConvergenceWarning, InputError, SamplingWarning, listing, warn
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.posterior import Posterior
 
@@ -208,7 +209,7 @@ def _by_leaving_out(results: Mapping[Any, Posterior]) -> pd.DataFrame:
     return table[order].sort_values("delta_elpd", kind="stable")
 
 
-def compare(*results: Any) -> pd.DataFrame:
+def compare(*results: Estimate | Sequence[Estimate] | Mapping[Any, Estimate]) -> pd.DataFrame:
     """Rank fits, or posteriors, of the same data. The best comes first.
 
     Args:

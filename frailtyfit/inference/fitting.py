@@ -15,6 +15,7 @@ from frailtyfit.core.errors import (
     listing,
     warn,
 )
+from frailtyfit.data.kinds import DataSet
 from frailtyfit.inference.directions import blamed
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.maximise import maximise
@@ -25,7 +26,7 @@ from frailtyfit.populations.model import Model
 WEAK = 2.0  # a standard error past this, on a coordinate of order 1, says almost nothing
 
 
-def fit(model: Model, data: Any) -> Fit:
+def fit(model: Model, data: DataSet) -> Fit:
     """Estimate by maximum likelihood every parameter that the model leaves out.
 
     No starting values are needed. Check `Fit.converged`: a search that does not end at a verified

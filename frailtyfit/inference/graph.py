@@ -8,6 +8,7 @@ import numpy as np
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.core.links import LOGIT
+from frailtyfit.data.kinds import DataSet
 from frailtyfit.inference.compatibility import Names, load_pymc
 from frailtyfit.inference.priors import Priors
 from frailtyfit.likelihoods.binding import bind
@@ -89,7 +90,7 @@ def sampleable(model: Model, data: Any, priors: Mapping[str, Any] | None) -> Pri
     return Priors(likelihood, priors)
 
 
-def pymc_model(model: Model, data: Any, priors: Mapping[str, Any] | None = None) -> Any:
+def pymc_model(model: Model, data: DataSet, priors: Mapping[str, Any] | None = None) -> Any:
     """The PyMC model that `sample` would run, to inspect, extend or sample yourself.
 
     Each parameter is a variable of its own name. Frailties are integrated out, so the data enter

@@ -1,7 +1,7 @@
 """One model fitted to each group of a table, such as every country and year."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 
 from frailtyfit.core import display
 from frailtyfit.core.errors import InputError, listing
+from frailtyfit.core.types import TableLike
 from frailtyfit.data.columns import FILL_IN, Columns
+from frailtyfit.data.kinds import DataSet
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.fitting import fit
 from frailtyfit.inference.parallel import Batch, run
@@ -86,10 +88,10 @@ class GroupFits:
 
 def fit_by(
     model: Model,
-    table: Any,
+    table: TableLike,
     *,
     by: str | Sequence[str],
-    data: Any = None,
+    data: Callable[..., DataSet] | Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **columns: Any,

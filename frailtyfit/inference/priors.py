@@ -11,6 +11,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.core.prior import Prior
+from frailtyfit.data.kinds import DataSet
 from frailtyfit.inference.directions import linked
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.binding import bind
@@ -100,6 +101,6 @@ def default_moments(likelihood: Likelihood) -> tuple[Array, Array]:
     return means, spreads
 
 
-def priors(model: Model, data: Any, priors: Mapping[str, Any] | None = None) -> pd.DataFrame:
+def priors(model: Model, data: DataSet, priors: Mapping[str, Any] | None = None) -> pd.DataFrame:
     """The priors that `sample` would use, and what each is on, without sampling."""
     return Priors(bind(model, data), priors).table()

@@ -9,6 +9,7 @@ from scipy import special
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.core.progress import with_progress
+from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.frailties.conditional import CELLS, runs
 from frailtyfit.inference.frailties.estimates import cautious_draws
 from frailtyfit.inference.frailties.histories import (
@@ -112,7 +113,7 @@ def _columns(source: CohortLikelihood, result: Any, conditional: bool) -> dict[s
     return columns | {"cox_snell": inside, "cox_snell_from": low, "cox_snell_to": high}
 
 
-def residuals(result: Any, *, conditional: bool = False) -> pd.DataFrame:
+def residuals(result: Estimate, *, conditional: bool = False) -> pd.DataFrame:
     """Residuals at the estimate, or at the posterior median, for all causes together.
 
     Args:

@@ -10,6 +10,7 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
 from frailtyfit.core.newton import optimise, pulled
+from frailtyfit.data.kinds import DataSet
 from frailtyfit.inference.compatibility import STATISTICS, quietly
 from frailtyfit.inference.graph import build, sampleable
 from frailtyfit.inference.posterior import Posterior
@@ -56,7 +57,7 @@ def _prior_draws(priors: Priors, shape: tuple[int, int], rng: np.random.Generato
 
 def sample(
     model: Model,
-    data: Any,
+    data: DataSet,
     *,
     priors: Mapping[str, Any] | None = None,
     draws: int = 1000,

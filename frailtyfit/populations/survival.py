@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from frailtyfit.core.description import FrozenMap
 from frailtyfit.core.errors import InputError, number
@@ -14,6 +14,7 @@ from frailtyfit.populations.structure import Grouped
 
 MAX_COMPONENTS = 50
 MAX_CAUSES = 50
+Hazard: TypeAlias = Baseline | Mapping[str, Baseline]  # one baseline, or one for each cause
 
 
 def _instance(value: Any, kind: type, wanted: str) -> Any:
@@ -88,12 +89,12 @@ class Frailty(SurvivalModel):
         background_age: The column with each person's age at time 0, if time is not age.
     """
 
-    baseline: Any
+    baseline: Hazard
     law: Law | None = None
     formula: str | None = None
     _: KW_ONLY
     coefficients: Mapping[str, float] | None = None
-    background: Any = None
+    background: LifeTable | Baseline | None = None
     background_age: str | None = None
 
     def __post_init__(self) -> None:
@@ -124,13 +125,13 @@ class Mixture(SurvivalModel):
 
     _numbered_groups = True
 
-    components: Sequence[Any]
+    components: Sequence[Hazard | Frailty]
     shares: Sequence[float | None] | None = None
     formula: str | None = None
     _: KW_ONLY
     share_formula: str | None = None
     coefficients: Mapping[str, float] | None = None
-    background: Any = None
+    background: LifeTable | Baseline | None = None
     background_age: str | None = None
 
     def __post_init__(self) -> None:

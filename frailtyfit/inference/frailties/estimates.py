@@ -12,7 +12,7 @@ from frailtyfit.hazards.base import NO_FRAILTY, Law, Values
 from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.hazards.laws import Gamma, PositiveStable
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, draws_of
-from frailtyfit.inference.estimate import checked_level
+from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.frailties.conditional import CELLS, runs
 from frailtyfit.inference.frailties.histories import Hazards, Histories, Units, cohort_likelihood
 from frailtyfit.populations.population import Population
@@ -49,7 +49,7 @@ def _groups(histories: Histories, draws: Draws, level: float) -> dict[str, Array
 
 
 def frailties(
-    result: Any, *, level: float = 0.95, draws: int | None = None, seed: int | None = 0
+    result: Estimate, *, level: float = 0.95, draws: int | None = None, seed: int | None = 0
 ) -> pd.DataFrame:
     """Each cluster's frailty given its records, or without clusters each person's.
 
@@ -112,7 +112,11 @@ def _tau(law: Law, p: Values) -> Array:
 
 
 def kendall_tau(
-    source: Any, *, level: float = 0.95, draws: int | None = None, seed: int | None = 0
+    source: Law | Frailty | Estimate,
+    *,
+    level: float = 0.95,
+    draws: int | None = None,
+    seed: int | None = 0,
 ) -> pd.Series:
     """Kendall's tau between the times of two members of a cluster, given their covariates.
 

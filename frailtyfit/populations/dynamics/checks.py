@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.core.errors import InputError, as_list, listing, unknown
 
 ROUNDING = 1e-9  # how far, on the scale of correlations, a matrix may miss a property
 
 
 def names(what: str, given: Any) -> tuple[str, ...]:
     """One name, or a list of distinct ones."""
-    items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    items = as_list(given)
     if not items or not all(isinstance(item, str) and item for item in items):
         raise InputError(f"{what} must be one or more names, not {given!r}.")
     if repeated := sorted({item for item in items if items.count(item) > 1}):

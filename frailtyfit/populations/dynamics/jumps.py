@@ -1,16 +1,19 @@
 """Risk factors that diffuse as the user says, in people who jump between states."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.description import FrozenMap
+from frailtyfit.core.description import NOT_GIVEN, FrozenMap, Given
 from frailtyfit.core.errors import InputError, listing, number, unknown
+from frailtyfit.core.types import Numbers
 from frailtyfit.populations.dynamics import checks
 from frailtyfit.populations.model import Model
+
+Coefficient: TypeAlias = Callable[[Array, float], Any] | Numbers  # f(x, age), or a constant
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,15 +38,15 @@ class JumpDiffusion(Model):
         shares: The starting share in each living state; by default all are in the first.
     """
 
-    factors: Any
+    factors: Sequence[str]
     _: KW_ONLY
-    drift: Any
-    diffusion: Any
-    jumps: Any
-    mean: Any
-    covariance: Any = 0.0
+    drift: Coefficient | Mapping[str, Coefficient]
+    diffusion: Coefficient | Mapping[str, Coefficient]
+    jumps: Mapping[str, Mapping[str, Coefficient]]
+    mean: float | Sequence[float] | Array
+    covariance: Numbers = 0.0
     age: float = 0.0
-    shares: Any = None
+    shares: Given[Mapping[str, float] | None] = NOT_GIVEN
 
     family = "dynamics"
 
@@ -94,10 +97,14 @@ class JumpDiffusion(Model):
         ends = [end for rates in self.jumps.values() for end in rates if end not in self.jumps]
         return list(dict.fromkeys(ends))
 
+    def _in_state(self, name: str, state: str) -> Coefficient:
+        """The drift or diffusion, which `_by_state` has given to every living state."""
+        return getattr(self, name)[state]
+
     def _drift(self, state: str, x: Array, age: float) -> Array:
         """Factors x points."""
         what = f"drift of {state!r}"
-        rows = self._each(what, _called(self.drift[state], x, age), x)
+        rows = self._each(what, _called(self._in_state("drift", state), x, age), x)
         return np.stack([evaluated(what, row, x, age) for row in rows])
 
     def _diffusion(self, state: str, x: Array, age: float) -> Array:
@@ -106,7 +113,7 @@ class JumpDiffusion(Model):
         if x.shape[1] == size > 1:  # the variances at these points would look like one matrix
             return self._diffusion(state, np.hstack([x, x[:, :1]]), age)[:-1]
         result = np.zeros((x.shape[1], size, size))
-        given = _called(self.diffusion[state], x, age)
+        given = _called(self._in_state("diffusion", state), x, age)
         # A bare array is one value per point, unless it comes from a matrix of constants.
         if isinstance(given, np.ndarray) and given.shape == (size, size):
             given = given.tolist()

@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.description import Description, FrozenMap
+from frailtyfit.core.description import NOT_GIVEN, Description, FrozenMap, Given
 from frailtyfit.core.errors import InputError, listing, number, whole
+from frailtyfit.core.types import Numbers
 from frailtyfit.populations.dynamics import checks
 from frailtyfit.populations.model import Model
 
 VECTORS = ("intercept", "age_effect")
 MATRICES = ("transition", "age_transition")
 DIAGONAL = "diagonal"
+# A vector or matrix, in which None stands for an entry to estimate.
+Entries: TypeAlias = Numbers | Sequence[float | Sequence[float | None] | None] | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,8 +41,8 @@ class QuadraticHazard(Description):
     """
 
     floor: float | None = None
-    optimum: Any = None
-    curvature: Any = None
+    optimum: Given[Numbers | None] = NOT_GIVEN
+    curvature: Given[Numbers | None] = NOT_GIVEN
     _: KW_ONLY
     slope: float | None = None
     rate: float | None = 1.0
@@ -79,7 +82,7 @@ class QuadraticHazard(Description):
 
     @classmethod
     def from_coefficients(
-        cls, constant: float, linear: Any, curvature: Any, **others: Any
+        cls, constant: float, linear: Numbers, curvature: Numbers, **others: Any
     ) -> "QuadraticHazard":
         """The hazard whose quadratic is ``constant + linear'x + x' curvature x / 2``."""
         b = np.atleast_1d(checks.numbers("linear", linear))
@@ -132,18 +135,18 @@ class RiskDynamics(Model):
         exact_deaths: In the discrete form, use each death's time, and not only its step.
     """
 
-    factors: Any = None
-    causes: Any = None
+    factors: Given[Sequence[str] | None] = NOT_GIVEN
+    causes: Given[QuadraticHazard | Mapping[str, QuadraticHazard] | None] = NOT_GIVEN
     _: KW_ONLY
     step: float | None = None
-    intercept: Any = None
-    transition: Any = None
-    age_effect: Any = None
-    age_transition: Any = None
-    noise: Any = None
+    intercept: Entries = None
+    transition: Entries = None
+    age_effect: Entries = None
+    age_transition: Entries = None
+    noise: Numbers | None = None
     age: float | None = None
-    mean: Any = None
-    covariance: Any = None
+    mean: Numbers | None = None
+    covariance: Numbers | None = None
     by: str | None = None
     exact_deaths: bool = False
 

@@ -4,13 +4,14 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.core.description import FrozenMap
-from frailtyfit.core.errors import InputError, listing, number, unknown
+from frailtyfit.core.errors import InputError, as_list, listing, number, unknown
+from frailtyfit.core.types import Labels, Numbers
 from frailtyfit.data.spelling import label
 from frailtyfit.hazards.base import Baseline, as_tuple
 from frailtyfit.hazards.baselines import Exponential
@@ -20,6 +21,7 @@ from frailtyfit.populations.multistate.network import ARROW, ESTIMATE, Network
 
 MAX_STATES = 50  # and as many causes: a forecast's work grows with the cube of the states
 DEATH = "death"  # the only cause, in a model that names none
+StartingMix: TypeAlias = str | int | Sequence[float] | Mapping[Any, float] | pd.Series
 
 
 def state_name(value: object) -> str:
@@ -111,7 +113,7 @@ class MultiState(Model):
 
     moves: Mapping[Any, Any]
     deaths: Mapping[Any, Any] | None = None
-    shares: Any = None
+    shares: StartingMix | None = None
     formula: str | Mapping[str, str] | None = None
     _: KW_ONLY
     annual: bool = False
@@ -194,12 +196,12 @@ class MultiState(Model):
     @classmethod
     def from_matrix(
         cls,
-        matrix: Any,
+        matrix: pd.DataFrame | Numbers,
         *,
         annual: bool,
-        dead: Any = (),
+        dead: Labels = (),
         states: Sequence[Any] | None = None,
-        shares: Any = None,
+        shares: StartingMix | None = None,
     ) -> Self:
         """A fixed model from a square matrix whose rows are the states moved from.
 
@@ -221,7 +223,7 @@ class MultiState(Model):
                 f"The matrix is {table.shape[0]} by {table.shape[1]}. It needs one row and one "
                 f"column for each of {listing(names)}."
             )
-        causes = [state_name(x) for x in (dead if pd.api.types.is_list_like(dead) else [dead])]
+        causes = [state_name(x) for x in as_list(dead)]
         for cause in set(causes) - set(names):
             raise unknown("state", cause, names)
         moves, deaths = {}, {}
