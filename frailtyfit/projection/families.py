@@ -54,7 +54,7 @@ class Family:
 
 
 def _survival(model: Model) -> Family:
-    from frailtyfit.projection.survival import forecast, simulation
+    from frailtyfit.projection.survival import fitted, forecast, simulation
 
     return Family(
         project=forecast.project,
@@ -63,6 +63,7 @@ def _survival(model: Model) -> Family:
         simulate_options=simulation.OPTIONS,
         end_option="censor",
         hidden="hidden frailty",
+        fitted=fitted.observed_and_fitted,
     )
 
 

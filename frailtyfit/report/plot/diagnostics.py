@@ -1,31 +1,31 @@
 """Plots of individual frailties, residuals and sensitivity."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from frailtyfit.analyses.residual_curves import Residuals
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown, whole
-from frailtyfit.data.columns import Columns
-from frailtyfit.inference import residual
+from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.frailties import estimates
-from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.report.plot import style
+from frailtyfit.report.plot.style import Axes
 
 MOST_UNITS, MOST_LABELS = 300, 40  # of a caterpillar plot
-MOST_POINTS, MOST_BINS = 5000, 12
-KINDS = ("cox_snell", "martingale", "deviance")
+MOST_POINTS = 5000
 
 
-def _spread(count: int, most: int) -> Any:
+def _spread(count: int, most: int) -> Array:
     """At most so many evenly spread positions, the two ends among them."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def frailties(result: Any, *, group: int = 0, level: float = 0.95, ax: Any = None) -> Any:
+def frailties(
+    result: Estimate | pd.DataFrame, *, group: int = 0, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """A caterpillar plot: each cluster's frailty with its interval, in increasing order.
 
     Of over 300 clusters, 300 evenly spaced ranks are drawn.
@@ -59,61 +59,38 @@ def frailties(result: Any, *, group: int = 0, level: float = 0.95, ax: Any = Non
     return ax
 
 
-def _by_lifetime(table: pd.DataFrame, weights: Array, person: Array) -> tuple[pd.DataFrame, Array]:
-    """Add up each person's residuals, so that splitting their follow-up changes nothing."""
-    totals = table.filter(regex="^(events|cox_snell)").groupby([person, weights]).sum()
-    return totals, totals.index.get_level_values(1).to_numpy()
-
-
-def _unit_exponential(ax: Any, table: pd.DataFrame, weights: Any) -> None:
-    """Nelson and Aalen's cumulative hazard of the residuals, which should follow the diagonal."""
-    values = table["cox_snell"].to_numpy()
-    if "cox_snell_from" in table:
-        # Means would bunch them, so each is placed at random in its interval.
-        low, high = table["cox_snell_from"].to_numpy(), table["cox_snell_to"].to_numpy()
-        chance = np.random.default_rng(0).uniform(size=len(table))
-        values = low - np.log1p(chance * np.expm1(low - high))
-    points, place = np.unique(values, return_inverse=True)
-    at_risk = np.bincount(place, weights)[::-1].cumsum()[::-1]
-    jumps = np.bincount(place, weights * table["events"]) / np.maximum(at_risk, 1e-300)
-    kept = np.flatnonzero(jumps)
-    kept = kept[_spread(len(kept), MOST_POINTS)]
-    x, y = (np.append(0, values[kept]) for values in (points, jumps.cumsum()))
-    error = np.append(0, np.sqrt(np.cumsum(jumps / np.maximum(at_risk, 1e-300)))[kept])
-    ax.step(x, y, where="post", color=style.PALETTE[0], label="Residuals, with a rough 95% band")
-    reach = special.ndtri(0.975) * error
-    shade = {"step": "post", "color": style.PALETTE[0], "alpha": 0.15, "linewidth": 0}
-    ax.fill_between(x, (y - reach).clip(0), y + reach, **shade)
+def _unit_exponential(ax: Axes, curve: pd.DataFrame) -> None:
+    """The cumulative hazard of Cox-Snell residuals, against the diagonal that it should follow."""
+    x, y, lower, upper = curve.iloc[_spread(len(curve), MOST_POINTS)].to_numpy().T
+    colour = style.PALETTE[0]
+    ax.step(x, y, where="post", color=colour, label="Residuals, with a rough 95% band")
+    ax.fill_between(x, lower, upper, step="post", color=colour, alpha=0.15, linewidth=0)
     ax.axline((0, 0), slope=1, color="#333333", linewidth=0.9, linestyle="--", label="Expected")
     ax.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals")
     ax.legend(frameon=False, loc="upper left")
 
 
-def _scatter(ax: Any, x: Any, y: Any, weights: Any) -> None:
-    """Points, with the mean in each band of `x`: a trend in those is what to look for."""
-    drawn = np.random.default_rng(0).permutation(len(x))[:MOST_POINTS]
-    ax.plot(x[drawn], y[drawn], "o", color=style.PALETTE[0], markersize=3, alpha=0.4, mew=0)
-    bins = int(np.clip(len(x) // 10, 1, MOST_BINS))
-    cuts = (
-        np.unique(x) if len(np.unique(x)) <= MOST_BINS else np.quantile(x, np.arange(bins) / bins)
-    )
-    band = np.searchsorted(cuts, x, "right")
-    total = np.bincount(band, weights)
-    means = (np.bincount(band, weights * z)[total > 0] / total[total > 0] for z in (x, y))
-    ax.plot(*means, "s-", color=style.PALETTE[1], markersize=4, label="Local mean")
+def _scatter(ax: Axes, chosen: Residuals) -> None:
+    """Points, with their local means: a trend in those is what to look for."""
+    drawn = np.random.default_rng(0).permutation(len(chosen.x))[:MOST_POINTS]
+    x, y, means = chosen.x[drawn], chosen.table[chosen.kind].iloc[drawn], chosen.local_means()
+    ax.plot(x, y, "o", color=style.PALETTE[0], markersize=3, alpha=0.4, mew=0)
+    ax.plot(*means.to_numpy().T, "s-", color=style.PALETTE[1], markersize=4, label="Local mean")
     ax.axhline(0, color="#333333", linewidth=0.9, linestyle="--")
+    if 0 < len(chosen.levels) <= MOST_LABELS:
+        ax.set_xticks(range(len(chosen.levels)), map(style.literal, chosen.levels))
     ax.legend(frameon=False)
 
 
 def residuals(
-    result: Any,
+    result: Estimate,
     kind: str | None = None,
     *,
     against: str | None = None,
     conditional: bool = False,
-    ax: Any = None,
-) -> Any:
-    """Check a model by its residuals.
+    ax: Axes | None = None,
+) -> Axes:
+    """Check a model by its residuals. `residual_curve` returns the line that is drawn.
 
     Args:
         kind: ``"cox_snell"`` checks the whole distribution, ``"martingale"`` a covariate's form and
@@ -122,42 +99,25 @@ def residuals(
         against: A column of the cohort's table. By default, the row's position, or its age band.
         conditional: As in `residuals`.
     """
-    table, cohort = residual.residuals(result, conditional=conditional), result.data
-    banded = cohort.kind == "exposures"
-    kind = kind or ("deviance" if banded else "cox_snell" if against is None else "martingale")
-    if kind not in KINDS:
-        raise unknown("kind of residual", kind, KINDS)
-    if kind == "cox_snell" and (banded or against is not None):
-        raise InputError(
-            "Cox-Snell residuals are drawn for individuals, against their own cumulative hazard. "
-            "Use kind='martingale' or 'deviance'."
-        )
-    weights = np.ones(len(table)) if cohort.counts is None else cohort.counts
-    if cohort.weights is not None:
-        weights = weights * cohort.weights / cohort.weights.mean()
-    if kind == "cox_snell":
-        if cohort.start is not None and not events_recur(cohort):
-            table, weights = _by_lifetime(table, weights, cohort.person)
-        _unit_exponential(ax := style.axes(ax), table, weights)
+    chosen, ax = Residuals(result, kind, against, conditional), style.axes(ax)
+    if chosen.kind == "cox_snell":
+        _unit_exponential(ax, chosen.cumulative_hazard())
         return ax
-    x, columns = cohort.lower if banded else np.arange(len(table)), Columns(cohort.table)
-    names: tuple[str, ...] = ()
-    if against is not None and pd.api.types.is_numeric_dtype(columns.series(against)):
-        x = columns.numbers(against)
-    elif against is not None:
-        x, names = columns.labels(against)
-    _scatter(ax := style.axes(ax), x, table[kind].to_numpy(), weights)
-    if 0 < len(names) <= MOST_LABELS:
-        ax.set_xticks(range(len(names)), [style.literal(name) for name in names])
-    default = style.time_label(cohort.time_unit, "Age") if banded else "Row"
+    _scatter(ax, chosen)
+    banded = result.data.kind == "exposures"
+    default = style.time_label(result.data.time_unit, "Age") if banded else "Row"
     label = default if against is None else style.literal(against)
-    ax.set(xlabel=label, ylabel=f"{kind.capitalize()} residual")
+    ax.set(xlabel=label, ylabel=f"{chosen.kind.capitalize()} residual")
     return ax
 
 
 def sensitivity(
-    table: pd.DataFrame, *, measure: str = "gain", scenario: str = "standardized", ax: Any = None
-) -> Any:
+    table: pd.DataFrame,
+    *,
+    measure: str = "gain",
+    scenario: str = "standardized",
+    ax: Axes | None = None,
+) -> Axes:
     """A forecast against the assumed frailty variance, with a line for each law.
 
     A diamond marks an estimated variance. A hollow point fits clearly worse than the best: its

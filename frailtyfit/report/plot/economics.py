@@ -1,13 +1,15 @@
 """The acceptability curve."""
 
-from typing import Any
-
 from frailtyfit.analyses.health import CostEffectiveness
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.types import Numbers
 from frailtyfit.report.plot import style
+from frailtyfit.report.plot.style import Axes
 
 
-def acceptability(result: CostEffectiveness, *, willingness: Any = None, ax: Any = None) -> Any:
+def acceptability(
+    result: CostEffectiveness, *, willingness: Numbers | None = None, ax: Axes | None = None
+) -> Axes:
     """The probability that each treatment beats the baseline, by the value of a unit of effect.
 
     Args:

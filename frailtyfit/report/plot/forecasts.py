@@ -11,11 +11,12 @@ from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import Combined
 from frailtyfit.report.plot import style
+from frailtyfit.report.plot.style import Axes
 
 FEW_TIMES = 12  # so few are marked, because the lines between them are not the model's
 
 
-def _checked(forecast: Any) -> Forecast:
+def _checked(forecast: object) -> Forecast:
     if not isinstance(forecast, Forecast):
         raise InputError(f"This plot takes what assess() returns, not {type(forecast).__name__}.")
     return forecast._smooth
@@ -34,7 +35,7 @@ def measures(frame: pd.DataFrame) -> list[str]:
     return [name for name in frame.select_dtypes("number") if name not in {"time", *ends}]
 
 
-def _line(ax: Any, frame: pd.DataFrame, column: str, **look: Any) -> None:
+def _line(ax: Axes, frame: pd.DataFrame, column: str, **look: Any) -> None:
     marker = {"marker": "o", "markersize": 4} if len(frame) <= FEW_TIMES else {}
     frame = frame.replace([np.inf, -np.inf], np.nan)
     style.line(ax, frame, "time", column, **look, **marker)
@@ -47,8 +48,8 @@ def forecast(
     *,
     column: str = "survival",
     scenarios: Sequence[str] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Each scenario's curve, with its band.
 
     Args:
@@ -76,17 +77,17 @@ def forecast(
     return ax
 
 
-def label_axes(ax: Any, column: str, unit: str | None) -> None:
+def label_axes(ax: Axes, column: str, unit: str | None) -> None:
     ax.set(xlabel=style.time_label(unit), ylabel=style.measure_label(column, unit))
 
 
-def _legend(ax: Any, forecast: Forecast, bands: bool, handles: list[Any] | None = None) -> None:
+def _legend(ax: Axes, forecast: Forecast, bands: bool, handles: list[Any] | None = None) -> None:
     title = f"Bands: {100 * forecast.level:g}% intervals" if bands else None
     handles = handles or ax.get_legend_handles_labels()[0]
     ax.legend(handles=handles, frameon=False, fontsize="small", title=title, title_fontsize="small")
 
 
-def split(forecast: Forecast, table: pd.DataFrame, column: str, ax: Any) -> Any:
+def split(forecast: Forecast, table: pd.DataFrame, column: str, ax: Axes | None) -> Axes:
     """A column of one of a forecast's further tables: a colour for each label."""
     from matplotlib.lines import Line2D
 
@@ -132,7 +133,7 @@ def mix_of(forecast: Forecast) -> tuple[pd.DataFrame, str, str] | None:
     return None
 
 
-def risk_mix(forecast: Forecast, *, ax: Any = None) -> Any:
+def risk_mix(forecast: Forecast, *, ax: Axes | None = None) -> Axes:
     """How selection changes who is left, with and without the intervention.
 
     It shows the survivors' shares by group or state, their mean frailty, or their mean risk

@@ -1,19 +1,14 @@
 """The picture of a selection effect."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from frailtyfit.analyses.gallery import UNCHANGED, SelectionEffect
 from frailtyfit.report.plot import style
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure as Canvas
-
 SIZE = (6.0, 3.3)
 
 
-def draw(effect: SelectionEffect, log: bool, figure: "Canvas") -> None:
+def draw(effect: SelectionEffect, log: bool, figure: style.Canvas) -> None:
     """The curves that would be seen are solid, and the hidden ones dashed."""
     ax = style.axes(figure.subplots())
     order = [*effect.seen, *effect.hidden]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from frailtyfit.core.errors import InputError, whole
 from frailtyfit.report.plot import style
+from frailtyfit.report.plot.style import Axes
 
 DAYS = 365.25
 LONGEST = 42  # characters of a label
@@ -33,7 +34,9 @@ def _keys(table: pd.DataFrame) -> list[tuple[str, Any]]:
     return keys if known else []
 
 
-def targets(table: pd.DataFrame, *, most: int = 25, days: bool = False, ax: Any = None) -> Any:
+def targets(
+    table: pd.DataFrame, *, most: int = 25, days: bool = False, ax: Axes | None = None
+) -> Axes:
     """A bar for each target's exact gain, largest first, with a mark at its approximation.
 
     Args:

@@ -1,8 +1,14 @@
 """One look for every plot, set on its own axes so that the user's matplotlib settings stay."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Canvas
+else:  # a command that draws nothing should not wait for matplotlib
+    Axes = Canvas = Any
 
 # The palette of Okabe and Ito (2008), which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -15,7 +21,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
 LENGTHS = ("remaining_life", "gain", "overstatement")  # columns in units of time
 
 
-def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.0)) -> Any:
+def axes(ax: Axes | None = None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
     """The given axes, or new ones, with a light frame."""
     if ax is None:
         from matplotlib import pyplot
@@ -49,7 +55,7 @@ def measure_label(column: str, unit: str | None) -> str:
     return time_label(unit, name) if column in LENGTHS else name
 
 
-def line(ax: Any, frame: pd.DataFrame, x: str, y: str, **style: Any) -> None:
+def line(ax: Axes, frame: pd.DataFrame, x: str, y: str, **style: Any) -> None:
     """Column `y` against `x`, with its band if the frame has one."""
     (drawn,) = ax.plot(frame[x], frame[y], linewidth=1.8, **style)
     if f"{y}_lower" in frame:
