@@ -5,6 +5,7 @@ from .analyses import selection as selection
 from .analyses import targeting as targeting
 from .analyses.alternatives import compare_forecasts as compare_forecasts
 from .analyses.fit_checks import fitted_curves as fitted_curves
+from .analyses.fit_checks import log_likelihood as log_likelihood
 from .analyses.fit_checks import predictive_curves as predictive_curves
 from .analyses.gallery import selection_effect as selection_effect
 from .analyses.residual_curves import residual_curve as residual_curve

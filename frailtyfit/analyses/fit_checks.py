@@ -11,7 +11,9 @@ from frailtyfit.core.progress import counting_steps
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.inference.draws import Draws, draws_of
 from frailtyfit.inference.estimate import Estimate, checked_level
+from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.nonparametric import Records, kaplan_meier
+from frailtyfit.inference.posterior import Posterior
 from frailtyfit.projection.families import family_of
 from frailtyfit.projection.survival import fitted
 from frailtyfit.projection.survival.observed import MEASURES, CohortCurves, CurveKey
@@ -131,3 +133,16 @@ def predictive_curves(
         numbers the simulated cohorts, of which a very large cohort gets fewer than `draws`.
     """
     return _table(replicate_check(result, by, draws, seed), "simulated")
+
+
+def log_likelihood(result: Fit | Posterior) -> float:
+    """The log-likelihood of the data at a fit's maximum, or at a posterior's median.
+
+    The median is taken in the sampler's coordinates. To rank posteriors use `compare`.
+    """
+    if isinstance(result, Fit):
+        return result.log_likelihood
+    if not isinstance(result, Posterior):
+        raise InputError(f"Expected a Fit or a Posterior, not {type(result).__name__}.")
+    at_median = result._likelihood.evaluate(np.median(result._flat, axis=0), 0)
+    return float(at_median.value * result._likelihood.scale)

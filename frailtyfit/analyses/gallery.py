@@ -16,6 +16,7 @@ from scipy import integrate
 from frailtyfit.analyses import selection
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing, number, unknown
+from frailtyfit.inference.draws import Source
 from frailtyfit.projection.assessment import assess
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import Intervention
@@ -73,11 +74,11 @@ def _grid(until: float, start: float = 0.0) -> Array:
     return np.linspace(start, until, POINTS + 1)
 
 
-def _start(model: Any, until: float) -> float:
+def _start(model: Source, until: float) -> float:
     return assess(model, times=[until], horizon=until).from_age
 
 
-def _forecast(model: Any, intervention: Treatment, until: float) -> tuple[Array, Forecast]:
+def _forecast(model: Source, intervention: Treatment, until: float) -> tuple[Array, Forecast]:
     x = _grid(until, _start(model, until))
     return x, assess(model, intervention, times=x, horizon=until, draws=0)
 
@@ -86,7 +87,7 @@ def _split(table: pd.DataFrame, by: str, column: str = "hazard") -> dict[str, Ar
     return {str(label): part[column].to_numpy() for label, part in table.groupby(by, sort=False)}
 
 
-def groups(model: Any, until: float) -> SelectionEffect:
+def groups(model: Source, until: float) -> SelectionEffect:
     """The population's hazard beside its groups'."""
     x, forecast = _forecast(model, None, until)
     pooled = _split(forecast.curves, "scenario")["baseline"]
@@ -97,7 +98,7 @@ def groups(model: Any, until: float) -> SelectionEffect:
     )
 
 
-def populations(model: Any, other: Any, until: float) -> SelectionEffect:
+def populations(model: Source, other: Source, until: float) -> SelectionEffect:
     """Two populations' hazards."""
     x = _grid(until, max(_start(source, until) for source in (model, other)))
     seen = {
@@ -107,7 +108,7 @@ def populations(model: Any, other: Any, until: float) -> SelectionEffect:
     return SelectionEffect(x, seen, {}, [_crossings("The hazards", x, *seen.values())])
 
 
-def causes(model: Any, until: float, intervention: Treatment = None) -> SelectionEffect:
+def causes(model: Source, until: float, intervention: Treatment = None) -> SelectionEffect:
     """The observed hazard of each cause, and with an intervention what it would have been."""
     x, forecast = _forecast(model, intervention, until)
     table = forecast.table("causes")
@@ -143,7 +144,7 @@ def system(components: Any, until: float, needed: int = 1, common: Any = None) -
     return SelectionEffect(x, {"system": whole}, own, found)
 
 
-def treatment(model: Any, intervention: Treatment, until: float) -> SelectionEffect:
+def treatment(model: Source, intervention: Treatment, until: float) -> SelectionEffect:
     """The population's hazard with and without an intervention."""
     x, forecast = _forecast(model, intervention, until)
     hazards = _split(forecast.curves, "scenario")
@@ -153,7 +154,7 @@ def treatment(model: Any, intervention: Treatment, until: float) -> SelectionEff
     return SelectionEffect(x, seen, {}, found)
 
 
-def trial(model: Any, intervention: Treatment, until: float) -> SelectionEffect:
+def trial(model: Source, intervention: Treatment, until: float) -> SelectionEffect:
     """The control arm's hazard less the treated arm's."""
     x, forecast = _forecast(model, intervention, until)
     hazards = _split(forecast.curves, "scenario")
@@ -167,7 +168,7 @@ def trial(model: Any, intervention: Treatment, until: float) -> SelectionEffect:
     )
 
 
-def gain(model: Any, intervention: Treatment, until: float) -> SelectionEffect:
+def gain(model: Source, intervention: Treatment, until: float) -> SelectionEffect:
     """The rise in survival, by the standardized and the traditional assessment."""
     x, forecast = _forecast(model, intervention, until)
     curves, years = _split(forecast.curves, "scenario", "survival_gain"), forecast.summary()["gain"]
@@ -179,8 +180,8 @@ def gain(model: Any, intervention: Treatment, until: float) -> SelectionEffect:
 
 
 def progress(
-    model: Any,
-    rate: Any,
+    model: Source,
+    rate: float | Sequence[float],
     age: float,
     until: float,
     start: float | None = None,
@@ -196,7 +197,7 @@ def progress(
 
 
 def period_table(
-    model: Any, rate: Any, until: float, start: float | None = None
+    model: Source, rate: float | Sequence[float], until: float, start: float | None = None
 ) -> SelectionEffect:
     """Death rates by age in year 0, after past progress."""
     life = selection.period_bias(model, rate, start=start).iloc[0]
@@ -213,7 +214,10 @@ def period_table(
 
 
 def growth(
-    model: Any, intervention: Treatment, until: float, birth_rates: Any = None
+    model: Source,
+    intervention: Treatment,
+    until: float,
+    birth_rates: float | Sequence[float] | None = None,
 ) -> SelectionEffect:
     """The crude death rate of a population that reproduces."""
     x = _grid(until)
@@ -227,7 +231,7 @@ def growth(
     return SelectionEffect(x, seen, {}, found, "Years since the change", "Crude death rate")
 
 
-def relative_survival(model: Any, disease: Treatment, until: float) -> SelectionEffect:
+def relative_survival(model: Source, disease: Treatment, until: float) -> SelectionEffect:
     """Relative survival, and what it would be without its selection term."""
     x = _grid(until, _start(model, until))
     table = selection.relative_survival(model, disease, times=x, draws=0)

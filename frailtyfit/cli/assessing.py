@@ -3,6 +3,7 @@
 import functools
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,16 @@ import frailtyfit as ff
 from frailtyfit.cli import commands, forecast_flags, model_file, results, sources
 from frailtyfit.cli.analyses import fit_and_forecast as usual
 from frailtyfit.cli.console import Console
-from frailtyfit.cli.described import model_of
+from frailtyfit.cli.described import intervention_of, model_of
 from frailtyfit.cli.fitting import flag, taken
 from frailtyfit.cli.outputs import check_paths, write_csv
-from frailtyfit.cli.running import analysis_module
+from frailtyfit.cli.running import USUAL, analysis_module
 from frailtyfit.cli.settings import parse
 from frailtyfit.core.description import describe
 from frailtyfit.core.errors import InputError, listing
 from frailtyfit.data.dates import unit_name
+from frailtyfit.populations.model import Model
+from frailtyfit.projection.interventions import Intervention
 from frailtyfit.report.composing import compose
 from frailtyfit.report.document import Document
 from frailtyfit.report.html import write_document
@@ -50,10 +53,8 @@ def _kind(name: str) -> tuple[str, Path]:
 
 
 def _life_table(path: Path, given: dict[str, Any]) -> Document:
-    intervention, table = (
-        forecast_flags.intervention(given),
-        {"file": str(path), **taken(given, *TABLE)},
-    )
+    intervention = forecast_flags.intervention(given)
+    table = {"file": str(path), **taken(given, *TABLE)}
     if str(table.get("year")).isdecimal():
         table["year"] = int(table["year"])
     if "where" in given:
@@ -70,8 +71,6 @@ def _life_table(path: Path, given: dict[str, Any]) -> Document:
             f"{path} is not a saved fit or a model file. If it is a life table, give the variance "
             "of frailty to assume, as in --variance 0.25."
         )
-    if settings.get("frailty") == "LogNormalFrailty":
-        settings["frailty"] = "lognormal"
     settings |= {"title": f"Forecast from {path.name}", "table": table}
     settings["intervention"] = [] if intervention is None else [describe(intervention)]
     return analysis_module("life-table").run(settings, Path())
@@ -79,10 +78,10 @@ def _life_table(path: Path, given: dict[str, Any]) -> Document:
 
 def _fixed_model(
     file: model_file.ModelFile, flagged: bool
-) -> tuple[Any, Any, dict[str, Any], str | None]:
+) -> tuple[Model, Intervention | None, dict[str, Any], str | None]:
     """A model file's model, intervention, forecast settings and unit of time."""
     settings = dict(file.settings)
-    if settings.pop("kind", "fit-and-forecast") != "fit-and-forecast":
+    if settings.pop("kind", USUAL) != USUAL:
         raise InputError(f"{file.path.name} is a whole analysis. Use `frailtyfit run` on it.")
     analysis = parse(usual.ForecastFile, settings)
     model = model_of(analysis.model, "[model]", file.folder)
@@ -91,7 +90,7 @@ def _fixed_model(
             f"{file.path.name} leaves {listing(free)} to be estimated. Fit it with "
             "`frailtyfit run ANALYSIS --save FIT`, and assess that."
         )
-    intervention = usual.intervention_of(analysis.intervention, "[[intervention]]")
+    intervention = intervention_of(analysis.intervention, "[[intervention]]")
     if analysis.alternatives and not flagged:
         raise InputError(
             f"{file.path.name} compares [alternatives]. Use `frailtyfit run` on it, or give one "
@@ -111,7 +110,7 @@ def main(
     inputs = [*(file.inputs() if file else [path]), given.get("target"), given.get("exposures")]
     curves, draws = given.get("export_curves"), given.get("export_draws")
     check_paths({"--report": report, "--export-curves": curves, "--export-draws": draws}, inputs)
-    writers: dict[str | None, Any] = {}
+    writers: dict[str | None, Callable[[str], object]] = {}
     if kind == "table":
         given.pop("export_curves", None)
         document = page = _life_table(path, given)
@@ -141,7 +140,7 @@ def main(
             remarks=list(results.beyond_horizon(loaded, options)),
         )
         document = page = composed()
-        if kind == "fit":
+        if isinstance(loaded, ff.Fit | ff.Posterior):
             document.warnings += loaded.warnings
             page = composed([loaded]) if report else page  # a report has to stand by itself
         document.results = results.forecast_results(shown) | {"seed": document.seed}

@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import click
 
@@ -14,6 +14,7 @@ from frailtyfit.cli.terms import Terms
 from frailtyfit.core.errors import FrailtyfitWarning, InputError
 
 if TYPE_CHECKING:
+    from frailtyfit.inference.estimate import Estimate
     from frailtyfit.report.document import Document
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
@@ -58,7 +59,7 @@ class Console:
         warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._stack.close()
         if isinstance(error, InputError):
             self._say("Error", self.terms(str(error)))
@@ -85,7 +86,7 @@ class Console:
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stdout.fileno())
 
-    def _write(self, path: str | None, write: Callable[[Any], object]) -> None:
+    def _write(self, path: str | None, write: Callable[[str], object]) -> None:
         """A file that cannot be written is reported at the end, so that it spoils nothing else."""
         try:
             if path is not None:
@@ -94,7 +95,7 @@ class Console:
         except InputError as error:
             self._failures.append(str(error))
 
-    def save(self, result: Any, path: str | None) -> None:
+    def save(self, result: "Estimate", path: str | None) -> None:
         self._write(path, result.save)
 
     def adopt(self, document: "Document") -> "Document":
@@ -117,7 +118,7 @@ class Console:
         self,
         document: "Document",
         json: bool,
-        writers: Mapping[str | None, Callable[[Any], object]],
+        writers: Mapping[str | None, Callable[[str], object]],
     ) -> None:
         """Print a document and call each writer on its path."""
         from frailtyfit.cli.outputs import to_json

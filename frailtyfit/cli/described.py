@@ -10,6 +10,10 @@ from frailtyfit.cli.model_file import within
 from frailtyfit.core.description import rebuild
 from frailtyfit.core.errors import InputError
 from frailtyfit.populations.model import Model
+from frailtyfit.projection.interventions import Combined, Intervention
+
+Described = dict[str, Any]
+Interventions = Described | list[Described]  # one table, or several to apply together
 
 ESTIMATE = "estimate"  # TOML has no null
 TEXT = ("type", "formula", "share_formula", "by", "background_age", "states", "factors")
@@ -47,7 +51,7 @@ def described(table: Mapping[str, Any], place: str, kind: type, example: str) ->
     return built
 
 
-def model_of(table: Mapping[str, Any], place: str, folder: Path) -> Any:
+def model_of(table: Mapping[str, Any], place: str, folder: Path) -> Model:
     background = table.get("background")
     if isinstance(background, Mapping) and isinstance(background.get("file"), str):
         options = {name: x for name, x in background.items() if name != "file"}
@@ -57,3 +61,11 @@ def model_of(table: Mapping[str, Any], place: str, folder: Path) -> Any:
         known = ff.LifeTable.read(sources.beside(folder, background["file"]), **options)
         table = {**table, "background": known}
     return described(_spelt_out(table), place, Model, "Frailty")
+
+
+def intervention_of(given: Interventions | None, place: str) -> Intervention | None:
+    tables = [given] if isinstance(given, Mapping) else given or []
+    parts = [described(table, place, Intervention, "HazardRatio") for table in tables]
+    if len(parts) > 1:
+        return Combined(parts)
+    return parts[0] if parts else None

@@ -8,6 +8,8 @@ from frailtyfit.cli import results, sources
 from frailtyfit.cli.console import Console
 from frailtyfit.cli.outputs import check_paths, write_csv
 from frailtyfit.core.errors import InputError, number, whole
+from frailtyfit.core.types import TableLike
+from frailtyfit.populations.model import Model
 from frailtyfit.populations.survival import MAX_COMPONENTS
 from frailtyfit.report.composing import compose
 from frailtyfit.report.html import write_document
@@ -26,7 +28,7 @@ def taken(given: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: given.pop(name) for name in names if name in given}
 
 
-def _cohort(table: Any, given: dict[str, Any]) -> ff.Cohort:
+def _cohort(table: TableLike, given: dict[str, Any]) -> ff.Cohort:
     for name in given.keys() & {"zero_times", "origin", "width"}:
         given[name] = sources.number_or_text(given[name])
     if given.get("separator") in ("tab", r"\t"):
@@ -54,7 +56,7 @@ def _model(
     components: int | None = None,
     cure: bool = False,
     **formulas: str,
-) -> Any:
+) -> Model:
     mixed = cure or components is not None
     frailty = frailty or ("None" if mixed else "Gamma")
     for name in settings:
@@ -108,7 +110,7 @@ def main(
     model = _model(cohort.cause_labels, settings, **choices)
     result = results.estimate("bayes" if bayes else "ml", model, cohort, priors=priors, **sampler)
     console.save(result, save)
-    seed = result.seed if bayes else sampler.get("seed", 0)
+    seed = result.seed if isinstance(result, ff.Posterior) else sampler.get("seed", 0)
     title = f"Fit to {os.path.basename(file)}"
     document = compose(title, [result], level=level, seed=seed, source=origin)
     document.results = results.estimate_results(result, level)

@@ -9,6 +9,7 @@ import frailtyfit as ff
 from frailtyfit.cli import sources
 from frailtyfit.cli.fitting import flag, taken
 from frailtyfit.core.errors import InputError, listing
+from frailtyfit.inference.draws import Source
 from frailtyfit.populations.multistate.network import Network
 from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.projection.valuation import Outcome
@@ -24,7 +25,7 @@ NEEDS = {  # a flag, and those of which one must come with it
 Pairs = Sequence[tuple[str, str]]
 
 
-def _amounts(name: str, text: str) -> Any:
+def _amounts(name: str, text: str) -> float | list[float] | dict[str, float]:
     """One number, several separated by commas, or NAME=NUMBER pairs."""
     parts = [part.rpartition("=") for part in text.split(",")]
     try:
@@ -39,7 +40,7 @@ def _amounts(name: str, text: str) -> Any:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def _value(source: Any, column: str, text: str) -> Any:
+def _value(source: Source | None, column: str, text: str) -> float | str:
     """A covariate's value, as text if the fitted column holds that text, such as "1"."""
     for name, values in getattr(getattr(source, "data", None), "table", {}).items():
         if str(name).lower() == column.lower() and values.astype(object).eq(text).any():
@@ -48,7 +49,7 @@ def _value(source: Any, column: str, text: str) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _settings(source: Any, pairs: Pairs, against: Sequence[str]) -> list[Intervention]:
+def _settings(source: Source | None, pairs: Pairs, against: Sequence[str]) -> list[Intervention]:
     """Each ``--set``, with any value that ``--against`` gives its column."""
     columns, comparators = [column for column, _ in pairs], {}
     for text in against:
@@ -71,7 +72,9 @@ def _settings(source: Any, pairs: Pairs, against: Sequence[str]) -> list[Interve
     ]
 
 
-def intervention(given: dict[str, Any], source: Any = None, otherwise: Any = None) -> Any:
+def intervention(
+    given: dict[str, Any], source: Source | None = None, otherwise: Intervention | None = None
+) -> Intervention | None:
     """What the flags describe, or `otherwise` if they name no action."""
     asked = taken(given, *ACTIONS, *LIMITS)
     parts: list[Intervention] = []
@@ -101,7 +104,7 @@ def intervention(given: dict[str, Any], source: Any = None, otherwise: Any = Non
     return result.coverage(asked["coverage"]) if "coverage" in asked else result
 
 
-def _steps(source: Any, column: str, text: str) -> list[tuple[float, Any]]:
+def _steps(source: Source | None, column: str, text: str) -> list[tuple[float, float | str]]:
     """A covariate's path, from text such as 0:1,3:0."""
     steps = []
     for step in text.split(","):
@@ -115,7 +118,7 @@ def _steps(source: Any, column: str, text: str) -> list[tuple[float, Any]]:
     return steps
 
 
-def _single_values(source: Any, text: str) -> dict[str, Any]:
+def _single_values(source: Source | None, text: str) -> dict[str, float | str]:
     """One value for each of some columns, from text such as arm=0,age=80."""
     pairs = [[word.strip() for word in part.split("=", 1)] for part in text.split(",")]
     if not all(len(pair) == 2 and all(pair) for pair in pairs):
@@ -133,7 +136,9 @@ def _outcomes(given: dict[str, Any], otherwise: Sequence[Outcome]) -> list[Outco
     return [replace(outcome, **changes) for outcome in outcomes]
 
 
-def options(given: dict[str, Any], source: Any, defaults: Mapping[str, Any]) -> dict[str, Any]:
+def options(
+    given: dict[str, Any], source: Source | None, defaults: Mapping[str, Any]
+) -> dict[str, Any]:
     """The keyword arguments of `assess`: the flags left in `given`, over the `defaults`."""
     outcomes = _outcomes(given, defaults.get("outcomes", ()))
     where = sources.where_of(given.pop("where", ()))
@@ -156,6 +161,6 @@ def options(given: dict[str, Any], source: Any, defaults: Mapping[str, Any]) -> 
     return chosen
 
 
-def _states(source: Any) -> Sequence[str]:
+def _states(source: Source | None) -> Sequence[str]:
     model = getattr(source, "model", source)
     return Network(model).states if isinstance(model, ff.MultiState) else ()

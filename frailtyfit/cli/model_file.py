@@ -34,7 +34,7 @@ class ModelFile:
         return [self.path, *filter(os.path.isfile, named)]
 
 
-def _strings(value: Any, depth: int = 0) -> Iterator[str]:
+def _strings(value: object, depth: int = 0) -> Iterator[str]:
     if depth > MAX_DEPTH:
         raise InputError(_TOO_DEEP)
     if isinstance(value, str):

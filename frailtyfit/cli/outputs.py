@@ -15,6 +15,7 @@ import pandas as pd
 from frailtyfit.core.description import Description, describe
 from frailtyfit.core.errors import InputError
 from frailtyfit.core.files import expanded, replacing
+from frailtyfit.core.types import FilePath
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -25,7 +26,7 @@ def _same(first: Path, second: Path) -> bool:
     return os.path.realpath(first) == os.path.realpath(second)
 
 
-def check_paths(outputs: Mapping[str, Any], inputs: Iterable[Any]) -> None:
+def check_paths(outputs: Mapping[str, FilePath | None], inputs: Iterable[FilePath | None]) -> None:
     """Before any work, refuse an output that cannot be written or would replace an input.
 
     Args:
@@ -75,18 +76,18 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, str | numbers.Real) else str(value)
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     return json.dumps(plain(value), allow_nan=False, indent=1)
 
 
-def _text(value: Any) -> Any:
+def _text(value: object) -> object:
     risky = isinstance(value, str) and (
         value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r"))
     )
     return f"'{value}" if risky else value
 
 
-def write_csv(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
+def write_csv(path: FilePath, table: pd.DataFrame) -> None:
     """Text that a spreadsheet would take for a formula gets an apostrophe before it."""
     table = table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
     table = table.apply(lambda x: x if pd.api.types.is_numeric_dtype(x) else x.map(_text))

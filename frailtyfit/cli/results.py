@@ -8,10 +8,16 @@ import numpy as np
 import frailtyfit as ff
 from frailtyfit.cli.console import progress, silently
 from frailtyfit.core.errors import InputError
+from frailtyfit.inference.draws import Source
+from frailtyfit.populations.model import Model
+from frailtyfit.projection.interventions import Intervention
+from frailtyfit.report.fit_sections import Result
 from frailtyfit.report.forecast_sections import Shown
 
+Data = ff.Cohort | ff.Panel | ff.Transitions
 
-def estimate(method: str, model: Any, data: Any, **sampler: Any) -> Any:
+
+def estimate(method: str, model: Model, data: Data, **sampler: Any) -> Result:
     if method == "ml":
         progress("Fitting by maximum likelihood ...")
         return ff.fit(model, data)
@@ -19,27 +25,28 @@ def estimate(method: str, model: Any, data: Any, **sampler: Any) -> Any:
     return ff.sample(model, data, **sampler)
 
 
-def estimate_results(result: Any, level: float) -> dict[str, Any]:
-    """A posterior has no maximum, so its log-likelihood is the one at its median."""
+def estimate_results(result: Result, level: float) -> dict[str, Any]:
     if isinstance(result, ff.Fit):
-        own = {"method": "ml", "log_likelihood": result.log_likelihood}
-        more = {"aic": result.aic, "bic": result.bic, "at_boundary": result.at_boundary}
+        method, more = "ml", {name: getattr(result, name) for name in ("aic", "bic", "at_boundary")}
     else:
-        at = result._likelihood.evaluate(np.median(result._flat, axis=0), 0)
-        own = {"method": "bayes", "log_likelihood": at.value * result._likelihood.scale}
-        more = {"priors": result.priors, "seed": result.seed}
+        method, more = "bayes", {"priors": result.priors, "seed": result.seed}
+    own = {"method": method, "log_likelihood": ff.log_likelihood(result)}
     common = {name: getattr(result, name) for name in ("params", "se", "n", "events", "converged")}
     summary = {"level": level, "summary": result.summary(level=level), "model": result.model}
     return own | common | more | summary
 
 
-def aside(source: Any, intervention: Any, options: Mapping[str, Any], **changes: Any) -> Any:
+def aside(
+    source: Source, intervention: Intervention | None, options: Mapping[str, Any], **changes: Any
+) -> ff.Forecast:
     """A variation on the forecast that was asked for, which gives the warnings itself."""
     with silently():
         return ff.assess(source, intervention, **{**options, **changes})
 
 
-def forecast(source: Any, intervention: Any, options: Mapping[str, Any], name: str = "") -> Shown:
+def forecast(
+    source: Source, intervention: Intervention | None, options: Mapping[str, Any], name: str = ""
+) -> Shown:
     progress(f"Forecasting {name} ..." if name else "Forecasting ...")
     return Shown(ff.assess(source, intervention, **options), name)
 
@@ -55,10 +62,10 @@ def forecast_results(shown: Shown) -> dict[str, Any]:
     }
 
 
-def beyond_horizon(source: Any, options: Mapping[str, Any]) -> Iterator[str]:
+def beyond_horizon(source: Source, options: Mapping[str, Any]) -> Iterator[str]:
     """Say so if a horizon hides an infinite life expectancy."""
-    model = getattr(source, "model", source)
-    if model.family != "survival" or not np.isfinite(options.get("horizon", np.inf)):
+    survival = isinstance(getattr(source, "model", source), ff.Frailty | ff.Mixture)
+    if not survival or not np.isfinite(options.get("horizon", np.inf)):
         return
     try:
         whole_life = aside(source, None, options, horizon=None, outcomes=(), draws=0)

@@ -3,6 +3,7 @@
 import importlib
 import re
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from frailtyfit.cli import model_file, sources
@@ -18,7 +19,7 @@ USUAL = "fit-and-forecast"
 KINDS = (USUAL, "life-table", "ruses", "targeting", "healthy-years")
 
 
-def analysis_module(kind: Any) -> Any:
+def analysis_module(kind: str) -> ModuleType:
     if kind not in KINDS:
         raise unknown("kind of analysis", kind, KINDS)
     return importlib.import_module(f"frailtyfit.cli.analyses.{kind.replace('-', '_')}")

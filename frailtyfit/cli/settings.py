@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import pydantic
 
 from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.report.document import Document
 
 MAX_MESSAGES = 8
 
@@ -19,6 +20,17 @@ class Settings(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(
         extra="forbid", strict=True, frozen=True, protected_namespaces=()
     )
+
+
+class AnalysisFile(Settings):
+    """What every kind of model file may say at its top. Each kind has its own default `title`."""
+
+    title: str
+    description: str = ""
+    seed: int = pydantic.Field(0, ge=0)
+
+    def document(self) -> Document:
+        return Document(self.title, seed=self.seed, description=self.description)
 
 
 S = TypeVar("S", bound=pydantic.BaseModel)

@@ -11,6 +11,7 @@ import pydantic
 import frailtyfit as ff
 from frailtyfit.cli.settings import Settings, parse
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.types import TableLike
 
 # Each kind of data's layouts, and the constructor that reads each. The first is the usual one.
 LAYOUTS = {
@@ -28,7 +29,9 @@ def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     return {x.name: x for x in parameters if x.kind is x.KEYWORD_ONLY}
 
 
-def constructor(kind: str, given: Mapping[str, Any], layout: str | None = None) -> Any:
+def constructor(
+    kind: str, given: Mapping[str, Any], layout: str | None = None
+) -> Callable[..., Any]:
     """The constructor for the layout that is named, or else that best suits the options given."""
     base = getattr(ff, kind)
     readers = {name: getattr(base, x) if x else base for name, x in LAYOUTS[kind].items()}
@@ -54,14 +57,29 @@ def beside(folder: Path, name: str) -> Path:
     return path
 
 
-def table_source(name: str) -> tuple[Any, str]:
+class StoredTable(Settings):
+    """A model file's table that names a file or a bundled data set, and perhaps some rows."""
+
+    file: str | None = None
+    dataset: str | None = None
+    where: dict[str, Any] | None = None
+
+    def located(self, folder: Path, place: str) -> TableLike:
+        if (self.file is None) == (self.dataset is None):
+            raise InputError(f"{place} needs either file or dataset.")
+        return (
+            ff.load_dataset(str(self.dataset)) if self.file is None else beside(folder, self.file)
+        )
+
+
+def table_source(name: str) -> tuple[TableLike, str]:
     """A file's path or, if there is no such file, a bundled data set; with a sentence about it."""
     if not os.path.isfile(name) and name.lower().replace("-", "_") in ff.dataset_names():
         return dataset(name)
     return name, f"Read from {os.path.basename(name)}."
 
 
-def dataset(name: str) -> tuple[Any, str]:
+def dataset(name: str) -> tuple[TableLike, str]:
     return ff.load_dataset(name), f"The bundled data set {name}."
 
 
@@ -87,7 +105,7 @@ def narrowed_origin(origin: str, where: Mapping[str, Any] | None) -> str:
     return f"{origin} Only rows {where_words(where)} are used." if where else origin
 
 
-def number_or_text(text: Any) -> Any:
+def number_or_text(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:

@@ -1,12 +1,14 @@
 """One Document from any fits, posteriors and forecasts."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from frailtyfit.core.errors import ConvergenceWarning, SamplingWarning
 from frailtyfit.inference.posterior import Posterior
+from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.populations.model import Model
 from frailtyfit.report import fit_sections, forecast_sections, interpretation
 from frailtyfit.report.document import Document, Section
+from frailtyfit.report.fit_sections import Result
 from frailtyfit.report.forecast_sections import Shown
 from frailtyfit.report.wording import intervention_words, model_words
 
@@ -24,7 +26,7 @@ def _source_words(shown: Shown) -> str:
     return f"From {draws.size - 1:,} draws of the {method}{centre}."
 
 
-def _about(result: Any) -> tuple[Any, ...]:
+def _about(result: Result) -> tuple[object, ...]:
     """What two results share if one pair of figures can check them both."""
     return result.model, result.n, result.events
 
@@ -83,7 +85,7 @@ def _failed(cautions: Sequence[Warning]) -> bool:
 
 def compose(
     title: str,
-    estimates: Sequence[Any] = (),
+    estimates: Sequence[Result] = (),
     forecasts: Sequence[Shown] = (),
     *,
     level: float = 0.95,
@@ -102,9 +104,9 @@ def compose(
     """
     document = Document(title, seed=seed)
     said: list[str] = []
-    described: list[Any] = []
+    described: list[object] = []
 
-    def describe(model: Any, data: Any) -> None:
+    def describe(model: Model, data: object) -> None:
         if (words := model_words(model, data)) not in described:
             described.append(words)
             document.sections.append(Section("Model", words))
@@ -135,6 +137,7 @@ def compose(
         elif i == 0:
             named = {x.name: x for x in forecasts}
             document.sections.append(forecast_sections.comparison_section(named, *words))
+    fitted: list[tuple[Likelihood | None, bool]]
     fitted = [(x._likelihood, isinstance(x, Posterior)) for x in estimates]
     fitted += [(x.forecast._source.likelihood, x.forecast._source.posterior) for x in forecasts]
     said += dict.fromkeys(text for x in fitted for text in fit_sections.assumptions(*x))

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from frailtyfit.report.plot.style import Canvas
+
 
 @dataclass(frozen=True)
 class Table:
@@ -35,9 +37,19 @@ class Figure:
     """
 
     caption: str
-    draw: Callable[[Any], object]
+    draw: Callable[[Canvas], object]
     size: tuple[float, float] = (7.0, 4.0)
     name: str = ""
+
+
+def plotting(
+    plot: Callable[..., object], *subjects: Any, **options: Any
+) -> Callable[[Canvas], object]:
+    """A Figure's `draw`, from a function that plots on the axes `ax`."""
+    return lambda canvas: plot(*subjects, ax=canvas.subplots(), **options)
+
+
+Part = str | Table | Figure
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,7 @@ class Section:
     """A heading with paragraphs of plain text, tables and figures, in order."""
 
     title: str
-    parts: Sequence[str | Table | Figure]
+    parts: Sequence[Part]
 
 
 @dataclass

@@ -12,8 +12,9 @@ from frailtyfit.data.cohort import Cohort
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.inference.posterior import MAX_R_HAT, MIN_ESS, Posterior
-from frailtyfit.report.document import Figure, Section, Table
+from frailtyfit.report.document import Figure, Part, Section, Table, plotting
 
+Result = Fit | Posterior
 TRUNCATIONS = {
     "cluster": "Late entry is taken as truncation of the cluster: all its members had to survive "
     "for it to be seen, as with twins.",
@@ -22,7 +23,7 @@ TRUNCATIONS = {
 }
 
 
-def method_of(result: Any) -> str:
+def method_of(result: Result) -> str:
     if isinstance(result, Fit):
         return "Maximum likelihood"
     return "The prior" if result._run["prior_only"] else "The posterior"
@@ -74,13 +75,13 @@ def assumptions(fitted: Any, posterior: bool) -> Iterator[str]:
         yield TRUNCATIONS[cohort.truncation or "cluster"]
 
 
-def data_section(result: Any, source: str | None) -> Section:
+def data_section(result: Result, source: str | None) -> Section:
     data, origin = result.data, [source] if source else []
     if not isinstance(data, Cohort):
         counts = re.sub(r"^\w+\((.*)\)$", r"\1.", repr(data)).strip("<>")
         return Section("Data", [" ".join([*origin, counts])])
     roles = ", ".join(f"{role} = {column}" for role, column in data.columns.items())
-    parts: list[Any] = [" ".join([*origin, *_cohort_words(data), f"Columns: {roles}."])]
+    parts: list[Part] = [" ".join([*origin, *_cohort_words(data), f"Columns: {roles}."])]
     numbers = data.table[list(result._likelihood.columns)].select_dtypes("number")
     if len(numbers.columns):
         spread = numbers.astype(float).agg(["mean", "std", "min", "median", "max"]).T
@@ -103,7 +104,7 @@ def _ratios(result: Any, summary: pd.DataFrame) -> list[Table]:
     return [Table(f"Hazard ratios{alike}:", ratios.rename_axis("term"))]
 
 
-def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Any]:
+def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Part]:
     kind = "Partial log-likelihood" if result._likelihood.kind == "partial" else "Log-likelihood"
     bic = "" if np.isnan(result.bic) else f", BIC {result.bic:.2f}"
     state = "Converged: the gradient vanishes and the curvature is that of a maximum."
@@ -111,14 +112,14 @@ def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Any]:
         state = f"NOT CONVERGED: {result._optimum.problem}."
     if result.at_boundary:
         state += f" On the edge of its range: {', '.join(result.at_boundary)}."
-    parts = [f"{kind} {result.log_likelihood:.5f}, AIC {result.aic:.2f}{bic}. {state}"]
+    parts: list[Part] = [f"{kind} {result.log_likelihood:.5f}, AIC {result.aic:.2f}{bic}. {state}"]
     if summary.empty:
         return [*parts, "Every parameter is fixed."]
     robust = "cluster-robust errors and " if result._likelihood.clustered else ""
     return [*parts, Table(f"Estimates, with {robust}{100 * level:g}% intervals:", summary)]
 
 
-def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> list[Any]:
+def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> list[Part]:
     chains, draws = result._theta.shape[:2]
     run = f"{chains} chains of {draws:,} draws, seed {result.seed}."
     if not result._run["prior_only"]:
@@ -141,7 +142,7 @@ def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> 
     ]
 
 
-def estimate_section(result: Any, summary: pd.DataFrame, level: float) -> Section:
+def estimate_section(result: Result, summary: pd.DataFrame, level: float) -> Section:
     if isinstance(result, Fit):
         title, parts = "Maximum likelihood", _fit_parts(result, summary, level)
     else:
@@ -158,7 +159,7 @@ def _covariates_change(cohort: Cohort, columns: Sequence[str]) -> bool:
     return bool(values.max(axis=None) > 1)
 
 
-def check_section(result: Any, level: float, seed: int | None) -> Section:
+def check_section(result: Result, level: float, seed: int | None) -> Section:
     """The fit beside its data. The figures' modules load only if they are drawn."""
     from frailtyfit.report import plot
 
@@ -166,11 +167,7 @@ def check_section(result: Any, level: float, seed: int | None) -> Section:
     if cohort or result.data._survival_frame() is not None:
         caption = f"{method_of(result)}: the fitted curve over the observed one."
         parts.append(
-            Figure(
-                caption,
-                lambda x: plot.fit(result, level=level, seed=seed, ax=x.subplots()),
-                name="fit",
-            )
+            Figure(caption, plotting(plot.fit, result, level=level, seed=seed), name="fit")
         )
     if cohort:
         caption = "Predictive check: the data should look like one of the simulated cohorts."
@@ -179,11 +176,6 @@ def check_section(result: Any, level: float, seed: int | None) -> Section:
                 " It may not here, even under the right model: covariates change, and someone "
                 "simulated to live longer can only keep their last values."
             )
-        parts.append(
-            Figure(
-                caption,
-                lambda x: plot.predictive_check(result, seed=seed, ax=x.subplots()),
-                name="predictive-check",
-            )
-        )
+        draw = plotting(plot.predictive_check, result, seed=seed)
+        parts.append(Figure(caption, draw, name="predictive-check"))
     return Section("Fit to the data", parts)

@@ -3,16 +3,16 @@
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.analyses.alternatives import compare_forecasts, outcome_columns, with_ends
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import short, with_units
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.report.document import Figure, Note, Section, Table
+from frailtyfit.report.document import Figure, Note, Part, Section, Table
 from frailtyfit.report.interpretation import NEGLIGIBLE
 from frailtyfit.report.plot import forecasts as plots
 from frailtyfit.report.plot import style
@@ -71,7 +71,7 @@ def _headed(frame: pd.DataFrame, shown: Shown, unit: str | None) -> pd.DataFrame
     return with_units(frame, unit, shown.forecast._quality_units(unit).get("qalys", unit))
 
 
-def _some_times(forecast: Forecast, most: int) -> Any:
+def _some_times(forecast: Forecast, most: int) -> Array:
     """All the times, or a few evenly spaced ones that end with the last."""
     times = forecast.curves["time"].unique()
     if len(times) <= most:
@@ -140,8 +140,8 @@ def _over_time(forecast: Forecast, unit: str | None) -> Iterator[Table]:
 
 
 def _figures(shown: Shown, unit: str | None) -> Iterator[Figure]:
-    def figure(name: str, caption: str, plot: Callable[..., Any], **options: Any) -> Figure:
-        def draw(canvas: Any) -> None:
+    def figure(name: str, caption: str, plot: Callable[..., style.Axes], **options: str) -> Figure:
+        def draw(canvas: style.Canvas) -> None:
             ax = plot(shown.forecast, ax=canvas.subplots(), **options)
             ax.set_xlabel(style.time_label(unit))
 
@@ -167,7 +167,7 @@ def forecast_section(shown: Shown, unit: str | None, source: str) -> Section:
     totals, figures = list(_totals(shown, unit)), list(_figures(shown, unit))
     simple = "simple" in shown.summary.index
     notes = [Note(x) for x in forecast.notes if simple or "simple assessment" not in x]
-    parts: list[Any] = [_opening(forecast, source), *totals, *notes, *figures]
+    parts: list[Part] = [_opening(forecast, source), *totals, *notes, *figures]
     title = f"Forecast: {shown.name}" if shown.name else "Forecast"
     return Section(title, [*parts, *_over_time(forecast, unit)])
 
@@ -176,7 +176,7 @@ def comparison_section(alternatives: Mapping[str, Shown], unit: str | None, sour
     """Several interventions on one population, side by side."""
     first = next(iter(alternatives.values()))
 
-    def draw(canvas: Any) -> None:
+    def draw(canvas: style.Canvas) -> None:
         ax = style.axes(canvas.subplots())
         for i, (name, shown) in enumerate(alternatives.items()):
             curves, (lap, colour) = shown.forecast._smooth.curves, divmod(i, len(style.PALETTE))
@@ -190,7 +190,7 @@ def comparison_section(alternatives: Mapping[str, Shown], unit: str | None, sour
     compared = compare_forecasts({name: x.forecast for name, x in alternatives.items()})
     words = [intervention_words(x.forecast.intervention) for x in alternatives.values()]
     notes = dict.fromkeys(note for x in alternatives.values() for note in x.forecast.notes)
-    parts: list[Any] = [
+    parts: list[Part] = [
         f"{source} Each alternative is compared with the same baseline. Its gain is the "
         "standardized one, which lets it change who survives. The traditional gain keeps the "
         "baseline's mix of survivors.".strip(),

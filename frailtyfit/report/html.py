@@ -6,6 +6,7 @@ import io
 import os
 import platform
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import metadata, resources
 from pathlib import Path
@@ -14,12 +15,16 @@ from typing import Any
 import frailtyfit
 from frailtyfit.core.errors import InputError
 from frailtyfit.core.files import expanded, replacing
+from frailtyfit.core.progress import with_progress
+from frailtyfit.core.types import FilePath
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.cells import columns
 from frailtyfit.report.composing import compose
-from frailtyfit.report.document import UNCONVERGED, Document, Figure, Formulas, Note, Table
+from frailtyfit.report.document import UNCONVERGED, Document, Figure, Formulas, Note, Part, Table
+from frailtyfit.report.fit_sections import Result
 from frailtyfit.report.forecast_sections import Shown
+from frailtyfit.report.plot import style
 
 LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "lifelines", "pymc", "nutpie", "arviz")
 DPI = 160
@@ -36,7 +41,7 @@ class Picture:
     problem: str = ""
 
 
-def _png(canvas: Any) -> bytes:
+def _png(canvas: style.Canvas) -> bytes:
     file = io.BytesIO()
     canvas.savefig(file, format="png", dpi=DPI, facecolor="white", metadata={"Software": None})
     return file.getvalue()
@@ -68,10 +73,9 @@ def _versions() -> str:
     return ", ".join(found)
 
 
-def _part(part: Any, pictures: list[Picture]) -> dict[str, Any]:
+def _part(part: Part, pictures: Iterator[Picture]) -> dict[str, Any]:
     if isinstance(part, Figure):
-        pictures.append(_draw(part))
-        return {"kind": "picture", "picture": pictures[-1]}
+        return {"kind": "picture", "picture": next(pictures)}
     if isinstance(part, Table):
         shown, omitted = columns(part.frame)
         rows = list(zip(*(column.cells for column in shown), strict=True))
@@ -82,7 +86,7 @@ def _part(part: Any, pictures: list[Picture]) -> dict[str, Any]:
     return {"kind": kind, "text": str(part)}
 
 
-def write_document(path: str | os.PathLike[str], document: Document) -> list[Picture]:
+def write_document(path: FilePath, document: Document) -> list[Picture]:
     """Write the page, and return its figures."""
     import jinja2
 
@@ -91,11 +95,13 @@ def write_document(path: str | os.PathLike[str], document: Document) -> list[Pic
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     template = (resources.files("frailtyfit.report") / "page.html").read_text(encoding="utf-8")
-    pictures: list[Picture] = []
+    figures = [x for section in document.sections for x in section.parts if isinstance(x, Figure)]
     with replacing(path) as partial:
         partial.touch()  # a bad path is refused before the figures are drawn
+        pictures = [_draw(figure) for figure in with_progress(figures, "figures")]
+        in_order = iter(pictures)
         sections = [
-            (section.title, [_part(part, pictures) for part in section.parts])
+            (section.title, [_part(part, in_order) for part in section.parts])
             for section in document.sections
             if section.parts
         ]
@@ -106,7 +112,7 @@ def write_document(path: str | os.PathLike[str], document: Document) -> list[Pic
     return [picture for picture in pictures if picture.wide]
 
 
-def write_report(path: str | os.PathLike[str], *results: Any, title: str | None = None) -> Path:
+def write_report(path: FilePath, *results: Result | Forecast, title: str | None = None) -> Path:
     """Write one self-contained HTML page about some fits, posteriors and forecasts.
 
     It has the data, the model with its priors, estimates, diagnostics, the fit over the observed
@@ -115,7 +121,7 @@ def write_report(path: str | os.PathLike[str], *results: Any, title: str | None 
     Returns:
         The path that was written.
     """
-    for result in results or [None]:
+    for result in results or (None,):
         if not isinstance(result, Estimate | Forecast):
             raise InputError(
                 "A report is of one or more Fits, Posteriors and Forecasts, as in "
@@ -123,7 +129,7 @@ def write_report(path: str | os.PathLike[str], *results: Any, title: str | None 
             )
     if not isinstance(path, str | os.PathLike):
         raise InputError("The path comes first: write_report('report.html', fit, forecast).")
-    estimates = [x for x in results if isinstance(x, Estimate)]
+    estimates = [x for x in results if not isinstance(x, Forecast)]
     forecasts = [Shown(x) for x in results if isinstance(x, Forecast)]
     seeds = [seed for x in results if (seed := getattr(x, "seed", None)) is not None]
     document = compose(

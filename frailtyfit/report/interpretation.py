@@ -9,15 +9,11 @@ import pandas as pd
 from frailtyfit.core.display import interval, short
 from frailtyfit.populations.model import Model
 from frailtyfit.projection.clock import unit_words
+from frailtyfit.projection.families import family_of
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.plot.forecasts import scenarios_of
 
 NEGLIGIBLE = 1e-6  # of the time lived, which is as accurate as a forecast is
-HIDDEN = {  # by family: what still differs between people whose covariates are the same
-    "survival": "hidden frailty",
-    "multistate": "holding the mix of states as in the baseline",
-    "dynamics": "holding the spread of risk factors as in the baseline",
-}
 
 
 def _amount(row: pd.Series, name: str, unit: str | None, sign: float = 1.0) -> str:
@@ -115,7 +111,7 @@ def split_reading(
     """Where the traditional assessment's error comes from, given its `parts` that are not 0."""
     sources = {
         "covariates": "pooling people whose observed covariates differ",
-        "frailty": HIDDEN.get(model.family, "hidden differences"),
+        "frailty": family_of(model).hidden,
         "coverage": "pooling those whom the intervention reaches with the rest",
     }
     if len(parts) == 1 and model.family == "survival":

@@ -1,27 +1,30 @@
 """The usual kind of model file: data, a model, fits and forecasts, for any family of models."""
 
 import difflib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import pandas as pd
 import pydantic
 
 import frailtyfit as ff
 from frailtyfit.cli import results, sources
-from frailtyfit.cli.described import described, model_of
+from frailtyfit.cli.described import Interventions, described, intervention_of, model_of
 from frailtyfit.cli.model_file import within
-from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.cli.settings import AnalysisFile, Settings, parse
 from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.core.types import TableLike
 from frailtyfit.data.dates import unit_name
+from frailtyfit.inference.draws import Source
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.valuation import Outcome
 from frailtyfit.report.composing import compose
 from frailtyfit.report.document import Document
+from frailtyfit.report.fit_sections import Result
 
 MAX_ALTERNATIVES, MAX_SIMULATED = 50, 10_000_000
 Table = dict[str, Any]
-Seed = Annotated[int, pydantic.Field(ge=0)]
 
 
 class Open(Settings):
@@ -40,8 +43,8 @@ class Open(Settings):
 class Simulate(Open):
     model: Table
     n: Annotated[int, pydantic.Field(ge=1, le=MAX_SIMULATED)]
-    seed: Seed | None = None
-    intervention: Table | list[Table] | None = None
+    seed: pydantic.NonNegativeInt | None = None
+    intervention: Interventions | None = None
 
 
 class DataSection(Open):
@@ -53,9 +56,7 @@ class DataSection(Open):
 
 
 class Fitting(Settings):
-    methods: Annotated[list[Literal["ml", "bayes"]], pydantic.Field(min_length=1)] = pydantic.Field(
-        default=["ml"]
-    )
+    methods: list[Literal["ml", "bayes"]] = pydantic.Field(default=["ml"], min_length=1)
     priors: dict[str, str] = pydantic.Field(default={})
     draws: int = 1000
     tune: int = 1000
@@ -75,17 +76,15 @@ class Forecasting(Open):
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
 
 
-class ForecastFile(Settings):
+class ForecastFile(AnalysisFile):
     title: str = "Survival analysis"
-    description: str = ""
-    seed: Seed = 0
     time_unit: str | None = None
     data: DataSection | None = None
     model: Table
     fit: Fitting | None = None
-    intervention: Table | list[Table] | None = None
+    intervention: Interventions | None = None
     alternatives: Annotated[
-        dict[str, Table | list[Table]], pydantic.Field(max_length=MAX_ALTERNATIVES)
+        dict[str, Interventions], pydantic.Field(max_length=MAX_ALTERNATIVES)
     ] = pydantic.Field(default={})
     forecast: Forecasting | None = None
 
@@ -95,12 +94,6 @@ class ForecastFile(Settings):
             return unit_name(self.time_unit)
         except InputError:
             return None
-
-
-def intervention_of(given: Table | list[Table] | None, place: str) -> Any:
-    tables = [given] if isinstance(given, Mapping) else given or []
-    parts = [described(table, place, Intervention, "HazardRatio") for table in tables]
-    return parts[0] if len(parts) == 1 else parts or None
 
 
 def _with_target(options: Table, folder: Path) -> Table:
@@ -122,7 +115,7 @@ def forecast_options(analysis: ForecastFile, folder: Path) -> Table:
     return _with_target(options | {"seed": analysis.seed}, folder)
 
 
-def _simulated(table: Simulate, folder: Path, seed: int) -> tuple[Any, str]:
+def _simulated(table: Simulate, folder: Path, seed: int) -> tuple[pd.DataFrame, str]:
     model = model_of(table.model, "[data.simulate.model]", folder)
     intervention = intervention_of(table.intervention, "[data.simulate.intervention]")
     seed = seed if table.seed is None else table.seed
@@ -132,7 +125,7 @@ def _simulated(table: Simulate, folder: Path, seed: int) -> tuple[Any, str]:
     return people, f"SIMULATED data, not real: {table.n:,} people from {model!r}, with seed {seed}."
 
 
-def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[Any, str]:
+def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[results.Data, str]:
     """The data, and a sentence on where they came from."""
     with within("[data]"):
         options = table.others()
@@ -142,6 +135,7 @@ def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[Any
             raise unknown(
                 f"layout of a {table.type} called", table.layout, sources.LAYOUTS[table.type]
             )
+    source: TableLike
     if table.simulate is not None:
         source, origin = _simulated(table.simulate, folder, analysis.seed)
         if table.type == "Cohort":
@@ -165,7 +159,7 @@ def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[Any
     return data, sources.narrowed_origin(origin, options.get("where"))
 
 
-def _interventions(analysis: ForecastFile) -> dict[str, Any]:
+def _interventions(analysis: ForecastFile) -> dict[str, Intervention | None]:
     """What to forecast, by name. A model without data is there to be forecast."""
     if analysis.alternatives and analysis.intervention:
         raise InputError(
@@ -181,13 +175,14 @@ def _interventions(analysis: ForecastFile) -> dict[str, Any]:
 
 
 def run(
-    settings: Table, folder: Path, keep: Callable[[Any], object] = lambda result: None
+    settings: Table, folder: Path, keep: Callable[[Result], object] = lambda result: None
 ) -> Document:
     """Fit by each method, and forecast from the last fit, which is first handed to `keep`."""
     analysis = parse(ForecastFile, settings)
-    source = model = model_of(analysis.model, "[model]", folder)
+    model = model_of(analysis.model, "[model]", folder)
+    source: Source = model
     interventions, options = _interventions(analysis), forecast_options(analysis, folder)
-    estimates: Table = {}
+    estimates: dict[str, Result] = {}
     origin, level = None, options["level"]
     if analysis.data is not None:
         data, origin = _data(analysis.data, folder, analysis)
@@ -198,7 +193,7 @@ def run(
                 for intervention in interventions.values():
                     results.aside(source, intervention, options, draws=0)
             source = estimates[method] = results.estimate(method, model, data, **sampler)
-        keep(source)
+        keep(estimates[method])
     elif analysis.fit is not None:
         raise InputError("[fit] needs a [data] table to fit the model to.")
     elif free := model._free():

@@ -7,19 +7,18 @@ import pandas as pd
 from pydantic import Field
 
 from frailtyfit.analyses import health
-from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
 from frailtyfit.cli.analyses.life_table import TableSource
-from frailtyfit.cli.described import model_of
-from frailtyfit.cli.settings import Settings, parse
-from frailtyfit.cli.sources import beside
+from frailtyfit.cli.described import Interventions, intervention_of, model_of
+from frailtyfit.cli.settings import AnalysisFile, Settings, parse
+from frailtyfit.cli.sources import StoredTable
 from frailtyfit.core.errors import InputError
-from frailtyfit.data.bundled import load_dataset
 from frailtyfit.data.columns import Columns
 from frailtyfit.hazards.laws import Gamma
+from frailtyfit.populations.model import Model
 from frailtyfit.populations.table_frailty import table_model
 from frailtyfit.projection.assessment import assess
 from frailtyfit.projection.valuation import Quality, StateCost
-from frailtyfit.report.document import Document, Figure, Section, Table
+from frailtyfit.report.document import Document, Figure, Part, Section, Table, plotting
 from frailtyfit.report.plot import style
 from frailtyfit.report.plot.economics import acceptability
 
@@ -31,7 +30,7 @@ Names = str | list[str]
 class Treatment(Settings):
     """`cost` is paid once and `annual_cost` for life, if treated; `care_cost` is paid by all."""
 
-    intervention: dict[str, Any] | list[dict[str, Any]]
+    intervention: Interventions
     from_age: float | None = None
     horizon: float | None = None
     discount: float = 0.0
@@ -42,12 +41,9 @@ class Treatment(Settings):
     draws: int | None = None
 
 
-class PeopleSection(Settings):
+class PeopleSection(StoredTable):
     """Quality and length of life, for people or cells. `compare` has the two groups to rank."""
 
-    file: str | None = None
-    dataset: str | None = None
-    where: dict[str, Any] | None = None
     quality: str
     life: str
     weights: str | None = None
@@ -57,10 +53,8 @@ class PeopleSection(Settings):
     compare: str | None = None
 
 
-class HealthyYears(Settings):
+class HealthyYears(AnalysisFile):
     title: str = "Years of healthy life"
-    description: str = ""
-    seed: int = Field(0, ge=0)
     time_unit: Literal["years"] = "years"  # of a [model], whose results are all called years
     quality: Amount | None = None
     ages: list[float] | None = None
@@ -73,7 +67,7 @@ class HealthyYears(Settings):
 
 def run(settings: dict[str, Any], folder: Path) -> Document:
     given = parse(HealthyYears, settings)
-    document = Document(given.title, seed=given.seed, description=given.description)
+    document = given.document()
     mortality, reading = [given.model, given.table, given.quality, given.ages, given.treatment], []
     if given.people is None or any(x is not None for x in mortality):
         source = _source(given, folder)
@@ -86,7 +80,7 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     return document
 
 
-def _source(given: HealthyYears, folder: Path) -> Any:
+def _source(given: HealthyYears, folder: Path) -> Model:
     if (given.model is None) == (given.table is None) or given.quality is None:
         raise InputError("Give quality, and either a [model] or a [table] of mortality.")
     if given.table is None:
@@ -101,10 +95,10 @@ def _source(given: HealthyYears, folder: Path) -> Any:
     return table_model(given.table.read(folder), Gamma(given.variance) if given.variance else None)
 
 
-def _expectancy(document: Document, source: Any, given: HealthyYears) -> str:
+def _expectancy(document: Document, source: Model, given: HealthyYears) -> str:
     table = health.healthy_years(source, given.quality, ages=given.ages)
 
-    def draw(figure: Any) -> None:
+    def draw(figure: style.Canvas) -> None:
         ax = style.axes(figure.subplots())
         for column, color in zip(("life_years", "healthy_years"), style.PALETTE, strict=False):
             label = column.replace("_", " ")
@@ -123,7 +117,7 @@ def _expectancy(document: Document, source: Any, given: HealthyYears) -> str:
     )
 
 
-def _value(document: Document, source: Any, given: HealthyYears, treatment: Treatment) -> str:
+def _value(document: Document, source: Model, given: HealthyYears, treatment: Treatment) -> str:
     outcomes = [
         Quality(given.quality, discount=treatment.discount),
         StateCost(treatment.care_cost, discount=treatment.discount, name="care"),
@@ -149,7 +143,7 @@ def _value(document: Document, source: Any, given: HealthyYears, treatment: Trea
     )
     summary = result.summary()
     benefits = summary.columns.str.startswith(("net_", "probability"))
-    parts: list[Any] = [
+    parts: list[Part] = [
         f"{forecast.intervention!r}, with costs and quality-adjusted years discounted at "
         f"{100 * treatment.discount:.3g} percent.",
         Table("Cost and effect beyond the baseline's", summary.loc[:, ~benefits]),
@@ -160,9 +154,7 @@ def _value(document: Document, source: Any, given: HealthyYears, treatment: Trea
     if draws["draw"].nunique() > 1:
         document.results["acceptability"] = result.acceptability()
         caption = "The probability that the treatment is worth its cost"
-        parts.append(
-            Figure(caption, lambda x: acceptability(result, ax=x.subplots()), name="acceptability")
-        )
+        parts.append(Figure(caption, plotting(acceptability, result), name="acceptability"))
     document.sections.append(Section("Cost-effectiveness", parts))
     document.results["cost_effectiveness"] = summary
     return " ".join(
@@ -174,12 +166,7 @@ def _value(document: Document, source: Any, given: HealthyYears, treatment: Trea
 
 
 def _spread(document: Document, people: PeopleSection, folder: Path) -> str:
-    if (people.file is None) == (people.dataset is None):
-        raise InputError("[people] needs either file or dataset.")
-    source = Columns(
-        beside(folder, people.file) if people.file else load_dataset(people.dataset or ""),
-        where=people.where,
-    )
+    source = Columns(people.located(folder, "[people]"), where=people.where)
     options = people.model_dump(exclude={"file", "dataset", "where", "by", "compare"})
     overall = health.covariance(source, **options)
     parts = [Table("Everyone", overall)]

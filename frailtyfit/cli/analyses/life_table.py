@@ -18,44 +18,37 @@ from frailtyfit.analyses.sensitivity import (
     with_individual_ratios,
 )
 from frailtyfit.cli import results, sources
-from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
 from frailtyfit.cli.console import silently
-from frailtyfit.cli.described import described
-from frailtyfit.cli.settings import Settings, parse
+from frailtyfit.cli.described import Interventions, described, intervention_of
+from frailtyfit.cli.settings import AnalysisFile, parse
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import short
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.hazards.base import Law
 from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.report import interpretation
-from frailtyfit.report.document import Document, Figure, Section, Table
+from frailtyfit.report.document import Document, Figure, Part, Section, Table
 from frailtyfit.report.forecast_sections import forecast_section
 from frailtyfit.report.plot import style
 
 LAWS = {"gamma": "Gamma", "inverse-gaussian": "InverseGaussian", "lognormal": "LogNormalFrailty"}
 
 
-class TableSource(Settings):
+class TableSource(sources.StoredTable):
     """Where a life table is, and which one to take."""
 
-    file: str | None = None
-    dataset: str | None = None
     exposures: str | None = None
     year: int | str | None = None
     sex: str | None = None
-    where: dict[str, Any] | None = None
     columns: dict[str, str] | None = None
     open_age: float | None = None
     last_expectancy: float | None = None
 
     def read(self, folder: Path) -> ff.LifeTable:
-        if (self.file is None) == (self.dataset is None):
-            raise InputError("[table] needs either file or dataset.")
         options = self.model_dump(exclude={"file", "dataset"})
         if self.exposures is not None:
             options["exposures"] = sources.beside(folder, self.exposures)
-        if self.file is None:
-            return ff.LifeTable.read(ff.load_dataset(str(self.dataset)), **options)
-        return ff.LifeTable.read(sources.beside(folder, self.file), **options)
+        return ff.LifeTable.read(self.located(folder, "[table]"), **options)
 
     def words(self) -> str:
         name = f"the bundled {self.dataset}" if self.file is None else Path(self.file).name
@@ -63,18 +56,16 @@ class TableSource(Settings):
         return ", ".join(str(x) for x in chosen if x is not None)
 
 
-class Hidden(Settings):
+class Hidden(AnalysisFile):
     """What an analysis of a life table assumes about frailty. The law holds at `variance_age`."""
 
-    description: str = ""
-    seed: int = Field(0, ge=0)
     frailty: str | dict[str, Any] = "gamma"
     variance: float | None = Field(None, ge=0)
     variance_age: float | None = None
     from_age: float | None = None
     horizon: float | None = None
 
-    def law(self) -> Any:
+    def law(self) -> Law | None:
         if isinstance(self.frailty, dict):
             if self.variance is not None:
                 raise InputError("frailty describes the whole law, so leave out variance.")
@@ -111,7 +102,7 @@ class Hidden(Settings):
 class LifeTableFile(Hidden):
     title: str = "Forecast from a life table"
     table: TableSource
-    intervention: dict[str, Any] | list[dict[str, Any]] = Field(default_factory=list)
+    intervention: Interventions = Field(default_factory=list)
     population_ratio_over: float | None = Field(None, gt=0)
     variances: list[NonNegativeFloat] | None = None
 
@@ -128,7 +119,7 @@ def assumption_words(law: Any, age: float) -> str:
     )
 
 
-def table_section(source: TableSource, table: ff.LifeTable, law: Any, age: float) -> Section:
+def table_section(source: TableSource, table: ff.LifeTable, law: Law | None, age: float) -> Section:
     causes = f", by {len(table.causes)} causes" if table.causes else ""
     span = f"From {source.words()}: ages {table.ages[0]:g} to {table.ages[-1]:g}+{causes}."
     frame = table.to_frame().set_index("age")
@@ -148,7 +139,7 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
         model, acting, options | {"times": _times(table, start, given.horizon)}
     )
 
-    document = Document(given.title, seed=given.seed, description=given.description)
+    document = given.document()
     document.sections = [
         table_section(given.table, table, law, holds),
         forecast_section(shown, "years", ""),
@@ -171,7 +162,7 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     return document
 
 
-def _times(table: ff.LifeTable, start: float, horizon: float | None) -> Any:
+def _times(table: ff.LifeTable, start: float, horizon: float | None) -> Array:
     """Times for the curves, until few are left, whose quarters are whole ages."""
     spans = np.arange(4.0, 204, 4)
     dead = table.cumulative_hazard(start + spans) - table.cumulative_hazard(start)
@@ -226,8 +217,8 @@ def _sweep(
     return pd.concat([*columns, failures] if len(failures) else columns, axis=1).sort_index()
 
 
-def _sweep_section(sweep: pd.DataFrame, law: Any, age: float, over: float | None) -> Section:
-    def draw(canvas: Any) -> None:
+def _sweep_section(sweep: pd.DataFrame, law: Law | None, age: float, over: float | None) -> Section:
+    def draw(canvas: style.Canvas) -> None:
         ax, frame = style.axes(canvas.subplots()), sweep.reset_index()
         for name, column in (("standardized", "gain"), ("traditional", "traditional_gain")):
             style.line(
@@ -240,7 +231,7 @@ def _sweep_section(sweep: pd.DataFrame, law: Any, age: float, over: float | None
     frailty = "frailty" if hasattr(law, "variance") else "gamma frailty"
     converted = "" if over is None else ", with the ratio converted afresh for each"
     caption = f"Gains in years by variance of {frailty} at age {age:g}{converted}:"
-    parts: list[Any] = [Table(caption, sweep.drop(columns="failure", errors="ignore"))]
+    parts: list[Part] = [Table(caption, sweep.drop(columns="failure", errors="ignore"))]
     if "failure" in sweep:
         parts += [f"At variance {x:g}: {why}" for x, why in sweep["failure"].dropna().items()]
     parts.append(Figure("The gain under each assumed variance.", draw, name="variances"))

@@ -7,16 +7,13 @@ from typing import Any
 from pydantic import Field
 
 from frailtyfit.analyses.gallery import SelectionEffect, selection_effect
-from frailtyfit.cli.analyses.fit_and_forecast import intervention_of
-from frailtyfit.cli.described import described, model_of
+from frailtyfit.cli.described import Described, Interventions, described, intervention_of, model_of
 from frailtyfit.cli.model_file import within
 from frailtyfit.cli.settings import Settings, parse
 from frailtyfit.core.description import Description
 from frailtyfit.core.progress import with_progress
 from frailtyfit.report.document import Document, Figure, Section
 from frailtyfit.report.plot.gallery import SIZE, draw
-
-Described = dict[str, Any]
 
 
 def _built(key: str, value: Any, folder: Path) -> Any:
@@ -39,8 +36,8 @@ class Ruse(Settings):
     until: float = Field(gt=0, allow_inf_nan=False)
     model: Described | None = None
     other: Described | None = None
-    intervention: Described | list[Described] | None = None
-    disease: Described | list[Described] | None = None
+    intervention: Interventions | None = None
+    disease: Interventions | None = None
     components: list[Described] | None = None
     common: Described | None = None
     needed: int | None = None

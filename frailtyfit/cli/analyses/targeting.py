@@ -15,9 +15,10 @@ from frailtyfit.cli.settings import Settings, parse
 from frailtyfit.core.display import short
 from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.base import Baseline
-from frailtyfit.report.document import Document, Figure, Section, Table
+from frailtyfit.populations.model import Model
+from frailtyfit.report.document import Document, Figure, Part, Section, Table
 from frailtyfit.report.plot.rankings import DAYS, target_words, targets
-from frailtyfit.report.plot.style import literal
+from frailtyfit.report.plot.style import Canvas, literal
 from frailtyfit.report.wording import model_words
 
 MOST_DRAWN = 25
@@ -46,7 +47,7 @@ class TargetingFile(Hidden):
     shrink: Shrink = Shrink()
 
 
-def _source(given: TargetingFile, folder: Path) -> tuple[Any, Section]:
+def _source(given: TargetingFile, folder: Path) -> tuple[Model, Section]:
     if given.table is not None and given.model is None:
         if given.time_unit != "years":
             raise InputError("A [table]'s ages are in years, so leave out time_unit.")
@@ -71,12 +72,12 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     )
     unit = given.time_unit
 
-    def draw(canvas: Any) -> None:
+    def draw(canvas: Canvas) -> None:
         ax = targets(ranking, most=MOST_DRAWN, days=unit == "years", ax=canvas.subplots())
         if unit != "years":
             ax.set_xlabel(f"{ax.get_xlabel()}, in {literal(unit)}")
 
-    parts: list[Any] = [
+    parts: list[Part] = [
         f"Each target's hazard is cut by {100 * given.delta:g}%, or for shrink its share at every "
         "age. The elasticity is the proportional gain for each proportional change, and the "
         "pooled entropy is the same if selection is ignored. Targets of different kinds overlap.",
@@ -85,7 +86,7 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     if np.isfinite(ranking["exact_gain"]).all():
         size = (7.0, 1.6 + 0.24 * min(len(ranking), MOST_DRAWN))
         parts.append(Figure("What each target adds.", draw, size, "targets"))
-    document = Document(given.title, seed=given.seed, description=given.description)
+    document = given.document()
     document.sections = [opening, Section("Targets", parts)]
     document.results = {"delta": given.delta, "ranking": ranking}
     document.reading = list(_ranking_words(ranking, given))
@@ -107,7 +108,7 @@ def _shown(caption: str, table: pd.DataFrame) -> Table:
 
 
 def _add_rescues(
-    document: Document, source: Any, given: TargetingFile, span: dict[str, Any]
+    document: Document, source: Model, given: TargetingFile, span: dict[str, Any]
 ) -> None:
     asked = given.second_chance
     delta, rescued = given.delta if asked.delta is None else asked.delta, asked.rescued
@@ -127,7 +128,7 @@ def _add_rescues(
 
 
 def _ranking_words(ranking: pd.DataFrame, given: TargetingFile) -> Iterator[str]:
-    def gain(row: Any) -> str:
+    def gain(row: pd.Series) -> str:
         if given.time_unit == "years" and abs(row["exact_gain"]) < 1:
             return f"{short(DAYS * row['exact_gain'], 3)} days"
         return f"{short(row['exact_gain'], 3)} {given.time_unit}"

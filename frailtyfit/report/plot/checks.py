@@ -8,7 +8,8 @@ import pandas as pd
 
 from frailtyfit.analyses.fit_checks import CurveCheck, fit_check, replicate_check
 from frailtyfit.data.cohort import Cohort
-from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.fit_result import Fit
+from frailtyfit.inference.posterior import Posterior
 from frailtyfit.report.plot import style
 from frailtyfit.report.plot.style import Axes
 
@@ -64,7 +65,7 @@ def _label(ax: Axes, check: CurveCheck) -> None:
 
 
 def fit(
-    result: Estimate,
+    result: Fit | Posterior,
     *,
     by: str | None = None,
     level: float = 0.95,
@@ -105,7 +106,7 @@ def fit(
 
 
 def predictive_check(
-    result: Estimate,
+    result: Fit | Posterior,
     *,
     draws: int = 50,
     by: str | None = None,

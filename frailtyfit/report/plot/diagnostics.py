@@ -1,6 +1,7 @@
 """Plots of individual frailties, residuals and sensitivity."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -140,13 +141,14 @@ def sensitivity(
     for law, colour in zip(laws, itertools.cycle(style.PALETTE)):
         own = rows[rows["law"] == law]
         estimated = own.get("estimated", pd.Series(False, own.index))
-        named = {"color": colour, "label": style.literal(law)}
+        named: dict[str, Any] = {"color": colour, "label": style.literal(law)}
         if own["variance"].isna().all():
             ax.axhline(own[measure].iloc[0], linestyle="--", linewidth=1.4, **named)
             continue
-        style.line(ax, own[~estimated], "variance", measure, **named)
-        faces = ["white" if poor else colour for poor in own["poor"][~estimated]]
-        ax.scatter(*own[~estimated][["variance", measure]].T.values, c=faces, ec=colour, zorder=3)
+        fixed = own[~estimated]
+        style.line(ax, fixed, "variance", measure, **named)
+        faces = ["white" if poor else colour for poor in fixed["poor"]]
+        ax.scatter(fixed["variance"], fixed[measure], c=faces, ec=colour, zorder=3)
         free = own[estimated]
         ax.plot(free["variance"], free[measure], "D", color=colour, markersize=8, mec="white")
         if f"{measure}_lower" in free:

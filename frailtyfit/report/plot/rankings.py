@@ -1,7 +1,5 @@
 """Plots of where saving lives adds the most."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -20,14 +18,14 @@ KINDS = {  # the colour, the legend's entry, and how a row is labelled
 }
 
 
-def target_words(kind: str, target: Any) -> str:
+def target_words(kind: str, target: object) -> str:
     """A row of a ranking, as a short label."""
     if (kind, target) == ("shrink", "all"):
         return "Shrink all the other groups"
     return KINDS[kind][2].format(target)
 
 
-def _keys(table: pd.DataFrame) -> list[tuple[str, Any]]:
+def _keys(table: pd.DataFrame) -> list[tuple[str, object]]:
     name = table.index.name
     keys = list(table.index) if name is None else [(name, label) for label in table.index]
     known = all(isinstance(key, tuple) and len(key) == 2 and key[0] in KINDS for key in keys)
@@ -60,8 +58,15 @@ def targets(
     if "exact_gain_lower" in gains:
         ends = gains["exact_gain_lower"], gains["exact_gain_upper"]
         ax.hlines(places, *ends, color="black", linewidth=1, label="Interval")
-    marks = {"markersize": 4.5, "mfc": "white", "mec": "black", "label": "Approximation"}
-    ax.plot(gains["approximate_gain"], places, "o", **marks)
+    ax.plot(
+        gains["approximate_gain"],
+        places,
+        "o",
+        ms=4.5,
+        mfc="white",
+        mec="black",
+        label="Approximation",
+    )
     labels = [target_words(*key) for key in keys]
     labels = [x if len(x) <= LONGEST else f"{x[: LONGEST - 3]}..." for x in labels]
     ax.set_yticks(places, map(style.literal, labels), fontsize="small")
