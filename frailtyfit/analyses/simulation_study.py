@@ -1,9 +1,9 @@
 """Fits and forecasts repeated over cohorts simulated from a known truth."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,19 @@ import pandas as pd
 from frailtyfit.analyses.true_values import true_values
 from frailtyfit.core import display
 from frailtyfit.core.errors import InputError, number, unknown, whole
-from frailtyfit.inference.draws import draws_of
+from frailtyfit.inference.draws import Draws, Source, draws_of
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fitting import fit
 from frailtyfit.inference.parallel import Batch, replications, run
 from frailtyfit.inference.refitting import converged, make_data
-from frailtyfit.populations.model import required_model
+from frailtyfit.populations.model import Model, required_model
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.assessment import assess, simulate
+from frailtyfit.projection.interventions import InterventionLike
 from frailtyfit.projection.survival.profiles import Target
 
+DataMaker = Callable[[pd.DataFrame], object] | Mapping[str, Any] | None
 WEIGHT = "frailtyfit: weight"
 
 
@@ -29,23 +31,24 @@ WEIGHT = "frailtyfit: weight"
 class _SimulatedCohort:
     """One simulated cohort, fitted and forecast."""
 
-    truth: Any
-    model: Any
+    truth: Source
+    model: Model
     n: int
-    data: Any
+    data: DataMaker
     simulation: Mapping[str, Any]
-    intervention: Any
+    intervention: InterventionLike
     forecast: Mapping[str, Any]
     level: float
 
     def _roles(self, table: pd.DataFrame) -> dict[str, Any]:
         """What `simulate` called its columns."""
-        if self.model.family != "survival":
+        if not isinstance(self.model, SurvivalModel):
             own = {x: x for x in ("id", "time", "state") if x in table}
             exact = {"exact": self.simulation["exact"]} if "exact" in self.simulation else {}
             factors = getattr(self.model, "factors", None)
             return own | exact | ({"factors": list(factors)} if factors else {})
-        begins = Structure(getattr(self.truth, "model", self.truth)).begins
+        true_model = self.truth.model if isinstance(self.truth, Estimate) else self.truth
+        begins = Structure(cast(SurvivalModel, true_model)).begins
         used = {"entry": "entry" in self.simulation or begins > 0}
         used |= {"cluster": "cluster_size" in self.simulation}
         used |= {"cause": Structure(self.model).competing, "time": True, "event": True}
@@ -143,11 +146,10 @@ class Study:
         return display.html(self._heading(), self.summary(), self.warnings)
 
 
-def _same_people(truth: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+def _same_people(draws: Draws, options: Mapping[str, Any]) -> dict[str, Any]:
     """Options of `assess` that aim every forecast at the people who are simulated."""
     shared = {x: options[x] for x in ("target", "stratum", "start_age", "shares") if x in options}
     clock = {"time_unit": options.get("time_unit")}
-    draws = draws_of(truth, 0, np.random.default_rng(0))
     if isinstance(draws.model, SurvivalModel) and draws.likelihood is not None:
         people = Target(draws, options.get("target"))
         shared = {
@@ -158,14 +160,14 @@ def _same_people(truth: Any, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def simulation_study(
-    truth: Any,
-    model: Any,
+    truth: Source,
+    model: Model,
     n: int,
     *,
     replicates: int = 1000,
-    intervention: Any = None,
+    intervention: InterventionLike = None,
     forecast: Mapping[str, Any] | None = None,
-    data: Any = None,
+    data: DataMaker = None,
     true_values: Mapping[str, float] | None = None,
     level: float = 0.95,
     seed: int | None = 0,
@@ -186,13 +188,10 @@ def simulation_study(
         **options: Those of `simulate`. `entry` and `censor` may be functions of ``(rng, n)``.
     """
     jobs, level = replications(replicates, 2), checked_level(level)
-    if (
-        unit := draws_of(truth, 0, np.random.default_rng(0))
-        .in_unit(options.get("time_unit"))
-        .time_unit
-    ):
+    centre = draws_of(truth, 0, np.random.default_rng(0)).in_unit(options.get("time_unit"))
+    if unit := centre.time_unit:
         options["time_unit"] = unit  # so that each simulated cohort is on the truth's clock
-    settings, known = _same_people(truth, options), {}
+    settings, known = _same_people(centre, options), {}
     if forecast and "target" in forecast:
         settings.pop("target_weights", None)
     settings |= forecast or {}

@@ -14,6 +14,7 @@ from frailtyfit.inference.estimate import checked_level
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import (
     Intervention,
+    InterventionLike,
     as_intervention,
     uncertain_ratios,
     with_sizes,
@@ -55,7 +56,7 @@ class Context:
         seed: int | None,
         level: float,
         time_unit: str | None,
-        intervention: Intervention | Sequence[Intervention] | None = None,
+        intervention: InterventionLike = None,
     ) -> None:
         self.level, self.rng = checked_level(level), np.random.default_rng(seed)
         self.seed = seed if isinstance(seed, int) else None

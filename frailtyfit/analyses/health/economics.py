@@ -1,7 +1,7 @@
 """Cost-effectiveness of treatments against a baseline, from people or from draws."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from frailtyfit.analyses.health.weighted import Weighted, names, quantiles
+from frailtyfit.analyses.health.weighted import ColumnNames, Weighted, names, quantiles
 from frailtyfit.analyses.selection.sources import listed
 from frailtyfit.core import display
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.core.types import Label, Numbers, TableLike
 from frailtyfit.data.columns import FILL_IN
 from frailtyfit.data.spelling import key, label
+from frailtyfit.inference.estimate import checked_level
 from frailtyfit.projection.forecast import Forecast
 
+TreatmentCost = float | str | Sequence[float | str] | None
 ROUNDING = 1e-12  # a difference this small beside its terms is no difference
 # By the signs of the extra cost and the extra effect.
 VERDICTS = {(1, 1): "costs more, gains more", (-1, -1): "costs less, gains less", (0, 0): "equal"}
@@ -83,7 +86,7 @@ Difference = _Normal | _Drawn
 def _row(difference: Difference, value: float | None, tail: float) -> dict[str, Any]:
     row: dict[str, Any] = {}
 
-    def add(name: str, weights: Any) -> None:
+    def add(name: str, weights: Numbers) -> None:
         row[name] = float(np.dot(weights, difference.mean))
         if difference.uncertain:
             row[f"{name}_lower"], row[f"{name}_upper"] = difference.interval(
@@ -139,7 +142,7 @@ class CostEffectiveness:
         rows = [_row(x, self.willingness, (1 - self.level) / 2) for x in self._differences]
         return pd.DataFrame(rows, index=self._index)
 
-    def acceptability(self, willingness: Any = None) -> pd.DataFrame:
+    def acceptability(self, willingness: Numbers | None = None) -> pd.DataFrame:
         """The `probability` that each treatment beats the baseline, by `willingness` to pay.
 
         For people's data it is the normal approximation: 1 less a one-sided p-value.
@@ -177,17 +180,17 @@ class CostEffectiveness:
 
 
 def cost_effectiveness(
-    source: Any,
+    source: Forecast | TableLike,
     *,
     effect: str,
-    cost: Any = None,
-    treatment_cost: Any = None,
+    cost: ColumnNames | None = None,
+    treatment_cost: TreatmentCost = None,
     arm: str | None = None,
-    baseline: Any = None,
+    baseline: Label | None = None,
     willingness: float | None = None,
     weights: str | None = None,
     counts: str | None = None,
-    by: Any = None,
+    by: ColumnNames | None = None,
     level: float = 0.95,
 ) -> CostEffectiveness:
     """The incremental cost-effectiveness ratio and net benefit of each arm against a baseline.
@@ -205,12 +208,12 @@ def cost_effectiveness(
         weights, counts: Sampling weights, and the number of people that a row stands for.
         by: Columns within whose cells the arms are compared.
     """
-    level = number("level", level, 0, 1, strict=True)
+    level = checked_level(level)
     value = None if willingness is None else number("willingness", willingness, 0, strict=True)
     if cost is None and treatment_cost is None:
         raise InputError("Name the costs: cost= for those of every arm, or treatment_cost=.")
-    forecast = isinstance(source, Forecast)
-    rows = Weighted(source.draws() if forecast else source, weights)
+    warnings = source.warnings if isinstance(source, Forecast) else ()
+    rows = Weighted(source.draws() if isinstance(source, Forecast) else source, weights)
     drawn = "draw" in map(key, rows.source.table.columns)
     if drawn:
         arm, baseline = arm or "scenario", "baseline" if baseline is None else baseline
@@ -242,14 +245,18 @@ def cost_effectiveness(
             )
         differences.append(compare(rows, points, sizes, members[i], base))
     basis = f"against {label(baseline)!r}, per unit of {effect}"
-    warnings = source.warnings if forecast else ()
     order = np.argsort([members[i][0] for i in kept]) if drawn else np.arange(len(kept))
     index = cells.index[kept][order]
     return CostEffectiveness([differences[i] for i in order], index, value, level, basis, warnings)
 
 
 def _points(
-    rows: Weighted, effect: str, cost: Any, treatment_cost: Any, treated: Array, ready: bool
+    rows: Weighted,
+    effect: str,
+    cost: ColumnNames | None,
+    treatment_cost: TreatmentCost,
+    treated: Array,
+    ready: bool,
 ) -> Array:
     """Each row's total cost and its effect; if `ready`, as changes from the baseline."""
     source = rows.source

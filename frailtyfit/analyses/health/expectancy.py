@@ -1,34 +1,42 @@
 """Years of healthy life: remaining life with each year weighted by survivors' mean quality."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from frailtyfit.analyses.health.weighted import Weighted, names
+from frailtyfit.analyses.health.weighted import ColumnNames, Weighted, names
 from frailtyfit.analyses.selection.sources import Comparison, listed
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import ForecastWarning, InputError, number
+from frailtyfit.core.errors import ForecastWarning, InputError
+from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.data.graduation import AgeBands
+from frailtyfit.inference.draws import Source
+from frailtyfit.inference.estimate import checked_level
 from frailtyfit.projection.clock import crushing_discounts, on_clock
 from frailtyfit.projection.context import checked_horizon
 from frailtyfit.projection.valuation import Outcome, Quality
 
+# A number, a function of age, a schedule by age, or one of these for each group.
+Amount: TypeAlias = (
+    float | Callable[[Array], Numbers] | Sequence[tuple[float, float]] | Mapping | pd.Series
+)
 DEPLETED = 1e-3  # the survival or discount factor past which a later age gets its own forecast
 
 
 def healthy_years(
-    source: Any,
-    quality: Any,
+    source: Source,
+    quality: Amount,
     *,
-    ages: Any = None,
+    ages: Numbers | None = None,
     discount: float = 0.0,
     per: str | None = None,
     by: str | None = None,
     horizon: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     target_weights: str | None = None,
     draws: int | None = None,
     seed: int | None = 0,
@@ -108,15 +116,15 @@ def _onward(values: Array) -> Array:
 
 
 def sullivan(
-    table: Any,
+    table: TableLike,
     *,
     age: str,
     survivors: str,
     person_years: str | None,
     quality: str,
     quality_se: str | None = None,
-    by: Any = None,
-    widths: Any = None,
+    by: ColumnNames | None = None,
+    widths: Numbers | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """Sullivan's method on the columns of a printed life table, exactly as they stand.
@@ -140,7 +148,7 @@ def sullivan(
     errors = None if quality_se is None else source.numbers(quality_se)
     if errors is not None:
         source.refuse(errors < 0, quality_se, "is negative", "Give standard errors.")
-    z = special.ndtri((1 + number("level", level, 0, 1, strict=True)) / 2)
+    z = special.ndtri((1 + checked_level(level)) / 2)
     frames = []
     for members in cells.members():
         bands = AgeBands.read(source.series(age).iloc[members].tolist(), widths)

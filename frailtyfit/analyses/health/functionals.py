@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.analyses.health import weighted
-from frailtyfit.analyses.health.weighted import Weighted
+from frailtyfit.analyses.health.weighted import ColumnNames, Weighted
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, whole
+from frailtyfit.core.types import Numbers, TableLike
 
 
 def summarise(
-    table: Any,
+    table: TableLike,
     health: str,
     *,
     weights: str | None = None,
-    by: Any = None,
-    quantiles: Any = (0.1, 0.5, 0.9),
+    by: ColumnNames | None = None,
+    quantiles: Numbers = (0.1, 0.5, 0.9),
     threshold: float | None = None,
     moments: int = 0,
 ) -> pd.DataFrame:
@@ -54,13 +56,13 @@ def summarise(
 
 
 def mean_variance(
-    table: Any,
+    table: TableLike,
     means: Mapping[str, float] | str,
     *,
     penalty: float,
     spread: Mapping[str, float] | str | None = None,
     weights: str | None = None,
-    by: Any = None,
+    by: ColumnNames | None = None,
 ) -> pd.DataFrame:
     """A `score` that trades average health against inequality: `mean` - penalty x `variance`.
 
@@ -87,14 +89,14 @@ def mean_variance(
 
 
 def covariance(
-    table: Any,
+    table: TableLike,
     *,
     quality: str,
     life: str,
     weights: str | None = None,
-    by: Any = None,
-    quality_by: Any = None,
-    life_by: Any = None,
+    by: ColumnNames | None = None,
+    quality_by: ColumnNames | None = None,
+    life_by: ColumnNames | None = None,
 ) -> pd.DataFrame:
     """Mean quality-adjusted life, beside the product of mean quality and mean length of life.
 
@@ -113,7 +115,7 @@ def covariance(
     q, years = people.quality(quality), people.values(life, "Fill them in, or remove those rows.")
     people.source.refuse(years < 0, life, "is negative", "Give the years lived or expected.")
 
-    def known(values: Any, grouping: Any) -> Any:
+    def known(values: Array, grouping: ColumnNames | None) -> Any:
         if grouping is None:
             return values
         groups = people.cells(grouping)

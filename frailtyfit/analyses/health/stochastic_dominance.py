@@ -5,14 +5,14 @@ values it is constant or bilinear. So checking on their grid is exact.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from frailtyfit.analyses.health.weighted import Weighted, names
+from frailtyfit.analyses.health.weighted import ColumnNames, Weighted, names
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number
+from frailtyfit.core.types import TableLike
 
 BLOCK = 30_000  # points of the grid that are held at once
 MAX_GRID = 2_000_000_000
@@ -57,9 +57,9 @@ def _joint(
 
 
 def dominance(
-    first: Any,
-    second: Any,
-    attributes: Any,
+    first: TableLike,
+    second: TableLike,
+    attributes: ColumnNames,
     *,
     weights: str | None = None,
     tolerance: float = 1e-10,

@@ -1,5 +1,6 @@
 """Weighted rows of a table, and the cells that grouping columns divide them into."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +9,18 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.data.columns import FILL_IN, Columns
 
+ColumnNames = str | Sequence[str]
 KEEP_THE_DEAD = "Fill them in. Those who have died stay in the population, with quality 0."
 
 
 def names(columns: Any) -> list[Any]:
     """No column, one or several, as a list."""
-    return (
-        [] if columns is None else list(columns) if isinstance(columns, list | tuple) else [columns]
-    )
+    if columns is None:
+        return []
+    return list(columns) if isinstance(columns, list | tuple) else [columns]
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,13 @@ class Cells:
 class Weighted:
     """A table whose rows each stand for a weight of people."""
 
-    def __init__(self, table: Any, weights: Any = None) -> None:
+    def __init__(self, table: TableLike, weights: str | None = None) -> None:
         self.source = Columns(table)
         if not len(self.source.table):
             raise InputError("The table has no rows.")
         self.weights = self.sizes(weights)
 
-    def sizes(self, column: Any) -> Array:
+    def sizes(self, column: str | None) -> Array:
         """A column of weights or counts; ones without it."""
         if column is None:
             return np.ones(len(self.source.table))
@@ -63,18 +66,18 @@ class Weighted:
             raise InputError(f"Column {self.source.name(column)!r} is 0 in every row.")
         return sizes
 
-    def values(self, column: Any, remedy: str = KEEP_THE_DEAD) -> Array:
+    def values(self, column: str, remedy: str = KEEP_THE_DEAD) -> Array:
         values = self.source.numbers(column, allow_missing=True)
         self.source.refuse(np.isnan(values), column, "has missing values", remedy)
         return values
 
-    def quality(self, column: Any) -> Array:
+    def quality(self, column: str) -> Array:
         values = self.values(column)
         remedy = "Quality is at most 1, for full health. Divide a percentage by 100."
         self.source.refuse(values > 1, column, "is above 1", remedy)
         return values
 
-    def cells(self, by: Any = None) -> Cells:
+    def cells(self, by: ColumnNames | None = None) -> Cells:
         """The combinations of the columns `by` that occur, in order; one cell without any."""
         codes, found = np.zeros(len(self.weights), dtype=np.int64), []
         columns = list(dict.fromkeys(self.source.name(column) for column in names(by)))
@@ -97,7 +100,7 @@ class Weighted:
         return cells
 
 
-def quantiles(values: Array, weights: Array, probabilities: Any) -> Array:
+def quantiles(values: Array, weights: Array, probabilities: Numbers) -> Array:
     """The least value at which the weighted distribution function reaches each probability."""
     values, weights = values[weights > 0], weights[weights > 0]
     order = np.argsort(values)

@@ -1,9 +1,9 @@
 """Ages at which two populations change places (Shepard and Zeckhauser, 1980)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,18 @@ import pandas as pd
 from frailtyfit.analyses.selection.sources import Comparison, DrawnPopulation, one_each
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.core.types import TableLike
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.life_table import LifeTable
+from frailtyfit.hazards.base import Baseline
+from frailtyfit.inference.draws import Source
 from frailtyfit.populations.survival import SurvivalModel
-from frailtyfit.projection.interventions import Intervention, as_intervention
+from frailtyfit.projection.interventions import Intervention, InterventionLike, as_intervention
 from frailtyfit.projection.survival.results import recentred
 from frailtyfit.projection.survival.scenarios import Scenarios
 
+# What a model gives, or values tabulated by age.
+Curve: TypeAlias = Source | Baseline | Mapping[float, float] | pd.Series
 # For each measure, the relative difference below which rounding decides which is higher.
 TIES = {"hazard": 1e-9, "survival": 1e-9, "remaining_life": 1e-7}
 STEPS = 300
@@ -106,14 +111,14 @@ Side = _Tabulated | _Modelled
 
 
 def crossovers(
-    first: Any,
-    second: Any = None,
+    first: Curve,
+    second: Curve | None = None,
     *,
     measure: str = "hazard",
-    intervention: Any = None,
+    intervention: InterventionLike = None,
     from_age: float | None = None,
     until: float | None = None,
-    targets: Any = None,
+    targets: Sequence[TableLike | None] | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
@@ -166,7 +171,9 @@ def crossovers(
     return table
 
 
-def _search_ages(sides: list[Side], start: float | None, until: Any) -> tuple[list[Side], Array]:
+def _search_ages(
+    sides: list[Side], start: float | None, until: float | None
+) -> tuple[list[Side], Array]:
     """The ages to look at, and the sides with both starting at the first of them."""
     knots = [x.ages for x in sides if isinstance(x, _Tabulated)]
     models = [x for x in sides if isinstance(x, _Modelled)]

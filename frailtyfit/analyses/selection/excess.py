@@ -1,5 +1,6 @@
 """Relative survival, split into individual excess and selection (Shepard and Zeckhauser, 1980)."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,17 @@ import pandas as pd
 from frailtyfit.analyses.selection.sources import Comparison, listed, with_limits
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.hazards.base import NO_FRAILTY
+from frailtyfit.inference.draws import Source
 from frailtyfit.populations.structure import EVENT, Term
-from frailtyfit.projection.interventions import Arm, HazardRatio, Intervention, as_intervention
+from frailtyfit.projection.interventions import (
+    Arm,
+    HazardRatio,
+    Intervention,
+    InterventionLike,
+    as_intervention,
+)
 from frailtyfit.projection.survival.regime import Regime
 from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
 
@@ -86,12 +95,12 @@ def _of_two(reference: TargetPopulation, diseased: TargetPopulation, t: Array) -
 
 
 def relative_survival(
-    source: Any,
-    disease: Any = None,
+    source: Source,
+    disease: InterventionLike | Source = None,
     *,
-    times: Any,
+    times: Numbers,
     from_age: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
@@ -114,17 +123,20 @@ def relative_survival(
         make even at the reference's hazards, and is usually negative.
     """
     t = np.unique(listed("A time", times, 0))
-    harm = isinstance(disease, Intervention | list | tuple)
-    if harm or disease is None:
-        study = Comparison([source], [target], draws, seed, level, time_unit, disease)
-        change = as_intervention(disease) if harm else HazardRatio(0.0, cause=EVENT)
-        if not harm and getattr(study.rows.model, "background", None) is None:
+    measure: Callable[..., dict[str, Array]]
+    if disease is None:
+        study = Comparison([source], [target], draws, seed, level, time_unit)
+        if getattr(study.draws.model, "background", None) is None:
             raise InputError(
                 "Give the disease, as an intervention such as HazardRatio(3) or as a second "
                 "model; or give a model whose background= is the reference mortality."
             )
-        pairs = [study.populations[0].subjects(from_age, t[-1], change)]
-        measure: Any = _of_intervention if harm else _of_background
+        cure = HazardRatio(0.0, cause=EVENT)
+        pairs, measure = [study.populations[0].subjects(from_age, t[-1], cure)], _of_background
+    elif isinstance(disease, Intervention | Sequence):
+        harm = as_intervention(disease)
+        study = Comparison([source], [target], draws, seed, level, time_unit, harm)
+        pairs, measure = [study.populations[0].subjects(from_age, t[-1], harm)], _of_intervention
     else:
         study = Comparison([source, disease], [None, target], draws, seed, level, time_unit)
         if from_age is None:

@@ -1,7 +1,6 @@
 """Selection by births as well as deaths (Vaupel and Yashin, 1985)."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,11 @@ from scipy import special
 from frailtyfit.analyses.selection.sources import Comparison, listed
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.hazards.base import NO_FRAILTY
 from frailtyfit.hazards.baselines import Exponential
-from frailtyfit.projection.interventions import as_intervention
+from frailtyfit.inference.draws import Source
+from frailtyfit.projection.interventions import InterventionLike, as_intervention
 from frailtyfit.projection.survival.regime import Regime
 from frailtyfit.projection.survival.scenarios import TargetPopulation
 
@@ -45,12 +46,12 @@ def _death_rates(regime: Regime, size: int) -> Array:
 
 
 def growing_population(
-    source: Any,
-    intervention: Any = None,
+    source: Source,
+    intervention: InterventionLike = None,
     *,
-    times: Any,
-    birth_rates: Any = None,
-    target: Any = None,
+    times: Numbers,
+    birth_rates: Numbers | None = None,
+    target: TableLike | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,

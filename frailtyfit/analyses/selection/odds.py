@@ -1,7 +1,7 @@
 """The logistic model in whole years, with odds-ratio treatments (Shepard and Zeckhauser, 1980)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,11 @@ from scipy import special
 from frailtyfit.analyses.selection.sources import Comparison, listed
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, unknown, whole
+from frailtyfit.core.progress import with_progress
+from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.hazards.base import as_tuple
 from frailtyfit.hazards.shares import checked_shares
+from frailtyfit.inference.draws import Source
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import HazardRatio, drawn_size
 from frailtyfit.projection.request import Projection, Request
@@ -106,17 +109,17 @@ def _projection(ages: Array, log_shares: Array, logits: dict[str, Array]) -> Pro
 
 
 def logistic(
-    source: Any,
-    odds_ratio: Any,
+    source: float | Source,
+    odds_ratio: Numbers,
     *,
-    risk_odds_ratios: Any,
-    shares: Any = None,
+    risk_odds_ratios: Numbers,
+    shares: Numbers | None = None,
     slope: float | None = None,
     from_age: float | None = None,
     last_age: float = 120,
     calibrated: str = "untreated",
     interval: tuple[float, float] | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
@@ -143,15 +146,15 @@ def logistic(
         raise InputError(f"odds_ratio needs one number, or one for each of {len(risks)} groups.")
     treatment = _OddsRatio(ratios.tolist() if len(ratios) > 1 else ratios[0], interval=interval)
     given = [1 / len(risks)] * len(risks) if shares is None else as_tuple("shares", shares)
-    weights = listed("A share", checked_shares(given, len(risks)), 0)
+    weights = listed("A share", np.array(checked_shares(given, len(risks))), 0)
     by_hand = np.isscalar(source)
     if by_hand == (slope is None):
         raise InputError("Give either a first year's probability and slope=, or a source alone.")
-    given_sources, targets = ([], []) if by_hand else ([source], [target])
-    study = Comparison(given_sources, targets, draws, seed, level, None, treatment)
+    sources, targets = ([], []) if by_hand else ([cast(Source, source)], [target])
+    study = Comparison(sources, targets, draws, seed, level, None, treatment)
     last_age = number("last_age", last_age, 0)
     effect = np.log(ratios * drawn_size(study.rows, treatment)[:, None])
-    known = risks + effect * (calibrated == "treated")
+    known = risks + (effect if calibrated == "treated" else np.zeros_like(effect))
     with np.errstate(all="ignore"):
         log_shares = np.log(weights)
         if by_hand:
@@ -170,7 +173,12 @@ def logistic(
 
 
 def logistic_gains(
-    source: Any, odds_ratios: Any, *, risk_odds_ratios: Any, share: float = 0.5, **options: Any
+    source: float | Source,
+    odds_ratios: Numbers,
+    *,
+    risk_odds_ratios: Numbers,
+    share: float = 0.5,
+    **options: Any,
 ) -> pd.DataFrame:
     """The gain, and its traditional overstatement, for each treatment and each risk factor.
 
@@ -181,7 +189,7 @@ def logistic_gains(
         **options: Those of `logistic`.
     """
     shares, rows = [1 - number("share", share, 0, 1), share], []
-    for ratio in listed("An odds ratio", odds_ratios, 0, strict=True):
+    for ratio in with_progress(listed("An odds ratio", odds_ratios, 0, strict=True), "odds ratios"):
         for risk in listed("A risk odds ratio", risk_odds_ratios, 0, strict=True):
             forecast = logistic(source, ratio, risk_odds_ratios=[1, risk], shares=shares, **options)
             row, summary = {"odds_ratio": ratio, "risk_odds_ratio": risk}, forecast.summary()

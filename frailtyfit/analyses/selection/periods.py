@@ -8,7 +8,6 @@ persisted (Shepard and Zeckhauser, 1980; Vaupel and Yashin, 1985).
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,8 @@ from frailtyfit.analyses.selection.sources import Comparison, Pair, listed, with
 from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.core.errors import ForecastWarning, InputError, number
 from frailtyfit.core.progress import with_progress
+from frailtyfit.core.types import Numbers, TableLike
+from frailtyfit.inference.draws import Source
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Term
 from frailtyfit.projection.interventions import Arm
@@ -36,7 +37,7 @@ class _Trend:
     start: float
     stop: float
 
-    def log_ratio(self, j: int, year: Any) -> Any:
+    def log_ratio(self, j: int, year: float) -> float:
         """The log of group j's hazard in `year` over that in year 0."""
         since = np.clip(year, self.start, self.stop) - np.clip(0, self.start, self.stop)
         return -self.rates[j] * since
@@ -118,7 +119,12 @@ class _Period:
 
 
 def _setting(
-    study: Comparison, rate: Any, start: float | None, stop: float | None, ages: Array, until: float
+    study: Comparison,
+    rate: Numbers,
+    start: float | None,
+    stop: float | None,
+    ages: Array,
+    until: float,
 ) -> tuple[Pair, _Trend]:
     pair = study.populations[0].subjects(None, until, first=ages[0])
     structure = pair[0].structure
@@ -140,14 +146,14 @@ def _table(study: Comparison, years: Array, ages: Array, results: dict[str, Arra
 
 
 def progress(
-    source: Any,
-    rate: Any,
+    source: Source,
+    rate: Numbers,
     *,
-    years: Any,
-    ages: Any,
+    years: Numbers,
+    ages: Numbers,
     start: float | None = None,
     stop: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
@@ -178,15 +184,15 @@ def progress(
 
 
 def period_bias(
-    source: Any,
-    rate: Any,
+    source: Source,
+    rate: Numbers,
     *,
-    years: Any = 0,
-    ages: Any = None,
+    years: Numbers = 0,
+    ages: Numbers | None = None,
     start: float | None = None,
     stop: float | None = None,
     horizon: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,

@@ -10,7 +10,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number
-from frailtyfit.core.types import TableLike
+from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.inference.draws import Draws, Source
 from frailtyfit.populations.structure import Structure
@@ -20,6 +20,7 @@ from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.families import family_of
 from frailtyfit.projection.interventions import (
     Intervention,
+    InterventionLike,
     as_intervention,
 )
 from frailtyfit.projection.request import Projection, Request
@@ -31,7 +32,7 @@ from frailtyfit.projection.valuation import Outcome
 Pair = tuple[TargetPopulation, TargetPopulation]  # the centre alone, and every row
 
 
-def listed(name: str, values: Any, low: float = -math.inf, **how: Any) -> Array:
+def listed(name: str, values: Numbers, low: float = -math.inf, **how: Any) -> Array:
     """One number or a list of them, checked."""
     found = np.array([number(name, x, low, **how) for x in np.ravel(values).tolist()])
     if not len(found):
@@ -140,7 +141,7 @@ class Comparison(Context):
         seed: int | None,
         level: float,
         time_unit: str | None,
-        intervention: Intervention | Sequence[Intervention] | None = None,
+        intervention: InterventionLike = None,
     ) -> None:
         models = [Frailty(x) if isinstance(x, Baseline) else x for x in sources]
         super().__init__(models, draws, seed, level, time_unit, intervention)

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from frailtyfit.analyses.selection.sources import Comparison, one_each, with_limits
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, whole
-from frailtyfit.inference.draws import Draws
+from frailtyfit.core.types import Numbers, TableLike
+from frailtyfit.hazards.base import Baseline
+from frailtyfit.inference.draws import Draws, Source
 from frailtyfit.projection.assessment import _checked_outcomes, checked_times
 from frailtyfit.projection.clock import on_clock
 from frailtyfit.projection.context import checked_horizon
@@ -84,15 +85,15 @@ def _default_times(system: _RedundantSystem, horizon: float) -> Array:
 
 
 def last_survivor(
-    components: Sequence[Any],
+    components: Sequence[Source | Baseline],
     *,
     needed: int = 1,
-    common: Any = None,
-    ages: Any = None,
-    times: Any = None,
+    common: Source | Baseline | None = None,
+    ages: Sequence[float | None] | None = None,
+    times: Numbers | None = None,
     horizon: float | None = None,
     outcomes: Sequence[Outcome] | Outcome = (),
-    targets: Any = None,
+    targets: Sequence[TableLike | None] | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
@@ -149,7 +150,7 @@ def last_survivor(
     def measure(*subjects: TargetPopulation) -> dict[str, Array]:
         size = max(subject.size for subject in subjects)
 
-        def courses(rows: Any) -> _RedundantSystem:
+        def courses(rows: Array | slice) -> _RedundantSystem:
             return _RedundantSystem(
                 [x.rows(rows) if x.size > 1 else x for x in subjects], count, needed
             )

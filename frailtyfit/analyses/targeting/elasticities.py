@@ -13,7 +13,9 @@ from frailtyfit.analyses.targeting.integrals import LIFE
 from frailtyfit.analyses.targeting.study import Rows, Targeting, row, scaled
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.hazards.base import as_tuple
+from frailtyfit.inference.draws import Source
 from frailtyfit.projection.survival.forecast import time_when
 
 MAX_BANDS = 200
@@ -21,14 +23,14 @@ USUAL_BANDS = 12
 
 
 def entropy(
-    source: Any,
+    source: Source,
     *,
     by: str | None = None,
-    ages: Any = None,
+    ages: Numbers | None = None,
     delta: float = 0.01,
     from_age: float | None = None,
     horizon: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     target_weights: str | None = None,
     draws: int | None = None,
     seed: int | None = 0,
@@ -70,7 +72,7 @@ def entropy(
     return table
 
 
-def split(study: Targeting, by: str | None, ages: Any) -> dict[Any, HazardComponent]:
+def split(study: Targeting, by: str | None, ages: Numbers | None) -> dict[Any, HazardComponent]:
     """The parts of the hazard, by label."""
     if by == "cause":
         return {label: HazardComponent(cause=label) for label in study.structure.labels}
@@ -87,7 +89,7 @@ def split(study: Targeting, by: str | None, ages: Any) -> dict[Any, HazardCompon
     }
 
 
-def _band_starts(study: Targeting, ages: Any) -> list[float]:
+def _band_starts(study: Targeting, ages: Numbers | None) -> list[float]:
     if ages is not None:
         starts = [number("Each of the ages", x, 0, infinite=True) for x in as_tuple("ages", ages)]
         if not 0 < len(starts) <= MAX_BANDS or not (np.diff(starts) > 0).all():

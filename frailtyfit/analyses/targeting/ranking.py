@@ -1,7 +1,5 @@
 """Every target in one table."""
 
-from typing import Any
-
 import pandas as pd
 
 from frailtyfit.analyses.targeting.elasticities import cut_rows, split
@@ -9,17 +7,19 @@ from frailtyfit.analyses.targeting.shrinking import ALWAYS, receiving_group, shr
 from frailtyfit.analyses.targeting.study import Targeting
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, number
+from frailtyfit.core.types import Numbers, TableLike
+from frailtyfit.inference.draws import Source
 
 
 def rank(
-    source: Any,
+    source: Source,
     *,
     delta: float = 0.01,
-    ages: Any = None,
+    ages: Numbers | None = None,
     into: int | str | None = None,
     from_age: float | None = None,
     horizon: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     target_weights: str | None = None,
     draws: int | None = None,
     seed: int | None = 0,

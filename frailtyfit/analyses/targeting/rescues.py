@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,10 @@ from frailtyfit.analyses.targeting.integrals import LIFE
 from frailtyfit.analyses.targeting.study import Targeting, row, scaled
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, whole
+from frailtyfit.core.types import TableLike
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline
+from frailtyfit.inference.draws import Source
 from frailtyfit.populations.survival import Frailty
 from frailtyfit.projection.quadrature import Panels, power_tail
 from frailtyfit.projection.survival.scenarios import Scenarios
@@ -26,14 +27,14 @@ STEP = Panels(0.0, np.geomspace(1e-10, 1, 21), 8)  # for survival that may fall 
 
 
 def second_chance(
-    source: Any,
+    source: Source,
     *,
     delta: float = 0.01,
     rescues: int = 1,
-    rescued: Any = None,
+    rescued: float | Baseline | LifeTable | None = None,
     from_age: float | None = None,
     horizon: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     target_weights: str | None = None,
     draws: int | None = None,
     seed: int | None = 0,
@@ -103,7 +104,7 @@ class _Remaining:
     at ages at which people are still being rescued.
     """
 
-    def __init__(self, hazard: Any, study: Targeting, ratio: float) -> None:
+    def __init__(self, hazard: object, study: Targeting, ratio: float) -> None:
         if not isinstance(hazard, Baseline | LifeTable):
             raise InputError(
                 "rescued must be a hazard ratio, a LifeTable, or a fixed baseline such as "

@@ -12,18 +12,20 @@ from frailtyfit.analyses.targeting.integrals import LIFE, integrate
 from frailtyfit.analyses.targeting.study import Rows, Targeting, row, scaled
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.core.types import Numbers, TableLike
+from frailtyfit.inference.draws import Source
 
 ALWAYS, AT_START = "every age", "start"
 
 
 def shrink_groups(
-    source: Any,
+    source: Source,
     *,
-    delta: Any = 0.01,
+    delta: Numbers | Mapping[int, float] | Mapping[str, float] = 0.01,
     into: int | str | None = None,
     from_age: float | None = None,
     horizon: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     target_weights: str | None = None,
     draws: int | None = None,
     seed: int | None = 0,
@@ -55,7 +57,7 @@ def shrink_groups(
     return study.gains(rows, ["when", "group"])
 
 
-def _position(label: Any, groups: list[str]) -> int:
+def _position(label: int | str, groups: list[str]) -> int:
     if str(label) not in groups:
         raise unknown("component", label, groups)
     return groups.index(str(label))
@@ -76,7 +78,7 @@ def _deltas(delta: Any, groups: list[str]) -> list[float]:
     return deltas
 
 
-def receiving_group(study: Targeting, into: Any) -> int:
+def receiving_group(study: Targeting, into: int | str | None) -> int:
     """The position of `into`, or of the group in which the population would live longest."""
     if into is not None:
         return _position(into, study.groups)

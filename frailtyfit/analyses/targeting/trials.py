@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -10,7 +9,9 @@ from scipy.optimize import elementwise
 from frailtyfit.analyses.targeting.study import Targeting
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, unknown, warn
-from frailtyfit.inference.draws import quantiles
+from frailtyfit.core.progress import with_progress
+from frailtyfit.core.types import TableLike
+from frailtyfit.inference.draws import Source, quantiles
 from frailtyfit.projection.interventions import HazardRatio, arms, drawn_size, with_sizes
 from frailtyfit.projection.quadrature import Panels, initial_edges, refined
 from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
@@ -20,14 +21,14 @@ COARSE = np.array([0, 0.2, 0.5, 1, 2, 4, 10, 30])
 
 
 def individual_ratio(
-    source: Any,
+    source: Source,
     observed: float | HazardRatio,
     *,
     at: float | None = None,
     over: float | None = None,
     treated_share: float = 0.5,
     from_age: float | None = None,
-    target: Any = None,
+    target: TableLike | None = None,
     target_weights: str | None = None,
     draws: int | None = None,
     seed: int | None = 0,
@@ -200,7 +201,7 @@ def _roots(excess: Callable, observed: Array, steps: Array, every: bool) -> tupl
     passed = np.zeros(count, dtype=bool)
     if every:  # there are few rows, so one evaluation serves all the steps
         scanned = excess(np.outer(steps, side).ravel(), np.tile(np.arange(count), len(steps)))
-    for i in range(1, len(steps)):
+    for i in with_progress(range(1, len(steps)), "trial ratios"):
         if not len(rows := np.flatnonzero((side != 0) & (every | (crossings == 0)))):
             break
         beyond = scanned[i * count + rows] if every else excess(side[rows] * steps[i], rows)
