@@ -59,15 +59,16 @@ def _deaths(
     source: CohortLikelihood, values: Mapping[str, Array], rng: np.random.Generator
 ) -> Array:
     deaths = np.zeros(len(source.data.lower))
+    structure, values = source.projected(values, exact=False)
     point = {name: float(x[0]) for name, x in values.items()}
     for block in layout.blocks(source, np.inf):
         assert isinstance(block, Bands)
         nodes = np.repeat(block.units, len(block.times) // len(block.units))
-        predictors = linear_predictors(source.structure, values, _designs(source, nodes))
+        predictors = linear_predictors(structure, values, _designs(source, nodes))
         people = People(
             {k: x[0] for k, x in predictors.items()}, block.rows.stratum, block.rows.age
         )
-        population = Population(NUMPY, source.structure, point, people, 1e-200)
+        population = Population(NUMPY, structure, point, people, 1e-200)
         log_rate = block.log_rate(RowHazards(NUMPY, population, block.rows.cause))
         deaths[block.units] = rng.poisson(block.exposure * np.exp(log_rate))
     return deaths
