@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -159,7 +159,7 @@ def crossovers(
             sides[i] = _Tabulated.rates(x)
     rest = [i for i in (0, 1) if i not in sides]
     change = None if intervention is None else as_intervention(intervention)
-    sources, people = [given[i] for i in rest], [people[i] for i in rest]
+    sources, people = [cast(Source, given[i]) for i in rest], [people[i] for i in rest]
     study = Comparison(sources, people, draws, seed, level, time_unit, change)
     for i, source in zip(rest, study.populations, strict=True):
         sides[i] = _Modelled(source, measure, change if i else None, start)

@@ -57,7 +57,7 @@ def _split(diseased: State, reference: State, spared: Array) -> dict[str, Array]
     }
 
 
-def _of_intervention(subject: TargetPopulation, t: Array) -> dict[str, Array]:
+def _of_intervention(t: Array, subject: TargetPopulation) -> dict[str, Array]:
     scenarios = Scenarios(subject)
     states = scenarios.at(t)
     scenarios.treated = [_Spared(regime, scenarios.untreated) for regime in scenarios.treated]
@@ -65,7 +65,7 @@ def _of_intervention(subject: TargetPopulation, t: Array) -> dict[str, Array]:
     return _split(states["standardized"], states["baseline"], spared)
 
 
-def _of_background(subject: TargetPopulation, t: Array) -> dict[str, Array]:
+def _of_background(t: Array, subject: TargetPopulation) -> dict[str, Array]:
     if any(not (term.frail or term.known) for term in subject.structure.terms):
         raise InputError(
             "Makeham's constant could belong to the disease or to the reference. Use Gompertz(), "
@@ -76,7 +76,7 @@ def _of_background(subject: TargetPopulation, t: Array) -> dict[str, Array]:
     return _split(states["baseline"], states["standardized"], states["traditional"].hazard)
 
 
-def _of_two(reference: TargetPopulation, diseased: TargetPopulation, t: Array) -> dict[str, Array]:
+def _of_two(t: Array, reference: TargetPopulation, diseased: TargetPopulation) -> dict[str, Array]:
     groups = reference.structure.groups
     alike = len(reference.profiles) == 1 and all(group.law is NO_FRAILTY for group in groups)
     if not alike or len(groups) not in (1, len(diseased.structure.groups)):
@@ -144,5 +144,5 @@ def relative_survival(
         pairs, measure = [x.subjects(from_age, t[-1]) for x in study.populations], _of_two
     if t[0] < (start := pairs[0][0].start):
         raise InputError(f"The comparison starts at {start:g}, so it has no time {t[0]:g}.")
-    results = study.over_draws(lambda *x: with_limits(lambda at: measure(*x, at), t), *pairs)
+    results = study.over_draws(lambda *x: with_limits(lambda at: measure(at, *x), t), *pairs)
     return study.table(pd.Index(t, name="time"), **results).reset_index()

@@ -18,6 +18,7 @@ class Options(TypedDict, total=False):
 
     shares: Label | Mapping[Label, float] | Sequence[float]
     target: TableLike | None
+    target_weights: str | None
     draws: int | None
     seed: int | None
     level: float
@@ -44,7 +45,8 @@ class Question(Context):
         draws, self.network = self.draws, Network(self.draws.model)
         age = None if age is None else number("The age", age, 0)
         shares = options.get("shares") if mixed else self.network.states[0]
-        self.people = people_of(draws, options.get("target"), shares, age)
+        target, weights = options.get("target"), options.get("target_weights")
+        self.people = people_of(draws, target, shares, age, weights)
         self.age = self.people.start if age is None else age
         self.keep(self.people.cautions)
         self.keep(unobserved(observed_ages(draws), self.age, self.age, draws.time_unit))
