@@ -14,7 +14,7 @@ from frailtyfit.core.errors import DataWarning, InputError, as_list, listing, nu
 from frailtyfit.core.types import Labels, TableLike
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import build_design, formula_columns
-from frailtyfit.data.indicators import CENSORED, NO, YES, censoring_label
+from frailtyfit.data.indicators import CENSORED, NO, YES, censoring_label, marks_censoring
 from frailtyfit.data.spelling import SHEET_ERRORS, is_blank, label, numeric_twins, spells_number
 from frailtyfit.data.storing import from_storable, storable
 from frailtyfit.data.ties import restore_ties
@@ -237,11 +237,8 @@ def _causes(
     if causes is None:
         dead = [value for value in values if value.lower() not in alive]
         indicator = len(dead) == 1 and dead[0].lower() in {*YES, *NO}
-        if (
-            censored is None
-            and indicator
-            and re.search("cens|alive|surviv", str(event), re.IGNORECASE)
-        ):
+        reverse = marks_censoring(event) or re.search("cens|surviv", str(event), re.IGNORECASE)
+        if censored is None and indicator and reverse:
             raise InputError(
                 f"Column {event!r} is named as if it marked those who did not die. Pass "
                 "censored=1 if so, or censored=0 if 1 means a death."

@@ -150,3 +150,10 @@ def test_the_order_of_rows_does_not_matter(order):
     shuffled, panel = ff.Panel(visits().iloc[order]), ff.Panel(visits())
     for name in ("_age", "_values", "_exit", "_cause"):
         np.testing.assert_array_equal(getattr(shuffled, name), getattr(panel, name))
+
+
+@pytest.mark.parametrize("name", ["CNSR", "event_free", "living", "censored"])
+def test_a_column_named_for_censoring_is_not_read_as_deaths(name):
+    table = {"id": [1, 2], "time": [50, 50], "exit": [55, 60], name: [0, 1], "x": [1.0, 2.0]}
+    with pytest.raises(ff.InputError, match="censored=1"):
+        ff.Panel(table, event=name)
