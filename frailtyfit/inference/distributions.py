@@ -1,35 +1,24 @@
-"""Priors given as PyMC objects: reading them, and copying them into a model of our own.
+"""Reading priors given as PyMC objects: their parts, their copies and their text."""
 
-The user's objects are never registered, renamed or drawn from. Each parameter gets its own copy of
-its distribution. A random argument of one is a hyperparameter, which all that use it share.
-"""
-
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, listing
-from frailtyfit.core.links import Link
-from frailtyfit.core.prior import FAMILIES, Prior
-from frailtyfit.inference.compatibility import Names
+from frailtyfit.core.errors import InputError
+from frailtyfit.core.prior import FAMILIES
 
 INTERPRETED = "FAST_COMPILE"  # a graph that is evaluated once is not worth compiling
-LEAST_INSIDE = 0.02  # the share of a prior that must lie in its parameter's range
 _SPELLINGS = {name.lower(): name for name in FAMILIES} | {"invgamma": "InverseGamma"}
 
 
-def _is_distribution(x: Variable) -> bool:
+def is_distribution(x: Variable) -> bool:
     kinds = RandomVariable | SymbolicRandomVariable
     return bool(x.owner) and isinstance(x.owner.op, kinds) and not isinstance(x.type, RandomType)
 
@@ -42,60 +31,32 @@ def _components(x: Variable) -> Sequence[Variable]:
     return x.owner.inputs[:1] if "Censored" in kind else []
 
 
-def _sources(x: Variable) -> list[Variable]:
+def sources_of(x: Variable) -> list[Variable]:
     """The distributions that an expression is computed from."""
-    if _is_distribution(x):
+    if is_distribution(x):
         return [x]
     inputs = x.owner.inputs if x.owner else []
-    return list(dict.fromkeys(source for each in inputs for source in _sources(each)))
+    return list(dict.fromkeys(source for each in inputs for source in sources_of(each)))
 
 
-def _copy(x: Variable, replace: Callable[[Variable], Variable], own: bool = True) -> Variable:
+def copy_graph(x: Variable, replace: Callable[[Variable], Variable], own: bool = True) -> Variable:
     """A new graph for `x`, with the result of `replace` for each hyperparameter."""
     if isinstance(x.type, RandomType):
         return pytensor.shared(np.random.default_rng(0))
     if x.owner is None:
         return x
-    if _is_distribution(x) and not own:
+    if is_distribution(x) and not own:
         return replace(x)
-    parts = _components(x) if _is_distribution(x) else []
-    inputs = [_copy(each, replace, own=each in parts) for each in x.owner.inputs]
+    parts = _components(x) if is_distribution(x) else []
+    inputs = [copy_graph(each, replace, own=each in parts) for each in x.owner.inputs]
     copied = x.owner.clone_with_new_inputs(inputs).outputs[x.index]
     copied.name = None
     return copied
 
 
-def _typical(x: Variable) -> Variable:
-    """The value at which the sampler starts a hyperparameter."""
-    return support_point(_copy(x, _typical))
-
-
-def _possible(distribution: Variable, values: Any) -> bool:
-    """Whether any of the values has some density when the hyperparameters are typical."""
-    density = pm.logp(_copy(distribution, _typical), np.asarray(values, dtype=float))
-    return bool(np.isfinite(density.eval(mode=INTERPRETED)).any())
-
-
-def _draws(x: Variable) -> Array | None:
-    """Draws from a copy of a prior; None if it is flat, or has only a density."""
-    fresh: Callable[[Variable], Variable] = functools.cache(lambda each: _copy(each, fresh))
-    try:
-        return pm.draw(_copy(x, fresh), 400, random_seed=0, mode=INTERPRETED)
-    except NotImplementedError:
-        return None
-
-
-def _flat(low: float, high: float) -> tuple[Variable, dict[str, Any]]:
-    """A flat prior over a range from 0 or from minus infinity, and how to register it."""
-    if low == 0:
-        return pm.HalfFlat.dist() if np.isinf(high) else pm.Uniform.dist(0, high), {}
-    below = None if np.isinf(high) else pm.distributions.transforms.Interval(upper=high)
-    return pm.Flat.dist(), {"default_transform": below}
-
-
 def check(name: str, prior: Variable) -> None:
     """Refuse a PyMC object that is constant, or that NUTS cannot sample."""
-    if not _sources(prior):
+    if not sources_of(prior):
         raise InputError(
             f"The prior of {name!r} is a constant. To fix a parameter, give the model its value."
         )
@@ -103,15 +64,15 @@ def check(name: str, prior: Variable) -> None:
     def continuous(x: Variable) -> Variable:
         if not x.dtype.startswith("float"):
             raise InputError(
-                f"The prior of {name!r} uses {_family(x.owner.op)}, which is discrete, and the "
+                f"The prior of {name!r} uses {family_of(x.owner.op)}, which is discrete, and the "
                 "sampler needs gradients. Use a continuous distribution, or a pm.Mixture of them."
             )
-        return _copy(x, continuous)
+        return copy_graph(x, continuous)
 
-    _copy(prior, continuous, own=False)
+    copy_graph(prior, continuous, own=False)
 
 
-def _family(op: Op) -> str:
+def family_of(op: Op) -> str:
     name = op._print_name[0]
     return _SPELLINGS.get(name.lower(), name)
 
@@ -120,7 +81,7 @@ def _call(op: Op, arguments: Sequence[Variable]) -> str:
     if hasattr(op, "base_rv_op"):
         lower, upper = map(_argument, arguments[-2:])
         return f"{_call(op.base_rv_op, arguments[:-2])} from {lower} to {upper}"
-    family = _family(op)
+    family = family_of(op)
     if family not in FAMILIES:
         return f"{family}({', '.join(map(_argument, arguments))})"
     # PyTensor puts a location before HalfNormal's scale, and holds a scale where PyMC takes a rate.
@@ -132,7 +93,7 @@ def _call(op: Op, arguments: Sequence[Variable]) -> str:
 
 
 def _argument(x: Variable) -> str:
-    sources = _sources(x)
+    sources = sources_of(x)
     if not sources:
         values = [f"{value:.4g}" for value in np.ravel(x.eval(mode=INTERPRETED))]
         return values[0] if len(values) == 1 else f"[{', '.join(values[:6])}]"
@@ -142,121 +103,9 @@ def _argument(x: Variable) -> str:
 
 def text(prior: Variable) -> str:
     """A distribution with its numbers, under the names that PyMC takes them by."""
-    if not _is_distribution(prior):
+    if not is_distribution(prior):
         return _argument(prior)
     node = prior.owner
     if getattr(node.op, "extended_signature", True):
         return _call(node.op, node.op.dist_params(node))
     return _call(node.op, [x for x in node.inputs if isinstance(x.type, pt.TensorType)])
-
-
-class Variables:
-    """Adds the user's priors to a model, each cut off at the ends of its parameter's range.
-
-    Args:
-        given: The priors, by parameter.
-        links: Each parameter's link, which has its range.
-        guesses: Where to start each parameter, if its prior allows that value.
-
-    Attributes:
-        initial: The starting values that were allowed, by variable.
-    """
-
-    def __init__(
-        self,
-        model: pm.Model,
-        names: Names,
-        given: Mapping[str, Prior | Variable],
-        links: Mapping[str, Link],
-        guesses: Mapping[str, float],
-    ) -> None:
-        self._model, self._names, self._links, self._guesses = model, names, links, guesses
-        self._priors = {
-            name: getattr(pm, x.family).dist(**x.arguments) if isinstance(x, Prior) else x
-            for name, x in given.items()
-        }
-        self._parameters: dict[str, Variable] = {}
-        self._shared: dict[Variable, Variable] = {}
-        self.initial: dict[str, float] = {}
-
-    def parameter(self, name: str) -> Variable:
-        """A parameter's variable, which is added to the model when it is first asked for."""
-        if name not in self._parameters:
-            prior, link = self._priors[name], self._links[name]
-            sample = _draws(prior)
-            inside = None if sample is None else (sample >= link.low) & (sample <= link.high)
-            if inside is not None and inside.mean() < LEAST_INSIDE:
-                raise InputError(
-                    f"The prior of {name!r} lies outside its range, {link.low:g} to {link.high:g}."
-                )
-            add = self._distribution if _is_distribution(prior) else self._expression
-            self._parameters[name] = add(name, spills=inside is not None and not inside.all())
-        return self._parameters[name]
-
-    def _holders(self, x: Variable) -> list[str]:
-        return [name for name, prior in self._priors.items() if prior is x]
-
-    def _hyperparameter(self, x: Variable) -> Variable:
-        if len(holders := self._holders(x)) > 1:
-            raise InputError(
-                f"One distribution is the prior of {listing(holders)} and also part of another "
-                "prior, where it could mean any of them. Make a distribution for each."
-            )
-        if holders:
-            return self.parameter(holders[0])
-        if x not in self._shared:
-            copied = _copy(x, self._hyperparameter)
-            name = self._names.spare(x.name or f"hyperparameter_{len(self._shared) + 1}")
-            self._shared[x] = self._model.register_rv(copied, name)
-        return self._shared[x]
-
-    def _distribution(self, name: str, spills: bool) -> Variable:
-        prior, link = _copy(self._priors[name], self._hyperparameter), self._links[name]
-        family, options = _family(prior.owner.op), dict[str, Any]()
-        beyond = [end for end in (link.low - 1e-9, link.high + 1e-9) if np.isfinite(end)]
-        if family in ("Flat", "HalfFlat"):
-            prior, options = _flat(
-                max(link.low, 0) if family == "HalfFlat" else link.low, link.high
-            )
-        elif spills or (beyond and _possible(prior, beyond)):
-            ends = [None if np.isinf(end) else end for end in (link.low, link.high)]
-            prior = self._truncated(name, prior, *ends)
-        variable = self._model.register_rv(prior, self._names[name], **options)
-        if _possible(variable, self._guesses[name]):
-            self.initial[variable.name] = self._guesses[name]
-        return variable
-
-    def _truncated(
-        self, name: str, prior: Variable, low: float | None, high: float | None
-    ) -> Variable:
-        try:
-            cut = pm.Truncated.dist(prior, lower=low, upper=high)
-            pm.logp(cut, self._guesses[name])
-        except NotImplementedError:
-            raise self._spilling(name) from None
-        return cut
-
-    def _spilling(self, name: str) -> InputError:
-        link = self._links[name]
-        return InputError(
-            f"The prior of {name!r} reaches outside its range, {link.low:g} to {link.high:g}, and "
-            "PyMC cannot cut off a prior of this kind. Give one that stays inside."
-        )
-
-    def _expression(self, name: str, spills: bool) -> Variable:
-        """A prior such as ``1 + pm.HalfNormal.dist()``, or ``spread * pm.Normal.dist()``."""
-        prior = self._priors[name]
-        if spills:
-            raise self._spilling(name)
-        (first, *others), holders = _sources(prior), self._holders(prior)
-        replace: Callable[[Variable], Variable] = self._hyperparameter
-        if len(holders) > 1 and others:
-            raise InputError(
-                f"{listing(holders)} have one expression of several distributions as their prior, "
-                "which would make them equal. Give each an expression with a draw of its own."
-            )
-        if len(holders) > 1:
-            own = _copy(first, self._hyperparameter)
-            self._model.register_rv(own, self._names.spare(f"{name}_draw"))
-            replace = {first: own}.__getitem__
-        return pm.Deterministic(self._names[name], _copy(prior, replace), model=self._model)

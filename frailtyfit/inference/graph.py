@@ -29,7 +29,7 @@ def build(priors: Priors, start: Array | None = None, *, data: bool = True) -> G
     import pymc as pm
     import pytensor.tensor as pt
 
-    from frailtyfit.inference.distributions import Variables
+    from frailtyfit.inference.prior_variables import Variables
     from frailtyfit.inference.symbolic import PYTENSOR, log_likelihood
 
     likelihood, axes = priors.likelihood, priors.likelihood.coordinates
