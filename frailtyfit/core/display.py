@@ -3,6 +3,7 @@
 import math
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from html import escape
 
@@ -92,3 +93,17 @@ class Readable(pd.DataFrame):
         if not 0 < len(self) <= 100:
             return super().__repr__()
         return with_intervals(self).to_string(index_names=False)
+
+
+class Summarised(ABC):
+    """A result that prints, or shows in a notebook, as a heading, its warnings and a table."""
+
+    @abstractmethod
+    def _shown(self) -> tuple[Sequence[str], pd.DataFrame, Sequence[str]]:
+        """The lines of the heading, the table and the warnings."""
+
+    def __repr__(self) -> str:
+        return text(*self._shown())
+
+    def _repr_html_(self) -> str:
+        return html(*self._shown())

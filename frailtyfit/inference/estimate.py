@@ -1,15 +1,15 @@
 """What a Fit and a Posterior have in common."""
 
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core import display
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.display import Summarised
 from frailtyfit.core.errors import number, warn
 from frailtyfit.inference.draws import Draws, draws_of
 from frailtyfit.inference.saving import write_archive
@@ -20,7 +20,7 @@ def checked_level(level: object) -> float:
     return number("level", level, 0, 1, strict=True)
 
 
-class Estimate(ABC):
+class Estimate(Summarised):
     """A model estimated from data.
 
     Attributes:
@@ -87,8 +87,5 @@ class Estimate(ABC):
         estimates = {"params": self.params.to_dict(), "warnings": cautions, **own}
         write_archive(path, self._likelihood, estimates, arrays)
 
-    def __repr__(self) -> str:
-        return display.text(self._heading(), self.summary(), self.warnings)
-
-    def _repr_html_(self) -> str:
-        return display.html(self._heading(), self.summary(), self.warnings)
+    def _shown(self) -> tuple[Sequence[str], pd.DataFrame, Sequence[str]]:
+        return self._heading(), self.summary(), self.warnings

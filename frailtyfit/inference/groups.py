@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core import display
-from frailtyfit.core.errors import InputError, listing
+from frailtyfit.core.display import Summarised
+from frailtyfit.core.errors import InputError, as_list, listing
 from frailtyfit.core.types import TableLike
 from frailtyfit.data.columns import FILL_IN, Columns
 from frailtyfit.data.kinds import DataSet
@@ -36,7 +36,7 @@ def _fit_group(model: Model, data: Any, table: pd.DataFrame, _: np.random.Genera
     return converged(fit(model, make_data(model, data, table)))
 
 
-class GroupFits:
+class GroupFits(Summarised):
     """The result of `fit_by`. ``result[key]`` is one group's `Fit`.
 
     Attributes:
@@ -79,11 +79,8 @@ class GroupFits:
             f"{len(self.fits):,} groups fitted, {len(self.failures):,} failed{more}",
         ]
 
-    def __repr__(self) -> str:
-        return display.text(self._heading(), self.params.head(SHOWN), self.warnings)
-
-    def _repr_html_(self) -> str:
-        return display.html(self._heading(), self.params.head(SHOWN), self.warnings)
+    def _shown(self) -> tuple[Sequence[str], pd.DataFrame, Sequence[str]]:
+        return self._heading(), self.params.head(SHOWN), self.warnings
 
 
 def fit_by(
@@ -118,7 +115,7 @@ def fit_by(
     if not data and model.family == "survival":
         raise InputError("Name the columns, as in fit_by(model, table, by=, time=, event=).")
     listed = pd.api.types.is_list_like(by)
-    names = list(dict.fromkeys(map(source.name, by if listed else [by])))
+    names = list(dict.fromkeys(map(source.name, as_list(by))))
     if not names or not len(source.table):
         raise InputError("There are no groups: by= is empty, or the table has no rows.")
     for name in names:

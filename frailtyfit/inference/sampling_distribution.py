@@ -28,15 +28,13 @@ def covariance(likelihood: Likelihood, optimum: Optimum) -> tuple[Array, Array]:
     Those are flat, a column each. Their variance is infinite, which spoils only the parameters that
     they move.
     """
-    free, result = optimum.free, np.zeros_like(optimum.at.hessian)
-    curvatures, axes = np.linalg.eigh(-optimum.at.restricted(free).hessian)
+    curvatures, axes = optimum.axes(optimum.free)
     flat = curvatures < FLAT
     inverse = (axes[:, ~flat] / curvatures[~flat]) @ axes[:, ~flat].T
-    if likelihood.robust and free.any():
-        inverse = inverse @ likelihood.score_variance(optimum.theta)[np.ix_(free, free)] @ inverse
-    result[np.ix_(free, free)] = inverse
-    identity = np.eye(len(free))
-    return result, np.hstack([identity[:, free] @ axes[:, flat], identity[:, optimum.inert]])
+    if likelihood.robust and optimum.free.any():
+        scores = likelihood.score_variance(optimum.theta)
+        inverse = inverse @ np.where(np.outer(optimum.free, optimum.free), scores, 0) @ inverse
+    return inverse, np.hstack([axes[:, flat], np.eye(len(inverse))[:, optimum.inert]])
 
 
 def balanced_normals(rng: np.random.Generator, count: int, size: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from frailtyfit.core import display
+from frailtyfit.core.display import Summarised
 from frailtyfit.core.errors import ConvergenceWarning, InputError, unknown, warn
 from frailtyfit.hazards.discrete import Discrete
 from frailtyfit.inference.fit_result import Fit
@@ -119,7 +119,7 @@ def _replicate(
     return max(2 * (optimum.at.value - null.at.value), 0.0), not (optimum.problem or null.problem)
 
 
-class LikelihoodRatio:
+class LikelihoodRatio(Summarised):
     """The result of `heterogeneity_test` or `components_test`.
 
     Attributes:
@@ -207,11 +207,8 @@ class LikelihoodRatio:
             )
         return lines
 
-    def __repr__(self) -> str:
-        return display.text(self._heading(), self.summary(), self.warnings)
-
-    def _repr_html_(self) -> str:
-        return display.html(self._heading(), self.summary(), self.warnings)
+    def _shown(self) -> tuple[Sequence[str], pd.DataFrame, Sequence[str]]:
+        return self._heading(), self.summary(), self.warnings
 
 
 def _regular(result: Fit, nulls: Sequence[Fit]) -> bool:

@@ -128,10 +128,6 @@ class _MultiStateLikelihood(Likelihood):
     def scores(self, theta: Array) -> Array:
         return np.add.reduceat(self._spellwise(theta, 1)[1], self.data._entries(), axis=1).T
 
-    def score_variance(self, theta: Array) -> Array:
-        scores = self.scores(theta)
-        return (scores.T if self.repeats is None else scores.T * self.repeats) @ scores
-
     def _amount(
         self, point: NetworkPoint, i: int, spell: Array, a: Array, b: Array | None = None
     ) -> Value:
