@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.progress import count_step
 
 RADIUS = 1.5  # the first trust region, in coordinates of order 1
 
@@ -81,6 +82,7 @@ class _Ascent:
             point = self.theta.copy()
             point[self.free] = x
             result = self.objective(point)
+            count_step()
             if not result.finite:  # refuse the step, so that the region shrinks
                 result = Evaluation(-np.inf, np.zeros(len(point)), -np.eye(len(point)))
             if len(self.seen) > 3:

@@ -7,7 +7,6 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import IdentifiabilityWarning, listing
 from frailtyfit.core.newton import Evaluation, Objective, optimise, resolution
-from frailtyfit.core.progress import count_step
 from frailtyfit.inference.directions import blamed, moving
 from frailtyfit.likelihoods.base import EDGE, Likelihood
 
@@ -86,16 +85,12 @@ class Search:
         tolerance: float = 1e-11,
     ) -> None:
         axes = likelihood.coordinates
-        self.likelihood, self._objective = likelihood, objective or likelihood.evaluate
+        self.likelihood, self.objective = likelihood, objective or likelihood.evaluate
         self.held = np.zeros(len(axes), dtype=bool) if held is None else held
         self.tolerance = tolerance
         self.limits = np.array([axis.limit for axis in axes])
         self.lower = np.array([-1 in axis.edges for axis in axes], dtype=bool)
         self.upper = np.array([1 in axis.edges for axis in axes], dtype=bool)
-
-    def objective(self, theta: Array) -> Evaluation:
-        count_step()
-        return self._objective(theta)
 
     def _facing_edge(self, theta: Array) -> Array:
         return np.where(theta < 0, self.lower, self.upper)
