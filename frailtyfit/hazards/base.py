@@ -196,6 +196,7 @@ class Law(Formula):
     def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
         """log E[Z^k exp(-s Z)]: a cluster's part of the likelihood."""
         survival = self.log_laplace(xp, log_s, p)
+        k = k.astype(int) if isinstance(k, np.ndarray) else k  # a likelihood counts in floats
         return survival + self.log_moment(xp, k, log_s, p) if np.any(k) else survival
 
     def _survivors(self, log_s: Array, p: Values, moments: int) -> list[Any]:

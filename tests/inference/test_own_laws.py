@@ -122,3 +122,11 @@ def test_a_spread_of_zero_is_no_frailty_whatever_its_name(law):
     found = ff.frailties(fitted(law, "exact"), draws=0)
     np.testing.assert_allclose(found.drop(columns="events"), 1, rtol=1e-6)
     assert ff.kendall_tau(law)["tau"] == 0
+
+
+def test_a_law_is_given_whole_numbers_of_events_without_clusters_too():
+    people = ff.Cohort.from_intervals(cohort("exact").table, lower="lower", upper="upper")
+    own, bundled = (
+        ff.fit(ff.Frailty(ff.Exponential(), law), people) for law in (PlainGamma(1), ff.Gamma(1))
+    )
+    assert own.log_likelihood == pytest.approx(bundled.log_likelihood, rel=1e-9)
