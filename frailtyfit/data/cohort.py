@@ -1,15 +1,17 @@
 """People followed until an event or censoring, checked once."""
 
+import datetime
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Annotated, Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.core.types import Labels, TableLike, Unchecked
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import unit_name
 from frailtyfit.data.outcomes import GROUPS, Outcomes
@@ -25,6 +27,7 @@ from frailtyfit.data.storing import from_storable, storable
 
 _OPTIONAL = ("entry", "start", "counts", "weights", "deaths", "exposure", *GROUPS)
 ARRAYS = ("lower", "upper", "event", *_OPTIONAL)
+Origin: TypeAlias = Annotated[str | float | datetime.date | np.datetime64 | None, Unchecked]
 SETTINGS = ("kind", "columns", "within", "time_unit", "truncation", "_clustered", "_missing")
 COPIED_CELLS = 1_000_000  # a larger table's columns are copied only once a model uses them
 STORED = "frailtyfit:"  # the prefix of the checked arrays in a saved table
@@ -99,7 +102,7 @@ class Cohort:
 
     def __init__(
         self,
-        table: Any,
+        table: TableLike,
         *,
         time: str,
         event: str | None = None,
@@ -114,8 +117,8 @@ class Cohort:
         cause: str | None = None,
         missing: str = "error",
         zero_times: str | float = "error",
-        event_value: Any = None,
-        origin: Any = None,
+        event_value: Labels | None = None,
+        origin: Origin = None,
         time_unit: str | None = None,
         day_first: bool | None = None,
         **reading: Any,
@@ -132,7 +135,7 @@ class Cohort:
     @classmethod
     def from_intervals(
         cls,
-        table: Any,
+        table: TableLike,
         *,
         lower: str,
         upper: str,
@@ -146,7 +149,7 @@ class Cohort:
         weights: str | None = None,
         cause: str | None = None,
         missing: str = "error",
-        origin: Any = None,
+        origin: Origin = None,
         time_unit: str | None = None,
         day_first: bool | None = None,
         **reading: Any,
@@ -166,7 +169,7 @@ class Cohort:
     @classmethod
     def from_exposures(
         cls,
-        table: Any,
+        table: TableLike,
         *,
         age: str,
         deaths: str,
