@@ -12,7 +12,7 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, whole
 from frailtyfit.core.progress import with_progress
-from frailtyfit.core.types import Numbers, TableLike
+from frailtyfit.core.types import Numbers
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, Source, draws_of
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.projection.clock import on_clock
@@ -29,6 +29,7 @@ from frailtyfit.projection.interventions import (
     with_sizes,
 )
 from frailtyfit.projection.request import Request, check_options
+from frailtyfit.projection.target import TargetLike
 from frailtyfit.projection.valuation import Outcome
 
 RESERVED = ("life_years", "gain", "overstatement", "survival", "hazard", "draw", "scenario")
@@ -63,7 +64,7 @@ def assess(
     times: Numbers | None = None,
     horizon: float | None = None,
     from_age: float | None = None,
-    target: TableLike | pd.Series | None = None,
+    target: TargetLike = None,
     path: Mapping[str, Any] | pd.DataFrame | None = None,
     outcomes: Sequence[Outcome] | Outcome = (),
     draws: int | None = None,
@@ -93,9 +94,9 @@ def assess(
         level: The coverage of the intervals.
         time_unit: "days", "weeks", "months" or "years": the unit of a clock that does not have one
             from its data, such as a fixed model's.
-        **options: For `Frailty` and `Mixture`: `target_weights`, a column of `target`; and
-            `initial_period`, over which the simple assessment measures its rate. Other models
-            describe their own.
+        **options: `target_weights` names a column of `target` that says how many people each row
+            stands for. `Frailty` and `Mixture` take `initial_period`, over which the simple
+            assessment measures its rate. Other models describe their own.
     """
     intervention, level = as_intervention(intervention), checked_level(level)
     request = Request(
@@ -179,8 +180,8 @@ def simulate(
         **options: For every model, `censor` or `horizon`: the time on the model's clock at which
             follow-up ends. For `Frailty` and `Mixture` it may be one for each person, as may
             `entry`; they also take `cluster_size`, and `target`, a table of covariates that is
-            used as it is if it has `n` rows and resampled otherwise. Other models describe their
-            own.
+            used as it is if it has `n` rows and resampled otherwise, by any `target_weights`.
+            Other models describe their own.
     """
     rng = np.random.default_rng(seed)
     n = None if n is None else whole("n", n, 1, 1e8)

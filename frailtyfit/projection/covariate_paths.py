@@ -11,6 +11,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, number, unknown
 from frailtyfit.data.spelling import key, label
 from frailtyfit.projection.interventions import Intervention, SetCovariate, actions
+from frailtyfit.projection.target import single_values
 
 Steps = tuple[tuple[float, Any], ...]  # increasing times, each with the value that holds from then
 MOST_STEPS = 200
@@ -98,12 +99,6 @@ class Stated:
         """The columns for which neither this nor a dictionary `target` states a value."""
         settled = {key(name) for name in (*self.paths, *single_values(target))}
         return [column for column in columns if key(column) not in settled]
-
-
-def single_values(target: Any) -> dict[Any, Any]:
-    """A target that gives one value for each of some columns; empty for any other."""
-    given = dict(target) if isinstance(target, Mapping | pd.Series) else {}
-    return {} if any(map(np.ndim, given.values())) else given
 
 
 def _same(a: Any, b: Any) -> bool:

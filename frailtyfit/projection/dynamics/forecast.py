@@ -61,9 +61,8 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     refuse_paths(request.stated)
     if draws.model.step is None:
         request.accept(*START_OPTIONS)
-    start = starting(
-        draws, request.target, options.get("stratum"), options.get("start_age"), request.rng
-    )
+    whom = {name: options.get(name) for name in START_OPTIONS}
+    start = starting(draws, request.target, **whom, rng=request.rng)
     systems, shares = _advanced(list(start.systems.values()), start.shares, request.from_age)
     age = systems[0].start
     if request.horizon <= age or (

@@ -10,25 +10,27 @@ from scipy import optimize
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, number
+from frailtyfit.core.types import Label
 from frailtyfit.data.life_table import LifeTable
-from frailtyfit.inference.draws import Draws, draws_of
+from frailtyfit.inference.draws import Draws, Source, draws_of
 from frailtyfit.populations.dynamics import QuadraticHazard, RiskDynamics
 from frailtyfit.populations.dynamics.system import System
 from frailtyfit.projection.dynamics.forecast import run_of
 from frailtyfit.projection.dynamics.starting import SystemDraws, starting
 from frailtyfit.projection.dynamics.totals import RunPlan, RunTotals
+from frailtyfit.projection.target import TargetLike
 
 MATCHED = 1e-6  # how near 0 the weighted mean and trend of the log ratios must come
 
 
-def _dynamics_draws(source: Any, count: int | None, rng: np.random.Generator) -> Draws:
+def _dynamics_draws(source: Source, count: int | None, rng: np.random.Generator) -> Draws:
     draws = draws_of(source, count, rng)
     if not isinstance(draws.model, RiskDynamics):
         raise InputError(f"Expected a RiskDynamics model or its fit, not {draws.model!r}.")
     return draws
 
 
-def fixed_model(source: Any, *, stratum: Any = None) -> RiskDynamics:
+def fixed_model(source: Source, *, stratum: Label = None) -> RiskDynamics:
     """The central estimate of a fit, posterior or rescaling, as a model with every number given."""
     draws = _dynamics_draws(source, 0, np.random.default_rng(0))
     system = starting(draws, stratum=stratum).single("write out a model")
@@ -58,14 +60,15 @@ def fixed_model(source: Any, *, stratum: Any = None) -> RiskDynamics:
 
 
 def rescale(
-    source: Any,
+    source: Source,
     table: LifeTable,
     *,
     until: float | None = None,
     slope: bool = True,
     start_age: float | None = None,
-    stratum: Any = None,
-    target: Any = None,
+    stratum: Label = None,
+    target: TargetLike = None,
+    target_weights: str | None = None,
 ) -> "Rescaled":
     """Adjust the Gompertz terms so that the model's mortality matches a population's.
 
@@ -78,11 +81,12 @@ def rescale(
         table: If it has causes of death, each is matched; otherwise all move together.
         until: The oldest age to match; by default, when 1% of the table's starters are left.
         slope: Whether to adjust the slopes as well as the levels.
-        start_age: As in `assess`, like `stratum` and `target`: whom the new population starts as.
+        start_age: As in `assess`, like `stratum`, `target` and `target_weights`: whom the new
+            population starts as.
     """
     if not isinstance(table, LifeTable):
         raise InputError("rescale needs a LifeTable, such as LifeTable.from_rates(ages, rates).")
-    return Rescaled(source, table, until, bool(slope), (target, stratum, start_age))
+    return Rescaled(source, table, until, bool(slope), (target, stratum, start_age, target_weights))
 
 
 class Rescaled:
@@ -95,7 +99,12 @@ class Rescaled:
     """
 
     def __init__(
-        self, source: Any, table: LifeTable, until: float | None, slope: bool, whom: tuple[Any, ...]
+        self,
+        source: Source,
+        table: LifeTable,
+        until: float | None,
+        slope: bool,
+        whom: tuple[Any, ...],
     ) -> None:
         self._source, self._whom = source, whom
         system = self._system(0, np.random.default_rng(0))[1]
@@ -133,8 +142,7 @@ class Rescaled:
 
     def _system(self, count: int | None, rng: np.random.Generator) -> tuple[Draws, System]:
         draws = _dynamics_draws(self._source, count, rng)
-        target, stratum, age = self._whom
-        start = starting(draws, target, stratum, age, rng)
+        start = starting(draws, *self._whom, rng=rng)
         return replace(draws, cautions=(*draws.cautions, *start.cautions)), start.single("rescale")
 
     def _lay_out(self, system: System, table: LifeTable, until: float | None, slope: bool) -> None:

@@ -1,6 +1,7 @@
 """Who a forecast starts with: each stratum's parameters, age and distribution of factors."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,15 +10,17 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, number, unknown
+from frailtyfit.core.types import Label
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.panel import Panel
-from frailtyfit.data.spelling import label
+from frailtyfit.data.spelling import key, label
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics.gaussian import apply
 from frailtyfit.populations.dynamics.system import System, system_of
 from frailtyfit.projection.reach import ObservedAges
+from frailtyfit.projection.target import TargetLike, TargetTable
 
-START_OPTIONS = ("stratum", "start_age")
+START_OPTIONS = ("stratum", "start_age", "target_weights")
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,10 @@ class Start:
 
 def starting(
     draws: Draws,
-    target: Any = None,
-    stratum: Any = None,
-    start_age: Any = None,
+    target: TargetLike = None,
+    stratum: Label = None,
+    start_age: float | None = None,
+    target_weights: str | None = None,
     rng: np.random.Generator | None = None,
 ) -> Start:
     """The people of a forecast. With `rng`, a start estimated from first visits is uncertain."""
@@ -70,6 +74,9 @@ def starting(
         systems = {
             name: system_of(model, draws.values, draws.size, name) for name in strata or [""]
         }
+    people = TargetTable.of(target, target_weights)
+    if isinstance(target, Mapping | pd.Series):  # a table may have other columns, unlike this
+        _check_names(dict(target), next(iter(systems.values())).factors, target_weights)
     counts = np.array([part.panel.n for part in strata.values()] or [1])
     start = Start(systems, (counts / counts.sum()).tolist())
     start.observed = {name: _observed(part.panel) for name, part in strata.items()}
@@ -94,7 +101,7 @@ def starting(
             )
         moved = replace(system, start=age, mean=mean, covariance=covariance)
         known = from_visits or age == system.start
-        systems[name] = moved if target is None else _aimed(moved, target, known)
+        systems[name] = moved if people is None else _aimed(moved, people, known)
     if target is not None:
         start.notes.append(
             f"The factors start at age {age:g} as a normal distribution with the target's mean "
@@ -115,19 +122,22 @@ def _observed(panel: Panel) -> ObservedAges:
     return ObservedAges.of(panel._age[first], panel._exit, panel._cause >= 0)
 
 
-def _aimed(system: System, target: Any, partial: bool) -> System:
+def _check_names(names: Iterable[Label], factors: Sequence[str], weights: str | None) -> None:
+    for name in names:
+        if key(name) not in map(key, factors) and name != weights:
+            raise unknown("factor", name, factors)
+
+
+def _aimed(system: System, target: TargetTable, partial: bool) -> System:
     """Start from a table's moments, or from one person. Factors left out follow by regression."""
-    if isinstance(target, Mapping | pd.Series):
-        target = dict(target)
-        for name in target.keys() - set(system.factors):
-            raise unknown("factor", name, system.factors)
-        target = pd.DataFrame([target] if all(map(np.isscalar, target.values())) else target)
-    columns = Columns(target)
-    given = np.array([factor in columns.table for factor in system.factors])
-    if not len(columns.table) or not (given.all() or (partial and given.any())):
+    columns = Columns(target.table)
+    respelled = {key(name) for name in target.table if name not in system.factors}
+    given = np.array([x in target.table or key(x) in respelled for x in system.factors])
+    if not (given.all() or (partial and given.any())):
         raise InputError(f"The target needs values of the factors {listing(system.factors)}.")
-    values = np.column_stack([columns.numbers(x) for x in system.factors if x in columns.table])
-    centre, spread = values.mean(axis=0), np.atleast_2d(np.cov(values.T, bias=True))
+    values = np.array([columns.numbers(x) for x in itertools.compress(system.factors, given)])
+    centre = np.average(values, axis=1, weights=target.weights)
+    spread = np.atleast_2d(np.cov(values, aweights=target.weights, bias=True))
     known = system.covariance[:, given][:, :, given]
     size = np.sqrt(np.diagonal(known, axis1=1, axis2=2))[:, :, None] + 1e-150
     inverse = np.linalg.pinv(known / size / size.mT, hermitian=True) / size / size.mT

@@ -1,14 +1,15 @@
 """Who a multi-state forecast is for: their covariates and their starting states."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown
+from frailtyfit.core.types import Label
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import Design, fixed_design
 from frailtyfit.data.spelling import find_column, key
@@ -16,9 +17,12 @@ from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.multistate.model import checked_mix
 from frailtyfit.populations.multistate.network import Network
-from frailtyfit.projection.covariate_paths import Stated, held_fixed, single_values
+from frailtyfit.projection.covariate_paths import Stated, held_fixed
 from frailtyfit.projection.reach import ObservedAges
+from frailtyfit.projection.target import TargetLike, TargetTable, single_values
 
+# Who is in each living state: one state, or a share for each in order or by name.
+Shares: TypeAlias = Label | Sequence[float] | Mapping[Any, float] | pd.Series
 Settings = tuple[tuple[str, Any], ...]  # columns that are given one value for everyone
 
 
@@ -107,10 +111,10 @@ def grouped(table: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
 
 def people_of(
     draws: Draws,
-    target: Any = None,
-    shares: Any = None,
+    target: TargetLike | Transitions = None,
+    shares: Shares | None = None,
     age: float | None = None,
-    weights: Any = None,
+    weights: str | None = None,
     stated: Stated | None = None,
 ) -> CovariateGroups:
     """The `target`, or else those fitted. `shares`, if given, hold at `age`."""
@@ -126,18 +130,15 @@ def people_of(
         start = float(entries.min()) if model.start_age is None else start
         own = states if model.shares is None else None
         cautions += _held_fixed(likelihood, stated, target)
-    single = isinstance(target, Mapping | pd.Series) and all(
-        map(np.isscalar, dict(target).values())
-    )
-    if single and weights is not None:
-        raise InputError("target_weights names a column of target=, so that must be a table.")
-    if single and likelihood is not None:
-        table, own = _overwritten(table, own, dict(target), network, likelihood)
-    elif target is not None:
-        table, own = _target(target, network, likelihood)
-        weight = np.ones(len(table)) if weights is None else _weights(table, weights)
-    elif weights is not None:
-        raise InputError("target_weights names a column of target=, so it needs a target.")
+    roles = {} if likelihood is None else likelihood.data._roles
+    if isinstance(target, Transitions):
+        roles, target = target._roles, _first_visits(target)
+    chosen = TargetTable.of(target, weights)
+    if chosen is not None and chosen.single and likelihood is not None:
+        table, own = _overwritten(table, own, single_values(target), network, likelihood)
+    elif chosen is not None:
+        table, weight = chosen.table, chosen.weights
+        own = _states(table, network, roles.get("state", "state"))
     elif likelihood is None and network.formulas and not stated.paths:
         raise InputError("The model has covariates. Give their values as target=.")
     as_fitted = likelihood is not None and (own is None or own is states)
@@ -172,6 +173,8 @@ def people_of(
     if own is not None:
         mass[:] = 0
         np.add.at(mass, (group, own), weight)
+    peopled = mass.any(axis=1)
+    mass, distinct = mass[peopled], distinct[peopled]
     return CovariateGroups(
         start, mass / mass.sum(), distinct, designs, None, tuple(notes), tuple(cautions), path
     )
@@ -219,13 +222,6 @@ def observed_ages(draws: Draws) -> dict[str, ObservedAges]:
     return {"": ObservedAges.of(spells.start[seen], spells.stop[seen], moved[seen])}
 
 
-def _weights(table: pd.DataFrame, column: Any) -> Array:
-    source = Columns(table)
-    weights = source.numbers(column)
-    source.refuse(weights <= 0, column, "is not positive", "Remove rows that stand for nobody.")
-    return weights
-
-
 def _overwritten(
     table: pd.DataFrame,
     own: Array | None,
@@ -243,25 +239,15 @@ def _overwritten(
     return table, own
 
 
-def _target(target: Any, network: Network, likelihood: Any) -> tuple[pd.DataFrame, Array | None]:
-    """The target's rows, and their states if it has a column of them."""
-    roles = {} if likelihood is None else likelihood.data._roles
-    if isinstance(target, Transitions):
-        roles = target._roles
-        if target._kind != "visits":
-            raise InputError("A target needs a row for each person. Give counts as shares=.")
-        target = target.table.iloc[target._spells.first[target._entries()]]
-    if isinstance(target, Mapping | pd.Series):
-        given = dict(target)
-        listed = any(map(pd.api.types.is_list_like, given.values()))
-        try:
-            target = pd.DataFrame(given if listed else [given])
-        except ValueError:
-            raise InputError("The target's columns must have the same length.") from None
-    source = Columns(target)
-    if not len(source.table):
-        raise InputError("The target has no rows.")
-    wanted = {"state", key(roles.get("state", "state"))}
+def _first_visits(target: Transitions) -> pd.DataFrame:
+    if target._kind != "visits":
+        raise InputError("A target needs a row for each person. Give counts as shares=.")
+    return target.table.iloc[target._spells.first[target._entries()]]
+
+
+def _states(table: pd.DataFrame, network: Network, fitted_column: str) -> Array | None:
+    """The state that each row of a target starts in, if it has a column of them."""
+    source, wanted = Columns(table), {"state", key(fitted_column)}
     column = next((name for name in source.table if key(name) in wanted), None)
     if column is None:
         if not network.formulas:
@@ -269,12 +255,12 @@ def _target(target: Any, network: Network, likelihood: Any) -> tuple[pd.DataFram
                 "The model has no covariates, so a target needs a 'state' column. To choose the "
                 "starting mix of states, use shares=."
             )
-        return source.table, None
+        return None
     codes, labels = source.labels(column)
     states = np.array([network.states.index(x) if x in network.states else -1 for x in labels])
     remedy = f"Start each person in one of {listing(network.states)}."
     source.refuse(states[codes] < 0, column, "is not a living state", remedy)
-    return source.table, states[codes]
+    return states[codes]
 
 
 def _designs(network: Network, table: pd.DataFrame) -> dict[str, Design]:

@@ -22,7 +22,7 @@ from frailtyfit.projection.multistate.people import people_of
 from frailtyfit.projection.multistate.totals import ArmPlan
 from frailtyfit.projection.request import people_wanted
 
-OPTIONS = ("times", "horizon", "from_age", "shares", "target", "exact")
+OPTIONS = ("times", "horizon", "from_age", "shares", "target", "target_weights", "exact")
 DRIFT = 0.02  # how much a rate may change within a stretch that is simulated at its mean rate
 MOST_ROWS = 50_000_000
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -134,7 +134,7 @@ def simulate(
         horizon: The last visit. The default leaves almost nobody alive.
         exact: As in `Transitions`: whether ``"deaths"``, ``"all"`` changes or ``"none"`` are
             recorded when they happen.
-        from_age, shares, target: As in `assess`. People are drawn from the target at random.
+        from_age, shares, target, target_weights: As in `assess`. People are drawn at random.
     """
     exact, age, horizon = (
         options.get("exact", "deaths"),
@@ -149,9 +149,8 @@ def simulate(
     horizon = (
         math.inf if horizon is None else number("horizon (or censor)", horizon, 0, infinite=True)
     )
-    people = people_of(
-        draws, options.get("target"), options.get("shares"), age, stated=Stated.of(intervention)
-    )
+    target, weights = options.get("target"), options.get("target_weights")
+    people = people_of(draws, target, options.get("shares"), age, weights, Stated.of(intervention))
     for caution in people.cautions:
         warn(caution)
     scenario = {"treated": as_intervention(intervention)}

@@ -27,6 +27,7 @@ from frailtyfit.projection.covariate_paths import Stated, already_set, held_fixe
 from frailtyfit.projection.interventions import Intervention, SetCovariate
 from frailtyfit.projection.reach import ObservedAges, extrapolated, unobserved
 from frailtyfit.projection.survival.compression import Profiles, Setting, Stages
+from frailtyfit.projection.target import TargetLike, TargetTable, single_values
 
 
 def fitted_people(cohort: Cohort, columns: Sequence[str]) -> tuple[Array, Array]:
@@ -85,14 +86,18 @@ class Target:
     """
 
     def __init__(
-        self, draws: Draws, target: Any, weights: str | None = None, stated: Stated | None = None
+        self,
+        draws: Draws,
+        target: TargetLike,
+        weights: str | None = None,
+        stated: Stated | None = None,
     ) -> None:
         self.model, self.unit, self.stated = draws.model, draws.time_unit, stated or Stated()
         self.fitted = cast(CohortLikelihood | None, draws.likelihood)
         self._unsettled: list[str] = []  # columns whose values come from the cohort's own rows
         self._whole_cohort = False
         self.entry: Array | None = None  # when each of a cohort's rows was first seen
-        self.table, self.weights = self._table(target)
+        self.table, self.weights = self._table(target, weights)
         if self.stated.paths:
             self.table = self.stated.at_start(self.table)
             self.stated.check(self._covariates(self.table), target)
@@ -100,38 +105,27 @@ class Target:
             (time, tuple(SetCovariate(*change) for change in changes))
             for time, changes in self.stated.stages
         )
-        if weights is not None:
-            columns = Columns(self.table)
-            self.weights = columns.numbers(weights)
-            columns.refuse(self.weights < 0, weights, "is negative", "Weights cannot be.")
-        if not self.weights.sum() > 0:
-            raise InputError(
-                "The target has no people: it has no rows, or their weights are all 0."
-            )
         self.designs: Mapping[str, Any] = {}
 
-    def _table(self, target: Any) -> tuple[pd.DataFrame, Array]:
-        single = isinstance(target, Mapping) and not any(map(np.ndim, target.values()))
-        if self.fitted is not None and (target is None or single):
+    def _table(self, target: TargetLike, weighted_by: str | None) -> tuple[pd.DataFrame, Array]:
+        given = TargetTable.of(target, weighted_by)
+        if self.fitted is not None and (given is None or given.single):
             cohort, columns = self.fitted.data, _columns_read(self.fitted)
             (rows, weights), table = fitted_people(cohort, columns), cohort.table[columns]
             entry = cohort.lower if cohort.kind == "exposures" else cohort.entry
             self.entry = None if entry is None or not columns else entry[rows]
             self._unsettled, self._whole_cohort = self.stated.left_open(columns, target), True
             table = table if len(rows) == len(table) else table.take(rows)
-            for column, value in (target or {}).items():
+            for column, value in single_values(target).items():
                 table = with_value(table, column, value)
             return table, weights
-        if target is None:
+        if given is None:
             if (self.model._formulas() or self.model.background_age) and not self.stated.paths:
                 raise InputError("The model has covariates, so give the people: target=table.")
             return pd.DataFrame(index=[0]), np.ones(1)
-        if isinstance(target, Mapping):
-            target = pd.DataFrame([target] if single else target)
-        table = Columns(target).table
-        if self.fitted is not None and self.fitted.data.columns.get("start") in table.columns:
+        if self.fitted is not None and self.fitted.data.columns.get("start") in given.table:
             self._unsettled = self.stated.left_open(_columns_read(self.fitted))
-        return table, np.ones(len(table))
+        return given.table, given.weights
 
     def structure(self, settings: Sequence[Setting] = ()) -> Structure:
         """The model laid out for this table, whose designs it keeps."""

@@ -21,7 +21,7 @@ from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.regime import Regime, check_effects, settings_needed
 from frailtyfit.projection.survival.scenarios import TargetPopulation
 
-OPTIONS = ("target", "cluster_size", "entry", "censor")
+OPTIONS = ("target", "target_weights", "cluster_size", "entry", "censor")
 
 
 class _Treated(EventTimes):
@@ -77,7 +77,8 @@ def simulate(
         return replicate(fitted, draws.values, rng).table
     if options.get("target") is None:
         n = people_wanted(n)
-    target = Target(draws, options.get("target"), stated=Stated.of(intervention))
+    stated = Stated.of(intervention)
+    target = Target(draws, options.get("target"), options.get("target_weights"), stated)
     n, begins = n or len(target.table), Structure(draws.model).begins
     entry, censor = (
         _times("entry", options.get("entry", begins), n),
