@@ -75,7 +75,7 @@ class Steps:
 
     def _rates(self, steps: Array) -> Array:
         ages = self.plan.start + steps
-        return self.plan.lane_rates(
+        return self.plan.arm_rates(
             self.active, np.nextafter(ages + 1, 0) if self.plan.scheme else ages
         )
 
@@ -93,7 +93,7 @@ class Steps:
         return matrices
 
     def _masses(self, matrices: Array, length: int) -> Array:
-        """The lanes' mass at the start of each step and the end of the last."""
+        """The arms' mass at the start of each step and the end of the last."""
         masses = self.mass[..., None, :]
         if matrices.shape[-3] == length:
             steps = [masses]
@@ -111,10 +111,10 @@ class Steps:
         if self.plan.scheme or (staying >= 0).all():
             return
         negative = np.moveaxis((staying < 0) & (masses[..., :-1, :] > 0), 3, 0)
-        for k, lane, row, group, state in np.argwhere(negative)[:1]:
-            why = " under the intervention" * bool(self.plan.lanes[lane].effects)
+        for k, arm, row, group, state in np.argwhere(negative)[:1]:
+            why = " under the intervention" * bool(self.plan.arms[arm].effects)
             why += " in some parameter draws" * bool(self.plan.rows[self.active[row]])
-            leaving = 1 - staying[lane, row, group, min(k, staying.shape[3] - 1), state]
+            leaving = 1 - staying[arm, row, group, min(k, staying.shape[3] - 1), state]
             age = self.plan.start + self.step + k
             raise self.plan.rates.network.negative(state, leaving, age, why)
 

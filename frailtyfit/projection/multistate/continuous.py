@@ -45,7 +45,7 @@ class SolverStep:
     """The solution at a rule's points, which run along the last axis but for states and causes."""
 
     ages: Array
-    logs: Array  # lanes x draws x groups x points: the log share of the cohort alive
+    logs: Array  # arms x draws x groups x points: the log share of the cohort alive
     shares: Array
     survival: Array  # scenarios x draws x points
     pooled: Pooled
@@ -62,7 +62,7 @@ class ForwardSolver:
         count, self.tolerance = ((8, 3e-8) if few else (5, 1e-5)) if plan.precise else (4, 5e-3)
         self.rule = radau(count)
         self.logs = np.log(plan.shares)[:, None, None] + logs
-        self.shares = np.broadcast_to(shares, (len(plan.lanes), *shares.shape))
+        self.shares = np.broadcast_to(shares, (len(plan.arms), *shares.shape))
         self.active, self.traditional = np.arange(len(plan.rows)), np.zeros(len(plan.rows))
 
     def run(self) -> StateTotals:
@@ -104,9 +104,9 @@ class ForwardSolver:
         return [age for age in range(math.floor(plan.start) + 1, 121) if age < plan.end]
 
     def _rates(self, ages: Array) -> Array:
-        """The lanes' rates, with instant exits slowed just enough to keep the algebra sound."""
+        """The arms' rates, with instant exits slowed just enough to keep the algebra sound."""
         rates, scale = (
-            self.plan.lane_rates(self.active, ages),
+            self.plan.arm_rates(self.active, ages),
             1 / (ages - self.plan.start)[:, None],
         )
         if (rates * len(self.plan.rates.sources) < INSTANT * scale).all():
@@ -260,8 +260,8 @@ class ForwardSolver:
             return
         rates = self._rates(np.array([self.age]))
         if self.age == 0:  # formulas in log time are undefined at 0 itself, where they have a limit
-            near = plan.lane_rates(self.active, np.array([1e-300]))
-            exact = plan.lane_rates(self.active, np.zeros(1))
+            near = plan.arm_rates(self.active, np.array([1e-300]))
+            exact = plan.arm_rates(self.active, np.zeros(1))
             rates = np.where(np.isnan(exact), near, exact)
         totals, _, pooled = self._pool(self.logs[..., None], self.shares[..., None, :], rates)
         hazard = pooled.hazards.sum(axis=-1, keepdims=True)

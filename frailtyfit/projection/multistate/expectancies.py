@@ -126,7 +126,7 @@ def long_run(source: Any, intervention: Any = None, **options: Unpack[Options]) 
     )
     if network.annual or not all(edge.constant for edge in plan.rates.edges):
         raise InputError("long_run needs constant rates in continuous time. Use assess instead.")
-    fastest = plan.lane_rates(plan.rows[:1], np.array([plan.start])).max() or 1.0
+    fastest = plan.arm_rates(plan.rows[:1], np.array([plan.start])).max() or 1.0
     curves = carry_out(replace(plan, times=np.array([plan.start + 1e10 / fastest]))).curves
     limits = np.hstack([curves["mix"][1, :, 0], curves["hazards"][1, :, 0], curves["hazard"][1]])
     rows = [("share", x) for x in network.states] + [

@@ -58,13 +58,13 @@ def plan_for(
         raise InputError(f"The forecast starts at age {start:g}, so it has no time {times[0]:g}.")
     if horizon is not None and horizon <= start:
         raise InputError(f"The horizon, {horizon:g}, must come after the start at age {start:g}.")
-    lanes = {name: arms(change, start) for name, change in (scenarios or {}).items()}
-    effects = [effect for split in lanes.values() for arm in split for effect in arm.effects]
+    splits = {name: arms(change, start) for name, change in (scenarios or {}).items()}
+    effects = [effect for split in splits.values() for arm in split for effect in arm.effects]
     draws = with_sizes(draws, as_intervention(list((scenarios or {}).values())), rng)
     rates, rows = Rates(draws, effects), np.arange(draws.size)
     horizon = start if horizon is None else horizon
     return ArmPlan(
-        rates, people, rows, {"baseline": NOTHING} | lanes, start, times, horizon, outcomes
+        rates, people, rows, {"baseline": NOTHING} | splits, start, times, horizon, outcomes
     )
 
 

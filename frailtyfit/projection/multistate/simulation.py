@@ -36,7 +36,7 @@ class _Walk:
         self.network = plan.rates.network
         mass = survivors(plan)[0]
         self.group, self.state = np.divmod(rng.choice(mass.size, n, p=mass.ravel()), mass.shape[1])
-        self.lane = 1 + rng.choice(len(plan.lanes) - 1, n, p=plan.shares[1:])
+        self.arm = 1 + rng.choice(len(plan.arms) - 1, n, p=plan.shares[1:])
         self.followed = np.arange(n)
         self.rows: list[tuple[Array, Array, Array]] = []
 
@@ -51,12 +51,12 @@ class _Walk:
         return self.followed[self.state[self.followed] < self.network.size]
 
     def rates(self, ages: Array) -> Array:
-        return self.plan.lane_rates(np.zeros(1, dtype=int), ages)[:, 0]
+        return self.plan.arm_rates(np.zeros(1, dtype=int), ages)[:, 0]
 
     def _exits(self, rates: Array, people: Array) -> Array:
         """Each person's running total of the rates out of their state."""
         own = self.plan.rates.sources == self.state[people, None]
-        return np.cumsum(np.where(own, rates[self.lane[people], self.group[people]], 0), axis=1)
+        return np.cumsum(np.where(own, rates[self.arm[people], self.group[people]], 0), axis=1)
 
     def step(self, age: float) -> None:
         """One year of an annual model."""
@@ -87,7 +87,7 @@ class _Walk:
         ages = np.full(len(people), start)
         leaving = rates @ self.plan.rates.leave
         for _ in range(100_000):
-            total = leaving[self.lane[people], self.group[people], self.state[people]]
+            total = leaving[self.arm[people], self.group[people], self.state[people]]
             with np.errstate(divide="ignore", over="ignore"):
                 waits = self.rng.standard_exponential(len(people)) / total
             ages = np.maximum(ages + waits, np.nextafter(ages, stop))

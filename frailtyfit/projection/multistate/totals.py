@@ -26,7 +26,7 @@ class Pooled(NamedTuple):
 
 @dataclass(frozen=True)
 class ArmPlan:
-    """One projection of several scenarios. Each arm of each scenario is a *lane*.
+    """One projection of several scenarios. All their arms are solved together.
 
     Attributes:
         rows: The rows of the draws to project.
@@ -53,18 +53,18 @@ class ArmPlan:
         return [*self.scenarios, *[TRADITIONAL] * self.traditional]
 
     @property
-    def lanes(self) -> list[Arm]:
-        return [arm for arms in self.scenarios.values() for arm in arms]
+    def arms(self) -> list[Arm]:
+        return [arm for split in self.scenarios.values() for arm in split]
 
     @property
     def blocks(self) -> list[slice]:
-        """The lanes of each scenario."""
+        """The arms of each scenario."""
         ends = np.cumsum([0, *map(len, self.scenarios.values())])
         return list(map(slice, ends[:-1], ends[1:]))
 
     @property
     def shares(self) -> Array:
-        return np.array([arm.share for arm in self.lanes])
+        return np.array([arm.share for arm in self.arms])
 
     @property
     def end(self) -> float:
@@ -80,14 +80,14 @@ class ArmPlan:
         ages = np.unique([*self.changes(), *jumps, *self.times])
         return ages[(ages > self.start) & (ages <= self.end) & np.isfinite(ages)]
 
-    def lane_rates(self, active: Array, t: Array) -> Array:
-        """Lanes x draws x groups x times x edges, for the draws at positions `active`."""
+    def arm_rates(self, active: Array, t: Array) -> Array:
+        """Arms x draws x groups x times x edges, for the draws at positions `active`."""
         rates, people, rows = self.rates, self.people, self.rows[active]
         plain = rates.untreated(people, rows, t)
-        return np.stack([rates.treated(plain, arm.effects, people, rows, t) for arm in self.lanes])
+        return np.stack([rates.treated(plain, arm.effects, people, rows, t) for arm in self.arms])
 
     def pool(self, mass: Array, rates: Array) -> Pooled:
-        """Sum over lanes and groups. Each scenario's `mass` may be on any scale."""
+        """Sum over arms and groups. Each scenario's `mass` may be on any scale."""
         pairs = [(mass[block], rates[block]) for block in self.blocks]
         if self.traditional:
             treated = self.blocks[1]
