@@ -17,7 +17,7 @@ from frailtyfit.populations.dynamics.system import System
 from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, Controls, Ratios, refuse_paths
 from frailtyfit.projection.dynamics.moment_equations import Run
 from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
-from frailtyfit.projection.dynamics.totals import EXTINCT, RunPlan, RunTotals
+from frailtyfit.projection.dynamics.totals import RunPlan, RunTotals
 from frailtyfit.projection.interventions import (
     Arm,
     Effect,
@@ -26,6 +26,7 @@ from frailtyfit.projection.interventions import (
     arms,
     effect_sizes,
 )
+from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.reach import extrapolated, unobserved
 from frailtyfit.projection.request import Projection, Request
 
@@ -135,7 +136,7 @@ def _advanced(
     plan, later = RunPlan(np.array([age]), age), []
     for system, log in zip(systems, logs, strict=True):
         ledger = RunTotals(run_of(system), plan)
-        if not (ledger.log_survival > EXTINCT).all():
+        if not (ledger.log_survival > NEGLIGIBLE).all():
             raise InputError(
                 f"Nobody survives to from_age={age:g}, at least in some draws. Lower it."
             )
@@ -206,7 +207,7 @@ def _report(result: Projection, scenario: str, ledgers: list[RunTotals], weights
         for name in ledgers[0].values
     }
     ahead = np.cumsum(years[:, ::-1], axis=1)[:, -2::-1]
-    known = (log_survival > EXTINCT + 20) & (plan.times <= plan.horizon + TIME_TOLERANCE)
+    known = (log_survival > NEGLIGIBLE + 20) & (plan.times <= plan.horizon + TIME_TOLERANCE)
     dying = np.column_stack([deaths[:, 1:-1].sum(axis=-1), np.full(len(deaths), np.nan)])
     cumulative = np.cumsum(deaths, axis=1)[:, :-1]
     life_table = {

@@ -12,11 +12,11 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, between
 from frailtyfit.projection.dynamics.costs import QuadraticCost, WeightedFlow
 from frailtyfit.projection.dynamics.moment_equations import Run, Stretch
+from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.valuation import Flow, Outcome
 
 NODES, WIDTHS = special.roots_sh_legendre(7)
-EXTINCT = -70.0  # the log survival below which a row is not followed
-TAIL = 25.0  # nor is it once its log survival has fallen this far past the last time asked for
+TAIL = 25.0  # a row is dropped once its log survival falls this far past the last time asked for
 MOST_STEPS = {True: 1_000, False: 30_000}  # in continuous and in discrete time
 
 
@@ -93,7 +93,7 @@ class RunTotals:
 
     def _wanted(self, stretch: Stretch) -> Array:
         rows, log_end, system = stretch.rows, stretch.log_end, self.run.system
-        wanted = stretch.tame & (log_end > EXTINCT)
+        wanted = stretch.tame & (log_end > NEGLIGIBLE)
         if stretch.start < self.plan.times[-1] - TIME_TOLERANCE:
             return wanted
         wanted &= log_end > self.log_survival[rows, -1] - TAIL
@@ -173,7 +173,7 @@ class RunTotals:
             rough &= drop > 1  # what is left is the solver's own error, which halving cannot cure
         force = max((outcome._force for outcome in self.plan.outcomes), default=0)
         coarse = force * (high - low) > 3 and force * (low - self.run.system.start) < TAIL
-        if depth < 40 and (coarse or (rough & (unit > EXTINCT)).any()):
+        if depth < 40 and (coarse or (rough & (unit > NEGLIGIBLE)).any()):
             halves = [(low, (low + high) / 2), ((low + high) / 2, high)]
             parts = [self._integrate(stretch, *half, unit, depth + 1) for half in halves]
             return np.concatenate([a for a, _ in parts]), np.concatenate([m for _, m in parts], -1)

@@ -15,6 +15,7 @@ from numpy.polynomial import legendre
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.projection.limits import NEAR_ZERO, limit_at_zero
 from frailtyfit.projection.multistate.totals import FAR, ArmPlan, Pooled, StateTotals
 
 INSTANT = 1e13  # a state left this many times faster than time has passed is left at once
@@ -258,12 +259,16 @@ class ForwardSolver:
         at = np.flatnonzero(plan.times == self.age)
         if not len(at):
             return
-        rates = self._rates(np.array([self.age]))
         if self.age == 0:  # formulas in log time are undefined at 0 itself, where they have a limit
-            near = plan.arm_rates(self.active, np.array([1e-300]))
-            exact = plan.arm_rates(self.active, np.zeros(1))
-            rates = np.where(np.isnan(exact), near, exact)
+            rates = plan.arm_rates(self.active, np.array(NEAR_ZERO))
+        else:
+            rates = self._rates(np.array([self.age]))
         totals, _, pooled = self._pool(self.logs[..., None], self.shares[..., None, :], rates)
+        if self.age == 0:  # a ratio of hazards has a finite limit even where they do not
+            near = pooled.hazards[:, :, 0].sum(axis=-1)
+            self.ledger.ratios_at_zero = near / near[0]
+            limits = limit_at_zero(np.swapaxes(pooled.hazards, -1, -2))
+            pooled = Pooled(pooled.mix, limits[:, :, None])
         hazard = pooled.hazards.sum(axis=-1, keepdims=True)
         slowed = hazard * (self.age - plan.start) > 0.1 * INSTANT
         hazards = np.where(slowed, np.nan, np.where(pooled.hazards > 1e250, np.inf, pooled.hazards))

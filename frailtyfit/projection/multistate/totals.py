@@ -111,6 +111,7 @@ class StateTotals:
             cumulative ``deaths`` by time and cause.
         occupancy: Time lived in each state, up to the horizon.
         values: Each outcome's present value.
+        ratios_at_zero: The limits of the hazard ratios, if time 0 is reported in continuous time.
         trace: For the first draw, ages passed and the share of the cohort then in each state.
     """
 
@@ -125,6 +126,7 @@ class StateTotals:
         }
         self.occupancy, self.dead = np.zeros((*front, states)), np.zeros((*front, causes))
         self.values = np.zeros((*front, len(plan.outcomes)))
+        self.ratios_at_zero: Array | None = None
         self.trace: list[tuple[Array, Array]] = []
 
     def flow(self, times: Array, lived: Array, paid: Array, died: Array, ages: Array) -> Flow:

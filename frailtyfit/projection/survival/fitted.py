@@ -19,10 +19,10 @@ from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.likelihoods.survival.rows import RowHazards
 from frailtyfit.populations.population import Population
+from frailtyfit.projection.limits import TINY
 from frailtyfit.projection.survival.forecast import recentred
 from frailtyfit.projection.survival.observed import MEASURES, CohortCurves, age_bands
 from frailtyfit.projection.survival.profiles import Profiles, Target
-from frailtyfit.projection.survival.scenarios import TINY
 
 EXACT_ROWS, ROUGH_ROWS = 4000, 160  # rows averaged over at each time: for the centre, and for draws
 HISTORY_ROWS, ROUGH_HISTORY_ROWS = 20_000, 300  # the same, where each brings its history

@@ -18,6 +18,7 @@ from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.clock import outgrown, unit_words
 from frailtyfit.projection.interventions import AbsoluteReduction, Intervention, arms, effect_sizes
+from frailtyfit.projection.limits import NEAR_ZERO, TINY
 from frailtyfit.projection.request import Projection, Request, clipped_reduction
 from frailtyfit.projection.survival.compression import Profiles
 from frailtyfit.projection.survival.lifetimes import LADDER, IntegrationPlan, Results, follow
@@ -27,7 +28,6 @@ from frailtyfit.projection.survival.regime import check_effects, settings_needed
 from frailtyfit.projection.survival.response_surface import over_draws
 from frailtyfit.projection.survival.results import assemble, recentred
 from frailtyfit.projection.survival.scenarios import (
-    TINY,
     Constant,
     Scenarios,
     State,
@@ -173,7 +173,7 @@ def _initial_period(
     if period:
         return period
     scenarios = Scenarios(replace(centre, arms=()))
-    flows = scenarios.at(centre.start + np.array([TINY, 1e-100]))["baseline"].flows[0]
+    flows = scenarios.at(centre.start + np.array(NEAR_ZERO))["baseline"].flows[0]
     first, second = flows[..., 0], flows[..., 1]
     level = np.isfinite(first).all() and np.allclose(first, second, rtol=1e-6, atol=0)
     usable = level and first.any() and not isinstance(centre.structure.terms[0].baseline, Breslow)

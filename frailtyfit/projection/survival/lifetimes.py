@@ -13,13 +13,13 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.progress import with_progress
+from frailtyfit.projection.limits import UNDERFLOW
 from frailtyfit.projection.quadrature import LADDER, PILOTS, Panels, initial_edges, refined
 from frailtyfit.projection.survival.attained import attained_values
 from frailtyfit.projection.survival.scenarios import ScenarioCurves, State
 from frailtyfit.projection.valuation import Flow, Outcome
 
 Results = dict[tuple[str, str], Array]  # by scenario and name
-DEAD = -650.0  # log survival below which nothing more can be represented
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,8 @@ def _first_panels(courses: ScenarioCurves, plan: IntegrationPlan) -> Panels:
     states = courses.at(plan.start + ladder)
     logs = np.concatenate([_rough_log_survival(states, name) for name in states])
     mass = logs + np.log(ladder)
-    needed = np.maximum(np.where(ladder >= last, mass, -np.inf).max(axis=1), DEAD)
-    needed = np.minimum(needed, np.where(logs > -1, mass, DEAD).max(axis=1))
+    needed = np.maximum(np.where(ladder >= last, mass, -np.inf).max(axis=1), UNDERFLOW)
+    needed = np.minimum(needed, np.where(logs > -1, mass, UNDERFLOW).max(axis=1))
     alive = np.flatnonzero((mass > needed[:, None] + np.log(plan.tolerance * 1e-3)).any(axis=0))
     end = max(ladder[min(alive.max(initial=0) + 2, len(ladder) - 1)], last)
     quiet = ladder[: np.argmin(np.append((logs > -plan.tolerance).all(axis=0), False))]
@@ -100,7 +100,7 @@ def _rough_panels(courses: ScenarioCurves, plan: IntegrationPlan, panels: Panels
         survival = _survival(panels, state)
         # Remaining life is reported at each time, so early panels answer to what comes after.
         remaining = panels.after(survival, np.minimum(ends, plan.times[-1]))
-        checks: list[tuple[Array, Any]] = [(survival, np.maximum(remaining, np.exp(DEAD)))]
+        checks: list[tuple[Array, Any]] = [(survival, np.maximum(remaining, np.exp(UNDERFLOW)))]
         living = state.shares * survival[:, None]
         dying = np.nan_to_num(state.flows.sum(axis=1) * survival[:, None])
         if len(plan.causes) > 1:
@@ -116,7 +116,7 @@ def _rough_panels(courses: ScenarioCurves, plan: IntegrationPlan, panels: Panels
             value = np.abs(np.where(mass > 0, mass * weights, 0)).sum(axis=1)
             checks.append((value, (value @ panels.weights)[:, None]))
         if state.log_survival is None:
-            begun = survival.reshape(len(survival), -1, panels.order)[..., 0] > np.exp(DEAD)
+            begun = survival.reshape(len(survival), -1, panels.order)[..., 0] > np.exp(UNDERFLOW)
             checks.append((state.hazard, np.where(begun | (ends <= plan.times[-1]), 1.0, np.inf)))
         for values, reference in checks:
             allowed = plan.tolerance * np.maximum(reference, panels.totals(values))
@@ -143,7 +143,7 @@ def _results(courses: ScenarioCurves, plan: IntegrationPlan, panels: Panels) -> 
             tail = np.where(
                 power > 1 + 1e-9, survival[:, -1] * panels.edges[-1] / (power - 1), np.inf
             )
-            tail = np.where(survival[:, -1] > np.exp(DEAD), tail, 0)
+            tail = np.where(survival[:, -1] > np.exp(UNDERFLOW), tail, 0)
         lived = np.column_stack([survival[:, :-1] * weights, tail])
         dying = np.where(survival[:, None] > 0, grid.flows.sum(axis=1) * survival[:, None], 0)[
             ..., :-1
@@ -153,7 +153,7 @@ def _results(courses: ScenarioCurves, plan: IntegrationPlan, panels: Panels) -> 
             "life_years": lived.sum(axis=1),
             "log_survival": state.log_survival,
             "remaining_life": np.where(
-                state.log_survival > DEAD + 30, remaining / np.exp(state.log_survival), np.nan
+                state.log_survival > UNDERFLOW + 30, remaining / np.exp(state.log_survival), np.nan
             ),
             "shares": state.shares,
             "flows": state.flows,

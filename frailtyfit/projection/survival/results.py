@@ -7,9 +7,10 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.hazards.base import NO_FRAILTY
+from frailtyfit.projection.limits import NEAR_ZERO, limit_at_zero
 from frailtyfit.projection.request import Projection, Table
 from frailtyfit.projection.survival.lifetimes import Results
-from frailtyfit.projection.survival.scenarios import TINY, Scenarios, TargetPopulation
+from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
 from frailtyfit.projection.valuation import Outcome
 
 SCENARIOS = ("baseline", "standardized", "traditional", "simple")
@@ -24,25 +25,20 @@ def recentred(exact: Array, rough: Array) -> Array:
 
 
 def _with_limit(values: Array) -> Array:
-    """Results at `_probed` times, as those at the times asked for.
-
-    What is infinite or 0 at time 0, as a Weibull's hazard is, shows by still changing near it.
-    """
-    change = values[..., 0] / values[..., 1]
-    limit = np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], values[..., 0])
-    return np.concatenate([limit[..., None], values[..., 2:]], axis=-1)
+    """Results at `_probed` times, as those at the times asked for."""
+    return np.concatenate([limit_at_zero(values)[..., None], values[..., 2:]], axis=-1)
 
 
 def _probed(times: Array) -> Array:
-    return np.concatenate([[TINY, 1e-100], times[1:]])
+    return np.concatenate([NEAR_ZERO, times[1:]])
 
 
 def _hazards_at_zero(subject: TargetPopulation, results: Results) -> Results:
     """Each scenario's flows, with their limits at time 0."""
     flows = {}
-    for name, state in Scenarios(subject).at(_probed(np.zeros(1))).items():
+    for name, state in Scenarios(subject).at(np.array(NEAR_ZERO)).items():
         limit, flows[name, "flows"] = (
-            _with_limit(state.flows)[..., 0],
+            limit_at_zero(state.flows),
             results[name, "flows"].copy(),
         )
         first = flows[name, "flows"][..., 0]

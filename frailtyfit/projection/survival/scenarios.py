@@ -10,10 +10,10 @@ from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import Arm, HazardRatio
+from frailtyfit.projection.limits import NOBODY, TINY
 from frailtyfit.projection.survival.compression import Profiles, Stages
 from frailtyfit.projection.survival.regime import Regime
 
-TINY = 1e-200  # the time at which what is true "at 0" is evaluated
 CHUNK = 40_000  # array elements worked on at once
 
 
@@ -119,7 +119,7 @@ class Scenarios:
         prior = (
             np.log(regime.arm.share * self.subject.profiles.weights[:, None]) + regime.log_shares[j]
         )
-        return [np.broadcast_to(np.fmax(alive, -1e300) + prior, shape), *higher]
+        return [np.broadcast_to(np.fmax(alive, NOBODY) + prior, shape), *higher]
 
     def _pooled(
         self,
