@@ -137,6 +137,23 @@ def quantiles(rows: Array, probabilities: list[float]) -> list[Array]:
     return result
 
 
+def recentred(exact: Array, rough: Array, axis: int = 0, *, signed: bool = False) -> Array:
+    """Draws that were worked out roughly, moved so that their first row is the `exact` centre.
+
+    They are scaled, or if `signed` shifted. The rows of both arrays run along `axis`.
+    """
+    exact, rough = np.moveaxis(exact, axis, 0), np.moveaxis(rough, axis, 0)
+    with np.errstate(all="ignore"):
+        if signed:
+            shift = exact[:1] - rough[:1]
+            moved = rough + np.where(np.isfinite(shift), shift, 0)
+        else:
+            ratio = exact[:1] / rough[:1]
+            moved = rough * np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1)
+    moved[0] = exact[0]
+    return np.moveaxis(moved, 0, axis)
+
+
 def draws_of(source: Source, count: int | None, rng: np.random.Generator) -> Draws:
     """Draws from a fixed model, a LifeTable, or a result with a `_draws` method.
 

@@ -15,10 +15,9 @@ from frailtyfit.core.types import TableLike
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline
-from frailtyfit.inference.draws import Source
+from frailtyfit.inference.draws import Source, recentred
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.interventions import Intervention, InterventionLike, as_intervention
-from frailtyfit.projection.survival.results import recentred
 from frailtyfit.projection.survival.scenarios import Scenarios
 
 # What a model gives, or values tabulated by age.

@@ -10,12 +10,11 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ForecastWarning, InputError, number
 from frailtyfit.core.types import TableLike
-from frailtyfit.inference.draws import Source
+from frailtyfit.inference.draws import Source, recentred
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.context import Context
 from frailtyfit.projection.survival.forecast import subjects
 from frailtyfit.projection.survival.profiles import Target
-from frailtyfit.projection.survival.results import recentred
 from frailtyfit.projection.survival.scenarios import Scenarios
 
 Rows = dict[Hashable, dict[str, Array]]  # row label -> column -> a value for each draw

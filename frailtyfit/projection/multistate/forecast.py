@@ -9,7 +9,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
-from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.draws import Draws, recentred
 from frailtyfit.projection.covariate_paths import already_set
 from frailtyfit.projection.interventions import Arm, Intervention, arms, as_intervention, with_sizes
 from frailtyfit.projection.multistate.annual import Steps, whole_steps
@@ -123,17 +123,6 @@ def _merged(plan: ArmPlan, count: int) -> ArmPlan:
     return replace(plan, people=people)
 
 
-def anchored(centre: Array, rows: Array, axis: int, signed: bool = False) -> Array:
-    """Move the `rough` results so that their first row is the precise `centre`."""
-    first = np.take(rows, [0], axis)
-    with np.errstate(all="ignore"):
-        if signed:
-            moved = rows + np.where(np.isfinite(centre - first), centre - first, 0)
-        else:
-            moved = rows * np.where(np.isfinite(np.log(centre / first)), centre / first, 1)
-    return np.concatenate([centre, np.delete(moved, 0, axis)], axis)
-
-
 def carry_out(plan: ArmPlan, work: int = WORK) -> StateTotals:
     """Project the first row precisely, and the other draws as well as their quantiles need."""
     centre = replace(plan, rows=plan.rows[:1])
@@ -142,10 +131,10 @@ def carry_out(plan: ArmPlan, work: int = WORK) -> StateTotals:
         plan = rough(plan, work)
         others = marcher(plan, survivors(plan)).run()
         for name, rows in others.curves.items():
-            moved = anchored(ledger.curves[name], rows, 1)
+            moved = recentred(ledger.curves[name], rows, 1)
             ledger.curves[name] = moved if name.startswith("hazard") else np.minimum(moved, 1)
-        ledger.occupancy = anchored(ledger.occupancy, others.occupancy, 1)
-        ledger.values = anchored(ledger.values, others.values, 1, signed=True)
+        ledger.occupancy = recentred(ledger.occupancy, others.occupancy, 1)
+        ledger.values = recentred(ledger.values, others.values, 1, signed=True)
     return ledger
 
 

@@ -15,8 +15,9 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number
+from frailtyfit.inference.draws import recentred
 from frailtyfit.projection.multistate.asking import Options, Question
-from frailtyfit.projection.multistate.forecast import anchored, marcher, plan_for, rough, survivors
+from frailtyfit.projection.multistate.forecast import marcher, plan_for, rough, survivors
 from frailtyfit.projection.multistate.totals import ArmPlan
 
 
@@ -107,7 +108,7 @@ def _by_age(
             "group is empty or has no risk. Choose later ages=, or fill its states with shares=."
         )
     if len(plan.rows) > 1:
-        results = anchored(results, measured(rough(plan)), 1)
+        results = recentred(results, measured(rough(plan)), 1)
     return question.table(index, **dict(zip(measures, results, strict=True)))
 
 

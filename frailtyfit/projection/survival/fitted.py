@@ -10,7 +10,7 @@ from scipy import special
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.core.progress import with_progress
-from frailtyfit.inference.draws import Draws, quantiles
+from frailtyfit.inference.draws import Draws, quantiles, recentred
 from frailtyfit.inference.frailties.conditional import runs
 from frailtyfit.inference.frailties.histories import Hazards, Histories, Units
 from frailtyfit.inference.nonparametric import Records
@@ -20,7 +20,6 @@ from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.likelihoods.survival.rows import RowHazards
 from frailtyfit.populations.population import Population
 from frailtyfit.projection.limits import TINY
-from frailtyfit.projection.survival.forecast import recentred
 from frailtyfit.projection.survival.observed import MEASURES, CohortCurves, age_bands
 from frailtyfit.projection.survival.profiles import Profiles, Target
 

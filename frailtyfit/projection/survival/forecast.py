@@ -10,7 +10,7 @@ import numpy as np
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number
 from frailtyfit.hazards.flexible import Breslow
-from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.draws import Draws, recentred
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parameterisation import ZERO
 from frailtyfit.likelihoods.survival.rows import RowHazards
@@ -26,7 +26,7 @@ from frailtyfit.projection.survival.overstatement import split_overstatement
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.regime import check_effects, settings_needed
 from frailtyfit.projection.survival.response_surface import over_draws
-from frailtyfit.projection.survival.results import assemble, recentred
+from frailtyfit.projection.survival.results import assemble
 from frailtyfit.projection.survival.scenarios import (
     Constant,
     Scenarios,

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.inference.draws import recentred
 from frailtyfit.projection.interventions import Arm
 from frailtyfit.projection.request import overstatement_parts
 from frailtyfit.projection.survival.lifetimes import IntegrationPlan, follow
@@ -65,7 +66,7 @@ def split_overstatement(
         if everyone is None:
             return exact
         rough = _errors_left(everyone, replace(plan, tolerance=roughly), alike)
-        return np.append(exact, rough[1:] + np.nan_to_num(exact - rough[0], posinf=0, neginf=0))
+        return recentred(exact, rough, signed=True)
 
     partial, varied = len(centre.arms) > 1, len(centre.profiles) > 1
     return overstatement_parts(total, left, partial, varied, centre.structure.latent)

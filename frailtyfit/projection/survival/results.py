@@ -7,6 +7,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.hazards.base import NO_FRAILTY
+from frailtyfit.inference.draws import recentred
 from frailtyfit.projection.limits import NEAR_ZERO, limit_at_zero
 from frailtyfit.projection.request import Projection, Table
 from frailtyfit.projection.survival.lifetimes import Results
@@ -14,14 +15,6 @@ from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
 from frailtyfit.projection.valuation import Outcome
 
 SCENARIOS = ("baseline", "standardized", "traditional", "simple")
-
-
-def recentred(exact: Array, rough: Array) -> Array:
-    """Draws made with fewer profiles and panels, scaled so that their centre is the exact one."""
-    ratio = exact / rough[:1]
-    result = rough * np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1)
-    result[0] = exact[0]
-    return result
 
 
 def _with_limit(values: Array) -> Array:
