@@ -241,10 +241,15 @@ class Effect:
     during: tuple[float, float] = (0.0, math.inf)  # a part of its window, which leaves its waning
 
     def strength(self, t: Array) -> Array:
-        """The share of the full effect that acts at `t`: a ratio c becomes 1 - (1 - c) strength."""
+        """The share of the full effect that acts at `t`."""
         halvings = sum(np.maximum(t - self.start - after, 0) / half for half, after in self.wanes)
         acts = (t >= max(self.start, self.during[0])) & (t < min(self.stop, self.during[1]))
         return acts * np.exp2(-np.asarray(halvings, dtype=float))
+
+    def multiplier(self, ratio: Array | float, t: Array) -> Array:
+        """What a rate is multiplied by at `t`, if at full strength that is `ratio`."""
+        strength = self.strength(t)
+        return 1 - strength + strength * ratio
 
     @property
     def breakpoints(self) -> list[float]:

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from frailtyfit.core.description import FrozenMap
 from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.populations.dynamics.system import System
 from frailtyfit.projection.covariate_paths import Stated
-from frailtyfit.projection.interventions import Effect, HazardRatio, Intervention
+from frailtyfit.projection.interventions import Arm, Effect, HazardRatio, Intervention
 
 TIME_TOLERANCE = 1e-9  # ages this close count as the same
 NODES, WIDTHS = special.roots_sh_legendre(8)
@@ -95,41 +95,46 @@ class ShiftFactor(_OnFactor):
             self._set(scale=number("scale", self.scale))
 
 
+def _by_cause(effect: Effect, causes: Sequence[str], sizes: Mapping[int, Array]) -> Array:
+    """A hazard ratio at full strength: rows (or one row) x causes."""
+    action = cast(HazardRatio, effect.action)
+    if not isinstance(action.ratio, float):
+        raise InputError(
+            "In this model a HazardRatio takes one number. For a ratio on each cause, add "
+            "them: HazardRatio(0.5, cause='a') + HazardRatio(0.8, cause='b')."
+        )
+    if action.cause is not None and action.cause not in causes:
+        raise unknown("cause", action.cause, causes)
+    reached = [action.cause in (None, cause) for cause in causes]
+    return np.where(reached, action.ratio * sizes.get(effect.key, np.ones(1))[:, None], 1.0)
+
+
 class Ratios:
-    """The hazard ratios among some effects, on each of `causes`.
+    """The hazard ratio on each of `causes` in one arm, or its mean over several.
 
     Args:
         sizes: For each uncertain effect's key, what multiplies its ratio in each row of the draws.
     """
 
     def __init__(
-        self, effects: Sequence[Effect], causes: Sequence[str], sizes: Mapping[int, Array]
+        self, arms: Sequence[Arm], causes: Sequence[str], sizes: Mapping[int, Array]
     ) -> None:
-        self.count, self.acting = len(causes), []
-        for effect in effects:
-            action = effect.action
-            if not isinstance(action, HazardRatio):
-                continue
-            if not isinstance(action.ratio, float):
-                raise InputError(
-                    "In this model a HazardRatio takes one number. For a ratio on each cause, add "
-                    "them: HazardRatio(0.5, cause='a') + HazardRatio(0.8, cause='b')."
-                )
-            if action.cause is not None and action.cause not in causes:
-                raise unknown("cause", action.cause, causes)
-            reached = np.array([action.cause in (None, cause) for cause in causes])
-            self.acting.append(
-                (effect, np.outer(1 - action.ratio * sizes.get(effect.key, np.ones(1)), reached))
-            )
-        self.breakpoints = sorted({t for effect, _ in self.acting for t in effect.breakpoints})
+        self.arms, self.count = arms, len(causes)
+        self.acting = [e for arm in arms for e in arm.effects if isinstance(e.action, HazardRatio)]
+        self.ratios = {effect.key: _by_cause(effect, causes, sizes) for effect in self.acting}
+        self.breakpoints = sorted({t for effect in self.acting for t in effect.breakpoints})
 
     def at(self, age: float, rows: Array | slice = slice(None)) -> Array:
         """Rows (or one row) x causes."""
-        result = np.ones((1, self.count))
-        for effect, cut in self.acting:
-            own = cut if len(cut) == 1 else cut[rows]
-            result = result * (1 - own * effect.strength(np.array(age)))
-        return result
+        total = np.zeros((1, self.count))
+        for arm in self.arms:
+            part: Array | float = arm.share
+            for effect in arm.effects:
+                if (ratio := self.ratios.get(effect.key)) is not None:
+                    own = ratio if len(ratio) == 1 else ratio[rows]
+                    part = part * effect.multiplier(own, np.array(age))
+            total = total + part
+        return total / sum(arm.share for arm in self.arms)
 
     def weights(self, system: System, rows: Array, age: float, length: float = 0.0) -> Array:
         """`System.weights` with the ratios applied, for a system cut down to `rows`."""
@@ -141,7 +146,7 @@ class Ratios:
         inside = [
             t for t in self.breakpoints if age + TIME_TOLERANCE < t < age + length - TIME_TOLERANCE
         ]
-        if not inside and not any(effect.wanes for effect, _ in self.acting):
+        if not inside and not any(effect.wanes for effect in self.acting):
             ratios = self.at(age + length / 2, rows)[:, system.owner]
             return np.where(ratios == 0, 0.0, ratios * system.weights(age, length))
         # In discrete steps a hazard is constant at its average, so a changing ratio is averaged.

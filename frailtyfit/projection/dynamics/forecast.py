@@ -20,7 +20,6 @@ from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
 from frailtyfit.projection.dynamics.totals import RunPlan, RunTotals
 from frailtyfit.projection.interventions import (
     Arm,
-    Effect,
     HazardRatio,
     Intervention,
     arms,
@@ -28,10 +27,11 @@ from frailtyfit.projection.interventions import (
 )
 from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.reach import extrapolated, unobserved
-from frailtyfit.projection.request import Projection, Request
+from frailtyfit.projection.request import Projection, Request, overstatement_parts
 
 STEP_OPTIONS = ("person_years", "death_payment")  # for the discrete form alone
 OPTIONS = (*START_OPTIONS, *STEP_OPTIONS)
+UNTREATED = (Arm(1.0, ()),)
 LAST_SHOWN = 1e-3  # the baseline survival at which curves end by default
 LABELS = {
     "causes": "cause",
@@ -44,15 +44,20 @@ LABELS = {
 def run_of(
     system: System,
     plan: RunPlan | None = None,
-    effects: Sequence[Effect] = (),
+    group: Sequence[Arm] = UNTREATED,
     sizes: Mapping[int, Array] | None = None,
     independent: bool = False,
 ) -> Run:
+    """A run of arms that have the same controls, under the mean of their hazard ratios."""
     size = len(system.factors) + 1
     costs = [cost._quadratic(system.factors) for cost in (plan.costs if plan else ())]
-    ratios = Ratios(effects, system.causes, sizes or {})
+    ratios = Ratios(group, system.causes, sizes or {})
     return Run(
-        system, ratios, Controls(effects, system), np.reshape(costs, (-1, size, size)), independent
+        system,
+        ratios,
+        Controls(group[0].effects, system),
+        np.reshape(costs, (-1, size, size)),
+        independent,
     )
 
 
@@ -82,12 +87,15 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     )
     groups = arms(intervention, age)
     sizes = effect_sizes(draws, groups)
-    scenarios = {"baseline": [Arm(1.0, ())], "standardized": groups}
+    scenarios: dict[str, Sequence[Sequence[Arm]]] = {
+        "baseline": [UNTREATED],
+        "standardized": [(arm,) for arm in groups],
+    }
     result = Projection(
         age, plan.times, {}, {}, labels=dict(LABELS), notes=start.notes, cautions=start.cautions
     )
     if any(isinstance(effect.action, HazardRatio) for arm in groups for effect in arm.effects):
-        scenarios["traditional"] = groups
+        scenarios["traditional"] = _pooled(groups)
         result.notes.append(
             "In 'standardized' the hazard ratios also change who survives (dependent elimination). "
             "In 'traditional' survivors' risk factors stay as they were (independent elimination)."
@@ -96,19 +104,42 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     result.cautions += unobserved(start.observed, age, end, draws.time_unit)
     result.notes += extrapolated(start.observed, age, end, draws.time_unit)
     for arm in groups:  # refuse a bad intervention before any work is done
-        run_of(systems[0], plan, arm.effects, sizes)
+        run_of(systems[0], plan, [arm], sizes)
     untreated = [RunTotals(run_of(system, plan), plan) for system in systems]
-    for name, parts in scenarios.items():
+
+    def followed(
+        parts: Sequence[Sequence[Arm]], independent: bool
+    ) -> tuple[list[RunTotals], Array]:
+        """The totals of each stratum and part, and their starting shares."""
         ledgers, weights = [], []
-        for (system, share, baseline), arm in itertools.product(
-            zip(systems, shares, untreated, strict=True), parts
-        ):
-            run = run_of(system, plan, arm.effects, sizes, name == "traditional")
-            ledgers.append(RunTotals(run, plan) if arm.effects else baseline)
-            weights.append(share * arm.share)
+        strata = zip(systems, shares, untreated, strict=True)
+        for (system, share, baseline), group in itertools.product(strata, parts):
+            run = run_of(system, plan, group, sizes, independent)
+            ledgers.append(RunTotals(run, plan) if any(x.effects for x in group) else baseline)
+            weights.append(share * sum(arm.share for arm in group))
+        return ledgers, np.array(weights)
+
+    def error_within_arms(alike: bool) -> Array:
+        ledgers, weights = followed(scenarios["standardized"], independent=True)
+        years = weights * [ledger.years.sum(axis=1) for ledger in ledgers]
+        return years.sum(axis=0) - result.totals["standardized"]["life_years"]
+
+    for name, parts in scenarios.items():
         with np.errstate(all="ignore"):
-            _report(result, name, ledgers, np.array(weights))
+            _report(result, name, *followed(parts, name == "traditional"))
+    result.split = lambda total: overstatement_parts(
+        total, error_within_arms, partial=len(groups) > 1, varied=False, hidden=True
+    )
     return result
+
+
+def _pooled(split: Sequence[Arm]) -> list[tuple[Arm, ...]]:
+    """The arms that differ only in hazard ratios, whose mean the traditional assessment takes."""
+    alike: dict[tuple[int, ...], tuple[Arm, ...]] = {}
+    for arm in split:
+        controls = tuple(e.key for e in arm.effects if not isinstance(e.action, HazardRatio))
+        alike[controls] = (*alike.get(controls, ()), arm)
+    return list(alike.values())
 
 
 def _choice(options: Mapping[str, Any], name: str, usual: str, other: str) -> bool:

@@ -29,7 +29,7 @@ from frailtyfit.projection.interventions import (
     as_intervention,
     effect_sizes,
 )
-from frailtyfit.projection.request import Projection, Request, people_wanted
+from frailtyfit.projection.request import Projection, Request, overstatement_parts, people_wanted
 from frailtyfit.projection.valuation import Flow, Outcome
 
 METHODS = {"paths": ("paths",), "grid": ("bounds", "cells")}  # each with its own options
@@ -48,7 +48,7 @@ def arm_ratios(
                 f"A JumpDiffusion takes a HazardRatio without an interval, not {effect.action!r}. "
                 "To change its drift, diffusion or other jumps, project a second model."
             )
-    return [Ratios(arm.effects, model._causes(), sizes) for arm in groups]
+    return [Ratios([arm], model._causes(), sizes) for arm in groups]
 
 
 def simulate(
@@ -129,7 +129,16 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     treated = list(zip((arm.share for arm in groups[1:]), ratios[1:], strict=True))
     report.add("standardized", [(w, trace(r) if r.acting else baseline, r) for w, r in treated])
     if any(r.acting for r in ratios):
-        report.add("traditional", [(w, report.independent(baseline, r), r) for w, r in treated])
+        mean = Ratios(groups[1:], model._causes(), {})
+        report.add("traditional", [(1.0, report.independent(baseline, mean), mean)])
+
+        def error_within_arms(alike: bool) -> Array:
+            years = [w * report.life_years(report.independent(baseline, r)) for w, r in treated]
+            return sum(years) - result.totals["standardized"]["life_years"]
+
+        result.split = lambda total: overstatement_parts(
+            total, error_within_arms, partial=len(treated) > 1, varied=False, hidden=True
+        )
     result.cautions += map(ForecastWarning, _doubts(solver, report.imbalance))
     return result
 
@@ -221,6 +230,10 @@ class _Report:
         factor = np.exp(np.minimum(np.append(0, np.cumsum(spared)), 700))[:, None]
         return {name: value * factor for name, value in baseline.items()}
 
+    def life_years(self, sums: dict[Any, Array]) -> Array:
+        lived = self._trapezoids(sums["states"])[self.middles < self.request.horizon]
+        return lived.sum(keepdims=True)[0]
+
     def add(self, scenario: str, parts: list[tuple[float, dict[Any, Array], Ratios]]) -> None:
         model, result = self.model, self.result
         sums = {
@@ -239,7 +252,7 @@ class _Report:
         )
         within = self.middles < self.request.horizon
         ages, states, causes = self.middles[within], list(model.jumps), model._causes()
-        totals = {"life_years": self._trapezoids(alive)[within].sum(axis=0)}
+        totals = {"life_years": self.life_years(sums)}
         for index, outcome in enumerate(self.request.outcomes):
             time = self._trapezoids(sums.get(index, sums["states"]))[within].T[None]
             kind = WeightedFlow if index in sums else Flow

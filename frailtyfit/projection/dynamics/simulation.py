@@ -212,7 +212,7 @@ def simulate(
     counts = rng.multinomial(n, np.outer(start.shares, [arm.share for arm in groups]).ravel())
     cells = itertools.product(start.systems.items(), groups)
     for ((stratum, system), arm), count in zip(cells, counts, strict=True):
-        run = run_of(system, None, arm.effects, sizes)
+        run = run_of(system, None, [arm], sizes)
         if count:
             frames.append(follow(run, study, count, rng))
             if stratum:

@@ -212,15 +212,15 @@ class Rates:
         chosen = self.between(effect.action.source, effect.action.target)
         return np.where(chosen, (1 - strength) * rates + strength * new, rates)
 
-    def _drawn(self, effect: Effect, rows: Array) -> Any:
-        return drawn_size(self.draws, effect.action)[rows, None, None, None]
+    def _multiplier(self, effect: Effect, ratio: Array | float, rows: Array, t: Array) -> Array:
+        drawn = ratio * drawn_size(self.draws, effect.action)[rows, None, None, None]
+        return effect.multiplier(drawn, t[:, None])
 
-    def _scale(self, rates: Array, effect: Any, strength: Array, rows: Array, *_: Any) -> Array:
-        action = effect.action
-        chosen, ratio = self.between(action.source, action.target), action.ratio
-        return rates * np.where(
-            chosen, 1 - strength + strength * ratio * self._drawn(effect, rows), 1
-        )
+    def _scale(
+        self, rates: Array, effect: Any, strength: Array, rows: Array, t: Array, _: Any
+    ) -> Array:
+        chosen = self.between(effect.action.source, effect.action.target)
+        return rates * np.where(chosen, self._multiplier(effect, effect.action.ratio, rows, t), 1)
 
     def _by_state(self, amounts: Any, neutral: float) -> Array:
         """One number, a list or a dictionary by living state, as a number for each edge."""
@@ -259,9 +259,11 @@ class Rates:
         total = self._state_total(hazards, self.fatal)
         return np.where(self.fatal & (total > 0), -hazards / total * np.expm1(-total), hazards)
 
-    def _ratio(self, rates: Array, effect: Any, strength: Array, rows: Array, *_: Any) -> Array:
-        ratio = self._by_state(effect.action.ratio, 1.0) * self._drawn(effect, rows)
-        factor = np.where(self._deaths(effect.action.cause), 1 - strength + strength * ratio, 1)
+    def _ratio(
+        self, rates: Array, effect: Any, strength: Array, rows: Array, t: Array, _: Any
+    ) -> Array:
+        ratio = self._multiplier(effect, self._by_state(effect.action.ratio, 1.0), rows, t)
+        factor = np.where(self._deaths(effect.action.cause), ratio, 1)
         return self._probabilities(self._hazards(rates) * factor)
 
     def _reduce(

@@ -170,8 +170,7 @@ class Regime:
         """What a term of group j is multiplied by."""
         factor: Any = 1.0
         for effect, ratio in self._ratios(j, term):
-            strength = 1.0 if _always(effect) else effect.strength(t)
-            factor = factor * (1 - strength + ratio * strength)
+            factor = factor * (ratio if _always(effect) else effect.multiplier(ratio, t))
         return factor
 
     def log_hazard(self, j: int, term: Term, t: Array) -> Array:
