@@ -18,6 +18,7 @@ from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, Controls, Ra
 from frailtyfit.projection.dynamics.moment_equations import Run
 from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
 from frailtyfit.projection.dynamics.totals import RunPlan, RunTotals
+from frailtyfit.projection.grids import default_times, round_gap
 from frailtyfit.projection.interventions import (
     Arm,
     HazardRatio,
@@ -79,7 +80,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
             f"give {age + 10:g}."
         )
     plan = RunPlan(
-        times=_default_times(systems, request.horizon) if request.times is None else request.times,
+        times=_round_times(systems, request.horizon) if request.times is None else request.times,
         horizon=request.horizon,
         outcomes=request.outcomes,
         exact_years=_choice(options, "person_years", "trapezoid", "exact"),
@@ -178,7 +179,7 @@ def _advanced(
     return later, special.softmax(logs, axis=0)
 
 
-def _default_times(systems: list[System], horizon: float) -> Array:
+def _round_times(systems: list[System], horizon: float) -> Array:
     """Round steps up to the horizon, or until hardly anyone is left at the central estimate."""
     start, step, end = systems[0].start, systems[0].step, horizon
     if math.isinf(horizon):
@@ -197,14 +198,8 @@ def _default_times(systems: list[System], horizon: float) -> Array:
             ends.append(np.interp(enough, falls, ages) if enough > 0 else start + 100 * (step or 1))
         end = max(ends)
     least = (end - start) / 100
-    if step is None:
-        decade = 10.0 ** math.floor(math.log10(least))
-        gap = next(k * decade for k in (1, 2, 5, 10) if k * decade >= least * (1 - TIME_TOLERANCE))
-    else:
-        gap = step * math.ceil(least / step)
-    return np.minimum(
-        start + gap * np.arange(math.ceil((end - start) / gap - TIME_TOLERANCE) + 1), horizon
-    )
+    gap = round_gap(least) if step is None else step * math.ceil(least / step)
+    return default_times(start, end - start, gap, horizon)
 
 
 def _report(result: Projection, scenario: str, ledgers: list[RunTotals], weights: Array) -> None:

@@ -11,6 +11,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.inference.draws import Draws, recentred
 from frailtyfit.projection.covariate_paths import already_set
+from frailtyfit.projection.grids import default_times, round_gap
 from frailtyfit.projection.interventions import Arm, Intervention, arms, as_intervention, with_sizes
 from frailtyfit.projection.multistate.annual import Steps, whole_steps
 from frailtyfit.projection.multistate.continuous import ForwardSolver
@@ -164,7 +165,7 @@ def _split_overstatement(plan: ArmPlan, total: Array) -> dict[str, Array]:
     return overstatement_parts(total, left, partial, varied, plan.rates.network.size > 1)
 
 
-def default_times(plan: ArmPlan, near: float = 0.005) -> Array:
+def round_times(plan: ArmPlan, near: float = 0.005) -> Array:
     """Round times up to the horizon, or else until the cohort is `near` where it ends up."""
     span = plan.horizon - plan.start
     if math.isinf(span):
@@ -174,14 +175,10 @@ def default_times(plan: ArmPlan, near: float = 0.005) -> Array:
         moving = np.abs(path - path[:, -1:]).sum(axis=-1).max(axis=0) > near
         settled = min(np.flatnonzero(moving).max(initial=-1) + 1, len(moving) - 1)
         span = np.concatenate(ages)[settled] - plan.start if moving.any() else 10.0
-    steps = 10.0 ** math.floor(math.log10(span / 110)) * np.array([1, 2, 5, 10, 20, 50])
-    step = steps[np.argmax(steps >= span / (110 if len(plan.rows) == 1 else 50))]
+    gap = round_gap(span / (110 if len(plan.rows) == 1 else 50))
     if plan.scheme or plan.rates.network.annual:
-        step = max(step, 1.0)
-    times = plan.start + np.round(
-        step * np.arange(math.ceil(span / step - 1e-9) + 1), 12 - int(math.log10(step))
-    )
-    return np.minimum(times, plan.horizon)
+        gap = max(gap, 1.0)
+    return default_times(plan.start, span, gap, plan.horizon)
 
 
 def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
@@ -213,7 +210,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     )
     plan = replace(plan, traditional=plan.rates.changes_deaths(), scheme=scheme == SCHEME)
     if request.times is None:
-        plan = replace(plan, times=default_times(plan))
+        plan = replace(plan, times=round_times(plan))
     result, observed = _projection(plan, carry_out(plan)), observed_ages(draws)
     result.cautions += unobserved(observed, plan.start, plan.end, draws.time_unit)
     result.notes += extrapolated(observed, plan.start, plan.end, draws.time_unit)

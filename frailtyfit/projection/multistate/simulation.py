@@ -17,7 +17,7 @@ from frailtyfit.populations.multistate.network import ROUNDING
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.projection.multistate.annual import whole_steps
-from frailtyfit.projection.multistate.forecast import default_times, plan_for, survivors
+from frailtyfit.projection.multistate.forecast import plan_for, round_times, survivors
 from frailtyfit.projection.multistate.people import people_of
 from frailtyfit.projection.multistate.totals import ArmPlan
 from frailtyfit.projection.request import people_wanted
@@ -114,7 +114,7 @@ def _visits(plan: ArmPlan, times: Any, horizon: float) -> Array:
     if times is not None:
         listed = np.unique([number("A time", t, plan.start) for t in as_tuple("times", times)])
         return np.unique([plan.start, *listed[listed <= horizon]])
-    times = default_times(replace(plan, horizon=horizon), near=1e-4)
+    times = round_times(replace(plan, horizon=horizon), near=1e-4)
     if 2 <= times[-1] - plan.start <= 200:
         return np.unique([*np.arange(plan.start, times[-1]), times[-1]])
     return times
