@@ -31,7 +31,7 @@ class Forecast:
 
     Attributes:
         curves: A row for each scenario and time, with `survival`, `hazard`, `survival_gain` and
-            the population's `hazard_ratio`, and for most models `remaining_life`.
+            the population's `hazard_ratio`, and `remaining_life` up to the horizon.
         notes: Assumptions that the results rest on.
         warnings: Everything that was warned of.
         seed: The seed of its draws.

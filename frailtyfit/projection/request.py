@@ -9,6 +9,7 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, unknown
 from frailtyfit.projection.covariate_paths import Stated
+from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.valuation import Outcome
 
 Table = dict[tuple[str, str], dict[str, Array]]
@@ -122,8 +123,8 @@ class Projection:
 
     start: float
     times: Array
-    curves: dict[str, dict[str, Array]]
-    totals: dict[str, dict[str, Array]]
+    curves: dict[str, dict[str, Array]] = field(default_factory=dict)
+    totals: dict[str, dict[str, Array]] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     own_baselines: dict[str, dict[str, Array]] = field(default_factory=dict)
@@ -131,3 +132,37 @@ class Projection:
     cautions: list[Warning] = field(default_factory=list)
     deferred: dict[str, Callable[[], Table]] = field(default_factory=dict)
     split: Callable[[Array], dict[str, Array]] | None = None
+
+    def add(
+        self,
+        scenario: str,
+        totals: Mapping[str, Array],
+        *,
+        survival: Array,
+        hazard: Array,
+        remaining_life: Array,
+        **others: Array,
+    ) -> None:
+        """Record a scenario, with the curves that every family must give."""
+        self.totals[scenario] = dict(totals)
+        curves = {"survival": survival, "hazard": hazard, "remaining_life": remaining_life}
+        self.curves[scenario] = curves | others
+
+    def add_table(
+        self, name: str, by: str, scenario: str, labels: Sequence[str], **columns: Array
+    ) -> None:
+        """Record a scenario's part of a table. Each column is rows x times x `labels`."""
+        for k, label in enumerate(labels):
+            self.labels[name] = by
+            own = {column: values[..., k] for column, values in columns.items()}
+            self.tables.setdefault(name, {})[scenario, label] = own
+
+
+def remaining_life(years: Array, survival: Array) -> Array:
+    """The mean time left to survivors at each time; NaN where there are too few to say.
+
+    `years` holds the time lived before the first time, between the times, and after the last.
+    """
+    ahead = np.cumsum(years[..., ::-1], axis=-1)[..., -2::-1]
+    with np.errstate(all="ignore"):
+        return np.where(np.log(survival) > NEGLIGIBLE + 20, ahead / survival, np.nan)

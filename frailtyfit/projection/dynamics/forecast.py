@@ -28,18 +28,12 @@ from frailtyfit.projection.interventions import (
 )
 from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.reach import extrapolated, unobserved
-from frailtyfit.projection.request import Projection, Request, overstatement_parts
+from frailtyfit.projection.request import Projection, Request, overstatement_parts, remaining_life
 
 STEP_OPTIONS = ("person_years", "death_payment")  # for the discrete form alone
 OPTIONS = (*START_OPTIONS, *STEP_OPTIONS)
 UNTREATED = (Arm(1.0, ()),)
 LAST_SHOWN = 1e-3  # the baseline survival at which curves end by default
-LABELS = {
-    "causes": "cause",
-    "risk_factors": "factor",
-    "covariances": "factors",
-    "life_table": "cause",
-}
 
 
 def run_of(
@@ -92,9 +86,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
         "baseline": [UNTREATED],
         "standardized": [(arm,) for arm in groups],
     }
-    result = Projection(
-        age, plan.times, {}, {}, labels=dict(LABELS), notes=start.notes, cautions=start.cautions
-    )
+    result = Projection(age, plan.times, notes=start.notes, cautions=start.cautions)
     if any(isinstance(effect.action, HazardRatio) for arm in groups for effect in arm.effects):
         scenarios["traditional"] = _pooled(groups)
         result.notes.append(
@@ -227,40 +219,30 @@ def _report(result: Projection, scenario: str, ledgers: list[RunTotals], weights
     deaths, years = (
         total([getattr(x, name) for x in ledgers], weights) for name in ("deaths", "years")
     )
-    result.curves[scenario] = {"survival": survival, "hazard": hazard.sum(axis=-1)}
-    result.totals[scenario] = {"life_years": years.sum(axis=1)} | {
+    totals = {"life_years": years.sum(axis=1)} | {
         name: total([ledger.values[name] for ledger in ledgers], weights)
         for name in ledgers[0].values
     }
-    ahead = np.cumsum(years[:, ::-1], axis=1)[:, -2::-1]
-    known = (log_survival > NEGLIGIBLE + 20) & (plan.times <= plan.horizon + TIME_TOLERANCE)
+    remaining = remaining_life(years, survival)
+    result.add(
+        scenario, totals, survival=survival, hazard=hazard.sum(axis=-1), remaining_life=remaining
+    )
     dying = np.column_stack([deaths[:, 1:-1].sum(axis=-1), np.full(len(deaths), np.nan)])
-    cumulative = np.cumsum(deaths, axis=1)[:, :-1]
     life_table = {
         "survival": survival,
         "deaths": dying,
         "q": dying / survival,
-        "life_expectancy": np.where(known, ahead / survival, np.nan),
+        "life_expectancy": np.where(plan.times <= plan.horizon + TIME_TOLERANCE, remaining, np.nan),
     }
-    result.curves[scenario]["remaining_life"] = life_table["life_expectancy"]
-    factors = list(enumerate(system.factors))
-    tables = {
-        "life_table": {"all": life_table},
-        "causes": {
-            cause: {"hazard": hazard[..., k], "deaths": cumulative[..., k]}
-            for k, cause in enumerate(system.causes)
-        },
-        "risk_factors": {
-            x: {"mean": mean[..., i], "sd": np.sqrt(np.maximum(covariance[..., i, i], 0))}
-            for i, x in factors
-        },
-        "covariances": {
-            f"{x}, {y}": {"covariance": covariance[..., i, j]}
-            for (i, x), (j, y) in itertools.combinations_with_replacement(factors, 2)
-        },
-    }
-    for name, table in tables.items():
-        result.tables.setdefault(name, {}).update({(scenario, key): x for key, x in table.items()})
+    columns = {name: values[..., None] for name, values in life_table.items()}
+    result.add_table("life_table", "cause", scenario, ["all"], **columns)
+    dead = np.cumsum(deaths, axis=1)[:, :-1]
+    result.add_table("causes", "cause", scenario, system.causes, hazard=hazard, deaths=dead)
+    sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+    result.add_table("risk_factors", "factor", scenario, system.factors, mean=mean, sd=sd)
+    pairs = [f"{x}, {y}" for x, y in itertools.combinations_with_replacement(system.factors, 2)]
+    upper = covariance[..., *np.triu_indices(len(system.factors))]
+    result.add_table("covariances", "factors", scenario, pairs, covariance=upper)
     lost = np.any([ledger.lost for ledger in ledgers], axis=0)
     if lost.any():
         where = f" in {lost.sum():,} of {len(lost):,} draws" if len(lost) > 1 else ""

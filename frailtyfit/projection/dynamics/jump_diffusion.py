@@ -29,12 +29,17 @@ from frailtyfit.projection.interventions import (
     as_intervention,
     effect_sizes,
 )
-from frailtyfit.projection.request import Projection, Request, overstatement_parts, people_wanted
+from frailtyfit.projection.request import (
+    Projection,
+    Request,
+    overstatement_parts,
+    people_wanted,
+    remaining_life,
+)
 from frailtyfit.projection.valuation import Flow, Outcome
 
 METHODS = {"paths": ("paths",), "grid": ("bounds", "cells")}  # each with its own options
 OPTIONS = ("method", "steps", *METHODS["paths"], *METHODS["grid"])
-LABELS = {"causes": "cause", "risk_mix": "state", "risk_factors": "factor"}
 
 
 def arm_ratios(
@@ -123,7 +128,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
 
     notes: list[str] = []
     baseline = trace(ratios[0])
-    result = Projection(start, times, {}, {}, labels=dict(LABELS), notes=notes)
+    result = Projection(start, times, notes=notes)
     report = _Report(model, request, ages[first:], result)
     report.add("baseline", [(1.0, baseline, ratios[0])])
     treated = list(zip((arm.share for arm in groups[1:]), ratios[1:], strict=True))
@@ -264,17 +269,17 @@ class _Report:
             mean, hazard, shares = sums["first"] / alive, dying / alive, sums["states"] / alive
             spread = np.sqrt(np.maximum(sums["second"] / alive - mean**2, 0))
         dead = np.vstack([np.zeros(len(causes)), np.cumsum(deaths, axis=0)])
-        result.totals[scenario] = totals
-        result.curves[scenario] = {
-            "survival": alive[shown].T,
-            "hazard": hazard[shown].sum(axis=1)[None],
-        }
-        tables = {
-            "causes": (causes, {"hazard": hazard, "deaths": dead}),
-            "risk_mix": (states, {"share": shares}),
-            "risk_factors": (model.factors, {"mean": mean, "sd": spread}),
-        }
-        for name, (labels, columns) in tables.items():
-            for k, text in enumerate(labels):
-                table = result.tables.setdefault(name, {})
-                table[scenario, text] = {column: x[shown, k][None] for column, x in columns.items()}
+        years = np.pad(self._trapezoids(alive)[:, 0] * within, 1)
+        result.add(
+            scenario,
+            totals,
+            survival=alive[shown].T,
+            hazard=hazard[shown].sum(axis=1)[None],
+            remaining_life=remaining_life(years, alive[:, 0])[None, shown],
+        )
+        hazard, dead, shares, mean, sd = (
+            x[None, shown] for x in (hazard, dead, shares, mean, spread)
+        )
+        result.add_table("causes", "cause", scenario, causes, hazard=hazard, deaths=dead)
+        result.add_table("risk_mix", "state", scenario, states, share=shares)
+        result.add_table("risk_factors", "factor", scenario, model.factors, mean=mean, sd=sd)

@@ -173,8 +173,9 @@ class ForwardSolver:
         errors = [np.abs(top @ dying)]
         if self.age >= self.plan.horizon:
             return errors
-        life = ledger.occupancy[:, self.active].sum(axis=-1) + survival[..., 1:] @ weights
-        errors.append(np.abs(survival @ top) / life)
+        lived = survival[..., 1:] @ weights
+        life = ledger.occupancy[:, self.active].sum(axis=-1) + lived
+        errors.append(np.abs(survival @ top) / (ledger.lived_lately(self.active, self.age) + lived))
         for i, (density, largest) in enumerate(ledger.worth(ages, present, dying)):
             floor = 1e-5 * largest * (1 if self.plan.outcomes[i].on_death else life) + 1e-300
             total = np.abs(ledger.values[:, self.active, i]) + np.abs(density[..., 1:]) @ weights

@@ -24,6 +24,7 @@ from frailtyfit.projection.request import (
     Request,
     clipped_reduction,
     overstatement_parts,
+    remaining_life,
 )
 from frailtyfit.projection.valuation import Outcome
 
@@ -134,6 +135,9 @@ def carry_out(plan: ArmPlan, work: int = WORK) -> StateTotals:
         for name, rows in others.curves.items():
             moved = recentred(ledger.curves[name], rows, 1)
             ledger.curves[name] = moved if name.startswith("hazard") else np.minimum(moved, 1)
+        ledger.years = recentred(ledger.years, others.years, 1)
+        if ledger.ratios_at_zero is not None and others.ratios_at_zero is not None:
+            ledger.ratios_at_zero = recentred(ledger.ratios_at_zero, others.ratios_at_zero, 1)
         ledger.occupancy = recentred(ledger.occupancy, others.occupancy, 1)
         ledger.values = recentred(ledger.values, others.values, 1, signed=True)
     return ledger
@@ -225,25 +229,26 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
 
 def _projection(plan: ArmPlan, ledger: StateTotals) -> Projection:
     network, curves = plan.rates.network, ledger.curves
-    result = Projection(plan.start, plan.times, {}, {}, {"risk_mix": {}, "causes": {}})
-    result.labels = {"risk_mix": "state", "causes": "cause"}
+    result, outcomes = Projection(plan.start, plan.times), [x.name for x in plan.outcomes]
+    with np.errstate(all="ignore"):
+        ratios = curves["hazard"] / curves["hazard"][0]
+    if ledger.ratios_at_zero is not None:
+        ratios[..., 0] = ledger.ratios_at_zero
     for s, name in enumerate(plan.names):
-        result.curves[name] = {column: curves[column][s] for column in ("survival", "hazard")}
-        result.totals[name] = {"life_years": ledger.occupancy[s].sum(axis=-1)}
-        for i, outcome in enumerate(plan.outcomes):
-            result.totals[name][outcome.name] = ledger.values[s, :, i]
-        for k, state in enumerate(network.states):
-            share, alive = curves["mix"][s, ..., k], curves["survival"][s]
-            occupancy = np.where(alive > 0, share * alive, 0.0)
-            result.tables["risk_mix"][name, state] = {"share": share, "occupancy": occupancy}
-        for c, cause in enumerate(network.causes):
-            columns = {
-                "hazard": curves["hazards"][s, ..., c],
-                "deaths": curves["deaths"][s, ..., c],
-            }
-            result.tables["causes"][name, cause] = columns
-    if not network.causes:
-        del result.tables["causes"], result.labels["causes"]
+        values = dict(zip(outcomes, ledger.values[s].T, strict=True))
+        survival, mix = curves["survival"][s], curves["mix"][s]
+        result.add(
+            name,
+            {"life_years": ledger.occupancy[s].sum(axis=-1), **values},
+            survival=survival,
+            hazard=curves["hazard"][s],
+            hazard_ratio=ratios[s],
+            remaining_life=remaining_life(ledger.years[s], survival),
+        )
+        occupancy = np.where(survival[..., None] > 0, mix * survival[..., None], 0.0)
+        result.add_table("risk_mix", "state", name, network.states, share=mix, occupancy=occupancy)
+        hazards, deaths = curves["hazards"][s], curves["deaths"][s]
+        result.add_table("causes", "cause", name, network.causes, hazard=hazards, deaths=deaths)
     result.cautions += plan.people.cautions
     result.notes += [*plan.people.notes, *_notes(plan)]
     return result

@@ -9,6 +9,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.projection.interventions import Arm
+from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.multistate.people import CovariateGroups
 from frailtyfit.projection.multistate.rates import Rates
 from frailtyfit.projection.valuation import Flow, Outcome
@@ -110,6 +111,7 @@ class StateTotals:
         curves: ``survival`` and ``hazard`` by time; ``mix`` by time and state; ``hazards`` and
             cumulative ``deaths`` by time and cause.
         occupancy: Time lived in each state, up to the horizon.
+        years: The same in all states, before the first time, between times and after the last.
         values: Each outcome's present value.
         ratios_at_zero: The limits of the hazard ratios, if time 0 is reported in continuous time.
         trace: For the first draw, ages passed and the share of the cohort then in each state.
@@ -125,6 +127,7 @@ class StateTotals:
             for name, shape in (shapes | {"deaths": (causes,)}).items()
         }
         self.occupancy, self.dead = np.zeros((*front, states)), np.zeros((*front, causes))
+        self.years = np.zeros((*front, times + 1))
         self.values = np.zeros((*front, len(plan.outcomes)))
         self.ratios_at_zero: Array | None = None
         self.trace: list[tuple[Array, Array]] = []
@@ -139,9 +142,17 @@ class StateTotals:
         """Add time `lived` before the horizon. Costs are taken from `paid`, if it differs."""
         front = (len(self.values), len(active))
         self.occupancy[:, active] += lived.person_time.sum(axis=2).reshape(*front, -1)
+        places = np.searchsorted(self.plan.times, lived.times)
+        alive = lived.person_time.sum(axis=1).reshape(*front, -1)
+        np.add.at(self.years, (slice(None), active[:, None], places), alive)
         for i, outcome in enumerate(self.plan.outcomes):
             flow = paid if paid is not None and outcome.is_cost else lived
             self.values[:, active, i] += outcome._value(flow).reshape(front)
+
+    def lived_lately(self, active: Array, age: float) -> Array:
+        """The time lived since the last report up to `age`, beside which errors must be small."""
+        floor = math.exp(NEGLIGIBLE) * self.occupancy[:, active].sum(axis=-1)
+        return self.years[:, active, np.searchsorted(self.plan.times, age, side="right")] + floor
 
     def worth(self, ages: Array, present: Array, dying: Array) -> list[tuple[Array, float]]:
         """Each outcome's value per unit of time at `ages`, and its largest weight there."""
@@ -164,7 +175,7 @@ class StateTotals:
         small, elapsed = 1e-13 if self.plan.precise else 1e-5, age - self.plan.start
         values = self.worth(np.array([age]), present[:, :, None], dying[:, :, None])
         densities = np.stack([present.sum(axis=-1), *(x[..., 0] for x, _ in values)], axis=-1)
-        life = self.occupancy[:, active].sum(axis=-1, keepdims=True)
+        life = self.lived_lately(active, age)[..., None]
         totals = np.concatenate([life, self.values[:, active]], axis=-1)
         return np.abs(densities) * elapsed <= small * np.abs(totals)
 
@@ -172,7 +183,7 @@ class StateTotals:
         """Book those alive at `FAR`, whose survival then falls as a power of time, if at all."""
         power, age = hazards.sum(axis=-1) * FAR, np.array([self.plan.start + FAR])
         years = np.where(power > 1 + 1e-9, survival * FAR / (power - 1), math.inf)
-        years = np.where(survival * FAR > 1e-13 * self.occupancy[:, active].sum(axis=-1), years, 0)
+        years = np.where(survival * FAR > 1e-13 * self.lived_lately(active, age[0]), years, 0)
         lived = np.where(mix > 1e-12, years[..., None] * mix, 0)
         died = np.where(power[..., None] > 1e-6, (survival * FAR / power)[..., None] * hazards, 0)
         self.book(active, self.flow(age, lived[:, :, None], age, died[:, :, None], age))

@@ -89,32 +89,29 @@ def assemble(
         values = {outcome.name: results[name, f"outcome {outcome.name}"] for outcome in outcomes}
         return {"life_years": results[name, "life_years"], **values}
 
-    def curves(name: str) -> dict[str, Array]:
-        return {
-            "survival": np.exp(results[name, "log_survival"]),
-            "hazard": results[name, "flows"].sum(axis=(1, 2)),
-            "hazard_ratio": hazards[name]
-            / hazards["simple baseline" if name == "simple" else "baseline"],
-            "remaining_life": results[name, "remaining_life"],
-        }
-
     simple = {"survival": np.exp(results["simple baseline", "log_survival"])}
     projection = Projection(
         centre.start,
         times,
-        {name: curves(name) for name in SCENARIOS},
-        {name: totals(name) for name in SCENARIOS},
         deferred={"risk_mix": functools.partial(_risk_mix, centre, everyone, times)},
-        labels={"risk_mix": "group", "causes": "cause"},
+        labels={"risk_mix": "group"},
         own_baselines={"simple": simple | totals("simple baseline")},
     )
-    if len(centre.structure.labels) > 1:
-        projection.tables["causes"] = {
-            (name, label): {
-                "hazard": results[name, "flows"][:, :, c].sum(axis=1),
-                "deaths": results[name, "deaths"][:, c].clip(max=1),
-            }
-            for name in SCENARIOS[:3]
-            for c, label in enumerate(centre.structure.labels)
-        }
+    causes = centre.structure.labels
+    for name in SCENARIOS:
+        flows, untreated = (
+            results[name, "flows"],
+            "simple baseline" if name == "simple" else "baseline",
+        )
+        projection.add(
+            name,
+            totals(name),
+            survival=np.exp(results[name, "log_survival"]),
+            hazard=flows.sum(axis=(1, 2)),
+            hazard_ratio=hazards[name] / hazards[untreated],
+            remaining_life=results[name, "remaining_life"],
+        )
+        if len(causes) > 1 and name != "simple":
+            hazard, deaths = flows.sum(axis=1).mT, results[name, "deaths"].clip(max=1).mT
+            projection.add_table("causes", "cause", name, causes, hazard=hazard, deaths=deaths)
     return projection
