@@ -108,6 +108,11 @@ class Namespace:
 
     def choose(self, index: Array, options: Sequence[Value]) -> Value:
         """In each row, the option that `index` names."""
+        if type(self) is Namespace:  # plain numbers can be picked out, in time linear in the rows
+            table = np.stack(np.broadcast_arrays(*options), axis=-1)
+            size = max(table.ndim - 1, index.ndim)
+            table, picks = (x[(None,) * (size + 1 - x.ndim)] for x in (table, index[..., None]))
+            return np.take_along_axis(table, picks, axis=-1)[..., 0]
         return self.collapse(self.add([x * (index == i) for i, x in enumerate(options)]))
 
     def collapse(self, x: Value) -> Value:

@@ -16,6 +16,7 @@ import pyarrow.csv
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.decoding import decode
 from frailtyfit.data.grids import SAMPLE, find_header, from_columns, from_rows, is_number
+from frailtyfit.data.spelling import warn_of_failed_lookups
 
 SEPARATORS = ("\t", ";", "|", ",")  # commas last, as they also occur inside numbers and names
 _NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
@@ -34,6 +35,7 @@ def read_delimited(
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):  # Excel's hint
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     separator = choose_separator(text, separator)
+    warn_of_failed_lookups(text.splitlines() if "#N/A" in text else ())
     # Whoever separates columns with commas writes decimal points, unless the file shows otherwise.
     usual = "." if separator == "," else None
     if len(text) > LARGE and separator not in " \n" and text.count('"') % 2 == 0:

@@ -51,9 +51,13 @@ def continued_rows(group: Array, opening: Array, closing: Array, event: Array) -
     """Like `previous_rows`. Follow-up goes on after an event only if the data plainly show it."""
     previous = previous_rows(group, opening, closing, np.ones(len(group), dtype=bool))
     joined, late = np.count_nonzero(previous >= 0), np.count_nonzero(opening > opening.min())
-    if joined and joined < NEARLY_ALL * late:
-        return previous_rows(group, opening, closing, ~event)
-    return previous
+    if not joined or joined >= NEARLY_ALL * late:
+        return previous
+    # Whole-number ages meet end to start by chance, which says nothing of who is who.
+    rounded = len(np.unique(opening)) < late / 4
+    if rounded and not look_like_episodes(group, opening, closing):
+        return np.full(len(group), -1)
+    return previous_rows(group, opening, closing, ~event)
 
 
 def chained_people(previous: Array) -> Array:

@@ -3,7 +3,7 @@
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ UNCALCULATED = "#UNCALCULATED!"
 SHEET_ERRORS = frozenset(
     {"#VALUE!", "#REF!", "#DIV/0!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"}
     | {"#GETTING_DATA", "#FIELD!", "#BLOCKED!", "#CONNECT!", "#BUSY!", "#UNKNOWN!", UNCALCULATED}
+    # As Excel writes the commonest in other European languages.
+    | {"#WERT!", "#BEZUG!", "#ZAHL!", "#VALEUR!", "#NOMBRE!", "#NOM?", "#VALORE!", "#RIF!"}
+    | {"#¡VALOR!", "#¡REF!", "#¡DIV/0!", "#¡NUM!", "#VALOR!", "#WAARDE!", "#VERW!", "#DEEL/0!"}
+    | {"#VÆRDI!", "#VERDI!", "#VÄRDEFEL!", "#ARVO!", "#NV", "#N/B", "#N/D", "#NOME?", "#NAAM?"}
 )
 FEW_LEVELS = 10  # with fewer, 1.1 beside 1.10 is likelier a slip than a pair of identifiers
 
@@ -134,3 +138,13 @@ def natural_order(text: str) -> tuple[Any, ...]:
         return (0, value, text)
     parts = re.split(r"([0-9]{1,30})", text.casefold())
     return (1, [int(part) if i % 2 else part for i, part in enumerate(parts)], text)
+
+
+def warn_of_failed_lookups(rows: Iterable[Container[str]]) -> None:
+    """A spreadsheet's #N/A is sometimes typed for a missing value, and sometimes a failure."""
+    if lines := [line for line, row in enumerate(rows, 1) if "#N/A" in row]:
+        message = (
+            f"The error #N/A is read as a missing value, in {len(lines):,} of the sheet's rows "
+            f"from row {lines[0]}. If a lookup failed there, correct it."
+        )
+        warn(DataWarning(message))

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from frailtyfit.core.errors import DataWarning, InputError, listing, unknown, warn
+from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.data.grids import from_rows
-from frailtyfit.data.spelling import SHEET_ERRORS, UNCALCULATED, key, label
+from frailtyfit.data.spelling import SHEET_ERRORS, UNCALCULATED, key, label, warn_of_failed_lookups
 
 Grid = list[list[Any]]
 
@@ -29,13 +29,7 @@ def read_workbook(
         raise InputError(f"It has tables on the sheets {listing(tables)}. Choose one with sheet=.")
     height, width = shapes[tables[0]]
     rows = [row[:width] + [""] * (width - len(row)) for row in grids[tables[0]][:height]]
-    if lookups := [line for line, row in enumerate(rows, 1) if "#N/A" in row]:
-        warn(
-            DataWarning(
-                f"The error #N/A is read as a missing value, in {len(lookups):,} of the sheet's "
-                f"rows from row {lookups[0]}. If a lookup failed there, correct it."
-            )
-        )
+    warn_of_failed_lookups(rows)
     return from_rows(rows, header, decimal)
 
 

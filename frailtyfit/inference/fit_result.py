@@ -11,7 +11,14 @@ from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.display import Readable
-from frailtyfit.core.errors import ConvergenceWarning, IdentifiabilityWarning, InputError, unknown
+from frailtyfit.core.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    InputError,
+    unknown,
+    warn,
+)
 from frailtyfit.core.progress import counting_steps
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
@@ -144,6 +151,12 @@ class Fit(Estimate):
                 "Profile intervals need a converged fit without sampling weights. Use "
                 "method='wald', or bootstrap()."
             )
+        if method == "profile" and likelihood.clustered:
+            message = (
+                "Profile intervals treat the rows of a cluster as independent, unlike the "
+                "cluster-robust errors beside them. Use method='wald', or bootstrap()."
+            )
+            warn(DataWarning(message))
         rows = []
         for name in self.params.index:
             if name in self._vanished and self.converged:

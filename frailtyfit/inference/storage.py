@@ -9,7 +9,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,18 +24,47 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.core.files import expanded
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.core.prior import Prior
+from frailtyfit.data.design import build_design
 from frailtyfit.data.dtypes import is_single
+from frailtyfit.data.people import look_like_episodes
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.saving import FORMAT, VERSION
 from frailtyfit.inference.search import Optimum
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.binding import bind
+from frailtyfit.likelihoods.survival.checks import refuse_outcome_as_covariate
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.populations.structure import age_scale
 
 DATA_TYPES = ("Cohort", "Panel", "Transitions")
 MAX_UNPACKED = 16 * 2**30
 MAX_MANIFEST = 64 * 2**20
+
+
+def _add_warning(manifest: dict[str, Any], message: str) -> None:
+    manifest["warnings"].append(["DataWarning", message])
+    errors.warn(errors.DataWarning(message))
+
+
+def _misreadings(saved: Likelihood) -> Iterator[str]:
+    """Ways in which a fit of format 1 took its cohort or formula to mean what they do not."""
+    if not isinstance(saved, CohortLikelihood):
+        return
+    cohort = saved.data
+    if saved.structure.latent and cohort.cluster is not None and cohort.entry is not None:
+        episodes = look_like_episodes(cohort.cluster, cohort.entry, cohort.lower)
+        if episodes and cohort.start is None:
+            yield "Consecutive episodes seem to have been given as entry=, in place of start=."
+    try:
+        refuse_outcome_as_covariate(cohort, saved.structure, saved.columns)
+        for key, formula in saved.model._formulas().items():
+            then = saved.designs[key].apply(cohort.table)
+            now = build_design(formula, cohort.table, check=False).columns
+            if then.shape != now.shape or not np.allclose(then, now, rtol=1e-5):
+                yield f"The formula {formula!r} was misread when this was fitted."
+    except InputError as error:
+        yield f"This model would now be refused. {error}"
 
 
 def _from_format_1(manifest: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -50,8 +79,7 @@ def _from_format_1(manifest: dict[str, Any], arrays: dict[str, Any]) -> None:
             f"This was fitted with time in {settings['time_unit']}, but its background life table "
             "was not converted from years, so its estimates are wrong. Fit the model again."
         )
-        manifest["warnings"].append(["DataWarning", message])
-        errors.warn(errors.DataWarning(message))
+        _add_warning(manifest, message)
         settings["time_unit"] = None
 
 
@@ -114,6 +142,9 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         data_type = getattr(frailtyfit, DATA_TYPES[DATA_TYPES.index(manifest["data"]["type"])])
         data = data_type._restore(table, manifest["data"]["settings"])
         likelihood = bind(rebuild(manifest["model"]), data, manifest["coordinates"])
+        if manifest["version"] == 1:
+            for message in _misreadings(likelihood):
+                _add_warning(manifest, f"{message} Do not rely on this fit: make it again.")
         result = _result(likelihood, manifest, arrays)
         stored = pd.Series(manifest["params"], dtype=float)
         same = list(stored.index) == list(result.params.index)

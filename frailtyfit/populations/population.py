@@ -15,14 +15,6 @@ from frailtyfit.populations.structure import Group, Structure, Term, tagged
 CENTRED, ORIGIN = "(centred) ", "(origin) "
 
 
-def floored(p: dict[str, Value]) -> dict[str, Value]:
-    """A law's values with no exact 0 for it to divide by. At 1e-20 results equal their limits."""
-    for name in p.keys() & {"variance", "tau"}:
-        if isinstance(p[name], float | np.ndarray):
-            p = p | {name: np.maximum(p[name], 1e-20)}
-    return p
-
-
 def linear_predictors(
     structure: Structure, values: Mapping[str, Array], designs: Mapping[str, Array]
 ) -> dict[str | int, Array]:
@@ -117,7 +109,7 @@ class Population:
         return fixed | {name: self._free_value(x) for name, x in names.items()}
 
     def law_values(self, group: Group) -> dict[str, Value]:
-        return floored(self._lookup(group.law, group.tags))
+        return group.law._floored(self._lookup(group.law, group.tags))
 
     def term_values(self, term: Term) -> dict[str, Value]:
         if id(term) not in self._known:

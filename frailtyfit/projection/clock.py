@@ -48,14 +48,18 @@ def on_clock(outcomes: Sequence[Outcome], draws: Draws, start: float | None) -> 
         if _looks_yearly(outcome, unit):
             cautions.append(_yearly_discount(outcome, unit))
         if outcome._varies() and not plain:
-            if by_age := _follows_age(outcome, unit, ageless):
+            if by_age := _follows_age(outcome, draws, ageless):
                 outcome = outcome._read(age_unit=per_year(unit), attained=has_ages)
             reading = _reading(outcome, draws, by_age, ageless)
-            if outcome.by is None and not has_ages and _in_doubt(outcome, draws, by_age):
+            if outcome.by is None and _in_doubt(outcome, draws, by_age, has_ages):
                 cautions.append(ForecastWarning(reading))
             else:
                 notes.append(reading)
         read.append(outcome)
+    if draws.on_life_table and getattr(_data(draws), "time_unit", "unfitted") is None:
+        notes.append(
+            "The clock is taken to be in years, as the life table is. If not, state time_unit=."
+        )
     return Clocked(tuple(read), notes, cautions)
 
 
@@ -102,37 +106,62 @@ def crushing_discounts(
             )
 
 
-def _follows_age(outcome: Outcome, unit: str | None, ageless: bool) -> bool:
+def _follows_age(outcome: Outcome, draws: Draws, ageless: bool) -> bool:
     """Whether an outcome's numbers are ages in years, and not times on the clock."""
     if outcome.by is not None:
         return outcome.by == "age"
-    return not ageless and (unit == "years" or max(outcome._marks(), default=0) <= OLDEST)
+    if ageless or not outcome._marks():
+        return not ageless
+    last, unit = max(outcome._marks()), draws.time_unit
+    # Ages that all the people had long passed would mean nothing.
+    passed = last < _youngest(draws) / per_year(unit) / 2
+    return not passed and (unit == "years" or last <= OLDEST)
 
 
-def _times_seen(draws: Draws) -> Array:
-    """When each row of the fitted data ends; 0 for a fixed model."""
-    data = getattr(draws.likelihood, "data", None)
+def _data(draws: Draws) -> object:
+    return getattr(draws.likelihood, "data", None)
+
+
+def _times_seen(draws: Draws) -> tuple[Array, Array]:
+    """When each row of the fitted data opens and ends; 0 for a fixed model."""
+    data = _data(draws)
     if isinstance(data, Cohort):
-        return data.lower
+        opens = data.lower if data.kind == "exposures" else data._opening
+        opens = np.zeros(len(data)) if opens is None else opens[data._entrants()[0]]
+        return opens, data.lower
     if isinstance(data, Transitions):
-        return data._spells.stop
-    return data._exit if isinstance(data, Panel) else np.zeros(1)
+        return data._spells.start, data._spells.stop
+    return (data._age, data._exit) if isinstance(data, Panel) else (np.zeros(1), np.zeros(1))
+
+
+def _youngest(draws: Draws) -> float:
+    """The least age at which anyone in the fitted data was seen, on the clock."""
+    ages = getattr(draws.likelihood, "age", None)
+    return float(_times_seen(draws)[0].min() + (ages.min() if isinstance(ages, np.ndarray) else 0))
 
 
 def _clock_is_age(draws: Draws, start: float | None) -> bool:
-    typical = max(start or 0.0, float(np.median(_times_seen(draws))))
+    """Long follow-up does not make a clock age. Adults who enter late on it do."""
+    opens, ends = _times_seen(draws)
+    banded = getattr(_data(draws), "kind", None) == "exposures"
+    typical = max(start or 0.0, float(np.median(ends if banded else opens)))
     return draws.on_life_table or typical >= ADULT * per_year(draws.time_unit)
 
 
-def _in_doubt(outcome: Outcome, draws: Draws, by_age: bool) -> bool:
-    """Whether the reading, in a model with no ages beside its clock, may well be the wrong one."""
-    if by_age:  # a function shows nothing of the unit that it expects
-        return any(map(callable, outcome._parts()))
-    last = max((age for age in outcome._marks() if age != outcome.until), default=0)
-    return (
-        draws.likelihood is not None
-        and max(MIDDLE_AGE, 2 * _times_seen(draws).max()) <= last <= OLDEST
-    )
+def _in_doubt(outcome: Outcome, draws: Draws, by_age: bool, has_ages: bool) -> bool:
+    """Whether the reading may well be the wrong one."""
+    steps = [age for age in outcome._marks() if age != outcome.until]
+    if by_age and per_year(draws.time_unit) == 1:
+        return False
+    if by_age:  # a lone number could as well be a time, and a function shows nothing of its unit
+        function = any(map(callable, outcome._parts()))
+        return (function and not has_ages) or (has_ages and not function and len(steps) < 2)
+    if has_ages or draws.likelihood is None:
+        return False
+    # Steps up to old age, on a clock that they overrun or that would crowd them into its start.
+    reach, last = _times_seen(draws)[1].max(), max(steps, default=0)
+    lifelong = reach > MIDDLE_AGE * per_year(draws.time_unit) > MIDDLE_AGE
+    return MIDDLE_AGE <= last <= OLDEST and (last >= 2 * reach or lifelong)
 
 
 def _reading(outcome: Outcome, draws: Draws, by_age: bool, ageless: bool) -> str:

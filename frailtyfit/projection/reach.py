@@ -12,34 +12,51 @@ from frailtyfit.core.errors import ForecastWarning, listing
 # A stretch with nobody in it is passed over if it is short beside both of these.
 OF_RANGE, OF_TYPICAL = 0.02, 0.05  # all the ages observed; the wait for a typical event
 
+ENOUGH, OF_MOST = 10, 0.01  # so many at risk are enough, or this share of the most there ever are
+
 
 @dataclass(frozen=True)
 class ObservedAges:
     """The ages at which anybody was under observation.
 
     Attributes:
-        gaps: The ends of each stretch with nobody, in order. The first runs from 0 to first entry.
+        gaps: The ends of each stretch with next to nobody, in order. The first begins at 0.
         last: The end of follow-up.
         slack: The longest stretch that does not matter.
+        few: The most people who were at risk in any of the gaps.
     """
 
     gaps: Array
     last: float
     slack: float
+    few: float = 0.0
 
     @classmethod
-    def of(cls, begin: Array, end: Array, event: Array) -> Self:
-        """From each row's time under observation, and whether that ended in an event."""
+    def of(cls, begin: Array, end: Array, event: Array, counts: Array | None = None) -> Self:
+        """From each row's time under observation, and whether that ended in an event.
+
+        Given the `counts` of people in the rows, a stray early entrant does not fill a gap.
+        """
         if not begin.any():
             return cls(np.zeros((1, 2)), float(end.max()), 0.0)
-        order = np.argsort(begin)
-        opens, reached = begin[order], np.maximum.accumulate(end[order])
-        edges = np.column_stack([np.append(0.0, reached[:-1]), opens])
-        empty = edges[:, 1] > edges[:, 0]
-        empty[0] = True
-        typical = float(np.median(end[event] if event.any() else end))
-        slack = min(OF_RANGE * (reached[-1] - opens[0]), OF_TYPICAL * (typical - opens[0]))
-        return cls(edges[empty], float(reached[-1]), slack)
+        people = np.ones(len(begin)) if counts is None else counts
+        times, place = np.unique(np.concatenate([[0.0], begin, end]), return_inverse=True)
+        at_risk = np.cumsum(np.bincount(place[1:], np.append(people, -people))).round(6)
+        least = 1e-9 if counts is None else min(ENOUGH, OF_MOST * at_risk.max())
+        covered = np.flatnonzero(at_risk >= least)
+        if not len(covered):
+            return cls(np.zeros((1, 2)), float(end.max()), 0.0)
+        resumes = covered[np.append(True, np.diff(covered) > 1)]
+        lapses = covered[:-1][np.diff(covered) > 1] + 1
+        gaps = np.column_stack([np.append(0.0, times[lapses]), times[resumes]])
+        typical, first = float(np.median(end[event] if event.any() else end)), gaps[0, 1]
+        slack = min(OF_RANGE * (end.max() - first), OF_TYPICAL * abs(typical - first))
+        # Entry always begins with one person, so a thin stretch counts only if it is long.
+        thin = np.flatnonzero(at_risk[: covered[-1]] < least)
+        lasting = np.diff(times)[thin] @ (at_risk[thin] > 0) > slack
+        if counts is not None and not lasting:
+            return cls.of(begin, end, event)
+        return cls(gaps, float(end.max()), slack, float(at_risk[thin].max(initial=0)))
 
     def missed(self, start: float, end: float) -> tuple[float, float] | None:
         """The gap that takes up most of the time from `start` to `end`, if it matters."""
@@ -68,12 +85,14 @@ def unobserved(
         return []
     worst = max(found, key=lambda name: found[name][1])
     low, high = found.pop(worst)
-    who = f"Nobody in stratum {worst!r}" if worst else "Nobody"
+    few = strata[worst].few
+    who = ("Almost nobody" if few else "Nobody") + (f" in stratum {worst!r}" if worst else "")
+    say = f"little (at most {few:g} at risk)" if few else "nothing"
     when = f"between {_age(low, None)} and" if low else "before"
     others = f" There are such ages in {listing(found, 5)} too." if found else ""
     stop = f", or stop at {_age(low, None)}" if low > starts[worst] else ""
     message = (
-        f"{who} was observed {when} {_age(high, unit)}, so the data say nothing of that time, on "
+        f"{who} was observed {when} {_age(high, unit)}, so the data say {say} of that time, on "
         f"which this result rests.{others} Start later with from_age={_age(high, None)}{stop}."
     )
     return [ForecastWarning(message)]
@@ -87,7 +106,8 @@ def extrapolated(
         return []
     notes, first = [], min(strata.values(), key=lambda x: x.gaps[0, 1])
     if first.gaps[0, 1] - start > first.slack:
-        notes.append(f"Nobody was observed before {_age(first.gaps[0, 1], unit)}.")
+        who = "Almost nobody" if first.few else "Nobody"
+        notes.append(f"{who} was observed before {_age(first.gaps[0, 1], unit)}.")
     name = min(strata, key=lambda name: strata[name].last)
     if end > strata[name].last * (1 + OF_RANGE):
         whose = f" of stratum {name!r}" if name else ""

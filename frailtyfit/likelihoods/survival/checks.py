@@ -5,10 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array
-from frailtyfit.core.errors import DataWarning, IdentifiabilityWarning, InputError, listing
+from frailtyfit.core.errors import (
+    DataWarning,
+    ForecastWarning,
+    IdentifiabilityWarning,
+    InputError,
+    listing,
+)
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
-from frailtyfit.hazards.flexible import Cox
+from frailtyfit.hazards.flexible import Cox, Piecewise
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Structure
 
@@ -177,3 +183,36 @@ def arbitrary_origin(structure: Structure, names: Sequence[str], columns: Array)
         "that is. Centre them on a typical value, as in 'I(age - 60)'."
     )
     return [DataWarning(message)] if far.any() else []
+
+
+def unreached_pieces(
+    cohort: Cohort, structure: Structure, strata: Array, time: float
+) -> list[Warning]:
+    """A piece of a hazard that begins after a stratum's follow-up has ended has no estimate."""
+    cuts = [
+        cut
+        for term in structure.terms
+        if isinstance(term.baseline, Piecewise) and term.baseline._estimated()
+        for cut in term.baseline._breakpoints()
+        if cut < time
+    ]
+    if not cuts:
+        return []
+    last = np.zeros(max(len(cohort.strata_labels), 1))
+    ends = np.where(cohort.event | (cohort.kind == "exposures"), cohort.upper, cohort.lower)
+    np.maximum.at(
+        last, np.zeros(len(cohort), int) if cohort.strata is None else cohort.strata, ends
+    )
+    ended = [s for s in np.unique(strata).tolist() if last[s] <= max(cuts)]
+    if not ended:
+        return []
+    first = min(cut for cut in cuts if cut >= last[ended].min())
+    whom = (
+        f" in stratum {listing(cohort.strata_labels[s] for s in ended)}" if structure.strata else ""
+    )
+    message = (
+        f"Nobody{whom} was observed after {last[ended].min():g}, so the piecewise hazard from "
+        f"{first:g} has no estimate and results past then mean nothing. Stop at {first:g}, use "
+        "fewer pieces, or fit a baseline that extrapolates."
+    )
+    return [ForecastWarning(message)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.columns import Columns
 from frailtyfit.likelihoods.survival.contributions import Bands, Block, Clusters, Singles
@@ -114,7 +114,7 @@ def _expandable(source: CohortLikelihood, interval: Array, counts: Array, factor
     chance = np.where(interval, (cohort.upper - cohort.lower) * source.map.time.rate, np.inf)
     cancellation = np.bincount(cohort.cluster, counts * np.log1p(2 / chance))
     for law in (group.law for group in structure.groups if group.law.continuous):
-        if law._log_kernel(NUMPY, np.zeros(1), dict.fromkeys(["variance"], 1.0)) is not None:
+        if law._has_kernel:
             continue
         beyond = (factors > LONGEST) | (cancellation > np.log(WORST))
         Columns(cohort.table).refuse(

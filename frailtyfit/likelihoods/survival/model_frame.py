@@ -261,12 +261,12 @@ class CohortLikelihood(Likelihood):
         return structure
 
     def thinned(self, structure: Structure, kept: Array) -> Structure:
-        """An exact `projected` structure that is cheaper to integrate, and alike at times `kept`."""
+        """An exact `projected` structure made cheaper to integrate, and alike at times `kept`."""
         return structure
 
     def beyond_follow_up(self, strata: Array, time: float) -> list[Warning]:
         """What to say of a result at `time` for people in these strata; it may refuse."""
-        return []
+        return checks.unreached_pieces(self.data, self.structure, strata, time)
 
     def projected(
         self, values: Mapping[str, Array], exact: bool

@@ -19,7 +19,7 @@ from frailtyfit.hazards.base import Formula, Parameter
 from frailtyfit.hazards.shares import free_positions, log_free_shares, split_logits
 from frailtyfit.likelihoods.base import EDGE, Coordinate
 from frailtyfit.likelihoods.basis import Basis, Slopes
-from frailtyfit.populations.population import CENTRED, ORIGIN, Population, floored
+from frailtyfit.populations.population import CENTRED, ORIGIN, Population
 from frailtyfit.populations.structure import Group, Structure, Term, tagged
 
 ZERO = 1e-200  # stands in for a fixed 0 inside a likelihood
@@ -162,7 +162,8 @@ class Coordinates:
                         continue
                     level = theta[i] + math.log(self.time.rate * self.time.typical)
                     if self.marginal:
-                        level = group.law._individual(xp, level, floored(group.law._fixed() | law))
+                        p_law = group.law._floored(group.law._fixed() | law)
+                        level = group.law._individual(xp, level, p_law)
                     unit = owner.formula._fixed() | own | {p.name: 1.0}
                     own[p.name] = xp.exp(
                         level - owner.term.baseline.log_cumulative(xp, typical, unit)
