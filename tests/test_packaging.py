@@ -1,6 +1,7 @@
 """The declared requirements cover what is imported."""
 
 import ast
+import functools
 import sys
 import tomllib
 from importlib import metadata
@@ -20,6 +21,9 @@ def requirements(*extras):
     texts = [*PROJECT["dependencies"]]
     texts += [text for extra in extras for text in PROJECT["optional-dependencies"][extra]]
     return [x for x in map(Requirement, texts) if x.name != "frailtyfit"]
+
+
+providers = functools.cache(metadata.packages_distributions)
 
 
 def imports(path, by_name):
@@ -46,7 +50,6 @@ def imports(path, by_name):
 )
 def test_every_imported_package_is_declared(folder, by_name, extras):
     declared = {canonicalize_name(x.name) for x in requirements(*extras)}
-    providers = metadata.packages_distributions()
     found = {
         module: path.name
         for path in (ROOT / folder).rglob("*.py")
@@ -56,7 +59,7 @@ def test_every_imported_package_is_declared(folder, by_name, extras):
     undeclared = {
         module: file
         for module, file in found.items()
-        if not declared & set(map(canonicalize_name, providers.get(module, [module])))
+        if not declared & set(map(canonicalize_name, providers().get(module, [module])))
     }
     assert found
     assert not undeclared

@@ -34,7 +34,11 @@ class Times(np.ndarray):
 def log1p_of_small(e: Array) -> Array:
     """log(1 + e) for e from 0 to 1, as accurate as NumPy's log1p and a third faster."""
     rounded = 1 + e
-    return np.log(rounded) + (e - (rounded - 1)) / rounded
+    total = 1 - rounded  # built up in place, as fresh arrays cost as much as the logarithm
+    total += e
+    total /= rounded
+    total += np.log(rounded)
+    return total
 
 
 class Namespace:

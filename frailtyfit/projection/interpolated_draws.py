@@ -23,13 +23,14 @@ Curves = Callable[[Array], Callable[[Array], dict[str, Array]]]
 # For each curve, its quantiles: probabilities x rows x times.
 Quantiles = dict[str, Array]
 
-PILOT_ROWS = 12
+PILOT_ROWS = 10
 MOST_PATTERNS = 120
 UNEXPLAINED = 0.02  # what the patterns may leave of a pilot's value, in its SD over the draws
-CHECKING_DRAWS = 6
+CHECKING_DRAWS = 5
 MISFIT = 0.25  # the same for any row, at the draws evaluated, which are the most extreme
-TURN = 0.7  # radians by which a curve's combination turns between times with their own quantiles
-CELLS = 60_000  # array elements worked on at once, which the cache holds
+TURN = 0.65  # radians by which a curve's combination turns between times with their own quantiles
+PRECISION = 1e-6  # of a log in single precision
+CELLS = 40_000  # array elements worked on at once, which the cache holds
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Patterns:
         check: From the same values to the errors of that fit.
     """
 
-    columns: Array
     chosen: Array
+    columns: Array
     solve: Array
     check: Array
 
@@ -70,7 +71,7 @@ class Patterns:
         chosen = np.append(telling, np.setdiff1d(np.arange(len(design)), telling)[:CHECKING_DRAWS])
         solve = np.linalg.pinv(design[chosen])
         check = linalg.null_space(design[chosen].T).T
-        return cls(columns.astype(np.float32), chosen, solve, check)
+        return cls(chosen, *(x.astype(np.float32) for x in (columns, solve, check)))
 
 
 def _spread_out(rows: Array, risk: Array) -> Array:
@@ -79,12 +80,16 @@ def _spread_out(rows: Array, risk: Array) -> Array:
     return np.union1d(rows[places], rows[np.argsort(risk[rows], kind="stable")[places]])
 
 
+def _log_ratios(values: Array) -> Array:
+    """Each draw's values against the first's, in logs. Single precision is enough, and quicker."""
+    return np.log((values / values[0]).astype(np.float32))
+
+
 def _standardized(logs: Array) -> tuple[Array, Array]:
     """Logs, as draws x rows x times, scaled to mean 0 and SD 1; and the cells that allow it."""
-    centred = (logs - logs[0]).astype(np.float32)
-    centred -= centred.mean(axis=0)
+    centred = logs - logs.mean(axis=0)
     spread = centred.std(axis=0)
-    varying = spread > 1e-9
+    varying = spread > 100 * PRECISION
     return np.where(varying, centred / spread, 0), varying
 
 
@@ -114,7 +119,7 @@ class _Curve:
     def __init__(self, values: Array, probabilities: Sequence[float]) -> None:
         self.values, self.probabilities = values[:, 0], probabilities
         self.quantiles = np.array(quantiles(values, list(probabilities)))
-        self.standardized, self.varying = _standardized(np.log(values))
+        self.standardized, self.varying = _standardized(_log_ratios(values))
         turned = _distance_turned(self.standardized)
         # One time from the middle of each stretch through which the combinations turn by TURN.
         stretches = max(round(turned[-1] / TURN), 1)
@@ -133,7 +138,7 @@ class _Curve:
         anchors = np.maximum(self.anchors, begins[:, None])
         chosen = np.take_along_axis(combination, anchors[..., None], axis=1)
         spread = _length(chosen)
-        unit = (chosen / np.maximum(spread, 1e-300)[..., None]).astype(np.float32)
+        unit = chosen / np.maximum(spread, 1e-30)[..., None]
         stand_ins = unit.reshape(spread.size, -1) @ patterns.columns.T
         found = _order_statistics(stand_ins, self.probabilities).reshape(-1, *spread.shape)
         found = np.where(spread > 0, found, special.ndtri(self.probabilities)[:, None, None])
@@ -143,14 +148,15 @@ class _Curve:
         """Other rows' quantiles, from their `values` at the chosen draws; and which rows fit."""
         common = self.common & (values == self.values[patterns.chosen, None]).all(axis=0)
         certain = (values == values[0]).all(axis=0)
-        logs = np.where(common | certain, 0, np.log(values))
+        logs = _log_ratios(values)
+        logs[:, common | certain] = 0
         coefficients = np.tensordot(logs, patterns.solve, (0, 1))
         mean, combination = coefficients[..., 0], coefficients[..., 1:]
         spread = _length(combination)
         errors = _length(np.tensordot(logs, patterns.check, (0, 1))) / np.sqrt(CHECKING_DRAWS)
         in_sds = self._in_sds(patterns, combination, np.argmax(spread > 0, axis=1))
-        found = np.where(certain, values[0], np.exp(mean + spread * in_sds))
-        fits = (errors <= MISFIT * spread + 1e-9).all(axis=1)
+        found = np.where(certain, values[0], values[0] * np.exp(mean + spread * in_sds))
+        fits = (errors <= MISFIT * spread + PRECISION).all(axis=1)
         return np.where(common, self.quantiles[:, :1], found), fits
 
 
