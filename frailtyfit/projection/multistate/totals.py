@@ -12,6 +12,7 @@ from frailtyfit.projection.interventions import Arm
 from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.multistate.people import CovariateGroups
 from frailtyfit.projection.multistate.rates import Rates
+from frailtyfit.projection.quadrature import power_tail
 from frailtyfit.projection.valuation import Flow, Outcome
 
 FAR = 1e20  # someone still alive this long after the start is counted by extrapolation
@@ -182,7 +183,7 @@ class StateTotals:
     def extrapolate(self, active: Array, survival: Array, mix: Array, hazards: Array) -> None:
         """Book those alive at `FAR`, whose survival then falls as a power of time, if at all."""
         power, age = hazards.sum(axis=-1) * FAR, np.array([self.plan.start + FAR])
-        years = np.where(power > 1 + 1e-9, survival * FAR / (power - 1), math.inf)
+        years = power_tail(survival * FAR, power - 1)
         years = np.where(survival * FAR > 1e-13 * self.lived_lately(active, age[0]), years, 0)
         lived = np.where(mix > 1e-12, years[..., None] * mix, 0)
         died = np.where(power[..., None] > 1e-6, (survival * FAR / power)[..., None] * hazards, 0)

@@ -12,9 +12,16 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.progress import with_progress
 from frailtyfit.projection.limits import UNDERFLOW
-from frailtyfit.projection.quadrature import LADDER, PILOTS, Panels, initial_edges, refined
+from frailtyfit.projection.quadrature import (
+    LADDER,
+    Panels,
+    in_batches,
+    initial_edges,
+    pilot_rows,
+    power_tail,
+    refined,
+)
 from frailtyfit.projection.survival.attained import attained_values
 from frailtyfit.projection.survival.scenarios import ScenarioCurves, State
 from frailtyfit.projection.valuation import Flow, Outcome
@@ -139,9 +146,8 @@ def _results(courses: ScenarioCurves, plan: IntegrationPlan, panels: Panels) -> 
         survival = np.exp(log_survival)
         tail = np.zeros(len(survival))
         if plan.horizon == np.inf:
-            power = panels.edges[-1] * hazard[:, -1]
-            tail = np.where(
-                power > 1 + 1e-9, survival[:, -1] * panels.edges[-1] / (power - 1), np.inf
+            tail = power_tail(
+                survival[:, -1] * panels.edges[-1], panels.edges[-1] * hazard[:, -1] - 1
             )
             tail = np.where(survival[:, -1] > np.exp(UNDERFLOW), tail, 0)
         lived = np.column_stack([survival[:, :-1] * weights, tail])
@@ -188,10 +194,7 @@ def follow(
     Args:
         courses: The scenarios for a slice or an array of rows.
     """
-    pilot = courses(np.unique(np.linspace(0, size - 1, PILOTS).astype(int)))
+    pilot = courses(pilot_rows(size))
     panels, settled = refined(_first_panels(pilot, plan), lambda x: _rough_panels(pilot, plan, x))
-    chunks = [
-        _results(courses(slice(i, i + rows_at_once)), plan, panels)
-        for i in with_progress(range(0, size, rows_at_once), "groups of draws")
-    ]
-    return {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}, settled
+    results = in_batches(lambda rows: _results(courses(rows), plan, panels), size, rows_at_once)
+    return results, settled
