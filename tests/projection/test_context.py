@@ -118,6 +118,15 @@ def test_multi_state_measures_weight_their_target():
     assert stays["well"] == pytest.approx(0.75 * 10 + 0.25 * 5)
 
 
+@pytest.mark.parametrize(("shape", "excess"), [(0.5, -np.inf), (1, -0.05), (5, 0)])
+def test_limits_at_time_zero(shape, excess):
+    model = ff.Frailty(ff.Weibull(0.1, shape), ff.Gamma(0.5))
+    first = selection.relative_survival(model, HALF, times=[0, 1]).iloc[0]
+    assert first["excess_hazard"] == pytest.approx(excess)
+    assert first["relative_survival"] == 1
+    assert selection.progress(model, 0.02, years=10, ages=0)["ratio"][0] == pytest.approx(1)
+
+
 def test_tails_that_fall_as_a_power():
     np.testing.assert_array_equal(
         power_tail(np.array([3.0, 3, -3]), np.array([2, 0, -1])), [1.5, np.inf, -np.inf]

@@ -20,6 +20,7 @@ from frailtyfit.projection.interventions import (
     InterventionLike,
     as_intervention,
 )
+from frailtyfit.projection.limits import TINY
 from frailtyfit.projection.survival.regime import Regime
 from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
 
@@ -87,7 +88,7 @@ def _of_two(t: Array, reference: TargetPopulation, diseased: TargetPopulation) -
         )
     healthy, ill = (Scenarios(x).at(t)["baseline"] for x in (reference, diseased))
     population = reference.regimes()[0].population
-    after = np.maximum(t, 1e-200) * (1 + 4e-16)  # as in a forecast: continuous from the right
+    after = np.maximum(t, TINY) * (1 + 4e-16)  # as in a forecast: continuous from the right
     own = [sum(np.exp(population.log_hazard(x, after)) for x in group.terms) for group in groups]
     shares = np.moveaxis(ill.shares, 1, 0)
     spared: Any = sum(x[:, None] * own[j % len(own)] for j, x in enumerate(shares))

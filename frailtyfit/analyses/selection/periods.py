@@ -114,7 +114,7 @@ class _Period:
 
     def hazards(self, t: Array) -> dict[str, Array]:
         persistent, observed = (state.hazard for state in self.at(t).values())
-        ratio = observed / persistent
+        ratio = np.where(observed == persistent, 1.0, observed / persistent)  # both may be 0
         return {"observed_hazard": observed, "persistent_hazard": persistent, "ratio": ratio}
 
 

@@ -12,7 +12,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.hazards.base import Baseline
-from frailtyfit.inference.draws import Draws, Source
+from frailtyfit.inference.draws import Draws, Source, recentred
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty, SurvivalModel
 from frailtyfit.projection.context import Context, check_cells
@@ -23,12 +23,15 @@ from frailtyfit.projection.interventions import (
     InterventionLike,
     as_intervention,
 )
+from frailtyfit.projection.limits import limit_at_zero
 from frailtyfit.projection.request import Projection, Request
 from frailtyfit.projection.survival.forecast import subjects
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.scenarios import TargetPopulation
 from frailtyfit.projection.valuation import Outcome
 
+# Later than a forecast's own probes, at the first of which survival is exactly 1.
+JUST_AFTER_ZERO = (1e-150, 1e-100)
 Pair = tuple[TargetPopulation, TargetPopulation]  # the centre alone, and every row
 
 
@@ -54,10 +57,9 @@ def with_limits(measure: Callable[[Array], dict[str, Array]], t: Array) -> dict[
     if t[0] > 0:
         return measure(t)
     results = {}
-    for name, x in measure(np.append([1e-150, 1e-100], t[1:])).items():
-        change = x[..., :1] / x[..., 1:2]
-        limit = x[..., :1] * np.select([change > 1.01, change < 0.99], [np.inf, 0.0], 1.0)
-        results[name] = np.concatenate([limit, x[..., 2:]], axis=-1)
+    for name, x in measure(np.append(JUST_AFTER_ZERO, t[1:])).items():
+        limit = np.sign(x[..., 0]) * limit_at_zero(np.abs(x))
+        results[name] = np.concatenate([limit[..., None], x[..., 2:]], axis=-1)
     return results
 
 
@@ -157,14 +159,10 @@ class Comparison(Context):
             exact = measure(*(pair[0] for pair in pairs))
             if self.rows.size == 1:
                 return exact
-            results = {}
-            for name, rough in measure(*(pair[1] for pair in pairs)).items():
-                ratio, shift = exact[name] / rough[:1], exact[name] - rough[:1]
-                moved = np.where(
-                    np.abs(ratio - 1) < 0.5,
-                    rough * ratio,
-                    rough + np.where(np.isfinite(shift), shift, 0),
-                )
-                moved = np.broadcast_to(moved, (self.rows.size, *moved.shape[1:]))
-                results[name] = np.concatenate([exact[name], moved[1:]])
+            results = measure(*(pair[1] for pair in pairs))
+            for name, rough in results.items():
+                # A difference near 0 has no scale to correct, so it is shifted.
+                near = np.abs(exact[name] / rough[:1] - 1) < 0.5
+                shifted = recentred(exact[name], rough, signed=True)
+                results[name] = np.where(near, recentred(exact[name], rough), shifted)
             return results

@@ -16,6 +16,7 @@ from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.hazards.base import as_tuple
 from frailtyfit.inference.draws import Source
+from frailtyfit.projection.grids import round_gap
 from frailtyfit.projection.survival.forecast import time_when
 
 MAX_BANDS = 200
@@ -98,8 +99,7 @@ def _band_starts(study: Targeting, ages: Numbers | None) -> list[float]:
     with np.errstate(all="ignore"):
         middle, late = time_when(study.centre, [0.5, 0.99], study.horizon)
     span = min(late, 8 * middle)
-    unit = 10.0 ** math.floor(math.log10(span / USUAL_BANDS))
-    step = next(unit * x for x in (1, 2, 5, 10) if span / (unit * x) <= USUAL_BANDS)
+    step = round_gap(span / USUAL_BANDS)
     first, last = (math.floor(x / step + 1e-9) for x in (study.start, study.start + span))
     return [step * i for i in range(first + 1, last + 1)]
 

@@ -15,11 +15,11 @@ from scipy import special
 from frailtyfit.core.arrays import NUMPY, Array, Value, log_increase
 from frailtyfit.populations.population import log_total
 from frailtyfit.populations.structure import Term
+from frailtyfit.projection.limits import NOBODY
 from frailtyfit.projection.quadrature import Panels
 from frailtyfit.projection.survival.scenarios import TargetPopulation
 
 LogBaselines = Callable[[Term], Value]  # each term's log cumulative baseline, or a part of it
-GONE = -1e300  # the log survival of a group with nobody left
 STEEPEST = 300.0  # the largest log hazard, whose integral over any time still fits in a number
 
 
@@ -86,11 +86,11 @@ class GroupSurvival:
     def _log_alive(self, j: int, logs: LogBaselines) -> Array:
         group, (frail, rest) = self.groups[j], self._totals(j, logs)
         alive = group.law.log_laplace(NUMPY, _spread(frail), self.population.law_values(group))
-        return np.fmax(alive - np.exp(rest), GONE)
+        return np.fmax(alive - np.exp(rest), NOBODY)
 
     def _since_start(self, j: int, logs: LogBaselines) -> Array:
         alive = self._log_alive(j, logs)
-        return np.where(alive > GONE, np.minimum(alive - self._origins[j], 0), GONE)
+        return np.where(alive > NOBODY, np.minimum(alive - self._origins[j], 0), NOBODY)
 
     def _log_moment(self, j: int, k: int) -> Value:
         """log E[Z^k] among a group's survivors."""

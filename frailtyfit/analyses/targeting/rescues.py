@@ -17,6 +17,7 @@ from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.inference.draws import Source
 from frailtyfit.populations.survival import Frailty
+from frailtyfit.projection.limits import NOBODY
 from frailtyfit.projection.quadrature import Panels, power_tail
 from frailtyfit.projection.survival.scenarios import Scenarios
 
@@ -134,7 +135,7 @@ class _Remaining:
         """For someone alive at `low`: the time lived before `high`, and survival to it."""
         t = low[:, None] + (high - low)[:, None] * np.r_[0, STEP.times, 1]
         logs = self.scenarios.at(t.ravel())["baseline"].log_survival.reshape(t.shape)
-        logs = np.where(logs > -1e299, np.minimum(logs - logs[:, :1], 0), -1e300)
+        logs = np.where(logs > NOBODY / 10, np.minimum(logs - logs[:, :1], 0), NOBODY)
         survival = np.exp(self.ratio * logs)
         return (high - low) * (survival[:, 1:-1] @ STEP.weights), survival[:, -1]
 
