@@ -53,6 +53,8 @@ class _SimulatedCohort:
         used |= {"cluster": "cluster_size" in self.simulation}
         used |= {"cause": Structure(self.model).competing, "time": True, "event": True}
         roles = {x: f"{x}_" if f"{x}_" in table else x for x in used if used[x]}
+        if used["entry"] and used["cluster"]:  # `simulate` keeps clusters that all lived to enter
+            roles["truncation"] = "cluster"
         strata = self.truth.data.columns.get("strata") if isinstance(self.truth, Estimate) else None
         return roles | {"strata": strata, "time_unit": self.simulation.get("time_unit")}
 
