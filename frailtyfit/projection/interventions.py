@@ -6,8 +6,8 @@ list of simple effects, which is all that a family of models has to understand.
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.description import Description, FrozenMap
+from frailtyfit.core.description import Description, FrozenMap, Given
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.inference.draws import Draws
 
@@ -70,6 +70,10 @@ class PublishedRatio:
         return np.exp(np.append(0.0, z * np.where(z < 0, below, above)))
 
 
+# One number, or one for each component or living state, in order or by name.
+ByGroup: TypeAlias = float | Sequence[float] | Array | Mapping[Any, float] | pd.Series
+
+
 def _amounts(name: str, value: Any, low: float) -> Any:
     if isinstance(value, Mapping | pd.Series):
         return FrozenMap({key: number(name, item, low) for key, item in value.items()})
@@ -92,7 +96,7 @@ class HazardRatio(Intervention):
         cause: Act on this cause alone. A ratio of 0 eliminates it.
     """
 
-    ratio: Any
+    ratio: Given[ByGroup] = field()
     _: KW_ONLY
     interval: tuple[float, float] | None = None
     level: float = 0.95
@@ -125,7 +129,7 @@ class HazardRatio(Intervention):
 class AbsoluteReduction(Intervention):
     """Subtract `amount` from each person's hazard: one number, or one per mixture component."""
 
-    amount: Any
+    amount: Given[ByGroup] = field()
     _: KW_ONLY
     cause: str | None = None
 
@@ -270,7 +274,7 @@ def arms(intervention: Intervention, start: float) -> list[Arm]:
     """Split the people alive at `start` by what they get. Separate coverages are independent."""
     keys = itertools.count()
 
-    def retimed(inner: Intervention, change: Any) -> list[Arm]:
+    def retimed(inner: Intervention, change: Callable[[Effect], Effect]) -> list[Arm]:
         return [Arm(arm.share, tuple(map(change, arm.effects))) for arm in split(inner)]
 
     def split(node: Intervention) -> list[Arm]:

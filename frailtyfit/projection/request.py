@@ -41,12 +41,12 @@ class Request:
     options: Mapping[str, Any] = field(default_factory=dict)
     stated: Stated = field(default_factory=Stated)
 
-    def check_start(self, start: float) -> None:
+    def check_start(self, start: float, slack: float = 0.0) -> None:
         """Refuse a horizon or times that come before the forecast starts."""
-        if self.horizon <= start or (self.times is not None and self.times[0] < start):
+        if self.horizon <= start or (self.times is not None and self.times[0] < start - slack):
             raise InputError(
-                f"The forecast starts at {start:g}, so the horizon must be later and no time can "
-                "be earlier. Both are on the model's clock, not counted from from_age."
+                f"The forecast starts at age {start:g}, so the horizon must be later and no "
+                "time can be earlier. Both are on the model's clock, not counted from the start."
             )
 
     def accept(self, *names: str) -> None:

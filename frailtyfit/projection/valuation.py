@@ -6,19 +6,25 @@ Every family of models describes a scenario as a `Flow`, so each outcome works w
 import copy
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.description import Description, FrozenMap
+from frailtyfit.core.description import Description, FrozenMap, Given
 from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.core.types import Numbers
 
 PERIODS = ("year", "month", "week", "day")
 SCALES = ("age", "time")
+
+# A number, a function of age, a schedule by age, or one of these for each group.
+Amount: TypeAlias = (
+    float | Callable[[Array], Numbers] | Sequence[tuple[float, float]] | Mapping | pd.Series
+)
 
 
 @dataclass(frozen=True)
@@ -114,7 +120,7 @@ class Outcome(Description):
             unless they are too large to be years. The forecast's notes say which was taken.
     """
 
-    amount: Any = 1.0
+    amount: Given[Amount] = 1.0  # type: ignore[assignment]
     _: KW_ONLY
     discount: float = 0.0
     start: float = 0.0

@@ -4,6 +4,7 @@ Each family has the hazards of `RATES` for two causes. In the forms with a covar
 with x = 1 has twice the hazards of one with x = 0.
 """
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -248,7 +249,7 @@ def test_weights_count_rows_and_zeros_stand_for_nobody(family):
 
 TWO = pd.DataFrame({"x": [0, 1], "w": [1, 2]})
 MISTAKES = {
-    "starts at 10, so the horizon must be later": {"from_age": 10, "horizon": 5},
+    "starts at age 10, so the horizon must be later": {"from_age": 10, "horizon": 5},
     "no time can be earlier": {"from_age": 10, "times": [5]},
     "times is empty": {"times": []},
     "A time must": {"times": [-1]},
@@ -271,6 +272,17 @@ def test_the_same_mistake_is_refused_in_the_same_words(family, message):
     arguments = {"intervention": HALF, "target": TWO} | MISTAKES[message]
     with pytest.raises(ff.InputError, match=message):
         ff.assess(fixed(family, covariate=True), **arguments)
+
+
+@pytest.mark.parametrize("early", [{"horizon": 10}, {"times": [10, 50]}])
+def test_a_time_before_the_model_starts(family, early):
+    model = fixed(family)
+    if family == "Frailty":
+        model = ff.LifeTable.from_rates([40, 41], [RATE, RATE])
+    else:
+        model = dataclasses.replace(model, **{"start_age" if family == "MultiState" else "age": 40})
+    with pytest.raises(ff.InputError, match="starts at age 40, so the horizon must be later"):
+        ff.assess(model, HALF, **early)
 
 
 def warned(source, intervention, **options):

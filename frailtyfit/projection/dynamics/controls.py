@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.description import FrozenMap
+from frailtyfit.core.description import FrozenMap, Given
 from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.populations.dynamics.system import System
 from frailtyfit.projection.covariate_paths import Stated
@@ -84,7 +84,7 @@ class ShiftFactor(_OnFactor):
 
     by: float = 0.0
     _: KW_ONLY
-    scale: Any = 1.0
+    scale: Given[float | Mapping[str, float]] = 1.0  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,15 +1,16 @@
 """Costs that depend on a person's risk factors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.description import FrozenMap
+from frailtyfit.core.description import FrozenMap, Given
 from frailtyfit.core.errors import InputError, number, unknown
+from frailtyfit.core.types import Numbers
 from frailtyfit.populations.dynamics import checks
 from frailtyfit.populations.dynamics.gaussian import lift
 from frailtyfit.populations.dynamics.jumps import evaluated
@@ -50,8 +51,8 @@ class QuadraticCost(_OfFactors):
 
     _: KW_ONLY
     constant: float = 0.0
-    linear: Any = 0.0
-    curvature: Any = 0.0
+    linear: Given[Numbers | Mapping[str, float]] = 0.0  # type: ignore[assignment]
+    curvature: Given[Numbers | Mapping[str, float]] = 0.0  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,7 +92,7 @@ class FactorCost(_OfFactors):
     """
 
     _: KW_ONLY
-    function: Any
+    function: Callable[[Array, float], Numbers]
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -66,13 +66,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     start = starting(draws, request.target, **whom, rng=request.rng)
     systems, shares = _advanced(list(start.systems.values()), start.shares, request.from_age)
     age = systems[0].start
-    if request.horizon <= age or (
-        request.times is not None and request.times[0] < age - TIME_TOLERANCE
-    ):
-        raise InputError(
-            f"times and horizon are ages, and the forecast starts at age {age:g}. For 10 years on, "
-            f"give {age + 10:g}."
-        )
+    request.check_start(age, TIME_TOLERANCE)
     plan = RunPlan(
         times=_round_times(systems, request.horizon) if request.times is None else request.times,
         horizon=request.horizon,

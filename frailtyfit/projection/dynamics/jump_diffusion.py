@@ -89,8 +89,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     if math.isinf(horizon) or horizon <= start:
         raise InputError(f"A JumpDiffusion needs a horizon: a finite age after {start:g}.")
     times = np.linspace(start, horizon, 51) if request.times is None else request.times
-    if times[0] < start - TIME_TOLERANCE:
-        raise InputError(f"times are ages, and the forecast starts at age {start:g}.")
+    request.check_start(start, TIME_TOLERANCE)
     groups = [Arm(1.0, ()), *arms(intervention, start)]
     ratios = arm_ratios(model, groups, {})
     cuts = [start, horizon, *times, *(t for r in ratios for t in r.breakpoints)]

@@ -7,6 +7,7 @@ of the starting population at each.
 import functools
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -90,9 +91,7 @@ def follow(
             "Everyone in a JumpDiffusion enters at its starting age; leave entry= out."
         )
     finest = study.resolution or (study.every or 1.0) / 20
-    visits = Visits(
-        VisitDesign(**vars(study) | {"resolution": finest}), n, model.age, None, 0.0, rng
-    )
+    visits = Visits(replace(study, resolution=finest), n, model.age, None, 0.0, rng)
     walkers, half = Particles(model, n, rng), visits.tick / 2
     for tick, age, people in visits.ticks():
         visits.see(tick, people, walkers.x, walkers.state)

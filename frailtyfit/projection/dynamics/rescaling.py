@@ -142,7 +142,8 @@ class Rescaled:
 
     def _system(self, count: int | None, rng: np.random.Generator) -> tuple[Draws, System]:
         draws = _dynamics_draws(self._source, count, rng)
-        start = starting(draws, *self._whom, rng=rng)
+        target, stratum, age, weights = self._whom
+        start = starting(draws, target, stratum, age, weights, rng)
         return replace(draws, cautions=(*draws.cautions, *start.cautions)), start.single("rescale")
 
     def _lay_out(self, system: System, table: LifeTable, until: float | None, slope: bool) -> None:

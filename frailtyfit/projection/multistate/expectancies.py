@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.errors import InputError, number
-from frailtyfit.projection.interventions import Intervention, as_intervention
+from frailtyfit.inference.draws import Source
+from frailtyfit.projection.interventions import Intervention, InterventionLike, as_intervention
 from frailtyfit.projection.multistate.asking import Options, Question
 from frailtyfit.projection.multistate.forecast import carry_out, plan_for
 from frailtyfit.projection.multistate.interventions import ScaleTransition
@@ -30,7 +31,7 @@ def _horizon(horizon: float) -> float:
 
 
 def transition_probabilities(
-    source: Any, time: float, *, from_age: float | None = None, **options: Unpack[Options]
+    source: Source, time: float, *, from_age: float | None = None, **options: Unpack[Options]
 ) -> pd.DataFrame:
     """The chance of being in each state, or dead of each cause, `time` after `from_age`.
 
@@ -48,7 +49,7 @@ def transition_probabilities(
 
 
 def state_expectancies(
-    source: Any,
+    source: Source,
     *,
     from_age: float | None = None,
     horizon: float = math.inf,
@@ -65,7 +66,7 @@ def state_expectancies(
 
 
 def sojourn_times(
-    source: Any, *, from_age: float | None = None, **options: Unpack[Options]
+    source: Source, *, from_age: float | None = None, **options: Unpack[Options]
 ) -> pd.DataFrame:
     """The mean time until someone in each state at `from_age` first leaves it."""
     question = Question.of(source, from_age, options, mixed=False)
@@ -78,7 +79,7 @@ def sojourn_times(
 
 
 def h_lambda(
-    source: Any,
+    source: Source,
     *,
     from_age: float | None = None,
     horizon: float = math.inf,
@@ -114,7 +115,9 @@ def h_lambda(
     return question.table(index, h_lambda=elasticities.T, gain_per_percent=slopes.T / 100)
 
 
-def long_run(source: Any, intervention: Any = None, **options: Unpack[Options]) -> pd.DataFrame:
+def long_run(
+    source: Source, intervention: InterventionLike = None, **options: Unpack[Options]
+) -> pd.DataFrame:
     """The shares that survivors settle into, and their death rates, when rates are constant.
 
     There is a row for each state's ``share``, each cause's ``hazard``, and the hazard of ``all``.

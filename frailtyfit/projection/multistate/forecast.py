@@ -200,6 +200,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
         raise InputError("scheme= is for models of rates. An annual model has its own steps.")
     shares, weights = request.options.get("shares"), request.options.get("target_weights")
     people = people_of(draws, request.target, shares, request.from_age, weights, request.stated)
+    request.check_start(people.start if request.from_age is None else request.from_age)
     if scheme == SCHEME and math.isinf(horizon):
         horizon = people.start + SCHEME_STEPS
     plan = plan_for(

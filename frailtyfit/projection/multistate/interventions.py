@@ -3,15 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from frailtyfit.core.description import NOT_GIVEN, Given
 from frailtyfit.core.errors import InputError, number
+from frailtyfit.core.types import Labels
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.populations.multistate.model import checked_rate, state_name
 from frailtyfit.populations.multistate.network import ARROW, ESTIMATE
 from frailtyfit.projection.interventions import HazardRatio, Intervention, PublishedRatio
+
+Rate: TypeAlias = float | Baseline | Callable[[float], float]  # a function is of age
 
 
 def _names(value: Any) -> Any:
@@ -32,8 +36,8 @@ class ScaleTransition(Intervention):
         level: The coverage of `interval`.
     """
 
-    source: Any = None
-    target: Any = None
+    source: Given[Labels] = NOT_GIVEN
+    target: Given[Labels] = NOT_GIVEN
     ratio: float = math.nan
     _: KW_ONLY
     interval: tuple[float, float] | None = None
@@ -61,7 +65,7 @@ class SetTransition(Intervention):
 
     source: str
     target: str
-    rate: Any
+    rate: Rate
 
     def __post_init__(self) -> None:
         self._set(source=state_name(self.source), target=state_name(self.target))

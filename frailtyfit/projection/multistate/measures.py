@@ -15,7 +15,8 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number
-from frailtyfit.inference.draws import recentred
+from frailtyfit.core.types import Labels, Numbers
+from frailtyfit.inference.draws import Source, recentred
 from frailtyfit.projection.multistate.asking import Options, Question
 from frailtyfit.projection.multistate.forecast import marcher, plan_for, rough, survivors
 from frailtyfit.projection.multistate.totals import ArmPlan
@@ -28,19 +29,19 @@ class _StateSurvivors:
     plan: ArmPlan
     mass: Array
 
-    def states(self, names: Any) -> Array:
+    def states(self, names: Labels) -> Array:
         network = self.plan.rates.network
         every = np.arange(network.size)
         return np.isin(every, every if names is None else network.find(names))
 
-    def sides(self, exposed: Any, unexposed: Any) -> tuple[Array, Array]:
+    def sides(self, exposed: Labels, unexposed: Labels) -> tuple[Array, Array]:
         first = self.states(exposed)
         second = ~first if unexposed is None else self.states(unexposed)
         if not second.any():
             raise InputError("Every living state is exposed, so there is nobody to compare with.")
         return first, second
 
-    def ends(self, event: Any) -> Array:
+    def ends(self, event: Labels) -> Array:
         """A mask over the living states and then the causes."""
         network = self.plan.rates.network
         if event is None and not network.causes:
@@ -53,18 +54,18 @@ class _StateSurvivors:
     def count(self, states: Array) -> Array:
         return self.mass[..., states].sum(axis=(1, 2))
 
-    def risks(self, event: Any) -> Array:
+    def risks(self, event: Labels) -> Array:
         """Draws x groups x states: the risk of the event, 0 for those who already have it."""
         plan, ends = self.plan, self.ends(event)
         age = np.array([max(plan.start, 1e-300)])
         rates = plan.rates.untreated(plan.people, plan.rows, age)[:, :, 0]
         return (rates * (ends[plan.rates.targets] & ~ends[plan.rates.sources])) @ plan.rates.leave
 
-    def risk(self, states: Array, event: Any) -> Array:
+    def risk(self, states: Array, event: Labels) -> Array:
         free = states & ~self.ends(event)[: len(states)]
         return (self.mass * self.risks(event))[..., free].sum(axis=(1, 2)) / self.count(free)
 
-    def chance(self, states: Array, event: Any) -> Array:
+    def chance(self, states: Array, event: Labels) -> Array:
         """The probability of having had the event one unit of time later."""
         plan, ends = self.plan, self.ends(event)
         free = states & ~ends[: len(states)]
@@ -78,12 +79,15 @@ class _StateSurvivors:
         )
         return later[0, :, 0] @ ends
 
-    def prevalence(self, condition: Any, among: Array) -> Array:
+    def prevalence(self, condition: Labels, among: Array) -> Array:
         return self.count(among & self.states(condition)) / self.count(among)
 
 
 def _by_age(
-    source: Any, ages: Any, options: Options, **measures: Callable[[_StateSurvivors], Array]
+    source: Source,
+    ages: Numbers | None,
+    options: Options,
+    **measures: Callable[[_StateSurvivors], Array],
 ) -> pd.DataFrame:
     listed = [] if ages is None else [number("An age", x, 0) for x in np.atleast_1d(ages).tolist()]
     question = Question.of(source, min(listed, default=None), options)
@@ -113,7 +117,12 @@ def _by_age(
 
 
 def prevalence(
-    source: Any, condition: Any, *, among: Any = None, ages: Any = None, **options: Unpack[Options]
+    source: Source,
+    condition: Labels,
+    *,
+    among: Labels = None,
+    ages: Numbers | None = None,
+    **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The share of the living, or of those `among` some states, who are in `condition`."""
     return _by_age(
@@ -122,11 +131,11 @@ def prevalence(
 
 
 def incidence(
-    source: Any,
-    event: Any = None,
+    source: Source,
+    event: Labels = None,
     *,
-    among: Any = None,
-    ages: Any = None,
+    among: Labels = None,
+    ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The risk of `event` for those who are without it, and are `among` some states if given."""
@@ -134,12 +143,12 @@ def incidence(
 
 
 def relative_risk(
-    source: Any,
-    exposed: Any,
-    unexposed: Any = None,
+    source: Source,
+    exposed: Labels,
+    unexposed: Labels = None,
     *,
-    event: Any = None,
-    ages: Any = None,
+    event: Labels = None,
+    ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The exposed's risk of `event` over the unexposed's."""
@@ -151,12 +160,12 @@ def relative_risk(
 
 
 def excess_mortality(
-    source: Any,
-    exposed: Any,
-    unexposed: Any = None,
+    source: Source,
+    exposed: Labels,
+    unexposed: Labels = None,
     *,
-    event: Any = None,
-    ages: Any = None,
+    event: Labels = None,
+    ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The exposed's risk of `event` minus the unexposed's."""
@@ -168,12 +177,12 @@ def excess_mortality(
 
 
 def prevalence_ratio(
-    source: Any,
-    exposed: Any,
-    unexposed: Any = None,
+    source: Source,
+    exposed: Labels,
+    unexposed: Labels = None,
     *,
-    condition: Any,
-    ages: Any = None,
+    condition: Labels,
+    ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The prevalence of `condition` among the exposed over that among the unexposed."""
@@ -185,13 +194,13 @@ def prevalence_ratio(
 
 
 def odds_ratio(
-    source: Any,
-    exposed: Any,
-    unexposed: Any = None,
+    source: Source,
+    exposed: Labels,
+    unexposed: Labels = None,
     *,
-    event: Any = None,
-    condition: Any = None,
-    ages: Any = None,
+    event: Labels = None,
+    condition: Labels = None,
+    ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The odds ratio of `event` one unit of time on, or of being in `condition` now."""
@@ -209,11 +218,11 @@ def odds_ratio(
 
 
 def attributable_fraction(
-    source: Any,
+    source: Source,
     counterparts: Mapping[Any, Any],
     *,
-    event: Any = None,
-    ages: Any = None,
+    event: Labels = None,
+    ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """(observed - expected) / observed events, and as ``relative_excess`` the same over expected.

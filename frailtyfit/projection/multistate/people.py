@@ -1,28 +1,25 @@
 """Who a multi-state forecast is for: their covariates and their starting states."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown
-from frailtyfit.core.types import Label
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import Design, fixed_design
 from frailtyfit.data.spelling import find_column, key
 from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
-from frailtyfit.populations.multistate.model import checked_mix
+from frailtyfit.populations.multistate.model import StartingMix, checked_mix
 from frailtyfit.populations.multistate.network import Network
 from frailtyfit.projection.covariate_paths import Stated, held_fixed
 from frailtyfit.projection.reach import ObservedAges
 from frailtyfit.projection.target import TargetLike, TargetTable, single_values
 
-# Who is in each living state: one state, or a share for each in order or by name.
-Shares: TypeAlias = Label | Sequence[float] | Mapping[Any, float] | pd.Series
 Settings = tuple[tuple[str, Any], ...]  # columns that are given one value for everyone
 
 
@@ -112,7 +109,7 @@ def grouped(table: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
 def people_of(
     draws: Draws,
     target: TargetLike | Transitions = None,
-    shares: Shares | None = None,
+    shares: StartingMix | None = None,
     age: float | None = None,
     weights: str | None = None,
     stated: Stated | None = None,

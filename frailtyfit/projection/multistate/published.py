@@ -10,10 +10,12 @@ from scipy import optimize, special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number
+from frailtyfit.core.types import Numbers
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.hazards.baselines import Gompertz
 from frailtyfit.hazards.flexible import Piecewise
 from frailtyfit.populations.multistate import MultiState
+from frailtyfit.projection.multistate.interventions import Rate
 
 
 def _numbers(name: str, given: Any, low: float, high: float = math.inf, **how: bool) -> Array:
@@ -46,7 +48,11 @@ def _scaled(rate: Any, ratio: float) -> Any:
 
 
 def from_relative_risk(
-    ratio: Any, *, unexposed: Any = None, overall: float | None = None, exposed_share: Any = None
+    ratio: Numbers,
+    *,
+    unexposed: Rate | None = None,
+    overall: float | None = None,
+    exposed_share: Numbers | None = None,
 ) -> tuple[Any, ...]:
     """The risks of the unexposed and the exposed, which may be rates or probabilities.
 
@@ -66,11 +72,11 @@ def from_relative_risk(
 
 
 def from_odds_ratio(
-    ratio: Any,
+    ratio: Numbers,
     *,
     unexposed: float | None = None,
     overall: float | None = None,
-    exposed_share: Any = None,
+    exposed_share: Numbers | None = None,
 ) -> tuple[float, ...]:
     """The probabilities for the unexposed and the exposed, as in `from_relative_risk`.
 
@@ -89,11 +95,11 @@ def from_odds_ratio(
 
 
 def from_excess_mortality(
-    excess: Any,
+    excess: Numbers,
     *,
     unexposed: float | None = None,
     overall: float | None = None,
-    exposed_share: Any = None,
+    exposed_share: Numbers | None = None,
 ) -> tuple[float, ...]:
     """The unexposed's and exposed's risks from their difference, as in `from_relative_risk`."""
     gaps = np.append(0.0, _numbers("An excess", excess, -math.inf))
@@ -115,8 +121,8 @@ def rate_from_probability(probability: float, *, time: float = 1.0) -> float:
 
 
 def debilitation(
-    healthy: Any,
-    debilitated: Any,
+    healthy: Rate | Mapping[str, Rate | None] | None,
+    debilitated: Rate | Mapping[str, Rate | None] | None,
     onset: float | Baseline | Callable[[float], float] | None,
     *,
     share: float = 0.0,

@@ -145,7 +145,8 @@ class StateTotals:
         self.occupancy[:, active] += lived.person_time.sum(axis=2).reshape(*front, -1)
         places = np.searchsorted(self.plan.times, lived.times)
         alive = lived.person_time.sum(axis=1).reshape(*front, -1)
-        np.add.at(self.years, (slice(None), active[:, None], places), alive)
+        for place in np.unique(places):
+            self.years[:, active, place] += alive[..., places == place].sum(axis=-1)
         for i, outcome in enumerate(self.plan.outcomes):
             flow = paid if paid is not None and outcome.is_cost else lived
             self.values[:, active, i] += outcome._value(flow).reshape(front)
