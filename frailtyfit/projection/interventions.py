@@ -7,7 +7,7 @@ list of simple effects, which is all that a family of models has to understand.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, MISSING, dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ from frailtyfit.core.errors import InputError, number
 from frailtyfit.inference.draws import Draws
 
 MAX_ARMS = 64
+REQUIRED: Any = MISSING  # no default, written out because mypy reads `Given` only beside one
 
 
 class Intervention(Description):
@@ -96,7 +97,7 @@ class HazardRatio(Intervention):
         cause: Act on this cause alone. A ratio of 0 eliminates it.
     """
 
-    ratio: Given[ByGroup] = field()
+    ratio: Given[ByGroup] = REQUIRED
     _: KW_ONLY
     interval: tuple[float, float] | None = None
     level: float = 0.95
@@ -129,7 +130,7 @@ class HazardRatio(Intervention):
 class AbsoluteReduction(Intervention):
     """Subtract `amount` from each person's hazard: one number, or one per mixture component."""
 
-    amount: Given[ByGroup] = field()
+    amount: Given[ByGroup] = REQUIRED
     _: KW_ONLY
     cause: str | None = None
 
