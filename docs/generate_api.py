@@ -16,7 +16,7 @@ SECTIONS = {
     "populations": "Models",
     "inference": "Estimation",
     "projection": "Forecasts",
-    "analyses": "Sensitivity and simulation studies",
+    "analyses": "Checks, comparisons and studies",
     "report": "Reports",
     "core": "Priors, errors and warnings",
 }

@@ -10,7 +10,6 @@ BARE = re.compile(r"(typing\.)?(Any|Optional\[(typing\.)?Any\])( \| None)?")
 # Formulas take numbers, arrays, jets and tensors alike, through the array namespace.
 FORMULAS = {"log_hazard", "log_cumulative", "log_laplace", "log_moment"}
 ANY_VALUE = {"SetCovariate(value)", "SetCovariate(against)"}  # whatever a column can hold
-NOT_YET_TYPED = ("frailtyfit.projection.", "frailtyfit.report.plot.")
 
 
 def public_objects():
@@ -38,7 +37,6 @@ def test_no_public_parameter_is_bare_any():
     bare = {
         f"{name}({parameter.name})"
         for name, function in public_functions()
-        if not function.__module__.startswith(NOT_YET_TYPED)
         for parameter in inspect.signature(function).parameters.values()
         if parameter.name != "self" and parameter.kind is not parameter.VAR_KEYWORD
         if parameter.annotation is parameter.empty or BARE.fullmatch(str(parameter.annotation))

@@ -11,12 +11,11 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, whole
-from frailtyfit.core.progress import with_progress
+from frailtyfit.core.progress import counting_steps, with_progress
 from frailtyfit.core.types import Numbers
-from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, Source, draws_of
-from frailtyfit.inference.estimate import checked_level
+from frailtyfit.inference.draws import Draws, Source, draws_of
 from frailtyfit.projection.clock import on_clock
-from frailtyfit.projection.context import MAX_CELLS
+from frailtyfit.projection.context import Context, check_cells, checked_horizon
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.families import Family, family_of
 from frailtyfit.projection.forecast import Forecast
@@ -25,7 +24,6 @@ from frailtyfit.projection.interventions import (
     InterventionLike,
     arms,
     as_intervention,
-    uncertain_ratios,
     with_sizes,
 )
 from frailtyfit.projection.request import Request, check_options
@@ -57,6 +55,7 @@ def _checked_outcomes(outcomes: Any) -> Iterator[Outcome]:
         yield outcome
 
 
+@counting_steps("forecasting")
 def assess(
     source: Source,
     intervention: InterventionLike = None,
@@ -98,30 +97,26 @@ def assess(
             stands for. `Frailty` and `Mixture` take `initial_period`, over which the simple
             assessment measures its rate. Other models describe their own.
     """
-    intervention, level = as_intervention(intervention), checked_level(level)
+    intervention = as_intervention(intervention)
+    context = Context([source], draws, seed, level, time_unit, intervention)
     request = Request(
         checked_times(times),
-        np.inf if horizon is None else number("horizon", horizon, 0, strict=True, infinite=True),
+        checked_horizon(horizon),
         None if from_age is None else number("from_age", from_age, 0),
         copy.copy(target),  # plots may project it again, after the caller has changed theirs
         tuple(_checked_outcomes(outcomes)),
-        np.random.default_rng(seed),
+        context.rng,
         options,
         Stated.of(intervention, path),
     )
     request.check_start(request.from_age or 0.0)
-    rows = draws_of(source, draws, request.rng).in_unit(time_unit)
-    request.accept(*family_of(rows.model).options)
-    if uncertain_ratios(intervention) and rows.likelihood is None:
-        rows = rows.rows(np.zeros(1 + (DEFAULT_DRAWS if draws is None else int(draws)), dtype=int))
-    if rows.size * (100 if request.times is None else len(request.times)) > MAX_CELLS:
-        raise InputError(f"draws x times is past the limit of {MAX_CELLS:,}. Ask for fewer.")
-    rows = with_sizes(rows, intervention, request.rng)
-    forecast = _forecast(rows, intervention, request, level, request.times)
-    forecast.seed = seed if isinstance(seed, int) else None
-    forecast._at_times = functools.partial(_forecast, rows, intervention, request, level)
-    for caution in forecast._cautions:
-        warn(caution)
+    request.accept(*family_of(context.draws.model).options)
+    check_cells(context.draws, 100 if request.times is None else len(request.times))
+    at_times = functools.partial(_forecast, context.draws, intervention, request, context.level)
+    forecast = at_times(request.times)
+    forecast.seed, forecast._at_times = context.seed, at_times
+    context.keep(forecast._cautions)
+    context.warn()
     return forecast
 
 
@@ -156,6 +151,7 @@ def _simulation_options(options: dict[str, Any], family: Family) -> dict[str, An
     return others | {family.end_option: ends[0]} if ends else others
 
 
+@counting_steps("simulating")
 def simulate(
     source: Source,
     n: int | None = None,

@@ -11,10 +11,11 @@ import pandas as pd
 from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.core.errors import InputError, listing, number, warn
 from frailtyfit.core.progress import with_progress
+from frailtyfit.core.types import Label, Numbers
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.spelling import label
 from frailtyfit.hazards.base import NO_FRAILTY
-from frailtyfit.inference.draws import Draws, quantiles
+from frailtyfit.inference.draws import Draws, Source, quantiles
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.inference.frailties.conditional import CELLS, Evidence, runs
 from frailtyfit.inference.frailties.estimates import cautious_draws
@@ -30,10 +31,11 @@ from frailtyfit.likelihoods.survival.model_frame import background_ages
 from frailtyfit.likelihoods.survival.rows import pick
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.assessment import checked_times
-from frailtyfit.projection.context import MAX_CELLS
+from frailtyfit.projection.context import check_cells
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interpolated_draws import Curves, interpolated_quantiles
 from frailtyfit.projection.survival.profiles import Target
+from frailtyfit.projection.target import TargetLike
 
 EXACT_CELLS = 4_000_000  # draws x rows x times, up to which every draw is evaluated for every row
 NEARLY_ZERO = 1e-100  # with TINY, shows whether a hazard tends to 0 or infinity at time 0
@@ -90,7 +92,7 @@ def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class _Given:
+class _Conditions:
     """What is known of each row besides its covariates. `begin` is always there."""
 
     begin: Array
@@ -99,9 +101,9 @@ class _Given:
     group: Array | None
     cluster: Array | None
 
-    def take(self, rows: Array) -> "_Given":
+    def take(self, rows: Array) -> "_Conditions":
         known = (pick(x, rows) for x in (self.frailty, self.group, self.cluster))
-        return _Given(self.begin[rows], self.selects, *known)
+        return _Conditions(self.begin[rows], self.selects, *known)
 
 
 class _Changing(Rows):
@@ -130,7 +132,7 @@ class _Changing(Rows):
         return result
 
 
-def _beliefs(hazards: Hazards, rows: Rows, given: _Given, units: Any) -> tuple[Any, Any]:
+def _beliefs(hazards: Hazards, rows: Rows, given: _Conditions, units: Any) -> tuple[Any, Any]:
     """For each group: what is known of frailty, and the log weight."""
     groups, population = hazards.structure.groups, rows.population
     if given.cluster is not None:
@@ -148,7 +150,7 @@ def _beliefs(hazards: Hazards, rows: Rows, given: _Given, units: Any) -> tuple[A
 
 
 def _curves(
-    hazards: Hazards, rows: Rows, given: _Given, units: Any, times: Array
+    hazards: Hazards, rows: Rows, given: _Conditions, units: Any, times: Array
 ) -> dict[str, Array]:
     """Draws x rows x times. The first time is each row's own beginning."""
     begin, structure = given.begin[:, None], hazards.structure
@@ -195,7 +197,7 @@ def _at_zero(name: str, values: Array) -> Array:
     return result
 
 
-def _given(draws: Draws, columns: Columns, begins: float, **known: Any) -> _Given:
+def _given(draws: Draws, columns: Columns, begins: float, **known: Any) -> _Conditions:
     count, from_age, start = len(draws.model._groups()), known["from_age"], known["start"]
     if from_age is not None and start is not None:
         raise InputError("Give from_age= for someone who survived to it, or start=, but not both.")
@@ -209,7 +211,7 @@ def _given(draws: Draws, columns: Columns, begins: float, **known: Any) -> _Give
     if group is not None and (group % 1).any():
         raise InputError(f"group must be a whole number from 0 to {count - 1}.")
     name, begin = ("from_age", from_age) if start is None else ("start", start)
-    return _Given(
+    return _Conditions(
         _numbers(columns, name, begins if begin is None else begin, begins),
         start is None,
         _numbers(columns, "frailty", known["frailty"], 0),
@@ -219,16 +221,16 @@ def _given(draws: Draws, columns: Columns, begins: float, **known: Any) -> _Give
 
 
 def predict(
-    source: Any,
-    table: Any = None,
+    source: Source,
+    table: TargetLike = None,
     *,
-    times: Any,
+    times: Numbers,
     from_age: float | str | None = None,
     start: float | str | None = None,
     frailty: float | str | None = None,
     group: int | str | None = None,
-    cluster: Any = None,
-    path: Any = None,
+    cluster: Label = None,
+    path: Mapping[str, Any] | pd.DataFrame | None = None,
     draws: int | None = None,
     seed: int | None = 0,
     level: float = 0.95,
@@ -263,26 +265,27 @@ def predict(
             f"predict is for Frailty and Mixture. For one person under a "
             f"{type(rows.model).__name__}, use assess(source, target=...)."
         )
-    if (times := checked_times(times)) is None or rows.size * len(times) > MAX_CELLS:
-        raise InputError(f"Give some times, with draws x times at most {MAX_CELLS:,}.")
+    if (wanted := checked_times(times)) is None:
+        raise InputError("Give the times at which to predict.")
+    check_cells(rows, len(wanted))
     stated = Stated.of(path=path)
     target = Target(rows, _table(rows, table, stated), stated=stated)
     stages = [(0.0, ()), *target.path]
     structure = target.structure([setting for _, setting in target.path])
     known = {"from_age": from_age, "start": start, "frailty": frailty, "group": group}
     given = _given(rows, Columns(target.table), structure.begins, cluster=cluster, **known)
-    if times[0] < given.begin.min() and not isinstance(from_age or start, str):
+    if wanted[0] < given.begin.min() and not isinstance(from_age or start, str):
         raise InputError(
             f"The prediction starts at {given.begin[0]:g}, so no time can be earlier. Times are on "
             "the model's clock, not counted from there."
         )
-    for caution in target.cautions_over(given.begin, times[-1]):
+    for caution in target.cautions_over(given.begin, wanted[-1]):
         warn(caution)
     designs = [target.design_columns(setting) for _, setting in stages]
     strata = target._strata()
     ages = background_ages(rows.model, target.table, given.begin.min(), rows.time_unit)
     units = None if cluster is None else Units(cohort_likelihood(source, "cluster="))
-    grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
+    grid = np.insert(wanted, 1, NEARLY_ZERO) if wanted[0] == 0 else wanted
 
     def curves(hazards: Hazards, some: Array) -> dict[str, Array]:
         own = [{key: x[:, some] for key, x in design.items()} for design in designs]
@@ -292,7 +295,7 @@ def predict(
         whole = {
             name: np.broadcast_to(x, (hazards.size, len(some), len(grid))) for name, x in found
         }
-        return {name: x if times[0] else _at_zero(name, x) for name, x in whole.items()}
+        return {name: x if wanted[0] else _at_zero(name, x) for name, x in whole.items()}
 
     def under(positions: Array) -> Callable[[Array], dict[str, Array]]:
         return functools.partial(curves, Hazards(rows.rows(positions), structure))
@@ -302,7 +305,7 @@ def predict(
     with np.errstate(all="ignore"):
         columns = _summarised(under, rows, costs, level)
     flat = pd.DataFrame({name: x.ravel() for name, x in columns.items()})
-    return _tidy(flat, target.table.index, times)
+    return _tidy(flat, target.table.index, wanted)
 
 
 def _summarised(under: Curves, draws: Draws, costs: Array, level: float) -> dict[str, Array]:

@@ -125,3 +125,20 @@ def test_wrong_fits_of_format_1_open_as_they_were_and_say_so(name, message, tmp_
     again = ff.load(tmp_path / "again.fit")
     assert again.params.equals(fit.params)
     assert any(message in text for text in again.warnings)
+
+
+def test_a_target_says_which_stratum_of_risk_dynamics_its_people_are_in():
+    hazard = ff.dynamics.QuadraticHazard(0.02, [-0.5], [[0.04]], slope=0.05)
+    start = {"age": 50, "mean": [0], "covariance": [[1]], "age_effect": 0, "age_transition": 0}
+    motion = {"intercept": [0.1], "transition": [[0.8]], "noise": [[0.4]]}
+    truth = ff.RiskDynamics(["x"], {"death": hazard}, step=1, **motion, **start)
+    visits = ff.simulate(truth, 400, visits=6, seed=1).assign(sex=lambda x: x["id"] % 2)
+    fit = ff.fit(ff.RiskDynamics(step=1, by="sex"), ff.Panel(visits, factors=["x"]))
+
+    def life(target, **options):
+        forecast = ff.assess(fit, target=target, horizon=60, draws=0, **options)
+        return forecast.summary().loc["baseline", "life_years"]
+
+    together = life({"x": [2, 2, 2, 0], "sex": [0, 0, 0, 1]})
+    apart = 0.75 * life({"x": 2}, stratum=0) + 0.25 * life({"x": 0}, stratum=1)
+    assert together == pytest.approx(apart)

@@ -1,8 +1,6 @@
 """Years of healthy life: remaining life with each year weighted by survivors' mean quality."""
 
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,12 +16,8 @@ from frailtyfit.inference.draws import Source
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.projection.clock import crushing_discounts, on_clock
 from frailtyfit.projection.context import checked_horizon
-from frailtyfit.projection.valuation import Outcome, Quality
+from frailtyfit.projection.valuation import Amount, Outcome, Quality
 
-# A number, a function of age, a schedule by age, or one of these for each group.
-Amount: TypeAlias = (
-    float | Callable[[Array], Numbers] | Sequence[tuple[float, float]] | Mapping | pd.Series
-)
 DEPLETED = 1e-3  # the survival or discount factor past which a later age gets its own forecast
 
 

@@ -17,6 +17,7 @@ from scipy import integrate, sparse
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.progress import count_step
 from frailtyfit.populations.dynamics import JumpDiffusion, gaussian
 from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE, Ratios, between
 from frailtyfit.projection.dynamics.simulation import VisitDesign, Visits, choose
@@ -212,6 +213,7 @@ class FiniteVolumes:
             )
 
         def change(age: float, flat: Array) -> Array:
+            count_step()
             now, result = flat.reshape(count, points), np.zeros((count, points))
             for to, origin, operator, coefficient in terms(age):
                 carried = coefficient * now[origin]

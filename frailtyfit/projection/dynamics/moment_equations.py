@@ -12,6 +12,7 @@ import numpy as np
 from scipy import integrate
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.progress import count_step
 from frailtyfit.populations.dynamics import gaussian
 from frailtyfit.populations.dynamics.gaussian import apply, dot, lift
 from frailtyfit.populations.dynamics.system import System
@@ -78,6 +79,7 @@ class Run:
         rows, log_survival = np.arange(system.size), np.zeros(system.size)
         mean, covariance = system.mean, system.covariance
         for index in itertools.count():
+            count_step()
             age = system.start + index * step
             mean, covariance = self.controls.apply(age, rows, mean, covariance)
             weights = self.ratios.weights(system, rows, age, step)
@@ -129,6 +131,7 @@ class Run:
                 )
                 kept = np.ones(len(rows), dtype=bool)
                 while solver.status == "running" and kept.all():
+                    count_step()
                     if solver.step() is not None:
                         return
                     stretch = _Solved(field, solver)

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing, number, warn, whole
+from frailtyfit.core.progress import count_step
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics import gaussian
 from frailtyfit.populations.dynamics.gaussian import lift
@@ -127,6 +128,7 @@ class Visits:
         """Yield each tick's number and age, and who is under observation, until nobody is left."""
         endless = np.isinf(self.exit).any()
         for tick in itertools.count():
+            count_step()
             age = self.start + tick * self.tick
             remaining = (self.cause < 0) & (self.exit >= age - TIME_TOLERANCE)
             if not remaining.any():

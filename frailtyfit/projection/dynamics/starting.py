@@ -76,8 +76,13 @@ def starting(
         }
     people = TargetTable.of(target, target_weights)
     if isinstance(target, Mapping | pd.Series):  # a table may have other columns, unlike this
-        _check_names(dict(target), next(iter(systems.values())).factors, target_weights)
-    counts = np.array([part.panel.n for part in strata.values()] or [1])
+        names = [x for x in dict(target) if len(systems) == 1 or key(x) != key(model.by)]
+        _check_names(names, next(iter(systems.values())).factors, target_weights)
+    own = _by_stratum(people, model.by, list(systems)) if len(systems) > 1 else {}
+    if own:
+        systems, strata = ({name: x[name] for name in own} for x in (systems, strata))
+    sizes = [x.weights.sum() for x in own.values()] or [part.panel.n for part in strata.values()]
+    counts = np.array(sizes or [1])
     start = Start(systems, (counts / counts.sum()).tolist())
     start.observed = {name: _observed(part.panel) for name, part in strata.items()}
     from_visits = bool(strata) and model.mean is None
@@ -101,7 +106,7 @@ def starting(
             )
         moved = replace(system, start=age, mean=mean, covariance=covariance)
         known = from_visits or age == system.start
-        systems[name] = moved if people is None else _aimed(moved, people, known)
+        systems[name] = moved if people is None else _aimed(moved, own.get(name, people), known)
     if target is not None:
         start.notes.append(
             f"The factors start at age {age:g} as a normal distribution with the target's mean "
@@ -113,8 +118,24 @@ def starting(
             "panel's first visits on age."
         )
     if len(systems) > 1:
-        start.notes.append(f"The strata {listing(systems)} start in their shares of the panel.")
+        whose = "target" if own else "panel"
+        start.notes.append(f"The strata {listing(systems)} start in their shares of the {whose}.")
     return start
+
+
+def _by_stratum(people: TargetTable | None, by: str, names: list[str]) -> dict[str, TargetTable]:
+    """Each stratum's part of a target that says which its people are in; nothing if it does not."""
+    if people is None or key(by) not in map(key, people.table):
+        return {}
+    named = {name.partition("=")[2]: name for name in names}
+    codes, labels = Columns(people.table).labels(by)
+    parts = {}
+    for code, value in enumerate(labels):
+        if value not in named:
+            raise unknown("stratum", value, named)
+        if people.weights[rows := codes == code].any():
+            parts[named[value]] = TargetTable(people.table[rows], people.weights[rows], False)
+    return parts
 
 
 def _observed(panel: Panel) -> ObservedAges:

@@ -10,6 +10,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.progress import count_step
 from frailtyfit.populations.multistate.network import ROUNDING
 from frailtyfit.projection.multistate.totals import ArmPlan, Pooled, StateTotals
 
@@ -54,6 +55,7 @@ class Steps:
         steady = math.inf if functions or plan.scheme else max([0, *fading, *jumps]) - plan.start
         with np.errstate(all="ignore"):
             while self.step < self.end and self.survival.any():
+                count_step()
                 if self.step > MOST_STEPS:
                     raise InputError(
                         f"People are still alive after {MOST_STEPS:,} steps. Give a horizon, or "

@@ -49,5 +49,9 @@ class Question(Context):
         self.people = people_of(draws, target, shares, age, weights)
         self.age = self.people.start if age is None else age
         self.keep(self.people.cautions)
-        self.keep(unobserved(observed_ages(draws), self.age, self.age, draws.time_unit))
+        self.reaches(self.age)
         return self
+
+    def reaches(self, end: float) -> None:
+        """Keep a warning if the answer rests on ages up to `end` at which nobody was observed."""
+        self.keep(unobserved(observed_ages(self.draws), self.age, end, self.draws.time_unit))

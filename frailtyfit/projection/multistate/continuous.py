@@ -15,6 +15,7 @@ from numpy.polynomial import legendre
 
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.core.progress import count_step
 from frailtyfit.projection.limits import NEAR_ZERO, limit_at_zero
 from frailtyfit.projection.multistate.totals import FAR, ArmPlan, Pooled, StateTotals
 
@@ -75,6 +76,7 @@ class ForwardSolver:
         with np.errstate(all="ignore"):
             self._observe()
             for _ in range(MOST_PANELS):
+                count_step()
                 if self.age >= end or not len(self.active):
                     return self.ledger
                 goal = stops[np.searchsorted(stops, self.age, side="right")]

@@ -23,7 +23,9 @@ def _from_state(
     question: Question, state: int, scenarios: Mapping[str, Intervention] | None = None, **ends: Any
 ) -> StateTotals:
     people = replace(question.people.within(state), start=question.age)
-    return carry_out(plan_for(question.draws, people, question.rng, scenarios, **ends))
+    plan = plan_for(question.draws, people, question.rng, scenarios, **ends)
+    question.reaches(plan.end)
+    return carry_out(plan)
 
 
 def _horizon(horizon: float) -> float:
@@ -94,6 +96,7 @@ def h_lambda(
     """
     question = Question.of(source, from_age, options)
     network, scenarios = question.network, {}
+    question.reaches(_horizon(horizon))
     if band is not None and np.shape(band) != (2,):
         raise InputError(f"band is a pair of ages such as (40, 50), not {band!r}.")
     for edge in network.edges:

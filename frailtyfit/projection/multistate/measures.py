@@ -92,6 +92,7 @@ def _by_age(
     listed = [] if ages is None else [number("An age", x, 0) for x in np.atleast_1d(ages).tolist()]
     question = Question.of(source, min(listed, default=None), options)
     index = pd.Index(sorted(set(listed)) or [question.age], name="age")
+    question.reaches(index[-1])
     plan = plan_for(question.draws, question.people, question.rng, start=question.age)
 
     def measured(plan: ArmPlan) -> Array:

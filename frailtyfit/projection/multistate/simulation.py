@@ -10,6 +10,7 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, unknown, warn
+from frailtyfit.core.progress import count_step
 from frailtyfit.data.transitions import EXACT
 from frailtyfit.hazards.base import as_tuple
 from frailtyfit.inference.draws import Draws
@@ -72,6 +73,7 @@ class _Walk:
         """From `start` to `stop` in continuous time, halving wherever the rates drift."""
         pending = [(start, stop)]
         while pending and len(people := self.living()):
+            count_step()
             a, b = pending.pop()
             rates = self.rates(a + (b - a) * (NODES + 1) / 2)
             mean, drift = WEIGHTS @ rates / 2, np.ptp(rates, axis=2)

@@ -62,11 +62,16 @@ def observed_ages(cohort: Cohort, strata: Array) -> dict[str, ObservedAges]:
     if cohort.exposure is not None:
         begin, end, present = cohort.lower, cohort.upper, cohort.exposure
     rows = np.flatnonzero(present > 0)
+
+    def observed(own: Array) -> ObservedAges:
+        counts = present[own] if cohort.exposure is None else None
+        return ObservedAges.of(begin[own], end[own], cohort.event[own], counts)
+
     if cohort.strata is None:
-        return {"": ObservedAges.of(begin[rows], end[rows], cohort.event[rows])}
+        return {"": observed(rows)}
     members = pd.Series(rows).groupby(cohort.strata[rows]).indices
-    own = {cohort.strata_labels[s]: rows[members[s]] for s in strata.tolist() if s in members}
-    return {label: ObservedAges.of(begin[x], end[x], cohort.event[x]) for label, x in own.items()}
+    labels = cohort.strata_labels
+    return {labels[s]: observed(rows[members[s]]) for s in strata.tolist() if s in members}
 
 
 def _columns_read(fitted: CohortLikelihood) -> list[str]:
@@ -217,7 +222,15 @@ class Target:
         if self.fitted is None or not self._unsettled:
             return []
         cohort = self.fitted.data
-        cautions = held_fixed([x for x in self._unsettled if changes_within_people(cohort, x)])
+        changing = [x for x in self._unsettled if changes_within_people(cohort, x)]
+        stratum = cohort.columns.get("strata")
+        cautions = held_fixed([x for x in changing if x != stratum])
+        if stratum in changing:
+            message = (
+                f"People moved between the strata of {stratum!r} in the data, but this keeps each "
+                "in their first for ever. To follow a path=, fit it as a covariate instead."
+            )
+            cautions.append(ForecastWarning(message))
         unnamed = cohort.cluster is None and cohort.id is None and cohort.start is not None
         if self._whole_cohort and (cohort._people_guessed or (unnamed and opening(cohort).any())):
             message = (

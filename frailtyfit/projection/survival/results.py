@@ -39,14 +39,6 @@ def _hazards_at_zero(subject: TargetPopulation, results: Results) -> Results:
     return flows
 
 
-def hazards_of(
-    centre: TargetPopulation, everyone: TargetPopulation | None, times: Array
-) -> Results:
-    """The flows of these subjects, to replace those of the ones that were followed."""
-    exact, rough = (Scenarios(x).at(times) for x in (centre, everyone or centre))
-    return {(name, "flows"): recentred(exact[name].flows, rough[name].flows) for name in exact}
-
-
 def _mix_of(subject: TargetPopulation, times: Array) -> Table:
     groups, table = subject.structure.groups, {}
     frail = any(group.law is not NO_FRAILTY for group in groups)

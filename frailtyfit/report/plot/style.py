@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
     from matplotlib.figure import Figure as Canvas
 else:  # a command that draws nothing should not wait for matplotlib
-    Axes = Canvas = Any
+    Axes = Canvas = object
 
 # The palette of Okabe and Ito (2008), which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
