@@ -30,6 +30,8 @@ ASSESSED = [
     (ff.Piecewise(), ff.PositiveStable()),
     (ff.Spline(), ff.LogNormalFrailty()),
 ]
+# With one lifetime each the variance is less certain, so its draws follow its profile likelihood.
+UNCLUSTERED = [*ASSESSED[:4], (ff.GompertzMakeham(), ff.Gamma())]
 
 
 def people(size: int) -> pd.DataFrame:
@@ -42,12 +44,16 @@ def people(size: int) -> pd.DataFrame:
 
 
 def timed(
-    model: ff.Frailty, table: pd.DataFrame, call: Callable[[ff.Fit], pd.DataFrame]
+    model: ff.Frailty,
+    table: pd.DataFrame,
+    call: Callable[[ff.Fit], pd.DataFrame],
+    cluster: str | None = "family",
 ) -> tuple[ff.Fit, pd.DataFrame, float]:
     """The best time of a call on a fresh fit, which has yet to make its draws."""
     seconds = []
     for _ in range(REPEATS):
-        fit = ff.fit(model, ff.Cohort(table, time="time", event="event", cluster="family"))
+        fit = ff.fit(model, ff.Cohort(table, time="time", event="event", cluster=cluster))
+        assert fit.converged, model
         began = time.process_time()
         result = call(fit)
         seconds.append(time.process_time() - began)
@@ -80,21 +86,22 @@ def predictions(model: ff.Frailty) -> dict[str, str]:
     return row("`predict`, 2,000 rows by 50 times", model, seconds, gap)
 
 
-def forecasts(model: ff.Frailty) -> dict[str, str]:
+def forecasts(model: ff.Frailty, cluster: str | None) -> dict[str, str]:
     def forecast(fit: ff.Fit) -> pd.DataFrame:
         summary = ff.assess(fit, ff.HazardRatio(0.5), horizon=END - 1).summary()
         return summary.loc[["standardized", "traditional"]]
 
-    fit, found, seconds = timed(model, people(20_000), forecast)
+    fit, found, seconds = timed(model, people(20_000), forecast, cluster)
     with mock.patch.object(response_surface, "SAMPLE", np.inf):
         exact = forecast(fit)
     gap = np.array([gaps(found, exact, column) for column in ("life_years", "gain")])
-    return row("`assess`, 20,000 rows", model, seconds, gap)
+    return row(f"`assess`, 20,000 rows{'' if cluster else ', no clusters'}", model, seconds, gap)
 
 
 def measure() -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ff.FrailtyfitWarning)
         rows = [predictions(ff.Frailty(*parts, FORMULA)) for parts in PREDICTED]
-        rows += [forecasts(ff.Frailty(*parts, FORMULA)) for parts in ASSESSED]
+        rows += [forecasts(ff.Frailty(*parts, FORMULA), "family") for parts in ASSESSED]
+        rows += [forecasts(ff.Frailty(*parts, FORMULA), None) for parts in UNCLUSTERED]
     return pd.DataFrame(rows)

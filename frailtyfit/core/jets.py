@@ -16,6 +16,7 @@ from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, SERIES_BELOW, Array, Namespace, Value, log1p_of_small
 
+GRID_NODES = 9  # in each cell of `interpolated`
 _serial = itertools.count()
 
 
@@ -351,3 +352,32 @@ class JetNamespace(Namespace):
 
 
 JETS = JetNamespace()
+
+
+def interpolated(formula: Callable[[Value, Value], Value], x: Value, scalar: Value) -> Value:
+    """A costly smooth ``formula(x, scalar)`` for many rows of `x`, from its values on a grid.
+
+    It and its derivatives are polynomials within each half unit of `x`, good to about 12 digits.
+    """
+    rows, point = JETS.constant(x), JETS.constant(scalar)
+    cells = np.floor(2 * rows).astype(int)
+    occupied, cell = np.unique(cells, return_inverse=True)
+    nodes = np.polynomial.chebyshev.chebpts1(GRID_NODES)
+    grid = ((occupied[:, None] + (nodes + 1) / 2) / 2).ravel()
+    a, b = Variable.make(0), Variable.make(1)
+    found = formula(Jet(grid, {a: 1.0}, {}), Jet(point, {b: 1.0}, {}))
+    dx, ds = x - rows, scalar - point
+    terms = [(1.0, found.value)]
+    if type(x) is Jet:
+        terms += [(dx, found.first[a]), (dx * dx, found.second[a, a] / 2)]
+    if type(scalar) is Jet:
+        terms += [(ds, found.first[b]), (ds * ds, found.second[b, b] / 2)]
+    if type(x) is Jet and type(scalar) is Jet:
+        terms += [(dx * ds, found.second[a, b])]
+    values = np.reshape([on_grid for _, on_grid in terms], (len(terms), -1, GRID_NODES))
+    coefficients = (values @ np.linalg.inv(np.vander(nodes)).T).transpose(2, 0, 1)
+    within, result = 4 * rows - 2 * cells - 1, coefficients[0].take(cell, axis=1)
+    for lower in coefficients[1:]:  # Horner's rule
+        result *= within
+        result += lower.take(cell, axis=1)
+    return JETS.add([step * row for (step, _), row in zip(terms, result, strict=True)])

@@ -11,6 +11,7 @@ from scipy import interpolate
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.errors import unknown
+from frailtyfit.core.jets import JETS, interpolated
 from frailtyfit.hazards.base import Law, Parameter, Values, variance
 
 NODES = 64
@@ -80,6 +81,18 @@ class LogNormalFrailty(Law):
 
     def _log_transform(self, xp: Namespace, log_s: Value, spread: Value) -> Value:
         """log E[exp(-s exp(U))]."""
+        if xp.traced or np.ndim(xp.constant(spread)):
+            return self._quadrature(xp, log_s, spread)
+        rows = xp.constant(log_s)
+        if np.ndim(rows) != 1 or len(rows) < TABULATED_FROM or not np.abs(rows).max() < 700:
+            return self._quadrature(xp, log_s, spread)
+        return interpolated(
+            lambda u, log_spread: self._quadrature(JETS, u, JETS.exp(log_spread)),
+            log_s,
+            xp.log(spread),
+        )
+
+    def _quadrature(self, xp: Namespace, log_s: Value, spread: Value) -> Value:
         general = xp.logsumexp(self._nodes(xp, log_s, spread)[1])
         # The rule's small absolute error would swamp a tiny s, where two cumulants are enough.
         tiny = xp.constant(log_s) + 1.5 * xp.constant(spread) < -12

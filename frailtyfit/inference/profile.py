@@ -19,6 +19,7 @@ from frailtyfit.likelihoods.base import EDGE, Likelihood
 FAR = 14.0  # a linked parameter that moves this far without the likelihood objecting is unbounded
 FIRST_INSIDE = 5.0
 STEP = 1e-4
+MANY_EVENTS, SHARP = 5000, 0.5  # events, and the standard error of a well-determined coordinate
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,25 @@ class Mark:
     theta: Array
 
 
+def _top_of_quadratic(likelihood: Likelihood, start: Array, free: Array) -> Optimum | None:
+    """One Newton step from `start`, taken on trust; None if it is too long for that."""
+    at = likelihood.evaluate(start)
+    step = at.restricted(free).newton_step() if at.finite else None
+    if step is None or np.abs(step).max(initial=0) > 0.05:
+        return None
+    theta = start.copy()
+    theta[free] += step
+    return Optimum(theta, at._replace(value=at.value + step @ at.gradient[free] / 2))
+
+
 class Profile:
     """The profile of one coordinate, or of any reported parameter, around a peak.
 
     A coordinate is simply held. Another parameter is pulled to its target by a stiff penalty;
     wherever that leaves it, the point is exactly on its profile.
     """
+
+    quadratic = False  # whether to trust the local quadratic, as with much data
 
     def __init__(
         self, likelihood: Likelihood, optimum: Optimum, of: int | str, held: Array | None = None
@@ -105,7 +119,8 @@ class Profile:
             )
         if isinstance(self.of, int):
             start[self.of] = target
-            end = Search(self.likelihood, held=self.held, tolerance=1e-7).settle(start)
+            top = _top_of_quadratic(self.likelihood, start, ~self.held) if self.quadratic else None
+            end = top or Search(self.likelihood, held=self.held, tolerance=1e-7).settle(start)
             position, value = target, end.at.value
         else:
             if abs(near.position) == EDGE:
@@ -209,9 +224,13 @@ class Trace:
 
     def __init__(self, likelihood: Likelihood, optimum: Optimum, of: int, held: Array) -> None:
         profile = Profile(likelihood, optimum, of, held)
+        # Where every coordinate is fairly well known, one Newton step finds each mark.
+        sharp = not optimum.on_edge.any() and optimum.errors(optimum.free).max() < SHARP
+        profile.quadratic = sharp and likelihood.data.events >= MANY_EVENTS
+        stride = 1.15 if profile.quadratic else 0.8
         roots, points = [0.0], [optimum.theta]
         for side in (-1, 1):
-            furthest, marks = 0.0, profile.walk(side, self.REACH, 0.8)
+            furthest, marks = 0.0, profile.walk(side, self.REACH, stride)
             if marks[-1].root < self.REACH and side in likelihood.coordinates[of].edges:
                 marks[-1] = profile.at(side * EDGE, marks[-1])
             for mark in marks[1:]:

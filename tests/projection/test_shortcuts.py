@@ -8,6 +8,9 @@ import pytest
 
 import frailtyfit as ff
 from frailtyfit.core.arrays import NUMPY
+from frailtyfit.hazards import lognormal
+from frailtyfit.inference import profile
+from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival import cox
 from frailtyfit.projection import prediction
 from frailtyfit.projection.survival import response_surface
@@ -132,3 +135,29 @@ def test_the_table_of_log_normal_frailty_agrees_with_its_quadrature(centre):
         np.testing.assert_allclose(survival, law.log_laplace(NUMPY, log_s, p), rtol=2e-6)
         for k, moment in enumerate(moments, 1):
             np.testing.assert_allclose(moment, law.log_moment(NUMPY, k, log_s, p), atol=1e-6)
+
+
+@pytest.mark.parametrize("log_variance", [-13, -1, 3])
+def test_a_grid_of_log_normal_frailty_gives_the_same_likelihood(log_variance, monkeypatch):
+    likelihood = bind(MODELS["log-normal"], ff.Cohort(people(3000), time="t", event="e"))
+    theta = np.where(
+        [axis.name == "variance" for axis in likelihood.coordinates], log_variance, 0.2
+    )
+    found = likelihood.evaluate(theta)
+    monkeypatch.setattr(lognormal, "TABULATED_FROM", np.inf)
+    for value, exact in zip(found, likelihood.evaluate(theta), strict=True):
+        np.testing.assert_allclose(value, exact, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("baseline", [ff.Weibull(), ff.Cox()], ids=repr)
+def test_a_rough_profile_gives_the_same_draws(baseline, monkeypatch):
+    model, cohort = (
+        ff.Frailty(baseline, ff.Gamma(), "x"),
+        ff.Cohort(people(8000), time="t", event="e"),
+    )
+    found = ff.fit(model, cohort).draws()
+    monkeypatch.setattr(profile, "MANY_EVENTS", np.inf)
+    exact = ff.fit(model, cohort).draws()
+    assert not found.equals(exact)
+    gap = (found.quantile([0.025, 0.975]) - exact.quantile([0.025, 0.975])).abs()
+    assert (gap <= 0.1 * exact.std()).all(axis=None)

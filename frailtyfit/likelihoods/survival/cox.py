@@ -23,7 +23,7 @@ BANDS = 16  # draws of the baseline vary freely over about three times this many
 THIN_BANDS = 100  # and life-years are integrated over about one and a half times this many
 NEARLY_LINEAR = 0.05  # the baseline follows linearly a coordinate whose draws have a smaller SD
 MAX_RELATED_BANDS = 3000  # the covariance of more than this takes minutes to factorise
-RATES = "(band rates)"  # a key of `values` that no parameter can have
+RATES, ERRORS = "(band rates)", "(band errors)"  # keys of `values` that no parameter can have
 
 
 def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
@@ -118,15 +118,15 @@ class CoxLikelihood(CohortLikelihood):
             best = Jumps(self, self.sets, theta[0])
             masses = np.bincount(band, best.jumps)
             averaging = sparse.csr_array((best.jumps / masses[band], (np.arange(len(band)), band)))
-            shifts = self._shifts(theta, best, averaging, band) + self._errors(
-                len(theta), best, averaging, rng
-            )
-        rates = self._rates(ends, places, masses * np.exp(shifts))
-        return super().values(theta) | {RATES: rates}
+            shifts = self._shifts(theta, best, averaging, band)
+            errors = self._errors(len(theta), best, averaging, rng)
+        rates = self._rates(ends, places, masses * np.exp(shifts + errors))
+        return super().values(theta) | {RATES: rates, ERRORS: errors}
 
     def features(self, values: Mapping[str, Array]) -> Array:
-        # Results depend on sums of the bands' rates, and so are more nearly linear in them.
-        return np.hstack([super().features(values), values[RATES].reshape(len(values[THETA]), -1)])
+        # Results depend on sums of the bands' rates, so are nearer linear in them than in logs.
+        own = np.exp(values[ERRORS]) if ERRORS in values else values[RATES]
+        return np.hstack([super().features(values), own.reshape(len(own), -1)])
 
     def _shifts(self, theta: Array, best: Jumps, averaging: sparse.csr_array, band: Array) -> Array:
         """Each band's log mass at the best baseline for each draw, less that at the estimate."""
@@ -139,7 +139,11 @@ class CoxLikelihood(CohortLikelihood):
                 [theta[0, i], *np.quantile(theta[:, i], [0, 0.03, 0.2, 0.8, 0.97, 1])]
             )
             points = np.where(np.arange(theta.shape[1]) == i, nodes[:, None], theta[0])
-            masses = np.array([np.bincount(band, Jumps(self, self.sets, x).jumps) for x in points])
+            moves = (nodes - theta[0, i]).clip(-1, 1)[:, None] * best.response[:, i]
+            guesses = zip(points, best.jumps * np.exp(moves), strict=True)
+            masses = np.array(
+                [np.bincount(band, Jumps(self, self.sets, *x).jumps) for x in guesses]
+            )
             found = np.isfinite(masses).all(axis=1)
             traced = np.log(masses[found] / np.bincount(band, best.jumps))
             scale = np.logaddexp(0, theta[:, i]), np.logaddexp(0, nodes[found])
@@ -160,7 +164,7 @@ class CoxLikelihood(CohortLikelihood):
                 "too long. Pass draws=0 for estimates alone, or fit fewer strata."
             )
         else:
-            influence = best.solve(averaging.toarray())
+            influence = best.solve(averaging.toarray(), 1e-6)
             covariance = averaging.T @ influence
             if self.robust:
                 covariance = self._outer(self._per_person(best.jump_scores(influence)))
@@ -184,7 +188,7 @@ class CoxLikelihood(CohortLikelihood):
             Breslow(self.sets.times[ends], rates.reshape(-1, len(ends)))
         )
         rows = np.arange(rates[..., 0].size, dtype=float).reshape(rates.shape[:3])
-        result = {name: x for name, x in values.items() if name not in (THETA, RATES)}
+        result = {name: x for name, x in values.items() if name not in (THETA, RATES, ERRORS)}
         for c, term in enumerate(structure.terms):
             for s, tags in enumerate(structure.copies(term)):
                 result[tagged("row", tags)] = rows[:, c, s]

@@ -116,9 +116,15 @@ class RiskSets:
 
 
 class Jumps:
-    """The best `jumps` at one point of the other coordinates, and the derivatives there."""
+    """The best `jumps` at one point of the other coordinates, and the derivatives there.
 
-    def __init__(self, source: CohortLikelihood, sets: RiskSets, theta: Array) -> None:
+    Args:
+        start: Jumps to search from, in place of those that would be best with no frailty.
+    """
+
+    def __init__(
+        self, source: CohortLikelihood, sets: RiskSets, theta: Array, start: Array | None = None
+    ) -> None:
         self.sets, self.size, group = sets, len(theta), source.structure.groups[0]
         population = sets.rows.at(Point(JETS, source.map, seeds(theta, 2))).population
         zero = np.zeros(len(sets.unit))
@@ -131,7 +137,7 @@ class Jumps:
             for e in sets.exposures
         ]
         self.transposes = [matrix.T.tocsr() for matrix in self.matrices]
-        self._maximise()
+        self._maximise(start)
 
     def _at_risk(self, weights: Sequence[Array]) -> Array:
         return _remaining(JETS.add([m @ w for m, w in zip(self.transposes, weights, strict=True)]))
@@ -151,9 +157,11 @@ class Jumps:
         self.expected = -jumps * self._at_risk(self.slopes)
         return float(value)
 
-    def _maximise(self) -> None:
+    def _maximise(self, start: Array | None) -> None:
         deaths = self.sets.deaths
-        value = self._move_to(deaths / self._at_risk([e.weights for e in self.sets.exposures]))
+        if start is None:
+            start = deaths / self._at_risk([e.weights for e in self.sets.exposures])
+        value = self._move_to(start)
         for _ in range(100):
             gradient, start = deaths - self.expected, self.jumps
             step = self.solve(gradient[:, None], 1e-3)[:, 0]

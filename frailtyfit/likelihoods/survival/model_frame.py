@@ -24,6 +24,7 @@ from frailtyfit.populations.survival import SurvivalModel, map_baselines
 
 SUMMARY_ROWS = 10_000  # enough to set a scale; more would only cost time
 THETA = "(coordinates)"  # a key of `values` that no parameter can have
+WIDE = 0.05  # the SD of draws past which a log differs from what it is the log of
 FAR_OUT = 4.0  # past this, a coordinate with an edge has all but reached it
 MAX_REPEATED = 1_000_000  # event times, with counts applied, from which knots are placed
 
@@ -244,7 +245,9 @@ class CohortLikelihood(Likelihood):
             np.array([x in axis.edges for axis in self.coordinates], bool) for x in (-1, 1)
         )
         reached = ((theta < -FAR_OUT) & lower | (theta > FAR_OUT) & upper).any(axis=0)
-        return np.where(reached, np.where(upper, special.expit(theta), np.exp(theta)), theta)
+        natural = np.where(upper, special.expit(theta), np.exp(theta))
+        wide = lower & (theta.std(axis=0) > WIDE)
+        return np.hstack([theta[:, ~reached], natural[:, reached | wide]])
 
     def beyond_range(self, theta: Array) -> list[str]:
         safe = self._by_row(self.map.safe_rates, theta[None])
