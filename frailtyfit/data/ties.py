@@ -8,6 +8,12 @@ from frailtyfit.core.arrays import Array
 
 ROUNDING = 1e-9  # times closer than this fraction of their size are one time
 DIGITS = 12
+BUCKETS = 2**16
+
+
+def _bucket(times: Array) -> Array:
+    """Some leading bits of each time. Those of a run are the same as at one of its ends."""
+    return (np.ascontiguousarray(times, dtype=float).view(np.int64) >> 36) & (BUCKETS - 1)
 
 
 def restore_ties(columns: Sequence[Array]) -> list[Array]:
@@ -31,8 +37,15 @@ def restore_ties(columns: Sequence[Array]) -> list[Array]:
     typed = np.round((lowest + highest) / 2 * scale) / scale
     common = np.where(np.abs(typed - highest) <= ROUNDING * highest, typed, highest)
 
+    suspect = np.zeros(BUCKETS, dtype=bool)  # spares most rows a search among the runs
+    suspect[_bucket(lowest)] = suspect[_bucket(highest)] = True
+
     def tied(column: Array) -> Array:
-        run = np.searchsorted(highest, column).clip(max=len(highest) - 1)
-        return np.where((lowest[run] <= column) & (column <= highest[run]), common[run], column)
+        rows = np.flatnonzero(suspect[_bucket(column)])
+        run = np.searchsorted(highest, column[rows]).clip(max=len(highest) - 1)
+        inside = (lowest[run] <= column[rows]) & (column[rows] <= highest[run])
+        result = column.copy()
+        result[rows[inside]] = common[run[inside]]
+        return result
 
     return [tied(column) for column in columns]

@@ -14,8 +14,8 @@ from scipy import linalg
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.jets import JETS
 
-FENCE = 3.0  # an outlier lies this many interquartile ranges beyond a quartile (Tukey, 1977)
-QUARTILE_ROWS = 20_000  # enough to place the quartiles; more would only cost time
+FENCE = 5.0  # a far outlier lies this many interquartile ranges beyond a quartile
+QUARTILE_ROWS = 4000  # enough to place the quartiles; more would only cost time
 BLOCK = 16_384
 
 
@@ -41,7 +41,7 @@ def _quartiles(values: Array, weights: Array) -> Array:
 
 def outlier_weights(variables: Iterable[pd.Series], weights: Array) -> Array:
     """The rows' weights, reduced so that no far outlier counts for more than one at the fence."""
-    factor: Array | float = 1.0
+    reduced = weights
     step = len(weights) // QUARTILE_ROWS + 1
     for variable in variables:
         if variable.dtype.kind not in "fiu":
@@ -53,8 +53,11 @@ def outlier_weights(variables: Iterable[pd.Series], weights: Array) -> Array:
             low, high = np.sort([low, *_quartiles(some[others], their_weights[others])])[[0, -1]]
         middle, reach = (low + high) / 2, (FENCE + 0.5) * (high - low)
         if 0 < reach < max(values.max() - middle, middle - values.min()):
-            factor = np.minimum(factor, (reach / np.maximum(np.abs(values - middle), reach)) ** 2)
-    return weights * factor
+            far = np.flatnonzero((values < middle - reach) | (values > middle + reach))
+            reduced = reduced.copy() if reduced is weights else reduced
+            own = weights[far] * (reach / (values[far] - middle)) ** 2
+            reduced[far] = np.minimum(reduced[far], own)
+    return reduced
 
 
 def orthogonalise(columns: Array, weights: Array, centred: bool = True) -> Basis:
