@@ -27,7 +27,9 @@ PILOT_ROWS = 10
 MOST_PATTERNS = 120
 UNEXPLAINED = 0.02  # what the patterns may leave of a pilot's value, in its SD over the draws
 CHECKING_DRAWS = 5
-MISFIT = 0.25  # the same for any row, at the draws evaluated, which are the most extreme
+MISFIT = 0.2  # the same for any row, at the draws evaluated, which are the most extreme
+ANCHOR_MISFIT = 0.2  # what interpolating over time may move a pilot's quantile by, in SDs
+WIDEST = 0.5  # a log with a larger SD is too far from linear in the parameters to interpolate
 TURN = 0.65  # radians by which a curve's combination turns between times with their own quantiles
 PRECISION = 1e-6  # of a log in single precision
 CELLS = 40_000  # array elements worked on at once, which the cache holds
@@ -85,14 +87,6 @@ def _log_ratios(values: Array) -> Array:
     return np.log((values / values[0]).astype(np.float32))
 
 
-def _standardized(logs: Array) -> tuple[Array, Array]:
-    """Logs, as draws x rows x times, scaled to mean 0 and SD 1; and the cells that allow it."""
-    centred = logs - logs.mean(axis=0)
-    spread = centred.std(axis=0)
-    varying = spread > 100 * PRECISION
-    return np.where(varying, centred / spread, 0), varying
-
-
 def _distance_turned(standardized: Array) -> Array:
     """At each time, the angle through which the pilots' combinations have turned so far."""
     correlation = (standardized[..., 1:] * standardized[..., :-1]).mean(axis=0)
@@ -119,16 +113,30 @@ class _Curve:
     def __init__(self, values: Array, probabilities: Sequence[float]) -> None:
         self.values, self.probabilities = values[:, 0], probabilities
         self.quantiles = np.array(quantiles(values, list(probabilities)))
-        self.standardized, self.varying = _standardized(_log_ratios(values))
-        turned = _distance_turned(self.standardized)
-        # One time from the middle of each stretch through which the combinations turn by TURN.
-        stretches = max(round(turned[-1] / TURN), 1)
-        middles = (np.arange(stretches) + 0.5) * turned[-1] / stretches
-        self.anchors = np.unique(np.searchsorted(turned, middles))
-        identity = np.eye(len(self.anchors))
-        self.blend = np.array([np.interp(turned, turned[self.anchors], x) for x in identity])
+        logs = _log_ratios(values)
+        centre, spread = logs.mean(axis=0), logs.std(axis=0)
+        self.varying = spread > 100 * PRECISION
+        self.standardized = np.where(self.varying, (logs - centre) / spread, 0)
+        in_sds = (np.log(self.quantiles / values[0]) - centre) / spread
+        self.anchors, self.blend = self._anchors(in_sds)
         # At time 0 a hazard may be 0 or infinite, by draw but alike for everyone.
         self.common = (values == values[:, :1]).all(axis=(0, 1))
+
+    def _anchors(self, in_sds: Array) -> tuple[Array, Array]:
+        """Times between which the pilots' quantiles, `in_sds`, can be interpolated; and how."""
+        turned = _distance_turned(self.standardized)
+        stretches = max(round(turned[-1] / TURN), 1)
+        while True:
+            middles = (np.arange(stretches) + 0.5) * turned[-1] / stretches
+            anchors = np.unique(np.searchsorted(turned, middles))
+            if stretches >= len(turned):
+                return np.arange(len(turned)), np.eye(len(turned))
+            blend = np.array([np.interp(turned, turned[anchors], x) for x in np.eye(len(anchors))])
+            known = np.nan_to_num(in_sds[..., anchors], posinf=0, neginf=0)
+            checked = self.varying & (~self.varying[:, anchors] @ blend == 0)
+            if np.abs(known @ blend - in_sds).max(initial=0, where=checked) <= ANCHOR_MISFIT:
+                return anchors, blend
+            stretches *= 2
 
     def _in_sds(self, patterns: Patterns, combination: Array, begins: Array) -> Array:
         """Quantiles in SDs from the mean, which change only as a row's combination turns.
@@ -156,22 +164,29 @@ class _Curve:
         errors = _length(np.tensordot(logs, patterns.check, (0, 1))) / np.sqrt(CHECKING_DRAWS)
         in_sds = self._in_sds(patterns, combination, np.argmax(spread > 0, axis=1))
         found = np.where(certain, values[0], values[0] * np.exp(mean + spread * in_sds))
-        fits = (errors <= MISFIT * spread + PRECISION).all(axis=1)
+        # The chosen draws are extreme, so a larger spread than theirs is itself a misfit.
+        seen = np.minimum(spread, np.abs(logs).max(axis=0) / 2)
+        fits = ((errors <= MISFIT * seen + PRECISION) & (spread <= WIDEST)).all(axis=1)
         return np.where(common, self.quantiles[:, :1], found), fits
 
 
 def interpolated_quantiles(
-    curves: Curves, draws: int, risk: Array, cost: int, probabilities: Sequence[float]
+    curves: Curves,
+    draws: int,
+    left: Array,
+    risk: Array,
+    cost: int,
+    probabilities: Sequence[float],
 ) -> Iterator[tuple[Array, Quantiles]]:
     """Yield some rows with their quantiles over draws 1 to `draws`, for as long as that saves time.
 
     Args:
-        risk: A number for each row, by which to spread the pilots.
+        left: The rows to try, which must depend on the same parameters, as those of a stratum do.
+        risk: A number for each row of the table, by which to spread the pilots.
         cost: About how many numbers one row needs under one draw.
     """
-    left, everything = np.arange(len(risk)), curves(np.arange(draws + 1))
     while len(left) > 4 * PILOT_ROWS:
-        pilots = _spread_out(left, risk)
+        pilots, everything = _spread_out(left, risk), curves(np.arange(draws + 1))
         each = [everything(pilot) for pilot in pilots[:, None]]
         known = {
             name: _Curve(np.hstack([x[name][1:] for x in each]), probabilities) for name in each[0]
@@ -192,5 +207,5 @@ def interpolated_quantiles(
             yield rows[fits], {name: x[:, fits] for name, (x, _) in found.items()}
             misfits.append(rows[~fits])
         tried, left = len(left), np.concatenate(misfits)
-        if (tried - len(left)) * draws < tried * len(patterns.chosen):
+        if (tried - len(left)) * draws < 2 * tried * len(patterns.chosen):
             return

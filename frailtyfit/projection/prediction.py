@@ -1,6 +1,7 @@
 """Survival and hazard for new rows."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +38,7 @@ from frailtyfit.projection.interpolated_draws import Curves, interpolated_quanti
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.target import TargetLike
 
-EXACT_CELLS = 4_000_000  # draws x rows x times, up to which every draw is evaluated for every row
+EXACT_CELLS = 20_000_000  # draws x rows x times, up to which every draw is evaluated for every row
 NEARLY_ZERO = 1e-100  # with TINY, shows whether a hazard tends to 0 or infinity at time 0
 
 
@@ -303,13 +304,19 @@ def predict(
     costs = np.full(len(strata), len(grid))
     costs = costs if units is None else costs * structure.cost + units.sizes[given.cluster]
     with np.errstate(all="ignore"):
-        columns = _summarised(under, rows, costs, level)
+        columns = _summarised(under, rows, costs, level, strata if units is None else None)
     flat = pd.DataFrame({name: x.ravel() for name, x in columns.items()})
     return _tidy(flat, target.table.index, wanted)
 
 
-def _summarised(under: Curves, draws: Draws, costs: Array, level: float) -> dict[str, Array]:
-    """Each curve and its interval as rows x times, given what each row `costs` under one draw."""
+def _summarised(
+    under: Curves, draws: Draws, costs: Array, level: float, strata: Array | None
+) -> dict[str, Array]:
+    """Each curve and its interval as rows x times, given what each row `costs` under one draw.
+
+    Args:
+        strata: Rows of one stratum can stand in for each other; None if no rows can.
+    """
     everyone, central = np.arange(len(costs)), under(np.arange(1))
     parts = [central(everyone[some]) for some in runs(costs, CELLS / 2)]
     centres = {name: np.concatenate([part[name][0] for part in parts]) for name in parts[0]}
@@ -318,9 +325,10 @@ def _summarised(under: Curves, draws: Draws, costs: Array, level: float) -> dict
     probabilities = draws.probabilities(level)
     found = {name: np.empty((len(probabilities), *x.shape)) for name, x in centres.items()}
     risk, left = centres["cumulative_hazard"][:, -1], np.ones(len(costs), dtype=bool)
-    if costs.sum() * draws.size > EXACT_CELLS:
-        shortcut = interpolated_quantiles(
-            under, draws.size - 1, risk, int(costs.mean()), probabilities
+    if strata is not None and costs.sum() * draws.size > EXACT_CELLS:
+        shortcut = itertools.chain.from_iterable(
+            interpolated_quantiles(under, draws.size - 1, alike, risk, costs[0], probabilities)
+            for alike in pd.Series(everyone).groupby(strata).indices.values()
         )
         for some, ends in with_progress(shortcut, "groups of predictions"):
             left[some] = False

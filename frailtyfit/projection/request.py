@@ -46,7 +46,7 @@ class Request:
         if self.horizon <= start or (self.times is not None and self.times[0] < start - slack):
             raise InputError(
                 f"The forecast starts at age {start:g}, so the horizon must be later and no "
-                "time can be earlier. Both are on the model's clock, not counted from the start."
+                "time can be earlier. Both are on the model's clock, not counted from from_age."
             )
 
     def accept(self, *names: str) -> None:

@@ -53,8 +53,8 @@ def assert_same_limits(found, exact, column, within):
     ("name", "size", "options"),
     [
         ("gamma", 2000, {}),
-        ("gamma", 200, {"from_age": "age"}),
-        ("log-normal", 400, {}),
+        ("gamma", 600, {"from_age": "age"}),
+        ("log-normal", 800, {}),
         ("cox", 2000, {}),
         ("cure", 2000, {}),
     ],
@@ -70,6 +70,7 @@ def test_interpolated_draws_give_the_limits_of_all_of_them(name, size, options, 
             yield rows, ends
 
     monkeypatch.setattr(prediction, "interpolated_quantiles", counted)
+    monkeypatch.setattr(prediction, "EXACT_CELLS", 0)
     found = ff.predict(fit, table, times=times, **options)
     assert len(used) > 150
     monkeypatch.setattr(prediction, "EXACT_CELLS", np.inf)
@@ -81,6 +82,18 @@ def test_interpolated_draws_give_the_limits_of_all_of_them(name, size, options, 
         assert_same_limits(found, exact, column, 0.1)
     width = [(x["survival_upper"] - x["survival_lower"]).mean() for x in (found, exact)]
     assert width[0] == pytest.approx(width[1], rel=0.015)
+
+
+@pytest.mark.parametrize(("baseline", "strata"), [(ff.Cox(), 2), (ff.Cox(), 40), (ff.Weibull(), 1)])
+def test_poorly_known_curves_keep_their_limits_in_a_large_table(baseline, strata, monkeypatch):
+    table, times = people(240).assign(s=np.arange(240) % strata), np.linspace(0.5, 12, 8)
+    cohort = ff.Cohort(table, time="t", event="e", strata="s")
+    fit = ff.fit(ff.Frailty(baseline, formula=FORMULA), cohort)
+    exact = ff.predict(fit, table, times=times)
+    monkeypatch.setattr(prediction, "EXACT_CELLS", 0)
+    found = ff.predict(fit, table, times=times)
+    for column in ("survival", "hazard"):
+        assert_same_limits(found, exact, column, 0.1)
 
 
 @pytest.mark.parametrize("name", ["gamma", "log-normal", "cox"])

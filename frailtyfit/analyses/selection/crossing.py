@@ -126,7 +126,7 @@ def crossovers(
     """The ages at which two populations' hazard, remaining life or survival cross.
 
     Args:
-        first, second: Comparison, or tabulated values as a Series or dictionary by age. Tabulated
+        first, second: Sources, or tabulated values as a Series or dictionary by age. Tabulated
             values, and a life table's rates (at mid-band), are joined by straight lines. Without
             `second`, the first is compared with itself under `intervention` or other `targets`.
         measure: "hazard", "remaining_life" or "survival".
