@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
-from scipy import integrate, sparse
+from scipy import sparse
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, ForecastWarning, InputError, listing
@@ -226,7 +226,8 @@ class CoxLikelihood(CohortLikelihood):
         times = np.union1d(np.append(0, fine.times), ends)
         running = np.array([np.interp(times, [0, *fine.times], [0, *x]) for x in fine._running])
         places = np.searchsorted(times, np.append(0, ends))
-        areas = np.diff(integrate.cumulative_trapezoid(running, times, initial=0)[:, places])
+        trapezia = (running[:, 1:] + running[:, :-1]) / 2 * np.diff(times)
+        areas = np.add.reduceat(trapezia, places[:-1], axis=1)
         before, after, widths = (
             running[:, places[:-1]],
             running[:, places[1:]],
