@@ -14,14 +14,8 @@ from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.core.types import Labels, TableLike, Unchecked
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import unit_name
+from frailtyfit.data.follow_up import FollowUp
 from frailtyfit.data.outcomes import GROUPS, Outcomes
-from frailtyfit.data.people import (
-    chained_people,
-    continued_rows,
-    earliest,
-    first_rows,
-    overlapping,
-)
 from frailtyfit.data.spelling import label
 from frailtyfit.data.storing import from_storable, storable
 
@@ -33,7 +27,7 @@ COPIED_CELLS = 1_000_000  # a larger table's columns are copied only once a mode
 STORED = "frailtyfit:"  # the prefix of the checked arrays in a saved table
 
 
-class Cohort:
+class Cohort(FollowUp):
     """Times to an event, some of them censored.
 
     Args:
@@ -79,18 +73,9 @@ class Cohort:
     columns: dict[str, Any]
     within: str | None
     time_unit: str | None
-    truncation: str | None
-    lower: Array
     upper: Array
-    event: Array
-    entry: Array | None
-    start: Array | None
-    counts: Array | None
-    weights: Array | None
     deaths: Array | None
     exposure: Array | None
-    id: Array | None
-    cluster: Array | None
     strata: Array | None
     cause: Array | None
     _clustered: bool  # whether the user named the clusters
@@ -234,9 +219,6 @@ class Cohort:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Cohort cannot be changed. Build another from a changed table.")
 
-    def __len__(self) -> int:
-        return len(self.lower)
-
     def __repr__(self) -> str:
         parts = [f"{len(self):,} rows"]
         if self.counts is not None:
@@ -276,81 +258,10 @@ class Cohort:
     def _labels(self, role: str) -> tuple[str, ...]:
         return tuple(map(label, self._levels[role].tolist())) if role in self._levels else ()
 
-    @functools.cached_property
-    def person(self) -> Array:
-        """A code for each row's person.
-
-        Without `id`, each row is a person unless there is a `start`. Then a cluster is one person
-        if no cluster's intervals overlap, and otherwise rows that meet end to start are joined.
-        """
-        if self.id is not None:
-            return self.id
-        if self.start is None or not self.start.any():
-            return np.arange(len(self))
-        if self.cluster is not None and not overlapping(self.cluster, self.start, self.lower).any():
-            return self.cluster
-        group = np.zeros(len(self), dtype=int) if self.cluster is None else self.cluster
-        return chained_people(continued_rows(group, self.start, self.lower, self.event))
-
-    @property
-    def _people_guessed(self) -> bool:
-        """Whether rows were joined into people only because they meet end to start."""
-        named = self.id is not None or self.person is self.cluster
-        return not named and bool(self.person.max() + 1 < len(self))
-
-    @property
-    def _opening(self) -> Array | None:
-        """When each row comes under observation; None if all are followed from time 0."""
-        return self.entry if self.start is None else self.start
-
-    def _entrants(self) -> tuple[Array, Array]:
-        """Each person's first row, and its weight. Rows that open together share the person."""
-        rows, weights = np.arange(len(self)), np.ones(len(self))
-        if self.id is not None or self.start is not None:
-            person, opening = self.person, self._opening
-            rows = rows if opening is None else np.flatnonzero(opening == earliest(person, opening))
-            weights = 1 / np.bincount(person[rows])[person[rows]]
-        for factor in (self.counts, self.weights):
-            weights = weights if factor is None else weights * factor[rows]
-        return rows, weights
-
-    @functools.cached_property
-    def _personal(self) -> bool:
-        """Whether no two people share a frailty."""
-        if self.cluster is None:
-            return True
-        return bool(self.person.max() == self.cluster.max())
-
-    @functools.cached_property
-    def _one_lifetime(self) -> bool:
-        """Whether each frailty is seen in one lifetime only, however that is split into rows."""
-        if self.cluster is None:
-            return True
-        counts = 1 if self.counts is None else self.counts
-        single = np.bincount(self.cluster, self.event * counts).max() <= 1
-        in_turn = self.start is not None or self.cluster.max() + 1 == len(self)
-        return bool(self._personal and single and in_turn)
-
-    @functools.cached_property
-    def _selecting(self) -> Array:
-        """How many times each row's survival to its entry counts as evidence of its frailty."""
-        named = self.id is not None or self.start is not None
-        if self.entry is None or (
-            self.truncation == "person"
-            and self.cluster is not None
-            and not (named and self._personal)
-        ):
-            return np.zeros(len(self))
-        # Without clusters a repeated row is other people, who have frailties of their own.
-        shared = self.counts is not None and self.cluster is not None
-        counts = self.counts if self.counts is not None and shared else np.ones(len(self))
-        if self.start is None:
-            return counts
-        return first_rows(self.person, self.start) * (1.0 if self._personal else counts)
-
     def _changed(self, **changes: Any) -> Self:
         cohort = type(self).__new__(type(self))
-        derived = [k for k, x in vars(Cohort).items() if isinstance(x, functools.cached_property)]
+        members = (vars(Cohort) | vars(FollowUp)).items()
+        derived = [name for name, x in members if isinstance(x, functools.cached_property)]
         state = {name: value for name, value in vars(self).items() if name not in derived}
         cohort.__setstate__(state | changes)
         return cohort

@@ -20,7 +20,7 @@ from frailtyfit.report.wording import intervention_words
 
 MEANINGS = {
     "baseline": "baseline is without it",
-    "standardized": "standardized lets it change who survives, and is the correct forecast",
+    "standardized": "standardized lets it change who survives, and so allows for selection",
     "traditional": "traditional keeps the baseline's mix of survivors",
     "simple": "simple holds the starting rates for ever, and measures its gain from the same "
     "extrapolation without the intervention",
