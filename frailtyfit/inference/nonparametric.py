@@ -39,7 +39,7 @@ class Records:
     def of_cohort(cls, cohort: Cohort) -> Self:
         count = np.ones(len(cohort)) if cohort.counts is None else cohort.counts
         weight = count if cohort.weights is None else count * cohort.weights
-        begin = cohort.entry if cohort.start is None else cohort.start
+        begin = cohort._opening
         causes = np.array([*cohort.cause_labels, ""], dtype=object)
         cause = None if cohort.cause is None else causes[cohort.cause]
         begin = np.zeros(len(cohort)) if begin is None else begin

@@ -172,6 +172,7 @@ class _Curve:
 
 def interpolated_quantiles(
     curves: Curves,
+    everything: Callable[[Array], dict[str, Array]],
     draws: int,
     left: Array,
     risk: Array,
@@ -181,12 +182,13 @@ def interpolated_quantiles(
     """Yield some rows with their quantiles over draws 1 to `draws`, for as long as that saves time.
 
     Args:
+        everything: The `curves` under all the draws.
         left: The rows to try, which must depend on the same parameters, as those of a stratum do.
         risk: A number for each row of the table, by which to spread the pilots.
         cost: About how many numbers one row needs under one draw.
     """
     while len(left) > 4 * PILOT_ROWS:
-        pilots, everything = _spread_out(left, risk), curves(np.arange(draws + 1))
+        pilots = _spread_out(left, risk)
         each = [everything(pilot) for pilot in pilots[:, None]]
         known = {
             name: _Curve(np.hstack([x[name][1:] for x in each]), probabilities) for name in each[0]

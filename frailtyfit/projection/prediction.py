@@ -322,12 +322,14 @@ def _summarised(
     centres = {name: np.concatenate([part[name][0] for part in parts]) for name in parts[0]}
     if draws.size == 1:
         return centres
-    probabilities = draws.probabilities(level)
+    probabilities, exact = draws.probabilities(level), under(np.arange(draws.size))
     found = {name: np.empty((len(probabilities), *x.shape)) for name, x in centres.items()}
     risk, left = centres["cumulative_hazard"][:, -1], np.ones(len(costs), dtype=bool)
     if strata is not None and costs.sum() * draws.size > EXACT_CELLS:
         shortcut = itertools.chain.from_iterable(
-            interpolated_quantiles(under, draws.size - 1, alike, risk, costs[0], probabilities)
+            interpolated_quantiles(
+                under, exact, draws.size - 1, alike, risk, costs[0], probabilities
+            )
             for alike in pd.Series(everyone).groupby(strata).indices.values()
         )
         for some, ends in with_progress(shortcut, "groups of predictions"):
@@ -337,7 +339,7 @@ def _summarised(
         # Interpolation can leave a bound a hair below the one before it.
         found["cumulative_hazard"] = np.maximum.accumulate(found["cumulative_hazard"], axis=-1)
     if left.any():
-        rest, exact = everyone[left], under(np.arange(draws.size))
+        rest = everyone[left]
         groups = list(runs(costs[rest] * draws.size, CELLS / 2))
         for group in with_progress(groups, "groups of predictions"):
             for name, x in exact(rest[group]).items():

@@ -42,6 +42,13 @@ def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
     raise InputError(f"A Cox baseline cannot be estimated {problem}. Use Piecewise() or Spline().")
 
 
+def _graded_positions(count: int, even: int, graded: int) -> Array:
+    """Positions among `count` times: `even`ly spread, and `graded` towards either end."""
+    near = np.geomspace(1, count / 2, graded)
+    ranks = np.concatenate([near, np.linspace(1, count, even), count + 1 - near])
+    return ranks.round().astype(int) - 1
+
+
 class CoxLikelihood(CohortLikelihood):
     """The profile likelihood, on the scale of Cox's partial likelihood."""
 
@@ -94,9 +101,7 @@ class CoxLikelihood(CohortLikelihood):
         count, bands = len(self.sets.times), max(int(BANDS / np.sqrt(np.prod(self.sets.copies))), 3)
         if count <= 3 * bands:
             return np.arange(count)
-        graded = np.geomspace(1, count / 2, bands)
-        ends = np.concatenate([graded, np.linspace(1, count, bands), count + 1 - graded])
-        return np.union1d(ends.round().astype(int) - 1, self.sets.openings)
+        return np.union1d(_graded_positions(count, bands, bands), self.sets.openings)
 
     def _rates(self, ends: Array, places: Array, masses: Array) -> Array:
         """Draws x copies x bands of hazard at mean covariates, from masses in some `places`."""
@@ -213,13 +218,12 @@ class CoxLikelihood(CohortLikelihood):
         """A baseline with far fewer steps, which is the same at the times `kept`.
 
         Its cumulative hazard also has the same integral over each band of time, so that life-years
-        agree to about seven digits.
+        agree to about six digits.
         """
         fine = cast(Breslow, structure.terms[0].baseline)
         count = len(fine.times)
-        graded = np.geomspace(1, count / 2, THIN_BANDS // 4)
-        ranks = np.concatenate([graded, np.linspace(1, count, THIN_BANDS), count + 1 - graded])
-        ends = fine.times[np.union1d(ranks.round().astype(int) - 1, self.sets.openings)]
+        positions = _graded_positions(count, THIN_BANDS, THIN_BANDS // 4)
+        ends = fine.times[np.union1d(positions, self.sets.openings)]
         ends = np.union1d(ends, kept[(kept > 0) & (kept < fine.times[-1])])
         if 2 * len(ends) >= count:
             return structure
