@@ -1,0 +1,1 @@
+"""How forecasts fare when the form of the model is not known."""
