@@ -52,8 +52,8 @@ def _bundled() -> Iterator[Study]:
     yield _study("Free light chains", chains, "futime", "death", "C(sex) + I(age - 65)")
     kidney = ff.load_dataset("kidney")
     yield _study("Catheter infections", kidney, "time", "status", "C(sex)", cluster="id")
-    breast = datasets.load_gbsg2()
-    yield _study("German breast cancer", breast, "time", "cens", "C(horTh) + np.log(pnodes)")
+    breast = datasets.load_gbsg2().rename(columns={"cens": "event"})
+    yield _study("German breast cancer", breast, "time", "event", "C(horTh) + np.log(pnodes)")
     transplants = datasets.load_kidney_transplant()
     yield _study("Kidney transplants", transplants, "time", "death", "I(age - 45)")
 
