@@ -37,7 +37,8 @@ def quietly() -> Iterator[None]:
 
 
 @functools.cache
-def _arviz() -> tuple[Any, bool]:
+def load_arviz() -> tuple[Any, bool]:
+    """ArviZ, and whether it is 1.x. Call this before importing nutpie, which imports it."""
     with quietly(), room_for_caches():
         import arviz
 
@@ -47,7 +48,7 @@ def _arviz() -> tuple[Any, bool]:
 @functools.cache
 def load_pymc() -> None:
     """Import PyMC and PyTensor for the first time. Call this before importing either."""
-    _arviz()
+    load_arviz()
     with quietly(), room_for_caches():
         import pymc  # noqa: F401
 
@@ -86,7 +87,7 @@ def inference_data(groups: Mapping[str, Mapping[str, Array]]) -> Any:
     """ArviZ's own container, from arrays of chains x draws, or of chains x draws x units."""
     import xarray
 
-    arviz, new = _arviz()
+    arviz, new = load_arviz()
     with quietly():
         datasets = {
             group: arviz.dict_to_dataset(
@@ -101,7 +102,7 @@ def convergence(draws: Array) -> dict[str, Array]:
     """R-hat and effective sample sizes, from chains x draws x parameters."""
     import xarray
 
-    arviz, _ = _arviz()
+    arviz, _ = load_arviz()
     dataset = xarray.Dataset({"x": (("chain", "draw", "parameter"), draws)})
     with quietly():
         results = {
@@ -116,7 +117,7 @@ def convergence(draws: Array) -> dict[str, Array]:
 
 def leave_one_out(pointwise: Array, efficiency: float) -> tuple[Array, Array]:
     """Each unit's PSIS-LOO log density and Pareto k, from chains x draws x units."""
-    arviz, new = _arviz()
+    arviz, new = load_arviz()
     groups = {"posterior": {"x": pointwise[..., 0]}, "log_likelihood": {"observed": pointwise}}
     with quietly():
         result = arviz.loo(inference_data(groups), pointwise=True, reff=efficiency)

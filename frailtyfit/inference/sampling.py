@@ -1,25 +1,26 @@
 """Bayesian inference: PyMC builds the model, and nutpie samples it."""
 
 import sys
-import time
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
-from frailtyfit.core.newton import optimise, pulled
+from frailtyfit.core.newton import LocalSearch, optimise, pulled
 from frailtyfit.data.kinds import DataSet
-from frailtyfit.inference.compatibility import STATISTICS, quietly
+from frailtyfit.inference.compatibility import quietly
 from frailtyfit.inference.graph import build, sampleable
+from frailtyfit.inference.nuts import Chains, SamplerSettings, run_chains, sample_density
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.priors import Priors, default_moments
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.populations.model import Model
 
 
-def _near_mode(likelihood: Likelihood, rng: np.random.Generator) -> Array:
+def _near_mode(likelihood: Likelihood) -> LocalSearch:
     """A point of high posterior density, so that no chain starts in a negligible local mode."""
     means, spreads = default_moments(likelihood)
     objective = pulled(likelihood.evaluate, means, spreads**-2)
@@ -32,11 +33,41 @@ def _near_mode(likelihood: Likelihood, rng: np.random.Generator) -> Array:
         raise InputError(
             "The log-likelihood is not finite at any starting point. Check the fixed parameters."
         )
-    mode = max(ends, key=lambda end: end.at.value)
+    return max(ends, key=lambda end: end.at.value)
+
+
+def _sample_directly(priors: Priors, settings: SamplerSettings, rng: np.random.Generator) -> Chains:
+    likelihood = priors.likelihood
+    mode = _near_mode(likelihood)
+    means, spreads = default_moments(likelihood)
+    arguments = [axis.prior.arguments for axis in likelihood.coordinates]
+    normal = np.array(["mu" in p for p in arguments])
+    alpha, beta = (np.array([p.get(x, 0.0) for p in arguments]) for x in ("alpha", "beta"))
+
+    def density(theta: Array) -> tuple[float, Array]:
+        value, gradient, _ = likelihood.evaluate(theta, 1)
+        z = normal * (theta - means) / spreads
+        value += alpha @ theta - (alpha + beta) @ np.logaddexp(0, theta) - z @ z / 2
+        return value, gradient + alpha - (alpha + beta) * special.expit(theta) - z / spreads
+
+    curvatures, directions = np.linalg.eigh(-mode.at.hessian)
+    axes = directions / np.sqrt(np.maximum(np.abs(curvatures), 0.25)) @ directions.T
+    return sample_density(density, mode.theta, axes, settings)
+
+
+def _sample_through_pymc(
+    priors: Priors, settings: SamplerSettings, rng: np.random.Generator
+) -> Chains:
+    mode = _near_mode(priors.likelihood)
     # The sampler sets its first step from the gradient, which must not be 0.
-    return mode.theta + rng.choice([-0.5, 0.5], len(means)) / np.sqrt(
-        np.maximum(-np.diag(mode.at.hessian), 1)
+    nudge = rng.choice([-0.5, 0.5], len(mode.theta))
+    graph = build(priors, mode.theta + nudge / np.sqrt(np.maximum(-np.diag(mode.at.hessian), 1)))
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(
+        graph.model, initial_points=graph.initial, jitter_rvs=set(), var_names=[graph.theta]
     )
+    return run_chains(compiled, graph.theta, settings)
 
 
 def _prior_draws(priors: Priors, shape: tuple[int, int], rng: np.random.Generator) -> Array:
@@ -87,38 +118,19 @@ def sample(
     chosen = sampleable(model, data, priors)
     likelihood = chosen.likelihood
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else whole("seed", seed, 0)
-    rng, statistics, seconds = np.random.default_rng(seed), {}, 0.0
+    rng = np.random.default_rng(seed)
+    if progress is None:
+        progress = sys.stderr.isatty() or "ipykernel" in sys.modules
     with quietly():
         if prior_only:
-            theta = _prior_draws(chosen, shape, rng)
+            theta, statistics, seconds = Chains(_prior_draws(chosen, shape, rng), {}, 0.0)
         else:
-            graph = build(chosen, _near_mode(likelihood, rng))
-            import nutpie
-
-            compiled = nutpie.compile_pymc_model(
-                graph.model, initial_points=graph.initial, jitter_rvs=set(), var_names=[graph.theta]
+            settings = SamplerSettings(
+                *shape, tune, int(rng.integers(2**31)), target_accept, bool(progress)
             )
-            began = time.perf_counter()
-            trace = nutpie.sample(
-                compiled,
-                draws=shape[1],
-                tune=tune,
-                chains=shape[0],
-                cores=None if likelihood.symbolic else 1,  # NumPy calls would only queue for Python
-                seed=int(rng.integers(2**31)),
-                target_accept=target_accept,
-                save_warmup=False,
-                progress_bar=(sys.stderr.isatty() or "ipykernel" in sys.modules)
-                if progress is None
-                else progress,
-            )
-            seconds = time.perf_counter() - began
-            theta = np.asarray(trace["posterior"][graph.theta])
-            if theta.shape[:2] != shape or np.isnan(theta).any():
-                raise KeyboardInterrupt  # nutpie answers an interrupt with what it has so far
-            statistics = {
-                ours: np.asarray(trace["sample_stats"][its]) for its, ours in STATISTICS.items()
-            }
+            direct = not (likelihood.symbolic or chosen.given)
+            route = _sample_directly if direct else _sample_through_pymc
+            theta, statistics, seconds = route(chosen, settings, rng)
     # Interchangeable parts have the same priors, so ordering the draws is an exact constraint.
     theta = likelihood.relabel(theta.reshape(-1, theta.shape[-1]), list(chosen.given)).reshape(
         theta.shape
