@@ -130,6 +130,9 @@ class Namespace:
         """log(sum(exp(term))) over a list."""
         if len(terms) == 1:
             return terms[0]
+        if len(terms) == 2 and type(self) is Namespace:  # the larger's exponential is 1
+            top = np.maximum(*terms)
+            return top + np.log(1 + np.exp(np.minimum(*terms) - self._finite(top)))
         top = self._finite(functools.reduce(self.maximum, map(self.constant, terms)))
         return self.log(self.add([self.exp(term - top) for term in terms])) + top
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.errors import InputError, number, whole
 from frailtyfit.core.links import IDENTITY, LOG, LOGIT, Link
 from frailtyfit.hazards.base import Law, Nest, Parameter, Values, as_tuple
@@ -121,6 +121,18 @@ class Discrete(Law):
         weights = [weight - top for weight in weights]
         powers = [weight + k * z for weight, (_, z) in zip(weights, atoms, strict=True)]
         return xp.logaddexp(powers) - xp.logaddexp(weights)
+
+    def _survivors(self, log_s: Array, p: Values, moments: int) -> list[Any]:
+        atoms, s = self._atoms(NUMPY, p), np.exp(np.minimum(log_s, 600))
+        weights = [w - np.exp(z) * s for w, z in atoms]
+        top = functools.reduce(np.maximum, weights)
+        weights = [weight - top for weight in weights]
+        total = np.log(NUMPY.add([np.exp(weight) for weight in weights]))
+        powers = (
+            NUMPY.logaddexp([x + k * z for x, (_, z) in zip(weights, atoms, strict=True)]) - total
+            for k in range(1, moments + 1)
+        )
+        return [top + total, *powers]
 
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         shares, points = (

@@ -138,7 +138,8 @@ class _Tempered(Law):
             if moments > 1
             else []
         )
-        return [-growth * np.exp(NUMPY.log_exprel(power * growth) - log_w), log_mean, *second]
+        power = np.where(power == 0, 1e-20, power)  # which gives the limit
+        return [np.expm1(power * growth) * (-np.exp(-log_w) / power), log_mean, *second]
 
 
 @dataclass(frozen=True, repr=False)

@@ -46,6 +46,7 @@ class Panels:
         )
         self._stretch = np.vstack([np.full(order, edges[0] / 2), half * elapsed[1:]])
         self.times, self.weights = start + elapsed.ravel(), (self._stretch * weights).ravel()
+        self._located: dict[bytes, tuple[Array, Array]] = {}
 
     def _by_panel(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], -1, self.order) * self._stretch
@@ -80,6 +81,12 @@ class Panels:
 
     def _locate(self, t: Array) -> tuple[Array, Array]:
         """Each time's panel, and its nodes' weights for the integral from its opening to then."""
+        key = np.asarray(t, dtype=float).tobytes()
+        if key not in self._located:  # every scenario and batch of draws asks for the same times
+            self._located = {**dict(list(self._located.items())[-2:]), key: self._place(t)}
+        return self._located[key]
+
+    def _place(self, t: Array) -> tuple[Array, Array]:
         elapsed = np.clip(t - self.start, 0, self.edges[-1])
         panel = np.searchsorted(self.edges[:-1], elapsed, side="right")
         low, high = self.edges[np.maximum(panel - 1, 0)], self.edges[panel]
@@ -100,14 +107,11 @@ class Panels:
 
     def _partial(self, values: Array, t: Array, onward: bool) -> tuple[Array, Array, Array]:
         (panel, weights), whole = self._locate(t), _rule(self.order)[1]
-        totals, scaled = self.totals(values), self._by_panel(values)[..., panel, :]
-        part = np.einsum("...tn,tn->...t", scaled, whole - weights if onward else weights)
+        scaled = self._by_panel(values)
+        totals, weights = scaled @ whole, whole - weights if onward else weights
+        part = np.einsum("...tn,tn->...t", scaled.take(panel, axis=-2), weights)
         # Where a panel was too remote to be worth resolving, its polynomial may swing wildly.
-        return (
-            totals,
-            panel,
-            np.clip(np.nan_to_num(part, nan=np.inf, posinf=np.inf), 0, totals[..., panel]),
-        )
+        return totals, panel, np.minimum(np.maximum(np.fmin(part, np.inf), 0), totals[..., panel])
 
     def until(self, values: Array, t: Array) -> Array:
         """The integral of a non-negative function from the start to each `t`."""

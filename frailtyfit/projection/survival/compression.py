@@ -92,7 +92,7 @@ class Profiles:
         weights = np.bincount(position, self.weights)
         return self.take(first[weights > 0], weights[weights > 0] / weights.sum())
 
-    def _scores(self, structure: Structure, centre: Mapping[str, Array]) -> Array:
+    def scores(self, structure: Structure, centre: Mapping[str, Array]) -> Array:
         """Everything about each row that matters at the estimate, in units of log hazard."""
         settings = {place[0] for place in self.places if place != "age"}
         scores = [
@@ -110,14 +110,14 @@ class Profiles:
         self, structure: Structure, centre: Mapping[str, Array], most: int, error: float
     ) -> "Profiles":
         """At most about `most` profiles, or fewer if they give averages to within `error`."""
-        scores = self._scores(structure, centre)
+        scores = self.scores(structure, centre)
         if not len(scores):
             return self
         cell = np.unique(self.stratum, return_inverse=True)[1]
         while True:
             mass = np.bincount(cell, self.weights)
-            centred = scores - (_sums(cell, scores * self.weights) / mass)[:, cell]
-            variances = _sums(cell, centred**2 * self.weights) / mass
+            centred = scores - (cell_sums(cell, scores * self.weights) / mass)[:, cell]
+            variances = cell_sums(cell, centred**2 * self.weights) / mass
             # The points match two moments, so what is left is of the order of variance^(3/2).
             losses = mass * variances.sum(axis=0) ** 1.5 / 20
             room = most // (2 * len(scores)) - len(mass)
@@ -132,8 +132,10 @@ class Profiles:
     def _points(self, cell: Array, mass: Array, centred: Array) -> "Profiles":
         """For each cell, a pair of points along each principal axis of its scores."""
         weighted, count = centred * self.weights / mass[cell], len(centred)
-        covariance = np.transpose([_sums(cell, centred * row) for row in weighted], (2, 0, 1))
-        crossed = np.transpose([_sums(cell, self.features * row) for row in weighted], (2, 1, 0))
+        covariance = np.transpose([cell_sums(cell, centred * row) for row in weighted], (2, 0, 1))
+        crossed = np.transpose(
+            [cell_sums(cell, self.features * row) for row in weighted], (2, 1, 0)
+        )
         variances, axes = np.linalg.eigh(covariance)
         used = variances > np.maximum(1e-9 * variances[:, -1:], 1e-24)
         used[:, -1] = True
@@ -143,7 +145,7 @@ class Profiles:
         steps = steps.transpose(1, 0, 2).reshape(len(self.features), len(mass) * count)[
             :, used.ravel()
         ]
-        means = (_sums(cell, self.features * self.weights) / mass)[:, owner]
+        means = (cell_sums(cell, self.features * self.weights) / mass)[:, owner]
         stratum = np.zeros(len(mass), dtype=int)
         stratum[cell] = self.stratum
         weights = np.tile((mass / (2 * rank[:, 0]))[owner], 2)
@@ -169,5 +171,6 @@ class _OneEach(Profiles):
         return values[:, None, None]
 
 
-def _sums(cell: Array, rows: Array) -> Array:
+def cell_sums(cell: Array, rows: Array) -> Array:
+    """Each of `rows` summed within cells."""
     return np.array([np.bincount(cell, row) for row in rows])

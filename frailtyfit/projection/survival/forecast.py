@@ -21,6 +21,7 @@ from frailtyfit.projection.interventions import AbsoluteReduction, Intervention,
 from frailtyfit.projection.limits import NEAR_ZERO, TINY
 from frailtyfit.projection.request import Projection, Request, clipped_reduction
 from frailtyfit.projection.survival.compression import Profiles
+from frailtyfit.projection.survival.gauss_profiles import gauss_profiles
 from frailtyfit.projection.survival.lifetimes import LADDER, IntegrationPlan, Results, follow
 from frailtyfit.projection.survival.overstatement import split_overstatement
 from frailtyfit.projection.survival.profiles import Target
@@ -71,25 +72,31 @@ def subjects(
     sizes = effect_sizes(draws, split)
     everyone = _as_entrants(target.profiles(start, settings), target, draws, start).distinct()
 
-    def subject(rows: Draws, exact: bool, whole: int, most: int, error: float) -> TargetPopulation:
+    def subject(rows: Draws, exact: bool) -> tuple[TargetPopulation, dict[str, Array]]:
         layout, values = (structure, {}) if fitted is None else fitted.projected(rows.values, exact)
-        centre = {name: x[:1] for name, x in values.items()}
-        profiles = (
-            everyone if len(everyone) <= whole else everyone.summarised(layout, centre, most, error)
-        )
         own = {key: x[: rows.size] for key, x in sizes.items()}
-        return TargetPopulation(layout, values, rows.size, profiles, start, split, own, target.path)
+        whole = TargetPopulation(
+            layout, values, rows.size, everyone, start, split, own, target.path
+        )
+        return whole, {name: x[:1] for name, x in values.items()}
 
-    centre = subject(
-        draws.rows(slice(1)), True, EXACT_PROFILES, MOST_PROFILES, 1e-7 if fitted is None else 1e-5
-    )
+    centre, estimate = subject(draws.rows(slice(1)), True)
+    if len(everyone) > EXACT_PROFILES:
+        error = 1e-7 if fitted is None else 1e-5
+        cells = everyone.summarised(centre.structure, estimate, MOST_PROFILES, error)
+        centre = replace(centre, profiles=cells)
     if draws.size == 1:
         return centre, None
     # The fewer the rows, the further the draws stray from the centre that corrects them.
     least = 6 if len(everyone) > 20_000 else 16
     most = int(np.clip(WORK / (draws.size * (times + 100)), least, 64))
     most = max(most, 8 * len(np.unique(everyone.stratum))) * len(structure.causes)
-    return centre, subject(draws, False, most, most, 1e-4)
+    rough, estimate = subject(draws, False)
+    if len(everyone) <= most:
+        return centre, rough
+    few = gauss_profiles(everyone, centre.profiles, rough.structure, estimate, most)
+    few = few or everyone.summarised(rough.structure, estimate, most, 1e-4)
+    return centre, replace(rough, profiles=few)
 
 
 def time_when(centre: TargetPopulation, fractions: list[float], limit: float) -> Array:
