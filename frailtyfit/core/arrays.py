@@ -7,7 +7,7 @@ Rows always run along the last axis, and any axis to be summed over comes first.
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,7 +21,11 @@ SERIES_BELOW = 0.05  # where log_exprel changes from its series to its closed fo
 
 
 class Times(np.ndarray):
-    """Times that are used at every step of a search, and so remember their logarithm."""
+    """Times that are used at every step of a search, and so remember what depends on them alone."""
+
+    @functools.cached_property
+    def memory(self) -> dict[Hashable, Array]:
+        return {}
 
     @functools.cached_property
     def logarithm(self) -> Array:
@@ -29,6 +33,15 @@ class Times(np.ndarray):
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
+
+
+def remembered(t: Array, key: Hashable, work: Callable[[], Array]) -> Array:
+    """The result of `work`, which `key` and the times decide. `Times` have it done only once."""
+    if type(t) is not Times:
+        return work()
+    if key not in t.memory:
+        t.memory[key] = work()
+    return t.memory[key]
 
 
 def log1p_of_small(e: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value, remembered
 from frailtyfit.core.errors import InputError, number, whole
 from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.hazards.base import Baseline, Nest, Parameter, Values, as_tuple, rate
@@ -105,6 +105,15 @@ def _slope_basis(knots: tuple[float, ...]) -> tuple[BSpline, BSpline]:
     return basis, basis.antiderivative()
 
 
+def _basis_at(knots: tuple[float, ...], t: Array, integrated: bool) -> Array:
+    """The `_slope_basis` or its integrals at some times, with the functions on the first axis."""
+    basis = _slope_basis(knots)[integrated](np.log(np.clip(t, knots[0], knots[-1])))
+    if integrated:
+        basis[..., 0] += np.minimum(np.log(t), np.log(knots[0]))
+        basis[..., -1] += np.maximum(np.log(t) - np.log(knots[-1]), 0)
+    return np.moveaxis(basis, -1, 0).copy()
+
+
 @dataclass(frozen=True, repr=False)
 class Spline(Baseline):
     """log H is a natural cubic spline in log t (Royston and Parmar, 2002).
@@ -163,23 +172,19 @@ class Spline(Baseline):
     def _breakpoints(self) -> Sequence[float]:
         return () if isinstance(self.knots, int) else self.knots
 
-    def _weighted(self, xp: Namespace, basis: Array, p: Values) -> Value:
-        terms = [p[f"shape[{k}]"] * basis[..., k] for k in range(basis.shape[-1])]
-        return xp.collapse(xp.add(terms))
-
-    def _within(self, t: Array) -> Array:
-        return np.log(np.clip(t, self._breakpoints()[0], self._breakpoints()[-1]))
+    def _weighted(self, xp: Namespace, t: Array, p: Values, integrated: bool) -> Value:
+        """The slope of log H in log t, or its integral."""
+        knots = tuple(self._breakpoints())
+        basis = remembered(t, (knots, integrated), lambda: _basis_at(knots, t, integrated))
+        return xp.collapse(xp.add([p[f"shape[{k}]"] * row for k, row in enumerate(basis)]))
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        slope = self._weighted(xp, _slope_basis(tuple(self._breakpoints()))[0](self._within(t)), p)
-        return self.log_cumulative(xp, t, p) + xp.log(slope) - np.log(t)
+        return (
+            self.log_cumulative(xp, t, p) + xp.log(self._weighted(xp, t, p, False)) - NUMPY.log(t)
+        )
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        x, first, last = np.log(t), self._breakpoints()[0], self._breakpoints()[-1]
-        basis = _slope_basis(tuple(self._breakpoints()))[1](self._within(t))
-        basis[..., 0] += np.minimum(x, np.log(first))
-        basis[..., -1] += np.maximum(x - np.log(last), 0)
-        return xp.log(p["rate"]) + self._weighted(xp, basis, p)
+        return xp.log(p["rate"]) + self._weighted(xp, t, p, True)
 
 
 @dataclass(frozen=True, repr=False)
