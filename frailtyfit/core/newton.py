@@ -65,8 +65,10 @@ def resolution(value: float) -> float:
 class _Ascent:
     """The best point so far, in the free coordinates."""
 
-    def __init__(self, objective: Objective, theta: Array, at: Evaluation, free: Array) -> None:
-        self.objective, self.free = objective, free
+    def __init__(
+        self, objective: Objective, theta: Array, at: Evaluation, free: Array, trusted: float
+    ) -> None:
+        self.objective, self.free, self.trusted = objective, free, trusted
         self.seen: dict[bytes, tuple[Array, Evaluation, Evaluation]] = {}
         self.move(theta, at, at.restricted(free))
         self.seen[theta[free].tobytes()] = theta, at, self.local
@@ -92,7 +94,9 @@ class _Ascent:
 
     @property
     def arrived(self) -> bool:
-        """Whether the next step is so short that the local quadratic describes it to rounding."""
+        """Whether the next step is so short that the local quadratic describes it well enough."""
+        if max(self.stride, self.promise) < self.trusted:
+            return True
         # With much data a further evaluation is dear, and would move nothing by 1e-4 of an SE.
         slack = min(max(abs(self.at.value) / 1e4, 1), 15)
         return self.stride < 2e-5 * slack and self.promise < 1e-5 * slack**2
@@ -153,21 +157,22 @@ def optimise(
     at: Evaluation | None = None,
     free: Array | None = None,
     tolerance: float = 1e-11,
+    trusted: float = 0.0,
     iterations: int = 200,
     stop: Callable[[Array, Evaluation], bool] | None = None,
 ) -> LocalSearch:
     """Maximise over the `free` coordinates until a Newton step would gain under `tolerance`.
 
     `at` is the objective at `start`, if already known. The caller judges the end point: this also
-    returns when progress stalls or `stop` says so.
+    returns when progress stalls or `stop` says so. A last step whose length and gain are both
+    under `trusted` is taken without looking.
     """
     theta = np.array(start, dtype=float)
     at = objective(theta) if at is None else at
     if not at.finite:
         return LocalSearch(theta, at)
-    ascent = _Ascent(
-        objective, theta, at, np.ones(len(theta), dtype=bool) if free is None else free
-    )
+    free = np.ones(len(theta), dtype=bool) if free is None else free
+    ascent = _Ascent(objective, theta, at, free, trusted)
 
     def finished() -> bool:
         rounding = resolution(ascent.at.value) - resolution(0)

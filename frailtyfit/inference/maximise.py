@@ -67,7 +67,11 @@ class _Survey:
     def _from_starts(self, within: Restriction) -> list[Optimum]:
         peaks: list[Optimum] = []
         for source in self.sources:
-            peaks += [self._optimum(within, start) for start in source()]
+            for start in source():
+                search = self._search(within)
+                end = search.settle(within.nearest(start), peaks)
+                if not any(end is peak for peak in peaks):
+                    peaks.append(self._verified(search, within, end))
             if any(optimum.at.finite for optimum in peaks):
                 best = _best(peaks)
                 if best.problem is None and not (best.on_edge & ~within.held(self.size)).any():

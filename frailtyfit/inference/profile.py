@@ -19,6 +19,7 @@ from frailtyfit.likelihoods.base import EDGE, Likelihood
 FAR = 14.0  # a linked parameter that moves this far without the likelihood objecting is unbounded
 FIRST_INSIDE = 5.0
 STEP = 1e-4
+TRUSTED = 0.05  # a trace's marks then err by about a hundredth of a standard error
 MANY_EVENTS, SHARP = 5000, 0.5  # events, and the standard error of a well-determined coordinate
 
 
@@ -31,25 +32,12 @@ class Mark:
     theta: Array
 
 
-def _top_of_quadratic(likelihood: Likelihood, start: Array, free: Array) -> Optimum | None:
-    """One Newton step from `start`, taken on trust; None if it is too long for that."""
-    at = likelihood.evaluate(start)
-    step = at.restricted(free).newton_step() if at.finite else None
-    if step is None or np.abs(step).max(initial=0) > 0.05:
-        return None
-    theta = start.copy()
-    theta[free] += step
-    return Optimum(theta, at._replace(value=at.value + step @ at.gradient[free] / 2))
-
-
 class Profile:
     """The profile of one coordinate, or of any reported parameter, around a peak.
 
     A coordinate is simply held. Another parameter is pulled to its target by a stiff penalty;
     wherever that leaves it, the point is exactly on its profile.
     """
-
-    quadratic = False  # whether to trust the local quadratic, as with much data
 
     def __init__(
         self, likelihood: Likelihood, optimum: Optimum, of: int | str, held: Array | None = None
@@ -108,8 +96,10 @@ class Profile:
 
         return objective
 
-    def at(self, target: float, near: Mark, heading: Array | None = None) -> Mark:
-        """The mark at (about) `target`, searching from one `near` it."""
+    def at(
+        self, target: float, near: Mark, heading: Array | None = None, trusted: float = 0.0
+    ) -> Mark:
+        """The mark at (about) `target`, searching from one `near` it. See `optimise`."""
         start = near.theta.copy()
         if heading is not None:
             start = np.where(
@@ -119,8 +109,7 @@ class Profile:
             )
         if isinstance(self.of, int):
             start[self.of] = target
-            top = _top_of_quadratic(self.likelihood, start, ~self.held) if self.quadratic else None
-            end = top or Search(self.likelihood, held=self.held, tolerance=1e-7).settle(start)
+            end = Search(self.likelihood, None, self.held, 1e-7, trusted).settle(start)
             position, value = target, end.at.value
         else:
             if abs(near.position) == EDGE:
@@ -131,10 +120,11 @@ class Profile:
         drop = self.optimum.at.value - value if np.isfinite(value) else np.inf
         return Mark(position, float(np.sqrt(2 * max(drop, 0))), end.theta)
 
-    def walk(self, side: int, root: float, stride: float) -> list[Mark]:
+    def walk(self, side: int, root: float, stride: float, trusted: float = 0.0) -> list[Mark]:
         """Marks from the peak outwards, about `stride` apart, until `root` is passed.
 
-        The walk ends short of that if the likelihood levels off first.
+        The walk ends short of that if the likelihood levels off first. Small differences then
+        matter, so no more Newton steps are `trusted`.
         """
         marks, heading = [self.centre], self.direction
         if side * self.centre.position == EDGE:
@@ -151,7 +141,9 @@ class Profile:
             and len(marks) < 40
         ):
             last = marks[-1]
-            mark = self.at(last.position + side * step, last, heading)
+            mark = self.at(last.position + side * step, last, heading, trusted)
+            if trusted and mark.root - last.root < stride / 3:
+                mark, trusted = self.at(last.position + side * step, mark), 0.0
             rise, moved = mark.root - last.root, mark.position - last.position
             if rise > 2.5 * stride and step > 1e-3 * min(self.error, 1):
                 step /= 3
@@ -224,13 +216,12 @@ class Trace:
 
     def __init__(self, likelihood: Likelihood, optimum: Optimum, of: int, held: Array) -> None:
         profile = Profile(likelihood, optimum, of, held)
-        # Where every coordinate is fairly well known, one Newton step finds each mark.
+        # Where every coordinate is well known the profile is nearly straight, and needs few marks.
         sharp = not optimum.on_edge.any() and optimum.errors(optimum.free).max() < SHARP
-        profile.quadratic = sharp and likelihood.data.events >= MANY_EVENTS
-        stride = 1.15 if profile.quadratic else 0.8
+        stride = 1.15 if sharp and likelihood.data.events >= MANY_EVENTS else 0.8
         roots, points = [0.0], [optimum.theta]
         for side in (-1, 1):
-            furthest, marks = 0.0, profile.walk(side, self.REACH, stride)
+            furthest, marks = 0.0, profile.walk(side, self.REACH, stride, TRUSTED)
             if marks[-1].root < self.REACH and side in likelihood.coordinates[of].edges:
                 marks[-1] = profile.at(side * EDGE, marks[-1])
             for mark in marks[1:]:

@@ -1,5 +1,7 @@
 """One search for a maximum, edges of the parameter space included, and its verification."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +14,7 @@ from frailtyfit.likelihoods.base import EDGE, Likelihood
 
 NEAR_EDGE = 8.0  # a coordinate heading outwards past this is tried at its edge
 PROBE = 13.0  # where the slope just inside an edge is read: close, but still above rounding
+NEAR_PEAK = 0.5  # in log-likelihood, and in each coordinate
 INERT = 1e-11  # a coordinate with no more slope or curvature than this has no effect
 FLAT = 1e-7  # curvature below this, on a scale of order 1, does not determine a direction
 
@@ -60,6 +63,23 @@ class Optimum:
     def errors(self, free: Array) -> Array:
         return np.sqrt(np.diag(self.spread(free)))
 
+    def attracts(self, theta: Array, at: Evaluation) -> bool:
+        """Whether a point is on the last slope up to this verified peak.
+
+        It is if it is close, slopes towards the peak, and is as high as the peak's shape implies.
+        """
+        drop, edge = self.at.value - at.value, self.on_edge
+        if self.problem is not None or not 0 <= drop < NEAR_PEAK or self.inert.any():
+            return False
+        sides, away = np.sign(self.theta[edge]), (theta - self.theta)[~edge]
+        heading_out = (sides * theta[edge] > 3) & (sides * at.gradient[edge] > 0)
+        if not heading_out.all() or np.abs(away).max(initial=0) > NEAR_PEAK:
+            return False
+        # Near an edge the likelihood goes as exp(theta), so its slope is what is left to gain.
+        fall = away @ self.at.restricted(~edge).hessian @ away / -2
+        expected = fall + np.abs(at.gradient[edge]).sum()
+        return bool(abs(drop - expected) < 0.3 * drop and away @ at.gradient[~edge] < 0.1 * drop)
+
     def cautions(self) -> list[Warning]:
         """What the user should know about how this point was found."""
         message = (
@@ -75,7 +95,11 @@ def _with(theta: Array, i: int, value: float) -> Array:
 
 
 class Search:
-    """Climbs a likelihood, or another `objective` on its coordinates, leaving `held` ones alone."""
+    """Climbs a likelihood, or another `objective` on its coordinates, leaving `held` ones alone.
+
+    Args:
+        tolerance, trusted: As in `optimise`.
+    """
 
     def __init__(
         self,
@@ -83,11 +107,13 @@ class Search:
         objective: Objective | None = None,
         held: Array | None = None,
         tolerance: float = 1e-11,
+        trusted: float = 0.0,
     ) -> None:
         axes = likelihood.coordinates
         self.likelihood, self.objective = likelihood, objective or likelihood.evaluate
         self.held = np.zeros(len(axes), dtype=bool) if held is None else held
-        self.tolerance = tolerance
+        self.climb = functools.partial(optimise, tolerance=tolerance, trusted=trusted)
+        self.slopes: dict[bytes, float] = {}  # just inside edges
         self.limits = np.array([axis.limit for axis in axes])
         self.lower = np.array([-1 in axis.edges for axis in axes], dtype=bool)
         self.upper = np.array([1 in axis.edges for axis in axes], dtype=bool)
@@ -98,18 +124,22 @@ class Search:
     def diverged(self, theta: Array) -> Array:
         return (np.abs(theta) > self.limits) & ~self._facing_edge(theta) & ~self.held
 
-    def _optimise(self, start: Array, watched: Array, pinned: int = -1) -> Optimum:
-        """Climb, pausing if a `watched` coordinate makes for its edge."""
+    def _optimise(
+        self, start: Array, watched: Array, pinned: int = -1, known: Sequence[Optimum] = ()
+    ) -> Optimum:
+        """Climb, pausing if a `watched` coordinate makes for its edge or a `known` peak is near."""
         free = ~self.held & (np.abs(start) != EDGE) & (np.arange(len(start)) != pinned)
 
         def stop(theta: Array, at: Evaluation) -> bool:
+            if any(peak.attracts(theta, at) for peak in known):
+                return True
             leaving = free & watched & self._facing_edge(theta) & (np.abs(theta) > NEAR_EDGE)
             return bool((leaving & (at.gradient * theta > 0)).any() or self.diverged(theta).any())
 
         at = self.objective(start)
         if (np.abs(start) == EDGE).any():
             free &= ~Optimum(start, at).inert
-        end = optimise(self.objective, start, at=at, free=free, tolerance=self.tolerance, stop=stop)
+        end = self.climb(self.objective, start, at=at, free=free, stop=stop)
         return Optimum(end.theta, end.at)
 
     def _doubtful(self, optimum: Optimum, watched: Array) -> list[tuple[int, float]]:
@@ -129,7 +159,10 @@ class Search:
     def _slope_inwards(self, optimum: Optimum, i: int) -> float:
         """How the likelihood changes just inside coordinate i's edge."""
         side = np.sign(optimum.theta[i])
-        return -side * self.objective(_with(optimum.theta, i, side * PROBE)).gradient[i]
+        inside = _with(optimum.theta, i, side * PROBE)
+        if (key := inside.tobytes()) not in self.slopes:
+            self.slopes[key] = -side * self.objective(inside).gradient[i]
+        return self.slopes[key]
 
     def _try_edge(self, optimum: Optimum, i: int, edge: float, watched: Array) -> Optimum:
         """The maximum with coordinate i on this edge if it is as good, and otherwise off it."""
@@ -146,11 +179,17 @@ class Search:
                 return inner
         return trial
 
-    def settle(self, start: Array) -> Optimum:
-        """Climb from `start`, moving coordinates on to their edges and off them as pays."""
+    def settle(self, start: Array, known: Sequence[Optimum] = ()) -> Optimum:
+        """Climb from `start`, moving coordinates on to their edges and off them as pays.
+
+        A climb that is about to reach one of the `known` peaks ends with that one.
+        """
         watched = (self.lower | self.upper) & ~self.held
         released = self.held.copy()
-        optimum = self._optimise(start, watched)
+        optimum = self._optimise(start, watched, known=known)
+        for peak in known:
+            if peak.attracts(optimum.theta, optimum.at):
+                return peak
         while optimum.at.finite and not self.diverged(optimum.theta).any():
             if doubtful := self._doubtful(optimum, watched):
                 i, edge = doubtful[0]
