@@ -84,11 +84,14 @@ def _population(hazards: Hazards, units: Units) -> Array:
     return result
 
 
-def _expected_deaths(source: CohortLikelihood, result: Any) -> Array:
+def _centre(result: Any) -> Array:
     if isinstance(result, Posterior):
-        theta = np.median(result._flat, axis=0)
-    else:
-        theta = getattr(result, "fit", result)._optimum.theta
+        return np.median(result._flat, axis=0)
+    return getattr(result, "fit", result)._optimum.theta
+
+
+def expected_deaths(source: CohortLikelihood, theta: Array) -> Array:
+    """The deaths that each row of a cohort of exposures expects."""
     point, deaths = Point(NUMPY, source.map, list(theta)), np.zeros(len(source.data))
     bands: Any
     for bands in layout.blocks(source, np.inf):
@@ -103,7 +106,7 @@ def _columns(source: CohortLikelihood, result: Any, conditional: bool) -> dict[s
             raise InputError(
                 "Deaths and exposures have no individual frailties. Leave out conditional=."
             )
-        return {"events": cohort.deaths, "cox_snell": _expected_deaths(source, result)}
+        return {"events": cohort.deaths, "cox_snell": expected_deaths(source, _centre(result))}
     low, high = (_conditional if conditional else _population)(Hazards(draws), Units(source)).T
     columns = {"events": cohort.event.astype(int), "cox_snell": low}
     if not (cohort.event & (cohort.lower < cohort.upper)).any():

@@ -1,0 +1,226 @@
+"""`check`: the tests of a fit against its data, with what each failure means."""
+
+import textwrap
+from collections.abc import Callable
+from dataclasses import replace
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.display import short
+from frailtyfit.core.errors import ConvergenceWarning, warn
+from frailtyfit.core.progress import counting_steps
+from frailtyfit.inference.checking.departures import Extended, event_counts
+from frailtyfit.inference.checking.dispersion import Scatter, dispersion_test
+from frailtyfit.inference.checking.proportional import drifts, proportional_test
+from frailtyfit.inference.checking.ratios import LEVEL, Peak, Ratio, Unfinished, Untestable
+from frailtyfit.inference.checking.rivals import law_test
+from frailtyfit.inference.checking.shape import baseline_test
+from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.fit_result import Fit
+from frailtyfit.inference.frailties.histories import cohort_likelihood
+from frailtyfit.inference.maximise import maximise
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+
+BASELINE, LAW = "baseline", "frailty law"
+PROPORTIONAL, DISPERSION = "proportional hazards", "overdispersion"
+COLUMNS = {"test": object, "statistic": float, "df": int, "p_value": float, "passed": bool}
+COLUMNS |= {"finding": object}
+PASSED = {
+    BASELINE: "A flexible baseline fits no better.",
+    LAW: "No wider law of frailty fits better.",
+    PROPORTIONAL: "The covariates' effects show no trend with time.",
+    DISPERSION: "Deaths scatter about the fit no more than Poisson counts would.",
+}
+AVERAGE = "or let Average() weigh several forms"
+HEAVY_TIES = 0.02  # the share of events at one time past which rounding may be what a test sees
+
+
+class CheckTable(pd.DataFrame):
+    """The result of `check`, which prints its findings in full. What derives from it is plain."""
+
+    def _sentences(self) -> list[str]:
+        failed = self[~self["passed"]]
+        lines = [f"FAILED {x.test}: {x.finding}" for x in failed.itertuples()]
+        if len(self) and not lines:
+            lines = ["No test failed. That does not prove the form, least of all beyond the data."]
+        skipped = self.attrs.get("not_tested", {})
+        lines += self.attrs.get("notes", ())
+        return lines + [f"Not tested, {test}: {why}." for test, why in skipped.items()]
+
+    def _numbers(self) -> pd.DataFrame:
+        shown = {x: [short(value, 3) for value in self[x]] for x in ("statistic", "p_value")}
+        return pd.DataFrame(self).drop(columns="finding").assign(**shown)
+
+    def __repr__(self) -> str:
+        if not COLUMNS.keys() <= set(self.columns):
+            return super().__repr__()
+        lines = [textwrap.fill(x, 100, subsequent_indent="  ") for x in self._sentences()]
+        body = self._numbers().to_string(index=False) if len(self) else "(nothing was tested)"
+        return "\n".join([*lines, "", body])
+
+    def _repr_html_(self) -> str | None:
+        if not COLUMNS.keys() <= set(self.columns):
+            return super()._repr_html_()
+        lines = "".join(f"<p>{escape(x)}</p>" for x in self._sentences())
+        return f"<div>{lines}{self._numbers().to_html(index=False)}</div>"
+
+
+class _Examination:
+    """The tests that could be made of one peak, and why the others could not."""
+
+    def __init__(self, fitted: Peak) -> None:
+        self.fitted = fitted
+        self.results: dict[str, Any] = {}
+        self.not_tested: dict[str, str] = {}
+        self.unfinished: list[str] = []
+        self._attempt(DISPERSION, dispersion_test)
+        self._attempt(BASELINE, lambda peak: self._ratio(baseline_test, peak))
+        self._attempt(LAW, lambda peak: self._apart_from_shape(law_test, peak))
+        self._attempt(PROPORTIONAL, lambda peak: self._apart_from_shape(proportional_test, peak))
+
+    def failed(self, name: str) -> bool:
+        return name in self.results and self.results[name].p_value < LEVEL
+
+    def _attempt(self, name: str, test: Callable[[Peak], Ratio | Scatter]) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                self.results[name] = test(self.fitted)
+        except (Untestable, Unfinished) as reason:
+            self.not_tested[name] = str(reason)
+            self.unfinished += [name] * isinstance(reason, Unfinished)
+
+    def _ratio(self, test: Callable[[Peak], Ratio], narrower: Peak) -> Ratio:
+        ratio = test(narrower)
+        if self.failed(DISPERSION):  # noise that no model explains would fail every test
+            scatter = self.results[DISPERSION]
+            left = scatter.statistic - 2 * (ratio.wider.height - self.fitted.height)
+            df = scatter.df - ratio.df
+            if df > 0 and left > df:
+                ratio = replace(ratio, effects=(left / df,), units=df)
+        # A search that stopped short understates the rise, which can confirm only a failure.
+        if ratio.p_value >= LEVEL and not ratio.wider.reached:
+            raise Unfinished("the search for the wider model's maximum did not finish")
+        return ratio
+
+    def _apart_from_shape(self, test: Callable[[Peak], Ratio], fitted: Peak) -> Ratio:
+        """A wrong baseline can fail the other tests too. If it explains more, allow for it."""
+        ratio = self._ratio(test, fitted)
+        if not self.failed(BASELINE) or ratio.p_value >= LEVEL:
+            return ratio
+        flexible = self.results[BASELINE]
+        if ratio.rise - 2 * ratio.df >= flexible.rise - 2 * flexible.df:
+            return ratio
+        return self._ratio(test, flexible.wider)
+
+
+def _baseline_finding(source: CohortLikelihood, test: Ratio) -> str:
+    cohort = source.data
+    finding = "A flexible baseline fits better, so the hazard does not have the assumed shape"
+    if source.structure.latent and cohort._one_lifetime:
+        finding += ", and the frailty may only be making up for that"
+    finding += f". Use Spline() or another baseline, {AVERAGE}."
+    if cohort.kind == "times":
+        counts = event_counts(source)
+        tied = np.bincount(np.unique(cohort.lower, return_inverse=True)[1], counts).max()
+        if tied > max(HEAVY_TIES * counts.sum(), 10):
+            finding += " Many times are tied: if they were rounded, use Cohort.from_intervals."
+    return finding
+
+
+def _law_finding(source: CohortLikelihood, test: Ratio) -> str:
+    wider = test.wider.likelihood
+    rival: Any = (wider.source if isinstance(wider, Extended) else wider).model
+    law = next(part.law for part in rival._groups() if part.law is not None)
+    if len(source.structure.groups) > 1:
+        finding = f"People differ within the groups more than the model allows. Give them {law!r}"
+    elif source.structure.latent:
+        finding = f"Frailty of the form {law!r} fits better than the assumed law. Use that"
+    else:
+        finding = f"People differ in ways that the model leaves out. Add {law!r} frailty"
+    finding += f", {AVERAGE}."
+    if source.data._one_lifetime:
+        finding += " Without clusters, a wrong baseline or a fading effect can look the same."
+    return finding
+
+
+def _proportional_finding(source: CohortLikelihood, test: Ratio) -> str:
+    trends = drifts(test)
+    name = trends.abs().idxmax()
+    given = ", even among people of the same frailty" if source.structure.latent else ""
+    return (
+        f"The hazard ratio of {name!r} {'rises' if trends[name] > 0 else 'falls'} with time{given}. "
+        "Give its groups their own baselines with strata=, or split follow-up with start= and id= "
+        "and give each period its own effect."
+    )
+
+
+def _dispersion_finding(source: CohortLikelihood, test: Scatter) -> str:
+    return (
+        f"Deaths scatter about the fit with {test.dispersion:.3g} times the Poisson variance "
+        f"(deviance {short(test.statistic)} on {test.df:,} degrees of freedom), so intervals "
+        f"should be about {np.sqrt(test.dispersion):.2g} times as wide. Look in residuals() for a "
+        "pattern by age or cohort, and fit a more flexible baseline or a narrower range of ages."
+    )
+
+
+FINDINGS: dict[str, Callable[[CohortLikelihood, Any], str]] = {
+    BASELINE: _baseline_finding,
+    LAW: _law_finding,
+    PROPORTIONAL: _proportional_finding,
+    DISPERSION: _dispersion_finding,
+}
+
+
+def _table(rows: list[tuple[Any, ...]], notes: list[str], not_tested: dict[str, str]) -> CheckTable:
+    frame = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+    table = CheckTable(frame.sort_values("passed", kind="stable", ignore_index=True))
+    table.attrs = {"notes": tuple(notes), "not_tested": not_tested}
+    return table
+
+
+@counting_steps("checking")
+def check(fit: Estimate) -> pd.DataFrame:
+    """Test a fitted `Frailty` or `Mixture` against its data.
+
+    The tests are of the `baseline` against a flexible one, of the `frailty law` against wider ones,
+    of `proportional hazards` given frailty, and of `overdispersion` in deaths and exposures. Each
+    fails at p < 0.015, so that about 1 right model in 25 has any failure. A posterior's model is
+    checked at its maximum likelihood.
+
+    Returns:
+        A row for each test that was made, failures first: `test`, `statistic`, `df`, `p_value`,
+        `passed`, and a `finding` in words. A test that does not apply, or whose wider model could
+        not be fitted, has no row: ``.attrs["not_tested"]`` says why, and the second kind also
+        warns. A fit that did not converge has a failed row `convergence`.
+    """
+    source = cohort_likelihood(fit, "check")
+    notes, rows = [], list[tuple[Any, ...]]()
+    result = getattr(fit, "fit", fit)
+    if isinstance(result, Fit):
+        optimum = result._optimum
+    else:
+        optimum = maximise(source)
+        notes.append("The posterior's model was checked at its maximum likelihood, without priors.")
+    if optimum.spurious or (optimum.problem and isinstance(result, Fit)):
+        finding = (
+            f"Maximum likelihood did not converge: {optimum.problem}. Fix the parameter at a "
+            "number, or simplify the model."
+        )
+        rows.append(("convergence", np.nan, 0, np.nan, False, finding))
+    fitted = Peak(source, optimum)
+    if optimum.spurious or not fitted.reached:
+        return _table(rows, notes, dict.fromkeys(FINDINGS, "there is no maximum to test"))
+    found = _Examination(fitted)
+    for name, explain in FINDINGS.items():
+        if test := found.results.get(name):
+            finding = explain(source, test) if found.failed(name) else PASSED[name]
+            rows.append(
+                (name, test.statistic, test.df, test.p_value, not found.failed(name), finding)
+            )
+    for name in found.unfinished:
+        message = f"The test of the {name} neither passed nor failed: {found.not_tested[name]}."
+        warn(ConvergenceWarning(message + " Use compare() with a wider model of your own."))
+    return _table(rows, notes, {x: found.not_tested[x] for x in FINDINGS if x in found.not_tested})
