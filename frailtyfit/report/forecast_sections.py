@@ -15,7 +15,7 @@ from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.document import Figure, Note, Part, Section, Table
 from frailtyfit.report.interpretation import NEGLIGIBLE
 from frailtyfit.report.plot import forecasts as plots
-from frailtyfit.report.plot import style
+from frailtyfit.report.plot import marks, style
 from frailtyfit.report.wording import intervention_words
 
 MEANINGS = {
@@ -183,6 +183,7 @@ def comparison_section(alternatives: Mapping[str, Shown], unit: str | None, sour
             look = {"color": style.PALETTE[colour], "linestyle": ("-", "--", ":")[lap % 3]}
             own = curves[curves["scenario"] == "standardized"]
             style.line(ax, own, "time", "survival_gain", label=style.literal(name), **look)
+        marks.mark_data(ax, first.forecast)
         ax.set_ylabel("Gain in survival")
         ax.legend(frameon=False, fontsize="small")
         ax.set_xlabel(style.time_label(unit))

@@ -1,3 +1,4 @@
+from .backtests import backtest as backtest
 from .checks import fit as fit
 from .checks import predictive_check as predictive_check
 from .diagnostics import frailties as frailties

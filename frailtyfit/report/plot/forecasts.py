@@ -10,7 +10,7 @@ import pandas as pd
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import Combined
-from frailtyfit.report.plot import style
+from frailtyfit.report.plot import marks, style
 from frailtyfit.report.plot.style import Axes
 
 FEW_TIMES = 12  # so few are marked, because the lines between them are not the model's
@@ -50,7 +50,7 @@ def forecast(
     scenarios: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each scenario's curve, with its band.
+    """Each scenario's curve, with its band. The time past the end of the data is greyed.
 
     Args:
         column: A column of `Forecast.curves`, such as ``"hazard"`` or ``"survival_gain"``.
@@ -73,6 +73,7 @@ def forecast(
     label_axes(ax, column, forecast.time_unit)
     if column == "hazard" and (low := curves["hazard"].min()) > 0:
         ax.set_yscale("log" if curves["hazard"].replace(np.inf, low).max() > 50 * low else "linear")
+    marks.mark_data(ax, forecast)
     _legend(ax, forecast, "survival_lower" in curves)
     return ax
 
@@ -107,6 +108,7 @@ def split(forecast: Forecast, table: pd.DataFrame, column: str, ax: Axes | None)
     if len(names) > 1:
         handles += [Line2D([], [], color="#555555", linestyle=dashes[x], label=x) for x in names]
     label_axes(ax, column, forecast.time_unit)
+    marks.mark_data(ax, forecast)
     _legend(ax, forecast, f"{column}_lower" in table, handles if len(parts) > 1 else None)
     return ax
 

@@ -1,0 +1,251 @@
+"""`backtest`: fit to early follow-up, and judge the forecast by what came after."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.analyses.backtesting.observed import Observation, Turnbull, observation_of
+from frailtyfit.analyses.backtesting.predicted import predicted_survival
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.display import Readable
+from frailtyfit.core.errors import (
+    DataWarning,
+    ForecastWarning,
+    InputError,
+    listing,
+    number,
+    warn,
+    whole,
+)
+from frailtyfit.core.types import Numbers
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.cutting import cut_at, held_at, straddling
+from frailtyfit.hazards.flexible import Cox, Piecewise, Spline
+from frailtyfit.inference.draws import MAX_DRAWS, draws_of
+from frailtyfit.inference.estimate import checked_level
+from frailtyfit.inference.fitting import fit
+from frailtyfit.likelihoods.survival.model_frame import model_columns
+from frailtyfit.populations.model import Model
+from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.survival import SurvivalModel
+from frailtyfit.projection.assessment import checked_times
+
+STEPS = 48  # of the curves behind the table
+DEFAULT_TIMES = 4
+
+
+def _candidates(model: object, cohort: object) -> list[SurvivalModel]:
+    """The models that will be fitted, having checked that they can be back-tested."""
+    if hasattr(model, "data") and hasattr(model, "model"):
+        raise InputError(
+            "backtest fits the model itself, so pass the model as you wrote it, not its fit, "
+            "which has seen the later follow-up."
+        )
+    if not isinstance(model, SurvivalModel):
+        raise InputError(
+            f"backtest takes a Frailty, a Mixture or an Average, not {type(model).__name__}."
+        )
+    if not isinstance(cohort, Cohort):
+        raise InputError(
+            f"backtest needs a Cohort, not {type(cohort).__name__}. Name the columns first: "
+            "Cohort(table, time=..., event=...)."
+        )
+    return [model]
+
+
+def _refuse_shapes_that_stop(model: SurvivalModel, cut: float) -> None:
+    """Refuse a baseline that the follow-up until `cut` cannot carry past it."""
+    for baseline in (term.baseline for term in Structure(model).terms):
+        if isinstance(baseline, Cox):
+            raise InputError(
+                "A Cox baseline says nothing of the time after the cut, so it cannot be "
+                "back-tested. Use Spline(), a parametric baseline or Average()."
+            )
+        if isinstance(baseline, Piecewise | Spline) and baseline._estimated():
+            last = max(baseline._breakpoints(), default=0.0)
+            if last > cut or (last == cut and isinstance(baseline, Piecewise)):
+                name = type(baseline).__name__
+                raise InputError(
+                    f"The {name} baseline changes at {last:g}, which follow-up cut at {cut:g} "
+                    f"cannot estimate. List earlier times, or write {name}() to have them chosen "
+                    "from the early events."
+                )
+
+
+def _checked_cut(cut: float | None, seen: Observation) -> float:
+    cut = seen.start + (seen.end - seen.start) / 3 if cut is None else number("cut", cut, 0)
+    if not seen.start < cut < seen.end:
+        raise InputError(
+            f"cut={cut:g} must lie within follow-up, which runs from {seen.start:g} to "
+            f"{seen.end:g}. It is a time on the cohort's clock, not counted from each entry."
+        )
+    return float(seen.last_look(np.array([cut]))[0])
+
+
+def _checked_times(times: Numbers | None, cut: float, seen: Observation) -> Array:
+    if (given := checked_times(times)) is None:
+        last = seen.last_reliable(cut)
+        even = seen.last_look(np.linspace(cut, last if last > cut else seen.end, DEFAULT_TIMES + 1))
+        return np.unique(even[even > cut])
+    if given[0] < cut or given[-1] > seen.end * (1 + 1e-12):
+        raise InputError(
+            f"times must lie between the cut at {cut:g} and the end of follow-up at {seen.end:g}, "
+            "where there is something later to compare with. They are on the cohort's clock, not "
+            "counted from the cut."
+        )
+    return given
+
+
+def _ended_by(cohort: Cohort, cut: float, seen: Observation) -> Array | None:
+    """Share out the events whose intervals contain the cut, as Turnbull's estimate does.
+
+    Censoring them at their last look would keep those who were later seen alive and lose those who
+    were not, and so make every model look too hopeful.
+    """
+    rows = np.flatnonzero(straddling(cohort, cut))
+    if not isinstance(seen, Turnbull) or not len(rows):
+        return None
+    rows = rows[np.lexsort((cohort.upper[rows], cohort.lower[rows]))]
+    counts = np.ones(len(rows)) if cohort.counts is None else cohort.counts[rows]
+    chances = seen.chance_by(cut, cohort.lower[rows], cohort.upper[rows])
+    ended, owed = np.zeros(len(cohort), dtype=bool), 0.0
+    for row, count, chance in zip(rows, counts, chances, strict=True):
+        owed += count * chance
+        ended[row] = owed > count / 2
+        owed -= count * ended[row]
+    warn(
+        DataWarning(
+            f"The intervals of {counts.sum():,.10g} events contain the cut at {cut:g}. They were "
+            "shared between its two sides as Turnbull's estimate has them, so the fit has a little "
+            "knowledge of what came later. A cut at a visit that everybody had avoids this."
+        )
+    )
+    return ended
+
+
+def _early(cohort: Cohort, cut: float, seen: Observation) -> Cohort:
+    early = cut_at(cohort, cut, _ended_by(cohort, cut, seen))
+    if not len(early) or not early.events:
+        raise InputError(f"There are no events by the cut at {cut:g}. Choose a later cut=.")
+    return early
+
+
+def _as_forecast(cohort: Cohort, cut: float, columns: list[str]) -> Cohort:
+    held, changed = held_at(cohort, cut, columns)
+    if changed:
+        message = (
+            f"{listing(changed)} changed within people after the cut. The forecast holds each "
+            "person's last earlier value, so it can miss even under the right model. To test the "
+            "model given the later values, pass later_covariates=True."
+        )
+        warn(ForecastWarning(message))
+    return held
+
+
+def _shared(draws: Array, at_cut: int, error: Array) -> Array:
+    """At each time, the correlation of forecast and observation that their common data cause.
+
+    An efficient estimate covaries with any other from the same data as it does with itself. So the
+    forecast covaries with the observed curve, whose later steps are new, as it does with its own
+    value at the cut.
+    """
+    if not len(draws):
+        return np.zeros(len(error))
+    ranks = pd.DataFrame(draws).rank().to_numpy()
+    low, high = np.quantile(draws[:, at_cut], [0.16, 0.84])  # a standard deviation either side
+    with np.errstate(all="ignore"):
+        scores = (ranks - ranks.mean(axis=0)) / ranks.std(axis=0)
+        with_cut = (scores * scores[:, [at_cut]]).mean(axis=0)
+        spread = min(np.log(high / low) / 2, error[at_cut])
+        return np.nan_to_num(with_cut * spread / error, posinf=0).clip(0, 1)
+
+
+def _agrees(curves: pd.DataFrame, shared: Array) -> Array:
+    """Whether the gap is within the two intervals' combined reach, or within either's alone."""
+    above = curves["survival"] > curves["observed"]
+    forecast = curves["survival_lower"].where(above, curves["survival_upper"]) - curves["survival"]
+    observed = curves["observed_upper"].where(above, curves["observed_lower"]) - curves["observed"]
+    forecast, observed = forecast.abs(), observed.abs()
+    combined = np.sqrt(forecast**2 + observed**2 - 2 * shared * forecast * observed + 1e-24)
+    allowed = np.maximum(combined, np.maximum(forecast, observed))
+    return np.asarray((curves["survival"] - curves["observed"]).abs() <= allowed)
+
+
+def _forecast(
+    result: Any, later: Cohort, seen: Observation, grid: Array, count: int, level: float, rng: Any
+) -> tuple[dict[str, Array], Array]:
+    """The forecast's columns, and its curve in each draw."""
+    draws = draws_of(result, count, rng)
+    for caution in draws.cautions:
+        warn(caution)
+    rows = predicted_survival(draws, later, seen, grid)
+    return draws.summarise("survival", rows, level), rows[1:]
+
+
+def backtest(
+    model: Model,
+    cohort: Cohort,
+    *,
+    cut: float | None = None,
+    times: Numbers | None = None,
+    later_covariates: bool = False,
+    level: float = 0.95,
+    draws: int = 1000,
+    seed: int | None = 0,
+) -> pd.DataFrame:
+    """Fit to follow-up cut short, and set the forecast beside what was later observed.
+
+    Survival is freedom from any event, or from the first if they recur. It runs from the start of
+    follow-up, or under late entry from when ten people are at risk. `plot.backtest` draws it.
+
+    Args:
+        model: A `Frailty`, `Mixture` or `Average` to fit by maximum likelihood. Its knots, centres
+            and weights come from the early follow-up alone.
+        cut: The time on the cohort's clock at which everybody is censored. Those who enter later
+            are not fitted. By default it is a third of the way through follow-up. With intervals
+            or bands of age, it moves back to the end of one.
+        times: Where to compare. By default, four times spread evenly from the cut to the last time
+            at which ten people are at risk, or a quarter of those at the cut if that is fewer.
+        later_covariates: Whether the forecast is told how covariates changed after the cut. By
+            default each person keeps their last earlier values.
+        draws: How many parameter draws give the forecast's interval.
+
+    Returns:
+        A row for each `time`, with the forecast `survival` and the `observed` one, each with
+        `_lower` and `_upper`. `agrees` is false if they differ by more than chance allows at this
+        `level`, given that both are uncertain and that they share the data up to the cut. It is
+        always true if either lies within the other's interval. `attrs` has the `cut` that was
+        used, the `start` of the curves, and the `method` behind `observed`.
+    """
+    level, count = checked_level(level), whole("draws", draws, 20, MAX_DRAWS)
+    candidates, rng = _candidates(model, cohort), np.random.default_rng(seed)
+    columns = [name for x in candidates for name in model_columns(x, cohort.table)]
+    cohort = cohort._complete(list(dict.fromkeys(columns)))
+    seen = observation_of(cohort)
+    cut = _checked_cut(cut, seen)
+    for candidate in candidates:
+        _refuse_shapes_that_stop(candidate, cut)
+    early, times = _early(cohort, cut, seen), _checked_times(times, cut, seen)
+    later = cohort if later_covariates else _as_forecast(cohort, cut, columns)
+    if unseen := [x for x in later.strata_labels if x not in early.strata_labels]:
+        raise InputError(
+            f"Nobody in stratum {listing(unseen)} of {cohort.columns['strata']!r} was followed "
+            f"before the cut at {cut:g}. Choose a later cut=, or leave those rows out."
+        )
+    even = seen.start + (seen.end - seen.start) * np.linspace(0, 1, STEPS + 1) ** 1.5
+    grid = np.unique([*even[:-1], cut, *times, seen.end])
+    forecast, rows = _forecast(fit(model, early), later, seen, grid, count, level, rng)
+    observed = seen.at(grid, level, rng)
+    names = ["time", "survival", "survival_lower", "survival_upper"]
+    curves = pd.DataFrame({"time": grid, **forecast}).reindex(columns=names)
+    curves = curves.assign(
+        observed=observed.survival, observed_lower=observed.lower, observed_upper=observed.upper
+    )
+    shared = _shared(rows, int(grid.searchsorted(cut)), observed.error)
+    table = curves.assign(agrees=_agrees(curves, shared)).iloc[grid.searchsorted(times)]
+    table = Readable(table.reset_index(drop=True))
+    table.attrs = {"cut": cut, "start": seen.start, "method": seen.method, "level": level}
+    table.attrs |= {"time_unit": cohort.time_unit, "curves": curves.to_dict("list")}
+    table.attrs["observed"] = seen.steps().to_dict("list")
+    return table
