@@ -58,6 +58,7 @@ class Namespace:
     """The operations, as NumPy does them. Other namespaces override the primitive ones."""
 
     traced = False  # whether results are a graph to be run later
+    block_rows = float("inf")  # how many rows such a graph should take at a time
 
     def exp(self, x: Value) -> Value:
         return np.exp(x)

@@ -14,6 +14,7 @@ from frailtyfit.core.jets import JETS, Jet, accumulate, jacobian, seeds, weighte
 from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.core.newton import Evaluation as Evaluation
 from frailtyfit.core.prior import Prior
+from frailtyfit.core.tape.recording import Tape
 from frailtyfit.populations.model import Model
 
 EDGE = 46.0  # a coordinate at -EDGE or +EDGE stands for the end of its range: exp(-46) = 1e-20
@@ -132,6 +133,10 @@ class Likelihood(ABC):
     def summands(self, xp: Namespace, theta: Sequence[Value]) -> Any:
         """Like `terms`, but only the total matters, so it may be split in any cheaper way."""
         return self.terms(xp, theta)
+
+    def recorded(self, tape: Tape, theta: Sequence[Value]) -> Value:
+        """The log-likelihood on a tape, for sampling. A TypeError means that it cannot be."""
+        return tape.add([tape.total(x, weights) for x, weights in self.summands(tape, theta)])
 
     def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
         """The log-likelihood and its first `order` derivatives. Where undefined, not finite."""

@@ -42,8 +42,8 @@ class ParametricLikelihood(CohortLikelihood):
 
     def summands(self, xp: Namespace, theta: Sequence[Value]) -> Iterator[tuple[Value, Any]]:
         point = Point(xp, self.map, theta)
-        # A graph is compiled whole, and gains nothing from small blocks.
-        for block in layout.blocks(self, math.inf) if xp.traced else self.blocks:
+        size = xp.block_rows / math.sqrt(self.structure.cost)
+        for block in layout.blocks(self, size) if xp.traced else self.blocks:
             yield from block.summands(point)
 
     @functools.cached_property
