@@ -168,7 +168,9 @@ class Program:
             result, steps = differentiated(tape, formula(tape, list(tape.inputs)))
         assembled = _Assembler(size, steps, result)
         self._size, self._result = size, assembled.address(result)
-        self._stages = [np.array(x, np.uint64).reshape(-1, machine.FIELDS) for x in assembled.stages]
+        self._stages = [
+            np.array(x, np.uint64).reshape(-1, machine.FIELDS) for x in assembled.stages
+        ]
         self._calls, self._indices = assembled.calls, np.concatenate(assembled.indices)
         self._fixed, self._extent = assembled.fixed, assembled.extent
         self._idle: list[Array] = []  # memory that no thread is using

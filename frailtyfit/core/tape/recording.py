@@ -260,7 +260,9 @@ class Tape(Namespace):
             return x * y * float(count)
         if x.shape[axis] == 1:
             factor = x.item() if type(x) is not Traced and x.size == 1 else x
-            return factor * self._summed(np.ones((1, count) if axis else (count, 1)), y, axis, count)
+            return factor * self._summed(
+                np.ones((1, count) if axis else (count, 1)), y, axis, count
+            )
         if not _any_traced([x, y]):
             return np.sum(x * y, axis, keepdims=True)
         if axis:
