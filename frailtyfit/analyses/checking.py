@@ -150,8 +150,9 @@ def _proportional_finding(source: CohortLikelihood, test: Ratio) -> str:
     trends = drifts(test)
     name = trends.abs().idxmax()
     given = ", even among people of the same frailty" if source.structure.latent else ""
+    trend = "rises" if trends[name] > 0 else "falls"
     return (
-        f"The hazard ratio of {name!r} {'rises' if trends[name] > 0 else 'falls'} with time{given}. "
+        f"The hazard ratio of {name!r} {trend} with time{given}. "
         "Give its groups their own baselines with strata=, or split follow-up with start= and id= "
         "and give each period its own effect."
     )

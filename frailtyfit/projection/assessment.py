@@ -13,6 +13,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, whole
 from frailtyfit.core.progress import counting_steps, with_progress
 from frailtyfit.core.types import Numbers
+from frailtyfit.inference.checking.identification import reliance_on_form
 from frailtyfit.inference.draws import Draws, Source, draws_of
 from frailtyfit.projection.clock import on_clock
 from frailtyfit.projection.context import Context, check_cells, checked_horizon
@@ -115,6 +116,10 @@ def assess(
     at_times = functools.partial(_forecast, context.draws, intervention, request, context.level)
     forecast = at_times(request.times)
     forecast.seed, forecast._at_times = context.seed, at_times
+    reliance = reliance_on_form(source)
+    forecast.notes += reliance.notes
+    forecast._cautions += reliance.cautions
+    forecast.warnings += tuple(map(str, reliance.cautions))
     context.keep(forecast._cautions)
     context.warn()
     return forecast

@@ -89,7 +89,7 @@ class Course:
 
 
 class Departure(ABC):
-    """A way in which hazards may differ from the model's. With its `size` coordinates at 0, none do."""
+    """A way to differ from the model, which is switched off when its `size` coordinates are 0."""
 
     size: int
 
