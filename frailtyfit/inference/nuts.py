@@ -1,16 +1,15 @@
 """Running nutpie's No-U-Turn sampler, on a function or on a PyMC model."""
 
+import math
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.tape.recording import Differentiable
 from frailtyfit.inference.compatibility import STATISTICS, load_arviz
-
-LogDensity = Callable[[Array], tuple[float, Array]]  # a point in; a value and its gradient out
 
 
 class SamplerSettings(NamedTuple):
@@ -48,7 +47,7 @@ def run_chains(compiled: Any, variable: str, settings: SamplerSettings) -> Chain
 
 
 def sample_density(
-    density: LogDensity, centre: Array, axes: Array, settings: SamplerSettings
+    density: Differentiable, centre: Array, axes: Array, settings: SamplerSettings
 ) -> Chains:
     """Sample a log density, which several threads call at once.
 
@@ -66,8 +65,9 @@ def sample_density(
         except Exception as error:
             failures.append(error)
             raise
-        with np.errstate(all="ignore"):
-            return value, gradient @ axes
+        if not abs(value) + math.hypot(*gradient.tolist()) < 1e300:
+            return -math.inf, np.zeros(len(z))  # which the sampler takes for a divergence
+        return value, gradient @ axes
 
     size = len(centre)
     model = from_pyfunc(

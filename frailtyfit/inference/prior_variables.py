@@ -25,8 +25,7 @@ from frailtyfit.inference.distributions import (
     is_distribution,
     sources_of,
 )
-
-LEAST_INSIDE = 0.02  # the share of a prior that must lie in its parameter's range
+from frailtyfit.inference.priors import check_inside
 
 
 def _typical(x: Variable) -> Variable:
@@ -92,10 +91,8 @@ class Variables:
             prior, link = self._priors[name], self._links[name]
             sample = _draws(prior)
             inside = None if sample is None else (sample >= link.low) & (sample <= link.high)
-            if inside is not None and inside.mean() < LEAST_INSIDE:
-                raise InputError(
-                    f"The prior of {name!r} lies outside its range, {link.low:g} to {link.high:g}."
-                )
+            if inside is not None:
+                check_inside(name, link, inside.mean())
             add = self._distribution if is_distribution(prior) else self._expression
             self._parameters[name] = add(name, spills=inside is not None and not inside.all())
         return self._parameters[name]

@@ -10,12 +10,15 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.core.links import Link
 from frailtyfit.core.prior import Prior
 from frailtyfit.data.kinds import DataSet
 from frailtyfit.inference.directions import linked
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.binding import bind
 from frailtyfit.populations.model import Model
+
+LEAST_INSIDE = 0.02  # the share of a prior that must lie in its parameter's range
 
 
 class Priors:
@@ -65,6 +68,14 @@ class Priors:
         ]
         index = pd.Index([axis.name for axis in self.likelihood.coordinates], name="parameter")
         return Readable(rows, index, ["prior", "on", "source"])
+
+
+def check_inside(name: str, link: Link, share: float) -> None:
+    """Refuse a prior of which only so small a share lies in its parameter's range."""
+    if share < LEAST_INSIDE:
+        raise InputError(
+            f"The prior of {name!r} lies outside its range, {link.low:g} to {link.high:g}."
+        )
 
 
 def _checked(name: str, prior: Any) -> Any:

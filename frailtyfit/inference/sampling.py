@@ -1,69 +1,49 @@
-"""Bayesian inference: PyMC builds the model, and nutpie samples it."""
+"""Bayesian inference: the posterior of a model, drawn by nutpie's No-U-Turn sampler."""
 
 import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
-from frailtyfit.core.newton import LocalSearch, optimise, pulled
+from frailtyfit.core.prior import Prior
 from frailtyfit.data.kinds import DataSet
-from frailtyfit.inference.compatibility import quietly
+from frailtyfit.inference.compatibility import Names, quietly
 from frailtyfit.inference.graph import build, sampleable
+from frailtyfit.inference.laplace import NormalApproximation, refined, under_default_priors
 from frailtyfit.inference.nuts import Chains, SamplerSettings, run_chains, sample_density
 from frailtyfit.inference.posterior import Posterior
-from frailtyfit.inference.priors import Priors, default_moments
-from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.inference.priors import Priors
 from frailtyfit.populations.model import Model
 
 
-def _near_mode(likelihood: Likelihood) -> LocalSearch:
-    """A point of high posterior density, so that no chain starts in a negligible local mode."""
-    means, spreads = default_moments(likelihood)
-    objective = pulled(likelihood.evaluate, means, spreads**-2)
-    ends = [
-        optimise(objective, start.clip(-10, 10), tolerance=0.01, iterations=50)
-        for start in likelihood.starts()
-    ]
-    ends = [end for end in ends if end.at.finite]
-    if not ends:
-        raise InputError(
-            "The log-likelihood is not finite at any starting point. Check the fixed parameters."
-        )
-    return max(ends, key=lambda end: end.at.value)
+def _sample_directly(priors: Priors, settings: SamplerSettings) -> Chains:
+    """Under default priors and those given as text, which need neither PyMC nor a compiler."""
+    from frailtyfit.inference.compiled import CompiledDensity
+    from frailtyfit.inference.prior_densities import PriorDensity
+
+    prior = PriorDensity(priors)
+    start = NormalApproximation(*prior.near(*under_default_priors(priors.likelihood)))
+    density = CompiledDensity(priors.likelihood, start.beside(), prior)
+    found = sample_density(density, *(refined(density, start) if priors.given else start), settings)
+    return found._replace(draws=prior.coordinates(found.draws))
 
 
-def _sample_directly(priors: Priors, settings: SamplerSettings, rng: np.random.Generator) -> Chains:
-    likelihood = priors.likelihood
-    mode = _near_mode(likelihood)
-    means, spreads = default_moments(likelihood)
-    arguments = [axis.prior.arguments for axis in likelihood.coordinates]
-    normal = np.array(["mu" in p for p in arguments])
-    alpha, beta = (np.array([p.get(x, 0.0) for p in arguments]) for x in ("alpha", "beta"))
-
-    def density(theta: Array) -> tuple[float, Array]:
-        value, gradient, _ = likelihood.evaluate(theta, 1)
-        z = normal * (theta - means) / spreads
-        value += alpha @ theta - (alpha + beta) @ np.logaddexp(0, theta) - z @ z / 2
-        return value, gradient + alpha - (alpha + beta) * special.expit(theta) - z / spreads
-
-    curvatures, directions = np.linalg.eigh(-mode.at.hessian)
-    axes = directions / np.sqrt(np.maximum(np.abs(curvatures), 0.25)) @ directions.T
-    return sample_density(density, mode.theta, axes, settings)
-
-
-def _sample_through_pymc(
-    priors: Priors, settings: SamplerSettings, rng: np.random.Generator
-) -> Chains:
-    mode = _near_mode(priors.likelihood)
+def _sample_through_pymc(priors: Priors, settings: SamplerSettings) -> Chains:
+    """Under priors that are PyMC's objects. Only they are compiled; the likelihood is called."""
     # The sampler sets its first step from the gradient, which must not be 0.
-    nudge = rng.choice([-0.5, 0.5], len(mode.theta))
-    graph = build(priors, mode.theta + nudge / np.sqrt(np.maximum(-np.diag(mode.at.hessian), 1)))
+    start = under_default_priors(priors.likelihood).beside()
+    graph = build(priors, start, data=False)
     import nutpie
+    import pymc as pm
 
+    from frailtyfit.inference.symbolic import NumericalLikelihood
+
+    called = NumericalLikelihood(priors.likelihood, start)
+    name = Names(graph.model.named_vars).spare("log_likelihood")
+    pm.Potential(name, called(graph.model[graph.theta])[0], model=graph.model)
     compiled = nutpie.compile_pymc_model(
         graph.model, initial_points=graph.initial, jitter_rvs=set(), var_names=[graph.theta]
     )
@@ -128,9 +108,9 @@ def sample(
             settings = SamplerSettings(
                 *shape, tune, int(rng.integers(2**31)), target_accept, bool(progress)
             )
-            direct = not (likelihood.symbolic or chosen.given)
+            direct = all(isinstance(prior, Prior) for prior in chosen.given.values())
             route = _sample_directly if direct else _sample_through_pymc
-            theta, statistics, seconds = route(chosen, settings, rng)
+            theta, statistics, seconds = route(chosen, settings)
     # Interchangeable parts have the same priors, so ordering the draws is an exact constraint.
     theta = likelihood.relabel(theta.reshape(-1, theta.shape[-1]), list(chosen.given)).reshape(
         theta.shape

@@ -78,19 +78,26 @@ PYTENSOR = GraphNamespace()
 
 
 class NumericalLikelihood(Op):
-    """A log-likelihood and its gradient from NumPy, for those that cannot be traced."""
+    """A log-likelihood and its gradient as one node, which PyTensor calls and need not compile.
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
+    Args:
+        probe: Coordinates at which the likelihood is finite.
+    """
+
+    def __init__(self, likelihood: Likelihood, probe: Array) -> None:
+        from frailtyfit.inference.compiled import CompiledDensity  # which loads Numba
+
+        self.density = CompiledDensity(likelihood, probe)
 
     def make_node(self, theta: Value) -> Any:
         theta = pt.as_tensor_variable(theta)
         return Apply(self, [theta], [pt.dscalar(), theta.type()])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        result = self.likelihood.evaluate(np.array(inputs[0]), 1)
-        outputs[0][0] = np.asarray(result.value if result.finite else -np.inf, dtype=float)
-        outputs[1][0] = np.nan_to_num(np.asarray(result.gradient, dtype=float))
+        value, gradient = self.density(inputs[0])
+        finite = math.isfinite(value + sum(gradient.tolist()))
+        outputs[0][0] = np.array(value if finite else -np.inf)
+        outputs[1][0] = gradient if finite else np.zeros(len(gradient))
 
     def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Value]:
         return [cotangents[0] * outputs[1]]
@@ -101,7 +108,7 @@ class NumericalLikelihood(Op):
 def log_likelihood(likelihood: Likelihood, theta: Sequence[Value]) -> Value:
     """The total log-likelihood as a graph of the scalar coordinates."""
     if not likelihood.symbolic:
-        return NumericalLikelihood(likelihood)(pt.stack(theta))[0]
+        return NumericalLikelihood(likelihood, likelihood.starts()[0])(pt.stack(theta))[0]
     with np.errstate(all="ignore"):
         terms = list(likelihood.summands(PYTENSOR, theta))
     return PYTENSOR.add([pt.sum(term * weights) for term, weights in terms])

@@ -1,0 +1,73 @@
+"""A normal approximation to a posterior, which tells the sampler where to start and how to move.
+
+Only the sampler's speed depends on it, and not the distribution that it draws from.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError
+from frailtyfit.core.newton import Evaluation, optimise, pulled
+from frailtyfit.core.tape.recording import Differentiable
+from frailtyfit.inference.priors import default_moments
+from frailtyfit.likelihoods.base import Likelihood
+
+NUDGE = 1e-5  # in SDs, for the curvature from differences of the gradient
+WIDEST = 4.0  # no axis is made longer than this, however flat the density is along it
+
+
+class NormalApproximation(NamedTuple):
+    """The distribution of ``centre + axes @ z``, for standard normal z."""
+
+    centre: Array
+    axes: Array
+
+    def beside(self) -> Array:
+        """A point half an SD from the centre, where the gradient is not 0."""
+        return self.centre + self.axes.sum(axis=1) / np.sqrt(4 * len(self.centre))
+
+
+def _axes(hessian: Array) -> Array:
+    """Axes of unit curvature, turned as little as possible from those of the Hessian."""
+    curvatures, directions = np.linalg.eigh(-hessian)
+    return directions / np.sqrt(np.maximum(np.abs(curvatures), WIDEST**-2)) @ directions.T
+
+
+def under_default_priors(likelihood: Likelihood) -> NormalApproximation:
+    """At the highest mode found, so that no chain starts in a negligible one."""
+    means, spreads = default_moments(likelihood)
+    objective = pulled(likelihood.evaluate, means, spreads**-2)
+    ends = [
+        optimise(objective, start.clip(-10, 10), tolerance=0.01, iterations=50)
+        for start in likelihood.starts()
+    ]
+    ends = [end for end in ends if end.at.finite]
+    if not ends:
+        raise InputError(
+            "The log-likelihood is not finite at any starting point. Check the fixed parameters."
+        )
+    mode = max(ends, key=lambda end: end.at.value)
+    return NormalApproximation(mode.theta, _axes(mode.at.hessian))
+
+
+def refined(density: Differentiable, rough: NormalApproximation) -> NormalApproximation:
+    """The approximation at the mode of a log density, which is searched for from a rough one."""
+    centre, axes = rough
+
+    def objective(z: Array) -> Evaluation:
+        point = centre + axes @ z
+        value, gradient = density(point)
+        with np.errstate(all="ignore"):
+            nudged = np.array([density(point + NUDGE * axis)[1] for axis in axes.T])
+            hessian = (nudged - gradient) @ axes / NUDGE
+            return Evaluation(value, gradient @ axes, (hessian + hessian.T) / 2)
+
+    mode = optimise(objective, np.zeros(len(centre)), tolerance=0.01, iterations=100)
+    if not mode.at.finite:
+        raise InputError(
+            "The posterior density is not finite near the data's own estimates or the middle of "
+            "the priors. Check that the priors are in the data's units, at covariates of 0."
+        )
+    return NormalApproximation(centre + axes @ mode.theta, axes @ _axes(mode.at.hessian))
