@@ -13,7 +13,7 @@ from frailtyfit.likelihoods.base import Likelihood
 
 LEVEL = 0.015  # of each test, so that three or four together fail about 4% of right models
 PULL = 1 / 9  # the precision that keeps a departure finite where the data do not determine it
-TOLERANCE = 1e-4  # a search stops once it can gain no more than this
+TOLERANCE = 5e-3  # a search stops once it can gain no more than this
 STILL_RISING = 0.5  # one that ends with more than this to gain has not found its peak
 
 
@@ -123,7 +123,7 @@ class Ratio:
 
 def rise(narrower: Peak, wider: Peak) -> float:
     found = 2 * (wider.height - narrower.height)
-    return found if found > 20 * TOLERANCE else 0.0
+    return found if found > 2 * TOLERANCE else 0.0
 
 
 def nested_ratio(narrower: Peak, likelihood: Extended) -> Ratio:

@@ -111,8 +111,9 @@ def _rival_peak(fitted: Peak, rival: CohortLikelihood) -> Peak:
 def law_test(fitted: Peak) -> Ratio:
     """The best of the rival laws against the fitted one, with everything else estimated again.
 
-    No frailty lies on the edge of the gamma law. Otherwise the best of several rivals is taken, and
-    not all contain the fitted law, which one more degree of freedom allows for.
+    No frailty lies on the edge of the gamma law. Not every other rival contains the fitted law. But
+    they differ from it chiefly in one direction, its skewness, so the best of them is close to
+    chi-squared on the number of parameters added.
     """
     source = _source(fitted.likelihood)
     if source.data.events < FEWEST_EVENTS:
@@ -132,6 +133,6 @@ def law_test(fitted: Peak) -> Ratio:
     best = max(peaks, key=lambda peak: peak.height)
     added = max(len(rival.coordinates) for rival in rivals) - len(source.coordinates)
     on_edge = all(group.law is None for group in source.model._groups())
-    ratio = Ratio(best, rise(fitted, best), added if on_edge else max(added, 1) + 1, on_edge)
+    ratio = Ratio(best, rise(fitted, best), max(added, 1), on_edge)
     tested = np.isin(np.arange(len(best.optimum.theta)), law_axes(_source(best.likelihood)))
     return ratio.robust(tested)

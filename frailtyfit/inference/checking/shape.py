@@ -56,13 +56,15 @@ class Bend(Departure):
 
         slopes = [xp.exp(coordinate(k)) for k in range(1, PER_CURVE)]
         width = xp.collapse(course.late - course.early) / SHARPNESS + 1e-6
-        now, slope = slopes[0] * course.now + coordinate(0), slopes[0]
+        now, slope, level = slopes[0] * course.now, slopes[0], coordinate(0)
         for k, knot in enumerate((course.early, 0.0, course.late)):
             past = xp.collapse((course.now - knot) / width)
             ramp, turn = xp.softplus(past), slopes[k + 1] - slopes[k]
             now, slope = now + (turn * width) * ramp, slope + turn * xp.exp(past - ramp)
+            # The middle landmark stays put as the slopes change, which shortens the search.
+            level = level - (turn * width) * xp.softplus(-knot / width)
         log_factor = course.log_factor + xp.log(xp.collapse(slope))
-        return replace(course, now=xp.collapse(now), log_factor=log_factor)
+        return replace(course, now=xp.collapse(now + level), log_factor=log_factor)
 
 
 def baseline_test(fitted: Peak) -> Ratio:
