@@ -18,6 +18,7 @@ Array: TypeAlias = NDArray[Any]
 Value: TypeAlias = Any  # a number, a NumPy array, a Jet or a PyTensor variable
 
 SERIES_BELOW = 0.05  # where log_exprel changes from its series to its closed form
+FEW_COLUMNS = 16  # BLAS multiplies so thin a matrix twice as fast one column at a time
 
 
 class Times(np.ndarray):
@@ -52,6 +53,18 @@ def log1p_of_small(e: Array) -> Array:
     total /= rounded
     total += np.log(rounded)
     return total
+
+
+def gram(columns: Array, weights: Array | None = None) -> Array:
+    """``(columns * weights) @ columns.T``, for variables x rows."""
+    size, rows = columns.shape
+    if size > FEW_COLUMNS or rows < 500 * size:
+        return (columns if weights is None else columns * weights) @ columns.T
+    result = np.empty((size, size))
+    for i, column in enumerate(columns):
+        weighted = column if weights is None else column * weights
+        result[i, i:] = result[i:, i] = columns[i:] @ weighted
+    return result
 
 
 class Namespace:

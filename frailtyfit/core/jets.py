@@ -14,7 +14,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from frailtyfit.core.arrays import NUMPY, SERIES_BELOW, Array, Namespace, Value, log1p_of_small
+from frailtyfit.core.arrays import (
+    NUMPY,
+    SERIES_BELOW,
+    Array,
+    Namespace,
+    Value,
+    gram,
+    log1p_of_small,
+)
 
 GRID_NODES = 9  # in each cell of `interpolated`
 _serial = itertools.count()
@@ -71,7 +79,7 @@ class Jet:
 
     @property
     def ndim(self) -> int:
-        return np.ndim(self.value)
+        return getattr(self.value, "ndim", 0)
 
     def map(self, value: Any, change: Callable[[Any], Any]) -> "Jet":
         """A new value whose derivatives are a linear `change` of these."""
@@ -143,9 +151,9 @@ def seeds(theta: Array, order: int) -> list[Jet]:
 
 
 def weighted_sum(x: Any, weights: Any) -> Any:
-    if np.ndim(weights) == 0:
-        return np.sum(x) * weights
-    return x @ weights if np.ndim(x) == 1 else np.sum(x * weights)
+    if not getattr(weights, "ndim", 0):
+        return np.add.reduce(x, None) * weights
+    return x.dot(weights) if getattr(x, "ndim", 0) == 1 else np.sum(x * weights)
 
 
 def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | None) -> None:
@@ -157,10 +165,11 @@ def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | 
 
     def weighted(term: Any) -> Any:
         product = _times(term, weights)
-        return product if np.shape(product) == shape else np.full(shape, product)
+        return product if getattr(product, "shape", ()) == shape else np.full(shape, product)
 
     def total(term: Any) -> Any:
-        return weighted_sum(term, weights) if np.shape(term) == shape else weighted(term).sum()
+        whole = getattr(term, "shape", ()) == shape
+        return weighted_sum(term, weights) if whole else np.add.reduce(weighted(term), None)
 
     for a, term in jet.first.items():
         if a.jacobian is None:
@@ -179,6 +188,8 @@ def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | 
         rows = a.jacobian if b.jacobian is None else b.jacobian
         if a.jacobian is None or b.jacobian is None:
             block, at = total(term) if rows is None else rows @ weighted(term), (a.index, b.index)
+        elif a == b:
+            block, at = gram(a.jacobian, weighted(term)), (a.index[:, None], a.index)
         else:
             block, at = (a.jacobian * weighted(term)) @ b.jacobian.T, (a.index[:, None], b.index)
         hessian[at] += block
@@ -188,11 +199,12 @@ def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | 
 
 def jacobian(jet: Jet) -> tuple[Array, Array]:
     """The coordinates a vector of rows depends on, and each row's derivatives in them."""
-    index = sorted({i for a in jet.first for i in np.atleast_1d(a.index).tolist()})
+    owned = {a: [a.index] if a.jacobian is None else a.index.tolist() for a in jet.first}
+    index = sorted({i for own in owned.values() for i in own})
     position = {coordinate: i for i, coordinate in enumerate(index)}
     rows, filled = np.empty((len(index), len(jet.value))), set[int]()
     for a, term in jet.first.items():
-        own = [position[i] for i in np.atleast_1d(a.index).tolist()]
+        own = [position[i] for i in owned[a]]
         source = 1.0 if a.jacobian is None else a.jacobian
         if filled.isdisjoint(own) and own[-1] - own[0] == len(own) - 1:  # one pass, no copies
             np.multiply(source, term, out=rows[own[0] : own[-1] + 1])
@@ -259,16 +271,17 @@ class JetNamespace(Namespace):
         if type(x) is not Jet:
             return NUMPY.log_exprel(x)
         v = x.value
-        size = np.maximum(np.abs(v), 1e-300)
-        fall = -np.expm1(-size)
-        q, r = 1 / np.maximum(fall, 1e-100), 1 / np.maximum(size, 1e-100)
+        size = np.maximum(np.abs(v), SERIES_BELOW)
+        r, q = 1 / size, 1 / (1 - np.exp(-size))
+        value = np.asarray(np.maximum(v, 0) + np.log(r / q))
         slope, bend = np.asarray(0.5 + np.copysign(q - r - 0.5, v)), np.asarray(r * r + q * (1 - q))
-        if (small := size < SERIES_BELOW).any():  # where those two forms cancel
-            near = np.asarray(v)[small]
+        if len(small := np.flatnonzero(size == SERIES_BELOW)):  # where those forms cancel
+            near = np.take(v, small)
             square = near * near
-            slope[small] = 0.5 + near * (1 / 12 - square * (1 / 720 - square / 30240))
-            bend[small] = 1 / 12 - square * (1 / 240 - square / 6048)
-        return x.chain(np.maximum(v, 0) + np.log(fall / size), slope, lambda: bend)
+            value.put(small, near / 2 + square * (1 / 24 - square * (1 / 2880 - square / 181440)))
+            slope.put(small, 0.5 + near * (1 / 12 - square * (1 / 720 - square / 30240)))
+            bend.put(small, 1 / 12 - square * (1 / 240 - square / 6048))
+        return x.chain(value[()], slope[()], lambda: bend[()])
 
     def log_ndtr(self, x: Value) -> Value:
         if type(x) is not Jet:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.arrays import Array
+from frailtyfit.core.arrays import Array, gram
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.conditions import refuse_doubtful
@@ -115,7 +115,7 @@ class Design:
         for parts in self._products:
             blocks = []
             for text, reduced in parts:
-                value = values[text] if text in values else evaluator.factor(self._factors[text])
+                value = values[text] if text in values else self._evaluated(evaluator, text)
                 blocks.append(self._encode(text, reduced, value, evaluator))
             for first, *others in _crossed(blocks):
                 name, row = next(rows)
@@ -132,6 +132,14 @@ class Design:
                         "Correct those values, or use a transform that is defined for them.",
                     )
         return columns
+
+    def _evaluated(self, evaluator: Evaluator, text: str) -> Any:
+        """A factor's value. A column of sound floats is read in place, which saves copying it."""
+        if text in self._sources and evaluator._is_number(text):
+            series = evaluator.source.series(evaluator.names[text])
+            if series.dtype == np.float64 and np.isfinite(column := series.to_numpy()).all():
+                return column
+        return evaluator.factor(self._factors[text])
 
     def _encode(self, text: str, reduced: bool, value: Any, evaluator: Evaluator) -> list[Array]:
         if text not in self._codings:
@@ -275,13 +283,13 @@ def _refuse_redundant(names: tuple[str, ...], columns: Array) -> None:
             "if it is a combination that never occurs."
         )
     mean, span = columns.mean(axis=1, keepdims=True), (high - low)[:, None]
-    gram = np.zeros((size, size))
+    products = np.zeros((size, size))
     for first in range(0, rows, BLOCK):
         block = columns[:, first : first + BLOCK] - mean
         block /= span
-        gram += block @ block.T
-    scale = np.sqrt(np.diag(gram))
-    correlation = gram / np.outer(scale, scale)
+        products += gram(block)
+    scale = np.sqrt(np.diag(products))
+    correlation = products / np.outer(scale, scale)
     left = correlation.copy()
     for i, name in enumerate(names):
         if left[i, i] < COLLINEAR:

@@ -107,7 +107,8 @@ class Discrete(Law):
 
     def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
         terms = [w + (k * z if np.any(k) else 0) - xp.exp(z + log_s) for w, z in self._atoms(xp, p)]
-        return xp.logaddexp([xp.collapse(term) for term in terms])
+        # Two points have so few parameters that collapsing them would cost more than it saves.
+        return xp.logaddexp([*map(xp.collapse, terms)] if len(terms) > 2 else terms)
 
     def log_laplace(self, xp: Namespace, log_s: Value, p: Values) -> Value:
         return self._log_integral(xp, 0, log_s, p)

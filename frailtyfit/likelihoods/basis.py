@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.arrays import Array, Namespace, Value, gram
 from frailtyfit.core.jets import JETS
 
 FENCE = 5.0  # a far outlier lies this many interquartile ranges beyond a quartile
@@ -70,14 +70,14 @@ def orthogonalise(columns: Array, weights: Array, centred: bool = True) -> Basis
     if not size:
         return Basis(centre, np.zeros((0, 0)))
     blocks = [slice(first, first + BLOCK) for first in range(0, len(weights), BLOCK)]
-    gram = np.zeros((size, size))
+    products = np.zeros((size, size))
     for rows in blocks:  # in place, as this may be most of the memory in use
         columns[:, rows] -= centre[:, None]
-        gram += (columns[:, rows] * weights[rows]) @ columns[:, rows].T
+        products += gram(columns[:, rows], weights[rows])
     # The ridge lets a column through that varies only in rows of no weight.
-    spread = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    spread = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
     triangle = (
-        linalg.cholesky(gram / np.outer(spread, spread) + 1e-14 * size * np.eye(size)) * spread
+        linalg.cholesky(products / np.outer(spread, spread) + 1e-14 * size * np.eye(size)) * spread
     )
     inverse = linalg.solve_triangular(triangle, np.eye(size), trans="T")
     for rows in blocks:

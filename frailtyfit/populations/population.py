@@ -70,7 +70,9 @@ class People:
     @property
     def strata_present(self) -> tuple[list[int], Array]:
         """The strata that some row is in, and each row's position among those."""
-        stratum = np.zeros(1, dtype=int) if self.stratum is None else np.asarray(self.stratum)
+        if self.stratum is None:
+            return [0], np.zeros(1, dtype=int)
+        stratum = np.asarray(self.stratum)
         occurs = np.bincount(stratum.ravel()) > 0
         return np.flatnonzero(occurs).tolist() or [0], (np.cumsum(occurs) - 1)[stratum]
 

@@ -85,7 +85,9 @@ def time_at_risk(cohort: Cohort) -> Array:
     """Each row's person-time, with counts applied."""
     if cohort.exposure is not None:
         return cohort.exposure
-    at_risk = np.where(cohort.event, (cohort.lower + cohort.upper) / 2, cohort.lower)
+    at_risk = cohort.lower
+    if cohort.kind == "intervals":
+        at_risk = np.where(cohort.event, (cohort.lower + cohort.upper) / 2, cohort.lower)
     at_risk = at_risk if cohort._opening is None else at_risk - cohort._opening
     return at_risk if cohort.counts is None else at_risk * cohort.counts
 
