@@ -98,8 +98,9 @@ class _Ascent:
         if max(self.stride, self.promise) < self.trusted:
             return True
         # With much data a further evaluation is dear, and would move nothing by 1e-4 of an SE.
-        slack = min(max(abs(self.at.value) / 1e4, 1), 15)
-        return self.stride < 2e-5 * slack and self.promise < 1e-5 * slack**2
+        size = max(abs(self.at.value) / 1e4, 1)
+        slack = min(size, 15)
+        return self.stride < 2e-5 * slack and self.promise < 1e-5 * slack * min(size, 500)
 
     def newton(self) -> bool:
         """Take a full Newton step if it is short and delivers, as a trust region then would."""

@@ -13,6 +13,7 @@ from frailtyfit.likelihoods.nesting import Nesting, Restriction, Simpler, formul
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 
 FEW_ROWS = 400  # so few often give several peaks, and further starts cost little
+SHORT = 0.15  # a Newton step on a pilot that needs no checking
 KEPT = 3  # distinct peaks that go on to the full search
 
 
@@ -80,10 +81,20 @@ def screened_starts(source: CohortLikelihood, pilots: Sequence[Likelihood]) -> l
     """Starting points, already climbed roughly on `pilots` of growing size where that pays."""
     starts = _screened(source, pilots[0])
     for pilot in pilots[1:]:
-        starts = [
-            optimise(_steadied(source, pilot), start, tolerance=0.3).theta for start in starts
-        ]
+        starts = [_climbed(_steadied(source, pilot), start) for start in starts]
     return starts
+
+
+def _climbed(objective: Objective, start: Array) -> Array:
+    """Climb until Newton's step is short, and take that on trust."""
+
+    def close(_: Array, at: Evaluation) -> bool:
+        step = at.newton_step()
+        return step is not None and np.abs(step).max(initial=0) < SHORT
+
+    theta, at = optimise(objective, start, tolerance=0.3, stop=close)
+    step = at.newton_step()
+    return theta + step if at.finite and step is not None and close(theta, at) else theta
 
 
 def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
@@ -100,7 +111,7 @@ def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
     hidden = (0 if single else free_groups) + int((kinds == "point").sum())
     small = len(source.data.lower) <= FEW_ROWS
     if not hidden:
-        start = base if pilot is source else optimise(objective, base, tolerance=0.3).theta
+        start = base if pilot is source else _climbed(objective, base)
         if not (small and source.data.cluster is None and (kinds == "variance").any()):
             return [start]
         # Much frailty with a steep baseline can be a second peak.
