@@ -1,16 +1,15 @@
-"""One climb to a local maximum, by SciPy's trust-region Newton method."""
+"""One climb to a local maximum, by Newton's method within a trust region."""
 
-import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.progress import count_step
 
-RADIUS = 1.5  # the first trust region, in coordinates of order 1
+RADIUS, WIDEST = 1.5, 20.0  # the first trust region and the largest, in coordinates of order 1
 
 
 class Evaluation(NamedTuple):
@@ -62,35 +61,39 @@ def resolution(value: float) -> float:
     return 1e-9 + 2e-14 * abs(value)
 
 
+def _best_within(at: Evaluation, radius: float) -> Array:
+    """The step to the top of the local quadratic on a sphere (Moré and Sorensen, 1983)."""
+    curvatures, axes = np.linalg.eigh(-at.hessian)
+    slopes = at.gradient @ axes
+    # Damped at least this much, the quadratic is concave even along directions that are flat.
+    damped = curvatures - min(curvatures[0], 0) + 1e-12
+    for _ in range(50):
+        step = slopes / damped
+        length = np.linalg.norm(step)
+        if not length > 1.001 * radius:
+            break
+        unit = step / length
+        damped = damped + (length / radius - 1) / (unit @ (unit / damped))
+    if length < radius and curvatures[0] < -1e-9:  # at a saddle no slope shows the way out
+        step[0] = np.copysign(np.sqrt(radius**2 - step[1:] @ step[1:]), step[0])
+    return axes @ step
+
+
 class _Ascent:
-    """The best point so far, in the free coordinates."""
+    """The best point so far, and the region about it in which its quadratic is trusted."""
 
     def __init__(
         self, objective: Objective, theta: Array, at: Evaluation, free: Array, trusted: float
     ) -> None:
         self.objective, self.free, self.trusted = objective, free, trusted
-        self.seen: dict[bytes, tuple[Array, Evaluation, Evaluation]] = {}
-        self.move(theta, at, at.restricted(free))
-        self.seen[theta[free].tobytes()] = theta, at, self.local
+        self.radius, self.bounded, self.stalled = RADIUS, False, 0
+        self.move(theta, at)
 
-    def move(self, theta: Array, at: Evaluation, local: Evaluation) -> None:
-        self.theta, self.at, self.local, self.step = theta, at, local, local.newton_step()
-        self.promise = np.inf if self.step is None else self.step @ local.gradient / 2
+    def move(self, theta: Array, at: Evaluation) -> None:
+        self.theta, self.at, self.local = theta, at, at.restricted(self.free)
+        self.step = self.local.newton_step()
+        self.promise = np.inf if self.step is None else self.step @ self.local.gradient / 2
         self.stride = np.inf if self.step is None else np.abs(self.step).max(initial=0)
-
-    def look(self, x: Array) -> tuple[Array, Evaluation, Evaluation]:
-        key = x.tobytes()
-        if key not in self.seen:
-            point = self.theta.copy()
-            point[self.free] = x
-            result = self.objective(point)
-            count_step()
-            if not result.finite:  # refuse the step, so that the region shrinks
-                result = Evaluation(-np.inf, np.zeros(len(point)), -np.eye(len(point)))
-            if len(self.seen) > 3:
-                del self.seen[next(iter(self.seen))]
-            self.seen[key] = point, result, result.restricted(self.free)
-        return self.seen[key]
 
     @property
     def arrived(self) -> bool:
@@ -102,43 +105,37 @@ class _Ascent:
         slack = min(size, 15)
         return self.stride < 2e-5 * slack and self.promise < 1e-5 * slack * min(size, 500)
 
-    def newton(self) -> bool:
-        """Take a full Newton step if it is short and delivers, as a trust region then would."""
-        if self.step is None or self.stride > RADIUS:
+    def _proposal(self) -> tuple[Array, float]:
+        """The next step and the gain expected. Newton's is let further until one has failed."""
+        if self.step is not None:
+            length = np.linalg.norm(self.step) if self.bounded else self.stride
+            if length <= self.radius:
+                return self.step, self.promise
+        self.bounded = True
+        with np.errstate(all="ignore"):
+            step = _best_within(self.local, self.radius)
+            return step, step @ (self.local.gradient + self.local.hessian @ step / 2)
+
+    def advance(self) -> bool:
+        """Try a step, and resize the region by how it went. Says whether to go on."""
+        step, expected = self._proposal()
+        if not expected > 0:
             return False
-        found = self.look(self.theta[self.free] + self.step)
-        if found[1].value - self.at.value < self.promise / 4:
-            return False
-        self.move(*found)
-        return True
-
-    def trust_region(self, iterations: int, finished: Callable[[], bool]) -> None:
-        stalled = 0
-
-        def progress(intermediate_result: Any) -> None:
-            nonlocal stalled
-            gain = -intermediate_result.fun - self.at.value
-            stalled = stalled + 1 if gain < 0.01 * resolution(self.at.value) else 0
-            if gain > 0:
-                self.move(*self.look(intermediate_result.x))
-            if stalled >= 12 or finished():
-                raise StopIteration
-
-        # The ridge keeps the subproblem well posed along directions that are exactly flat.
-        ridge = 1e-12 * np.eye(len(self.local.gradient))
-        radii = {"initial_trust_radius": RADIUS, "max_trust_radius": 20.0}
-        # SciPy's subproblem can break down on a wild Hessian. The best point so far then stands.
-        broken = contextlib.suppress(ValueError, linalg.LinAlgError, UnboundLocalError)
-        with broken, np.errstate(all="ignore"):
-            optimize.minimize(
-                lambda x: (-self.look(x)[2].value, -self.look(x)[2].gradient),
-                self.theta[self.free],
-                jac=True,
-                hess=lambda x: ridge - self.look(x)[2].hessian,
-                method="trust-exact",
-                callback=progress,
-                options={"gtol": 1e-14, "maxiter": iterations, **radii},
-            )
+        theta, length = self.theta.copy(), float(np.linalg.norm(step))
+        theta[self.free] += step
+        at = self.objective(theta)
+        count_step()
+        gain = at.value - self.at.value if at.finite else -np.inf
+        if gain < expected / 4:
+            self.radius, self.bounded = min(self.radius, length) / 4, True
+        elif gain > 0.75 * expected and step is not self.step:
+            self.radius = min(2 * self.radius, WIDEST)
+        accepted = gain > 0.15 * expected
+        progress = accepted and gain >= 0.01 * resolution(self.at.value)
+        self.stalled = 0 if progress else self.stalled + 1
+        if accepted:
+            self.move(theta, at)
+        return self.stalled < 12
 
     def result(self) -> LocalSearch:
         if self.step is None or not self.arrived:
@@ -181,9 +178,6 @@ def optimise(
         return done or (stop is not None and stop(ascent.theta, ascent.at))
 
     for _ in range(iterations):
-        if finished():
-            break
-        if not ascent.newton():
-            ascent.trust_region(iterations, finished)
+        if finished() or not ascent.advance():
             break
     return ascent.result()
