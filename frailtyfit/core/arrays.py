@@ -175,6 +175,12 @@ class Namespace:
 NUMPY = Namespace()
 
 
+def aligned(size: int) -> Array:
+    """An empty vector that begins on a line of the processor's cache, for compiled loops."""
+    room = np.empty(size + 8)
+    return room[-(room.ctypes.data // room.itemsize) % 8 :][:size]
+
+
 def log_increase(lower: Array, upper: Array) -> Array:
     """log(exp(upper) - exp(lower)), or -inf where there is no increase."""
     return np.where(upper > lower, upper + NUMPY.log1mexp(lower - upper), -np.inf)

@@ -28,13 +28,13 @@ def kernel(signature: str) -> Callable[[Kernel], Kernel]:
     return compiled
 
 
-def subroutine(*, reordered: bool = False) -> Callable[[Kernel], Kernel]:
-    """A function for kernels to call. A sum is vectorised only if its terms may be `reordered`."""
-    freedoms = {"contract", "reassoc"} if reordered else {"contract"}
-    return numba.njit(
-        error_model="numpy",
-        fastmath=freedoms,
-        forceinline=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-    )
+def subroutine(*, inlined: bool = False, reordered: bool = False) -> Callable[[Kernel], Kernel]:
+    """A function for kernels to call, which is compiled only when they are.
+
+    A loop around it is vectorised only if it is `inlined`, and a sum in it only if the terms may
+    be `reordered`.
+    """
+    options = _ARITHMETIC | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    if reordered:
+        options["fastmath"] = {"contract", "reassoc"}
+    return numba.njit(forceinline=inlined, **options)

@@ -26,7 +26,7 @@ _ATANH_SERIES = tuple(2 / n for n in range(21, 0, -2))
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 
 
-@subroutine()
+@subroutine(inlined=True)
 def _exp_parts(x: float) -> tuple[float, float, float]:
     """exp(x) as (1 + small) times two powers of 2, neither of which can overflow."""
     x = 710.0 if x > 710.0 else -746.0 if x < -746.0 else x
@@ -41,7 +41,7 @@ def _exp_parts(x: float) -> tuple[float, float, float]:
     return series * rest, first, second
 
 
-@subroutine()
+@subroutine(inlined=True)
 def _log(x: float) -> float:
     """The power of 2 that leaves a fraction near 1, and the series of atanh for that fraction."""
     tiny = x < 1e-300

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array, Value
+from frailtyfit.core.arrays import Array, Value, aligned
 from frailtyfit.core.tape import machine
 from frailtyfit.core.tape.adjoints import differentiated
 from frailtyfit.core.tape.recording import ELEMENTWISE, Differentiable, Tape, Traced, grid
@@ -176,8 +176,7 @@ class Program:
         self._idle: list[Array] = []  # memory that no thread is using
 
     def _fresh_memory(self) -> Array:
-        memory = np.zeros(self._extent + LINE)
-        memory = memory[-(memory.ctypes.data // memory.itemsize) % LINE :]
+        memory = aligned(self._extent + 1)
         for address, array in self._fixed:
             memory[address : address + array.size] = array.ravel()
         return memory

@@ -5,7 +5,8 @@ from typing import Any
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.transitions import Transitions
 from frailtyfit.likelihoods.base import Likelihood
-from frailtyfit.likelihoods.multistate.likelihood import ExactHistories, Snapshots
+from frailtyfit.likelihoods.multistate.likelihood import ExactHistories
+from frailtyfit.likelihoods.multistate.snapshots import Snapshots
 from frailtyfit.populations.multistate import MultiState
 
 INSTEAD = {

@@ -1,102 +1,81 @@
-"""The chance of each spell's end given its start, with derivatives in every step's rates.
+"""The chance of each spell's end given its start, with derivatives in every step's rates."""
 
-A row vector is pushed through each step's matrix exponential by uniformisation, a series with no
-negative terms, so that a tiny probability keeps its relative accuracy and repeated eigenvalues
-need no care. The series is then run backwards for the derivatives.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array
+from frailtyfit.core.arrays import Array, aligned
 
-MAX_JUMPS = 1300.0  # expected jumps in one step, past which exp(-jumps / 2) nears underflow
+NO_WEIGHTS = np.zeros(0)
+USUAL_TERMS = 40  # room is first made for so many terms of the series in each step
+
+
+class Passage(NamedTuple):
+    """The distribution at each spell's end, its product with `last`, and slopes by the amounts."""
+
+    reached: Array
+    chances: Array
+    slopes: Array
 
 
 class Chain:
     """Products of transition matrices.
 
+    Its methods take `amounts`, edges x steps, which are rates times lengths or probabilities, and
+    `last`, states x spells, which is the chance of what was seen at the end given each state.
+
     Args:
-        sources, targets: The ends of the edges, among `size` states, deaths included.
-        widths: How many spells have a first step, a second, and so on. Spells are in order of
-            decreasing number of steps, and steps in order of level and then spell.
+        sources, targets: The ends of the edges.
+        first: Each spell's first state. Spells are in order of decreasing number of steps.
+        widths: How many spells have a first step, a second, and so on. Steps are in order of
+            level and then spell.
         annual: Whether a step's matrix is I + G rather than exp(G).
     """
 
     def __init__(
-        self, sources: Array, targets: Array, size: int, widths: Array, annual: bool
+        self, sources: Array, targets: Array, first: Array, widths: Array, annual: bool
     ) -> None:
-        self.sources, self.targets, self.size, self.annual = sources, targets, size, annual
-        self.leave, self.enter = np.eye(size)[:, sources], np.eye(size)[:, targets]
-        ends = np.cumsum(widths)
-        self.levels = [slice(end - width, end) for width, end in zip(widths, ends, strict=True)]
+        self.sources, self.targets, self.first, self.widths = (
+            np.array(x, dtype=np.int64) for x in (sources, targets, first, widths)
+        )
+        self.levels, self.annual = np.append(0, np.cumsum(self.widths)), annual
 
-    def run(self, amounts: Array, first: Array, last: Array, order: int) -> tuple[Array, Array]:
-        """The distribution at each spell's end, and the derivatives of its product with `last`.
+    def run(
+        self, amounts: Array, last: Array, weights: Array = NO_WEIGHTS, logged: bool = True
+    ) -> Passage:
+        """Given `weights`, the slopes are of the weighted sum of the chances, or of their logs."""
+        from frailtyfit.likelihoods.multistate import uniformisation as loop  # which loads Numba
 
-        `amounts` is edges x steps: rates times lengths, or probabilities. `first` and `last` are
-        states x spells.
+        terms = (1 if self.annual else USUAL_TERMS) * len(self.widths)
+        rows = 2 * len(amounts) + (terms + 8) * len(last)
+        found = Passage(np.empty(last.shape), np.empty(len(self.first)), np.empty(amounts.shape))
+        given = self.sources, self.targets, self.levels, self.annual, amounts, self.first, last
+        outcome = loop.NO_ROOM
+        while outcome == loop.NO_ROOM:
+            scratch, rows = aligned(rows * loop.LANES).reshape(rows, -1), 3 * rows
+            outcome = loop.propagate(*given, weights, logged, *found, scratch)
+        for array in found if outcome == loop.TOO_FAST else ():
+            array.fill(np.nan)
+        return found
+
+    def changes(
+        self, amounts: Array, last: Array, weights: Array, by_amounts: Array, by_last: Array
+    ) -> Passage:
+        """The exact derivatives of ``run(logged=False)`` as `amounts` and `last` move by so much.
+
+        The derivative of exp(G) along D is the upper right block of the exponential of
+        [[G, D], [0, G]] (Van Loan, 1978). That is a chain on two copies of the states, in which D
+        leads from the first copy to the second.
         """
-        leaving = self.leave @ amounts
-        jumps = np.ones(amounts.shape[1]) if self.annual else leaving.max(axis=0)
-        slopes = np.zeros_like(amounts)
-        if not (np.abs(jumps) <= MAX_JUMPS).all():
-            return np.full_like(first, np.nan), slopes
-        staying, state, kept = np.maximum(jumps - leaving, 0), first.copy(), []
-        for level in self.levels:
-            width = level.stop - level.start
-            terms = self._forward(
-                state[:, :width], amounts[:, level], staying[:, level], jumps[level]
-            )
-            kept.append(terms if order else [])
-        if order:
-            value = last.copy()
-            for level, terms in zip(self.levels[::-1], kept[::-1], strict=True):
-                arrays = amounts[:, level], staying[:, level], jumps[level], slopes[:, level]
-                self._backward(value[:, : level.stop - level.start], terms, *arrays)
-        return state, slopes
-
-    def _forward(self, state: Array, amounts: Array, staying: Array, jumps: Array) -> list[Array]:
-        """Advance `state` in place, and return the terms of the series that had a successor."""
-        if self.annual:
-            before = state.copy()
-            state[:] = before * staying + self.enter @ (before[self.sources] * amounts)
-            return [before]
-        # Long spells come first, so each term is needed by a shrinking leading block.
-        most = np.maximum.accumulate(np.abs(jumps)[::-1])
-        needed = most + 7 * np.sqrt(most) + 3 + self.size
-        widths = len(most) - np.searchsorted(needed, np.arange(int(needed[-1])))
-        half = np.exp(-jumps / 2)
-        state *= half
-        term, terms = state.copy(), []
-        for n, width in enumerate(widths.tolist(), 1):
-            term = term[:, :width] / n
-            terms.append(term)
-            term = term * staying[:, :width] + self.enter @ (
-                term[self.sources] * amounts[:, :width]
-            )
-            state[:, :width] += term
-        state *= half
-        return terms
-
-    def _backward(
-        self,
-        value: Array,
-        terms: list[Array],
-        amounts: Array,
-        staying: Array,
-        jumps: Array,
-        slopes: Array,
-    ) -> None:
-        """Carry `value` back over one level in place, and fill in the level's `slopes`."""
-        half = 1.0 if self.annual else np.exp(-jumps / 2)
-        value *= half
-        tail = value.copy()
-        for n in range(len(terms), 0, -1):
-            term = terms[n - 1]
-            width = term.shape[1]
-            after = tail[:, :width]
-            arrived = after[self.targets]
-            slopes[:, :width] += term[self.sources] * (arrived - after[self.sources])
-            back = after * staying[:, :width] + self.leave @ (arrived * amounts[:, :width])
-            tail[:, :width] = back if self.annual else value[:, :width] + back / n
-        value[:] = tail * half
+        size, edges, states = len(last), len(amounts), np.unique(self.sources)
+        doubled = Chain(
+            np.concatenate([self.sources, self.sources + size, self.sources, states]),
+            np.concatenate([self.targets, self.targets + size, self.targets + size, states + size]),
+            self.first,
+            self.widths,
+            self.annual,
+        )
+        diagonal = -1.0 * (states[:, None] == self.sources) @ by_amounts
+        every = np.vstack([amounts, amounts, by_amounts, diagonal])
+        reached, chances, slopes = doubled.run(every, np.vstack([by_last, last]), weights, False)
+        return Passage(reached[size:], chances, slopes[:edges] + slopes[edges : 2 * edges])
