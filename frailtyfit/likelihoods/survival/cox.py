@@ -147,7 +147,7 @@ class CoxLikelihood(CohortLikelihood):
             moves = (nodes - theta[0, i]).clip(-1, 1)[:, None] * best.response[:, i]
             guesses = zip(points, best.jumps * np.exp(moves), strict=True)
             masses = np.array(
-                [np.bincount(band, Jumps(self, self.sets, *x).jumps) for x in guesses]
+                [np.bincount(band, Jumps(self, self.sets, *x, 0.01).jumps) for x in guesses]
             )
             found = np.isfinite(masses).all(axis=1)
             traced = np.log(masses[found] / np.bincount(band, best.jumps))
@@ -169,7 +169,7 @@ class CoxLikelihood(CohortLikelihood):
                 "too long. Pass draws=0 for estimates alone, or fit fewer strata."
             )
         else:
-            influence = best.solve(averaging.toarray(), 1e-6)
+            influence = best.solve(averaging.toarray(), 1e-4)
             covariance = averaging.T @ influence
             if self.robust:
                 covariance = self._outer(self._per_person(best.jump_scores(influence)))

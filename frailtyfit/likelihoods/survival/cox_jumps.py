@@ -120,10 +120,17 @@ class Jumps:
 
     Args:
         start: Jumps to search from, in place of those that would be best with no frailty.
+        trusted: The longest last step in the log jumps that is taken without working out the
+            derivatives at its end. For a caller that wants only the `jumps`.
     """
 
     def __init__(
-        self, source: CohortLikelihood, sets: RiskSets, theta: Array, start: Array | None = None
+        self,
+        source: CohortLikelihood,
+        sets: RiskSets,
+        theta: Array,
+        start: Array | None = None,
+        trusted: float = 0.0,
     ) -> None:
         self.sets, self.size, group = sets, len(theta), source.structure.groups[0]
         population = sets.rows.at(Point(JETS, source.map, seeds(theta, 2))).population
@@ -137,7 +144,7 @@ class Jumps:
             for e in sets.exposures
         ]
         self.transposes = [matrix.T.tocsr() for matrix in self.matrices]
-        self._maximise(start)
+        self._maximise(start, trusted)
 
     def _at_risk(self, weights: Sequence[Array]) -> Array:
         return _remaining(JETS.add([m @ w for m, w in zip(self.transposes, weights, strict=True)]))
@@ -157,7 +164,7 @@ class Jumps:
         self.expected = -jumps * self._at_risk(self.slopes)
         return float(value)
 
-    def _maximise(self, start: Array | None) -> None:
+    def _maximise(self, start: Array | None, trusted: float) -> None:
         deaths = self.sets.deaths
         if start is None:
             start = deaths / self._at_risk([e.weights for e in self.sets.exposures])
@@ -166,6 +173,9 @@ class Jumps:
             gradient, start = deaths - self.expected, self.jumps
             step = self.solve(gradient[:, None], 1e-3)[:, 0]
             if not gradient @ step > 1e-17 * deaths.sum():
+                return
+            if np.abs(step).max() < trusted:
+                self.jumps = start * np.exp(step)
                 return
             step, before = step / max(np.abs(step).max() / 3, 1), value
             for _ in range(20):
@@ -183,7 +193,7 @@ class Jumps:
         ]
         return self.expected[:, None] * x - self.jumps[:, None] * self._at_risk(bent)
 
-    def solve(self, right: Array, tolerance: float = 1e-9) -> Array:
+    def solve(self, right: Array, tolerance: float = 1e-7) -> Array:
         """Conjugate gradients on every column at once, stopping short of negative curvature."""
         scale = np.maximum(self.expected, self.sets.deaths / 20)[:, None]
         solution, residual = np.zeros_like(right), right.copy()
