@@ -23,7 +23,7 @@ from frailtyfit.projection.quadrature import (
     refined,
 )
 from frailtyfit.projection.survival.attained import attained_values
-from frailtyfit.projection.survival.scenarios import ScenarioCurves, State
+from frailtyfit.projection.survival.scenarios import Remembered, ScenarioCurves, State
 from frailtyfit.projection.valuation import Flow, Outcome
 
 Results = dict[tuple[str, str], Array]  # by scenario and name
@@ -194,7 +194,9 @@ def follow(
     Args:
         courses: The scenarios for a slice or an array of rows.
     """
-    pilot = courses(pilot_rows(size))
+    pilot = Remembered(courses(pilot_rows(size)))
     panels, settled = refined(_first_panels(pilot, plan), lambda x: _rough_panels(pilot, plan, x))
+    if size == 1:
+        return _results(pilot, plan, panels), settled
     results = in_batches(lambda rows: _results(courses(rows), plan, panels), size, rows_at_once)
     return results, settled

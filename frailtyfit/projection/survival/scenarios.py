@@ -1,14 +1,15 @@
 """The pooled state of a population at given times, under each assessment."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array
-from frailtyfit.populations.population import Population
-from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.population import People, Population
+from frailtyfit.populations.structure import Structure, Term
 from frailtyfit.projection.interventions import Arm, HazardRatio
 from frailtyfit.projection.limits import NOBODY, TINY
 from frailtyfit.projection.survival.compression import Profiles, Stages
@@ -43,11 +44,42 @@ class State:
     def hazard(self) -> Array:
         return self.flows.sum(axis=(1, 2))
 
+    def changed(self, change: Callable[[Array], Array]) -> "State":
+        """The same `change` made to each array."""
+        parts: list[Any] = [None if x is None else change(x) for x in vars(self).values()]
+        return State(*parts)
+
 
 class ScenarioCurves(Protocol):
     """Scenarios that can be evaluated at any times, for some rows of the draws."""
 
     def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]: ...
+
+
+class _SharingBaselines(Population):
+    """Profiles whose baselines are worked out once for each stratum, not for each of them."""
+
+    @functools.cached_property
+    def _strata(self) -> tuple[Population, Array] | None:
+        """Somebody from each stratum, and which of those each profile is like."""
+        if np.ndim(stratum := self.people.stratum) != 2 or stratum is None:
+            return None
+        present, place = np.unique(stratum.ravel(), return_inverse=True)
+        people = People(stratum=present[:, None])
+        return Population(NUMPY, self.structure, self.values, people), place
+
+    def _shared(self, formula: Callable[..., Array], term: Term, t: Array) -> Array:
+        if self._strata is None or term.known or np.ndim(t) != 1:
+            return formula(self, term, t)
+        found = formula(self._strata[0], term, t)
+        varies = np.ndim(found) > 1 and found.shape[-2] > 1
+        return found.take(self._strata[1], axis=-2) if varies else found
+
+    def baseline_log_hazard(self, term: Term, t: Array) -> Array:
+        return self._shared(Population.baseline_log_hazard, term, t)
+
+    def baseline_log_cumulative(self, term: Term, t: Array) -> Array:
+        return self._shared(Population.baseline_log_cumulative, term, t)
 
 
 @dataclass(frozen=True)
@@ -77,7 +109,7 @@ class TargetPopulation:
 
         values = {name: np.reshape(x, (-1, 1, 1)) for name, x in self.values.items()}
         sizes = {key: x.reshape(-1, 1, 1) for key, x in self.sizes.items()}
-        population = Population(NUMPY, self.structure, values, people())
+        population = _SharingBaselines(NUMPY, self.structure, values, people())
         untreated = Regime(population, Arm(1.0, ()), {}, people, self.path)
         return untreated, [Regime(population, x, sizes, people, self.path) for x in self.arms]
 
@@ -242,6 +274,30 @@ def _joined(states: list[State]) -> State:
     return State(*joined)
 
 
+class Remembered:
+    """Scenarios that are evaluated only once at any time, however often the panels are refined."""
+
+    def __init__(self, curves: ScenarioCurves) -> None:
+        self.curves, self.times = curves, np.zeros(0)
+        self.states: dict[str, State] = {}
+
+    def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
+        if moments or people:
+            return self.curves.at(t, moments, people)
+        if len(new := np.setdiff1d(t, self.times)):
+            found, self.times = self.curves.at(new), np.append(self.times, new)
+            self.states = {
+                name: _joined([self.states[name], state]) if self.states else state
+                for name, state in found.items()
+            }
+        order = np.argsort(self.times)
+        places = order[np.searchsorted(self.times, t, sorter=order)]
+        return {
+            name: state.changed(lambda x: x.take(places, axis=-1))
+            for name, state in self.states.items()
+        }
+
+
 @dataclass(frozen=True)
 class Constant:
     """Scenarios in which the starting mix and hazards hold for ever: the simple assessment."""
@@ -250,10 +306,8 @@ class Constant:
     states: Mapping[str, State]
 
     def rows(self, index: Any) -> "Constant":
-        def some(state: State) -> State:
-            return replace(state, **{k: x[index] for k, x in vars(state).items() if x is not None})
-
-        return Constant(self.start, {name: some(state) for name, state in self.states.items()})
+        some = {name: state.changed(lambda x: x[index]) for name, state in self.states.items()}
+        return Constant(self.start, some)
 
     def at(self, t: Array, moments: bool = False, people: bool = False) -> dict[str, State]:
         ones = np.ones(len(t))
