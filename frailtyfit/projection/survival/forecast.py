@@ -256,12 +256,13 @@ def _followed(
     """The results in every row of the draws, and a way to split their overstatement."""
     fitted = cast(CohortLikelihood | None, draws.likelihood)
 
+    def hazards(subject: TargetPopulation, t: Array) -> Results:
+        states = Scenarios(_smoothed(subject, fitted)).at(t)
+        return {(name, "flows"): x.flows for name, x in states.items()}
+
     def with_hazards(subject: TargetPopulation, results: Results) -> Results:
-        if (shown := _smoothed(subject, fitted)) is subject:
-            return results
-        return results | {
-            (name, "flows"): x.flows for name, x in Scenarios(shown).at(times).items()
-        }
+        rough = fitted is not None and fitted.kind == "partial"
+        return results | hazards(subject, times) if rough else results
 
     followed, plan = centre, _plan(centre, request, times, 1e-8)
     if fitted is not None:
@@ -283,7 +284,7 @@ def _followed(
         some = everyone.rows(rows)
         return with_hazards(some, _run(some, rough_plan, period, cautions))
 
-    rough = over_draws(project_rows, everyone.size, features)
+    rough = over_draws(project_rows, everyone.size, features, lambda i: hazards(everyone, times[i]))
     results = {
         key: np.append(x, rough[key][1:]) if key[1] == "negative" else recentred(x, rough[key])
         for key, x in exact.items()
