@@ -5,7 +5,7 @@ estimate is far from it, as for a small variance.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import interpolate, special
@@ -20,6 +20,7 @@ FAR = 14.0  # a linked parameter that moves this far without the likelihood obje
 FIRST_INSIDE = 5.0
 STEP = 1e-4
 TRUSTED = 0.05  # a trace's marks then err by about a hundredth of a standard error
+SMALL = 0.2  # the standard error of a quantity that is well known, although its log is not
 MANY_EVENTS, SHARP = 5000, 0.5  # events, and the standard error of a well-determined coordinate
 
 
@@ -209,6 +210,39 @@ def profile_interval(
     return min(ends), max(ends)
 
 
+def _off_the_edge(profile: Profile, side: int, root: float, stride: float) -> list[Mark] | None:
+    """A `Profile.walk` for a small quantity that may be 0; None if it does not go smoothly.
+
+    The likelihood is nearly quadratic in the quantity itself, and not at all in its log. So steps
+    in the first need few marks, each close to where the last two point.
+    """
+    marks = [profile.centre]
+    size, heading = float(np.exp(profile.centre.position)), np.zeros(len(profile.direction))
+    if profile.centre.position == -EDGE:
+        size, step = 0.0, float(np.exp(-FIRST_INSIDE))
+    else:
+        step, heading = stride * profile.error * size, profile.direction / size
+    for _ in range(12):
+        last, target = marks[-1], max(size + side * step, 0)
+        if last.root >= root or target == size:
+            return marks
+        if target > 1:
+            break
+        moves = np.where(np.abs(last.theta) == EDGE, 0, heading * (target - size)).clip(-2, 2)
+        guess = replace(last, theta=last.theta + moves)
+        mark = profile.at(float(np.log(target)) if target else -EDGE, guess, trusted=TRUSTED)
+        if (rise := mark.root - last.root) > 2 * stride:
+            step /= 3
+            continue
+        if rise <= 0:
+            break
+        inside = (np.abs(mark.theta) != EDGE) & (np.abs(last.theta) != EDGE)
+        heading = np.where(inside, mark.theta - last.theta, 0) / (target - size)
+        size, step = target, step * min(1.25 * stride / rise, 10)
+        marks.append(mark)
+    return None
+
+
 class Trace:
     """How all coordinates move along one coordinate's profile, by signed root deviance."""
 
@@ -219,10 +253,15 @@ class Trace:
         # Where every coordinate is well known the profile is nearly straight, and needs few marks.
         sharp = not optimum.on_edge.any() and optimum.errors(optimum.free).max() < SHARP
         stride = 1.15 if sharp and likelihood.data.events >= MANY_EVENTS else 0.8
+        edges, position = likelihood.coordinates[of].edges, optimum.theta[of]
+        near = position == -EDGE or (profile.error > 1 and np.exp(position) * profile.error < SMALL)
+        small = edges == (-1,) and near
         roots, points = [0.0], [optimum.theta]
         for side in (-1, 1):
-            furthest, marks = 0.0, profile.walk(side, self.REACH, stride, TRUSTED)
-            if marks[-1].root < self.REACH and side in likelihood.coordinates[of].edges:
+            marks = _off_the_edge(profile, side, self.REACH, stride) if small else None
+            furthest, marks = 0.0, marks or profile.walk(side, self.REACH, stride, TRUSTED)
+            short = marks[-1].root < self.REACH and marks[-1].position != side * EDGE
+            if short and side in edges:
                 marks[-1] = profile.at(side * EDGE, marks[-1])
             for mark in marks[1:]:
                 if furthest + 1e-3 < mark.root < np.inf or (
