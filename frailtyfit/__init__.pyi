@@ -36,6 +36,7 @@ from .hazards.baselines import GompertzMakeham as GompertzMakeham
 from .hazards.baselines import LogLogistic as LogLogistic
 from .hazards.baselines import LogNormal as LogNormal
 from .hazards.baselines import Weibull as Weibull
+from .hazards.baselines import WeibullGompertz as WeibullGompertz
 from .hazards.discrete import Discrete as Discrete
 from .hazards.flexible import Cox as Cox
 from .hazards.flexible import Piecewise as Piecewise
@@ -45,6 +46,7 @@ from .hazards.laws import InverseGaussian as InverseGaussian
 from .hazards.laws import PositiveStable as PositiveStable
 from .hazards.laws import PowerVariance as PowerVariance
 from .hazards.lognormal import LogNormalFrailty as LogNormalFrailty
+from .inference.average_fit import AverageFit as AverageFit
 from .inference.bootstrapping import bootstrap as bootstrap
 from .inference.comparison import compare as compare
 from .inference.fit_result import Fit as Fit
@@ -61,6 +63,7 @@ from .inference.sampling import sample as sample
 from .inference.significance import components_test as components_test
 from .inference.significance import heterogeneity_test as heterogeneity_test
 from .inference.storage import load as load
+from .populations.average import Average as Average
 from .populations.dynamics import RiskDynamics as RiskDynamics
 from .populations.multistate import MultiState as MultiState
 from .populations.survival import Frailty as Frailty

@@ -36,6 +36,10 @@ def baseline(b, p, t):
         return p("rate") * p("shape") * t ** (p("shape") - 1), p("rate") * t ** p("shape")
     if isinstance(b, ff.Gompertz | ff.GompertzMakeham):
         return p("rate") * np.exp(p("slope") * t), p("rate") * np.expm1(p("slope") * t) / p("slope")
+    if isinstance(b, ff.WeibullGompertz):
+        early, slope = baseline(ff.Weibull(), p, t), p("late_slope")
+        late = p("late_rate") * np.array([np.exp(slope * t), np.expm1(slope * t) / slope])
+        return early[0] + late[0], early[1] + late[1]
     if isinstance(b, ff.Piecewise):
         edges = np.array([0, *b.breaks, np.inf])
         rates = np.array([p(f"rate[{k}]") for k in range(len(edges) - 1)])

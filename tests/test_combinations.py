@@ -17,6 +17,7 @@ from tests.reference import Reference
 
 BASELINES = {name: kind() for name, kind in catalogue.BASELINES.items()}
 BASELINES |= {"piecewise": ff.Piecewise(pieces=3), "spline": ff.Spline(1)}  # smaller, for speed
+BASELINES |= {"weibull-gompertz": ff.WeibullGompertz(late_slope=0.2)}  # the data have no late rise
 LAWS = {"none": None} | {name: kind() for name, kind in catalogue.LAWS.items()}
 TABLE = ff.LifeTable.from_rates(np.arange(0, 100, 10), 0.002 * 1.35 ** np.arange(10))
 CURED = ff.Exponential(rate=0)

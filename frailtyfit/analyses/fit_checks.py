@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,13 @@ import pandas as pd
 from frailtyfit.core.errors import ForecastWarning, InputError, warn, whole
 from frailtyfit.core.progress import counting_steps
 from frailtyfit.data.cohort import Cohort
-from frailtyfit.inference.draws import Draws, draws_of
+from frailtyfit.inference.average_fit import AverageFit
+from frailtyfit.inference.draws import ONE_MODEL, Draws, draws_of
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.nonparametric import Records, kaplan_meier
 from frailtyfit.inference.posterior import Posterior
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.projection.families import family_of
 from frailtyfit.projection.survival import fitted
 from frailtyfit.projection.survival.observed import MEASURES, CohortCurves, CurveKey
@@ -42,11 +45,20 @@ class CurveCheck:
 def _draws(result: Estimate, count: int, rng: np.random.Generator) -> Draws:
     if not isinstance(result, Estimate):
         raise InputError(f"This check takes a Fit or a Posterior, not {type(result).__name__}.")
-    return draws_of(result, count, rng)
+    return draws_of(result, count, rng, averaged=True)
+
+
+def _curves(result: Estimate, by: str | None) -> CohortCurves:
+    """The curves to check. For an average, they must suit its candidates with frailty."""
+    results = result._weighted.values() if isinstance(result, AverageFit) else [result]
+    likelihoods = [cast(CohortLikelihood, x._likelihood) for x in results]
+    return CohortCurves(max(likelihoods, key=lambda x: (x.structure.latent, len(x.columns))), by)
 
 
 def _check_of_visits(result: Estimate, draws: Draws, level: float) -> CurveCheck:
     """For a Panel or Transitions, whose family supplies the fitted curve."""
+    if isinstance(result, AverageFit):
+        raise InputError(ONE_MODEL)
     expected = family_of(draws.model).fitted
     assert expected is not None  # as every model that can be fitted has one
     curve = expected(draws, level).set_index("time")
@@ -70,7 +82,7 @@ def fit_check(result: Estimate, by: str | None, level: float, seed: int | None) 
         if by is not None:
             raise InputError("by= splits a Cohort. Leave it out for other data.")
         return _check_of_visits(result, draws, level)
-    curves = CohortCurves(result._likelihood, by)
+    curves = _curves(result, by)
     expected = [[curve] for curve in fitted.expected(curves, draws, level, rng)]
     observed, simulated = curves.observed(result.data), fitted.needs_simulation(curves)
     return CurveCheck(curves.method, curves.keys, observed, expected, draws, simulated)
@@ -84,7 +96,7 @@ def replicate_check(result: Estimate, by: str | None, count: int, seed: int | No
         raise InputError(
             "A predictive check needs a Cohort. For other data use plot.fit() or fitted_curves()."
         )
-    curves = CohortCurves(result._likelihood, by)
+    curves = _curves(result, by)
     simulated = fitted.replicates(curves, draws, rng, FEWEST_REPLICATES, count)
     return CurveCheck(
         curves.method, curves.keys, curves.observed(result.data), simulated, draws, True

@@ -1,5 +1,6 @@
 """The package's errors and warnings, and the checks on plain arguments that raise them."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -48,9 +49,9 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 def warn(warning: Warning) -> None:
     """Give a warning that points at the user's line rather than at ours."""
-    level = 1
+    level, ours = 1, (_PACKAGE, contextlib.__file__)  # which wraps the functions that show progress
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
 

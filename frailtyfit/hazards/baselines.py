@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -104,8 +104,21 @@ class _Background(Baseline):
         return xp.log(p["background"]) + xp.log(t)
 
 
+class _Sum(Baseline):
+    """A hazard that is the sum of its `_terms`."""
+
+    def parameters(self) -> Sequence[Parameter]:
+        return [parameter for term in self._terms() for parameter in term.parameters()]
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.logaddexp([term.log_hazard(xp, t, p) for term in self._terms()])
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.logaddexp([term.log_cumulative(xp, t, p) for term in self._terms()])
+
+
 @dataclass(frozen=True, repr=False)
-class GompertzMakeham(Baseline):
+class GompertzMakeham(_Sum):
     """h = rate exp(slope t) + background. The background is outside frailty and covariates."""
 
     rate: float | None = None
@@ -117,14 +130,46 @@ class GompertzMakeham(Baseline):
     def _terms(self) -> tuple[Baseline, ...]:
         return (Gompertz(self.rate, self.slope), _Background(self.background))
 
+
+@dataclass(frozen=True, repr=False)
+class _Ageing(Baseline):
+    """The part of a `WeibullGompertz` hazard that rises exponentially."""
+
+    late_rate: float | None = None
+    late_slope: float | None = None
+
     def parameters(self) -> Sequence[Parameter]:
-        return [parameter for term in self._terms() for parameter in term.parameters()]
+        return (
+            replace(rate(self.late_rate, "late_rate"), start=-2),
+            Parameter("late_slope", self.late_slope, unit="rate", spread=1.25, limit=8),
+        )
+
+    def _nests(self) -> Sequence[Nest]:
+        return (Nest("Weibull", {"late_rate": 0.0}),)
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.logaddexp([term.log_hazard(xp, t, p) for term in self._terms()])
+        return xp.log(p["late_rate"]) + p["late_slope"] * t
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.logaddexp([term.log_cumulative(xp, t, p) for term in self._terms()])
+        return xp.log(p["late_rate"]) + xp.log(t) + xp.log_exprel(p["late_slope"] * t)
+
+
+@dataclass(frozen=True, repr=False)
+class WeibullGompertz(_Sum):
+    """h = rate shape t^(shape - 1) + late_rate exp(late_slope t): it can fall, and then rise again.
+
+    Frailty and covariates multiply both parts.
+    """
+
+    rate: float | None = None
+    shape: float | None = None
+    late_rate: float | None = None
+    late_slope: float | None = None
+    command_name = "weibull-gompertz"
+    formula_text = "rate * shape * t^(shape - 1) + late_rate * exp(late_slope * t)"
+
+    def _terms(self) -> tuple[Baseline, ...]:
+        return (Weibull(self.rate, self.shape), _Ageing(self.late_rate, self.late_slope))
 
 
 def _log_softplus(xp: Namespace, x: Value) -> Value:

@@ -12,9 +12,10 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ConvergenceWarning, InputError, SamplingWarning, listing, warn
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
-from frailtyfit.inference.posterior import Posterior
+from frailtyfit.inference.posterior import Posterior, loo_summary
 
 SPELLING = ("roles", "types", "decimal", "categories")  # settings that say how data were written
 Content = dict[str, Array]
@@ -22,16 +23,25 @@ Content = dict[str, Array]
 
 def _named(results: tuple[Any, ...]) -> dict[Any, Any]:
     given = results[0] if len(results) == 1 else results
+    if isinstance(given, AverageFit):
+        given = {name: x for name, x in given.fits.items() if type(x) is type(given.best)}
     if not isinstance(given, Mapping | list | tuple) or len(given) < 2:
         raise InputError("compare needs at least two results: several, a list or a dictionary.")
     for result in given.values() if isinstance(given, Mapping) else given:
-        if not isinstance(result, Fit | Posterior):
+        if not isinstance(result, Fit | Posterior | AverageFit):
             raise InputError(f"compare needs fits or posteriors, not a {type(result).__name__}.")
     if isinstance(given, Mapping):
         return dict(given)
     models = [repr(result.model) for result in given]
     names = [x if models.count(x) == 1 else f"{x} #{i}" for i, x in enumerate(models)]
     return dict(zip(names, given, strict=True))
+
+
+def _parts(result: Estimate) -> list[tuple[float, Any]]:
+    """A result as weighted fits or posteriors: an average's candidates, or itself alone."""
+    if isinstance(result, AverageFit):
+        return [(result.weights[name], x) for name, x in result._weighted.items()]
+    return [(1, result)]
 
 
 def _content(result: Any) -> Content:
@@ -118,8 +128,9 @@ def _kept_by_one(a: Any, b: Any) -> bool:
     return bool(a.data.table[shared].isna().any(axis=None))
 
 
-def _check(results: Mapping[Any, Any]) -> None:
-    (first_name, first), *others = results.items()
+def refuse_different_data(results: Mapping[Any, Estimate]) -> None:
+    """Refuse results whose likelihoods are not of the same observations."""
+    (first_name, first), *others = ((name, _parts(x)[0][1]) for name, x in results.items())
     content = _content(first)
     for name, other in others:
         pair = f"{first_name!r} and {name!r}"
@@ -147,11 +158,17 @@ def _check(results: Mapping[Any, Any]) -> None:
             )
 
 
-def _by_information(results: Mapping[Any, Fit]) -> pd.DataFrame:
+def _criteria(result: Estimate) -> list[float]:
+    """The parameters, log-likelihood, AIC and BIC. Those of an average are weighted means."""
     rows = [
-        (len(x._optimum.theta), x.log_likelihood, x.aic, x.bic, x.converged)
-        for x in results.values()
+        [weight * x for x in (len(own._optimum.theta), own.log_likelihood, own.aic, own.bic)]
+        for weight, own in _parts(result)
     ]
+    return [sum(column) for column in zip(*rows, strict=True)]
+
+
+def _by_information(results: Mapping[Any, Estimate]) -> pd.DataFrame:
+    rows = [(*_criteria(x), x.converged) for x in results.values()]
     columns = ["parameters", "log_likelihood", "aic", "bic", "converged"]
     table = pd.DataFrame(rows, list(results), columns)
     sound = table.pop("converged")
@@ -170,18 +187,28 @@ def _by_information(results: Mapping[Any, Fit]) -> pd.DataFrame:
     return table.assign(converged=sound).sort_values("delta_aic", kind="stable")
 
 
-def _units(result: Posterior) -> tuple[pd.DataFrame, Content]:
+def _left_out(result: Estimate) -> pd.DataFrame:
+    """Each unit's predictive densities. Those of an average mix its candidates'."""
+    weights, each = zip(*((weight, x._left_out) for weight, x in _parts(result)), strict=True)
+    mixed = {
+        name: special.logsumexp([x[name] for x in each], axis=0, b=np.array(weights)[:, None])
+        for name in ("elpd", "fitted")
+    }
+    return each[0].assign(**mixed, pareto_k=np.max([x["pareto_k"] for x in each], axis=0))
+
+
+def _units(result: Estimate) -> tuple[pd.DataFrame, Content]:
     """The units left out, in their order of appearance, and the rows that make up each."""
-    units, cluster = result._left_out, getattr(result.data, "cluster", None)
+    units, cluster = _left_out(result), getattr(result.data, "cluster", None)
     if cluster is None:
         cluster = np.arange(len(result.data) if isinstance(result.data, Cohort) else 0)
     else:
         cluster, order = pd.factorize(cluster)
         units = units.iloc[order]
-    return units, _content(result) | {"clusters": cluster}
+    return units, _content(_parts(result)[0][1]) | {"clusters": cluster}
 
 
-def _by_leaving_out(results: Mapping[Any, Posterior]) -> pd.DataFrame:
+def _by_leaving_out(results: Mapping[Any, Estimate]) -> pd.DataFrame:
     found = [_units(result) for result in results.values()]
     for name, (units, content) in zip(results, found, strict=True):
         if not _equal(content, found[0][1]) or len(units) != len(found[0][0]):
@@ -190,7 +217,7 @@ def _by_leaving_out(results: Mapping[Any, Posterior]) -> pd.DataFrame:
                 "its rows, so LOO would leave out different units. Sample every model on one "
                 "cohort: a model without frailty accepts cluster= too."
             )
-    table = pd.DataFrame([result.loo() for result in results.values()], list(results))
+    table = pd.DataFrame([loo_summary(units) for units, _ in found], list(results))
     best = found[int(table["elpd"].argmax())][0]
     repeats = best["repeats"].to_numpy()
     gaps = np.array([best["elpd"].to_numpy() - units["elpd"].to_numpy() for units, _ in found])
@@ -213,7 +240,9 @@ def compare(*results: Estimate | Sequence[Estimate] | Mapping[Any, Estimate]) ->
     """Rank fits, or posteriors, of the same data. The best comes first.
 
     Args:
-        *results: Several results, a list of them, or a dictionary of them by name.
+        *results: Several results, a list of them, or a dictionary of them by name. An average
+            counts as one, with the weighted mean of its candidates' criteria. Given alone, its
+            candidates are ranked.
 
     Returns:
         For fits: `parameters`, `log_likelihood`, `aic`, `bic`, `delta_aic`, `delta_bic`, the Akaike
@@ -222,8 +251,8 @@ def compare(*results: Estimate | Sequence[Estimate] | Mapping[Any, Estimate]) ->
         and `converged`. A delta is how far a model is behind the best, so none is negative.
     """
     named = _named(results)
-    _check(named)
-    fits = isinstance(next(iter(named.values())), Fit)
+    refuse_different_data(named)
+    fits = isinstance(_parts(next(iter(named.values())))[0][1], Fit)
     table = _by_information(named) if fits else _by_leaving_out(named)
     table.index = table.index.to_flat_index().rename("model")
     return Readable(table)

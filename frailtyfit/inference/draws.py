@@ -1,8 +1,8 @@
 """Arrays of parameter draws: the one form in which a model, Fit or Posterior is projected."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from frailtyfit.data.dates import unit_name
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.data.panel import Panel
 from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
@@ -19,6 +20,10 @@ from frailtyfit.populations.table_frailty import TableHazard, table_model
 
 DEFAULT_DRAWS = 2000
 MAX_DRAWS = 1_000_000
+ONE_MODEL = (
+    "This needs one model, not an average of several. Pass average.best, or each of average.fits "
+    "in turn to see how much the choice matters."
+)
 
 
 @dataclass(frozen=True)
@@ -45,11 +50,24 @@ class Draws:
     sizes: dict[Hashable, Array] = field(default_factory=dict, kw_only=True)
     stated_unit: str | None = field(default=None, kw_only=True)
 
-    def rows(self, index: Any) -> "Draws":
+    def rows(self, index: Any) -> Self:
         """Some of the rows, chosen by a slice or an array of positions."""
         values = {name: value[index] for name, value in self.values.items()}
         sizes = {ratio: factors[index] for ratio, factors in self.sizes.items()}
         return replace(self, values=values, sizes=sizes, size=len(np.arange(self.size)[index]))
+
+    def row(self, position: int) -> "Draws":
+        """One row, as the draws of the one model that it belongs to."""
+        return self.rows([position])
+
+    def evaluate(self, result: Callable[["Draws"], Array]) -> Array:
+        """A `result` for every row, from a function that need only know one model at a time."""
+        return result(self)
+
+    @property
+    def leading(self) -> "Draws":
+        """These draws or, for an average, those of its heaviest candidate."""
+        return self
 
     @property
     def on_life_table(self) -> bool:
@@ -154,14 +172,19 @@ def recentred(exact: Array, rough: Array, axis: int = 0, *, signed: bool = False
     return np.moveaxis(moved, 0, axis)
 
 
-def draws_of(source: Source, count: int | None, rng: np.random.Generator) -> Draws:
+def draws_of(
+    source: Source, count: int | None, rng: np.random.Generator, *, averaged: bool = False
+) -> Draws:
     """Draws from a fixed model, a LifeTable, or a result with a `_draws` method.
 
-    A `count` of None means the source's default, and 0 means the centre alone.
+    A `count` of None means the source's default, and 0 means the centre alone. An average is
+    refused unless the caller can use draws that are `averaged`.
     """
     if count is not None:
         count = whole("draws", count, 0, MAX_DRAWS)
     if hasattr(source, "_draws"):
+        if isinstance(getattr(source, "model", None), Average) and not averaged:
+            raise InputError(ONE_MODEL)
         return source._draws(count, rng)
     if isinstance(source, LifeTable):
         source = table_model(source)

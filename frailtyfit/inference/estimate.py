@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.description import describe
 from frailtyfit.core.display import Summarised
 from frailtyfit.core.errors import number, warn
 from frailtyfit.inference.draws import Draws, draws_of
@@ -30,6 +31,7 @@ class Estimate(Summarised):
 
     params: pd.Series
     se: pd.Series
+    converged: bool
     _likelihood: Likelihood
     _cautions: Sequence[Warning]
 
@@ -82,10 +84,19 @@ class Estimate(Summarised):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reopens. It includes the columns of data that were used."""
+        write_archive(path, self._likelihoods, *self._stored())
+
+    @property
+    def _likelihoods(self) -> list[Likelihood]:
+        """All that were fitted. They share their data, and the version of their coordinates."""
+        return [self._likelihood]
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The model, estimates and warnings, with this kind of result's own `_contents`."""
         own, arrays = self._contents()
         cautions = [[type(caution).__name__, str(caution)] for caution in self._cautions]
-        estimates = {"params": self.params.to_dict(), "warnings": cautions, **own}
-        write_archive(path, self._likelihood, estimates, arrays)
+        entries = {"model": describe(self.model), "params": self.params.to_dict()}
+        return entries | {"warnings": cautions} | own, arrays
 
     def _shown(self) -> tuple[Sequence[str], pd.DataFrame, Sequence[str]]:
         return self._heading(), self.summary(), self.warnings

@@ -1,7 +1,7 @@
 """Maximum likelihood, and what to tell the user about its result."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from scipy import special
@@ -16,27 +16,39 @@ from frailtyfit.core.errors import (
     warn,
 )
 from frailtyfit.data.kinds import DataSet
+from frailtyfit.inference.average_fit import AverageFit
+from frailtyfit.inference.averaging import fit_average
 from frailtyfit.inference.directions import blamed
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.maximise import maximise
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.binding import bind
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model
 
 WEAK = 2.0  # a standard error past this, on a coordinate of order 1, says almost nothing
 
 
-def fit(model: Model, data: DataSet) -> Fit:
+@overload
+def fit(model: Average, data: DataSet) -> AverageFit: ...  # type: ignore[overload-overlap]
+@overload
+def fit(model: Model, data: DataSet) -> Fit: ...
+def fit(model: Model, data: DataSet) -> Fit | AverageFit:
     """Estimate by maximum likelihood every parameter that the model leaves out.
 
     No starting values are needed. Check `Fit.converged`: a search that does not end at a verified
-    maximum is returned with a `ConvergenceWarning` that names the cause.
+    maximum is returned with a `ConvergenceWarning` that names the cause. An `Average` gives an
+    `AverageFit`.
 
     Args:
         data: A `Cohort` for `Frailty` and `Mixture`, a `Panel` for `RiskDynamics`, or
             `Transitions` for `MultiState`.
     """
-    result = quiet_fit(bind(model, data))
+    result: Fit | AverageFit
+    if isinstance(model, Average):
+        result = fit_average(model, data, quiet_fit)
+    else:
+        result = quiet_fit(bind(model, data))
     for caution in result._cautions:
         warn(caution)
     return result

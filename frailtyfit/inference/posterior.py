@@ -52,6 +52,28 @@ def _extreme(names: Sequence[str]) -> Iterator[Warning]:
         )
 
 
+def loo_summary(units: pd.DataFrame) -> pd.Series:
+    """The result of `Posterior.loo`, from that of each unit."""
+    repeats, total = units["repeats"], units["elpd"] @ units["repeats"]
+    unreliable = int(((units["pareto_k"] > MAX_PARETO_K) & (repeats > 0)).sum())
+    if unreliable:
+        warn(
+            SamplingWarning(
+                f"LOO is unreliable for {unreliable} of {len(units):,} units, each of which "
+                "moves the posterior a lot."
+            )
+        )
+    error = np.sqrt(repeats @ (units["elpd"] - total / repeats.sum()) ** 2)
+    return pd.Series(
+        {
+            "elpd": total,
+            "se": error,
+            "parameters": units["fitted"] @ repeats - total,
+            "unreliable": unreliable,
+        }
+    )
+
+
 class Posterior(Estimate):
     """Draws from a posterior distribution, made by `sample`.
 
@@ -210,25 +232,7 @@ class Posterior(Estimate):
         Returns `elpd` (higher is better), its `se`, the effective number of `parameters`, and
         how many units are `unreliable`, with a Pareto k above 0.7.
         """
-        units = self._left_out
-        repeats, total = units["repeats"], units["elpd"] @ units["repeats"]
-        unreliable = int(((units["pareto_k"] > MAX_PARETO_K) & (repeats > 0)).sum())
-        if unreliable:
-            warn(
-                SamplingWarning(
-                    f"LOO is unreliable for {unreliable} of {len(units):,} units, each of which "
-                    "moves the posterior a lot."
-                )
-            )
-        error = np.sqrt(repeats @ (units["elpd"] - total / repeats.sum()) ** 2)
-        return pd.Series(
-            {
-                "elpd": total,
-                "se": error,
-                "parameters": units["fitted"] @ repeats - total,
-                "unreliable": unreliable,
-            }
-        )
+        return loo_summary(self._left_out)
 
     def _draws(self, count: int | None, rng: np.random.Generator) -> Draws:
         total = len(self._flat)

@@ -10,12 +10,16 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
 from frailtyfit.core.prior import Prior
 from frailtyfit.data.kinds import DataSet
+from frailtyfit.inference.average_fit import AverageFit
+from frailtyfit.inference.averaging import fit_average, sample_average
 from frailtyfit.inference.compatibility import Names, quietly
+from frailtyfit.inference.fitting import quiet_fit
 from frailtyfit.inference.graph import build, sampleable
 from frailtyfit.inference.laplace import NormalApproximation, refined, under_default_priors
 from frailtyfit.inference.nuts import Chains, SamplerSettings, run_chains, sample_density
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.priors import Priors
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model
 
 
@@ -66,6 +70,30 @@ def _prior_draws(priors: Priors, shape: tuple[int, int], rng: np.random.Generato
     return np.reshape(theta, (*shape, -1))
 
 
+def _posterior(priors: Priors, settings: SamplerSettings, prior_only: bool = False) -> Posterior:
+    """A posterior whose warnings are recorded on it but not given."""
+    likelihood, rng = priors.likelihood, np.random.default_rng(settings.seed)
+    with quietly():
+        if prior_only:
+            drawn = _prior_draws(priors, (settings.chains, settings.draws), rng)
+            theta, statistics, seconds = Chains(drawn, {}, 0.0)
+        else:
+            direct = all(isinstance(prior, Prior) for prior in priors.given.values())
+            route = _sample_directly if direct else _sample_through_pymc
+            seeded = settings._replace(seed=int(rng.integers(2**31)))
+            theta, statistics, seconds = route(priors, seeded)
+    # Interchangeable parts have the same priors, so ordering the draws is an exact constraint.
+    flat = likelihood.relabel(theta.reshape(-1, theta.shape[-1]), list(priors.given))
+    run = {
+        "seed": settings.seed,
+        "tune": settings.tune,
+        "prior_only": bool(prior_only),
+        "seconds": seconds,
+    }
+    table = priors.table()
+    return Posterior(likelihood, flat.reshape(theta.shape), statistics, table, run, priors.given)
+
+
 def sample(
     model: Model,
     data: DataSet,
@@ -78,8 +106,11 @@ def sample(
     target_accept: float = 0.85,
     progress: bool | None = None,
     prior_only: bool = False,
-) -> Posterior:
+) -> Posterior | AverageFit:
     """Sample the posterior of every parameter that the model leaves out.
+
+    An `Average` gives an `AverageFit`. Its weights come from maximum likelihood, and each candidate
+    that has one is sampled, under those of the `priors` whose parameter it has.
 
     Args:
         priors: Replacements for the default priors, by parameter name and in the user's units:
@@ -95,28 +126,22 @@ def sample(
         whole("tune", tune, 20),
         number("target_accept", target_accept, 0, 1, strict=True),
     )
-    chosen = sampleable(model, data, priors)
-    likelihood = chosen.likelihood
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else whole("seed", seed, 0)
-    rng = np.random.default_rng(seed)
     if progress is None:
         progress = sys.stderr.isatty() or "ipykernel" in sys.modules
-    with quietly():
-        if prior_only:
-            theta, statistics, seconds = Chains(_prior_draws(chosen, shape, rng), {}, 0.0)
-        else:
-            settings = SamplerSettings(
-                *shape, tune, int(rng.integers(2**31)), target_accept, bool(progress)
-            )
-            direct = all(isinstance(prior, Prior) for prior in chosen.given.values())
-            route = _sample_directly if direct else _sample_through_pymc
-            theta, statistics, seconds = route(chosen, settings)
-    # Interchangeable parts have the same priors, so ordering the draws is an exact constraint.
-    theta = likelihood.relabel(theta.reshape(-1, theta.shape[-1]), list(chosen.given)).reshape(
-        theta.shape
-    )
-    run = {"seed": seed, "tune": tune, "prior_only": bool(prior_only), "seconds": seconds}
-    posterior = Posterior(likelihood, theta, statistics, chosen.table(), run, chosen.given)
-    for caution in posterior._cautions:
+    settings = SamplerSettings(*shape, tune, seed, target_accept, bool(progress))
+    result: Posterior | AverageFit
+    if not isinstance(model, Average):
+        result = _posterior(sampleable(model, data, priors), settings, prior_only)
+    elif prior_only:
+        raise InputError("An Average's weights come from the data. Draw from a candidate's priors.")
+    else:
+        fitted = fit_average(model, data, quiet_fit)
+        result = sample_average(
+            fitted,
+            priors,
+            lambda own, given: _posterior(sampleable(own, fitted.data, given), settings),
+        )
+    for caution in result._cautions:
         warn(caution)
-    return posterior
+    return result

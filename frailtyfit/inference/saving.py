@@ -3,14 +3,13 @@
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 import frailtyfit
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.description import describe
 from frailtyfit.core.files import replacing
 from frailtyfit.likelihoods.base import Likelihood
 
@@ -19,18 +18,19 @@ FORMAT, VERSION = "frailtyfit", 2
 
 def write_archive(
     path: str | os.PathLike[str],
-    likelihood: Likelihood,
+    likelihoods: Sequence[Likelihood],
     estimates: Mapping[str, Any],
     arrays: Mapping[str, Array],
 ) -> None:
-    """Save a likelihood's model and data, with `estimates` in the manifest, and `arrays`."""
-    table, settings = likelihood.data._stored(likelihood.columns)
+    """Save the data that some likelihoods share, with `estimates` in the manifest, and `arrays`."""
+    columns = list(dict.fromkeys(name for x in likelihoods for name in x.columns))
+    likelihood = likelihoods[0]
+    table, settings = likelihood.data._stored(columns)
     manifest = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": frailtyfit.__version__,
         "coordinates": likelihood.version,
-        "model": describe(likelihood.model),
         "data": {"type": type(likelihood.data).__name__, "settings": settings},
         **estimates,
     }

@@ -1,4 +1,4 @@
-"""Loading a saved Fit or Posterior, of any version of the format.
+"""Loading a saved result, of any version of the format.
 
 Loading rebuilds the model and its formulas from the stored description and data, then checks that
 they reproduce the stored estimates.
@@ -27,11 +27,12 @@ from frailtyfit.core.prior import Prior
 from frailtyfit.data.design import build_design
 from frailtyfit.data.dtypes import is_single
 from frailtyfit.data.people import look_like_episodes
+from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.saving import FORMAT, VERSION
 from frailtyfit.inference.search import Optimum
-from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.base import Data, Likelihood
 from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival.checks import refuse_outcome_as_covariate
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
@@ -113,11 +114,17 @@ def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, Any], pd.DataFrame]:
     return manifest, arrays, table
 
 
+def _warnings(entries: dict[str, Any]) -> list[Warning]:
+    kinds = errors.FrailtyfitWarning.__subclasses__()
+    kinds += [narrower for kind in kinds for narrower in kind.__subclasses__()]
+    categories = {kind.__name__: kind for kind in kinds}
+    return [categories[name](text) for name, text in entries["warnings"]]
+
+
 def _result(
     likelihood: Likelihood, manifest: dict[str, Any], arrays: dict[str, Any]
 ) -> Fit | Posterior:
-    categories = {x.__name__: x for x in errors.FrailtyfitWarning.__subclasses__()}
-    cautions = [categories[name](text) for name, text in manifest["warnings"]]
+    cautions = _warnings(manifest)
     if manifest["kind"] == "Fit":
         at = Evaluation(manifest["value"], arrays["gradient"], arrays["hessian"])
         return Fit(likelihood, Optimum(arrays["theta"], at, manifest["problem"]), cautions)
@@ -132,8 +139,40 @@ def _result(
     return result
 
 
-def load(path: str | os.PathLike[str]) -> Fit | Posterior:
-    """Open a saved Fit or Posterior. This runs no code from the file."""
+def _average(data: Data, manifest: dict[str, Any], arrays: dict[str, Any]) -> AverageFit:
+    fits, shared = {}, {key: manifest[key] for key in ("version", "coordinates")}
+    for i, (name, member) in enumerate(manifest["members"].items()):
+        own = {key.partition("/")[2]: x for key, x in arrays.items() if key.startswith(f"{i}/")}
+        fits[name] = _restored(data, member | shared, own)
+    criteria = pd.DataFrame(manifest["criteria"], list(fits))
+    if not np.isclose(criteria["weight"].sum(), 1) or (criteria["weight"] < 0).any():
+        raise ValueError("its weights do not sum to 1")
+    others = manifest["failures"], manifest["variances"], _warnings(manifest)
+    return AverageFit(rebuild(manifest["model"]), fits, criteria, *others)
+
+
+def _restored(
+    data: Data, manifest: dict[str, Any], arrays: dict[str, Any]
+) -> Fit | Posterior | AverageFit:
+    """The result that a manifest describes, once it is seen to give the estimates stored there."""
+    result: Fit | Posterior | AverageFit
+    if manifest["kind"] == "Average":
+        result = _average(data, manifest, arrays)
+    else:
+        likelihood = bind(rebuild(manifest["model"]), data, manifest["coordinates"])
+        if manifest["version"] == 1:
+            for message in _misreadings(likelihood):
+                _add_warning(manifest, f"{message} Do not rely on this fit: make it again.")
+        result = _result(likelihood, manifest, arrays)
+    stored = pd.Series(manifest["params"], dtype=float)
+    same = list(stored.index) == list(result.params.index)
+    if not (same and np.allclose(stored, result.params, rtol=1e-8, atol=0, equal_nan=True)):
+        raise ValueError("its data and model do not reproduce its estimates")
+    return result
+
+
+def load(path: str | os.PathLike[str]) -> Fit | Posterior | AverageFit:
+    """Open a saved Fit, Posterior or AverageFit. This runs no code from the file."""
     path = expanded(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
@@ -141,15 +180,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         manifest, arrays, table = _unpack(path)
         data_type = getattr(frailtyfit, DATA_TYPES[DATA_TYPES.index(manifest["data"]["type"])])
         data = data_type._restore(table, manifest["data"]["settings"])
-        likelihood = bind(rebuild(manifest["model"]), data, manifest["coordinates"])
-        if manifest["version"] == 1:
-            for message in _misreadings(likelihood):
-                _add_warning(manifest, f"{message} Do not rely on this fit: make it again.")
-        result = _result(likelihood, manifest, arrays)
-        stored = pd.Series(manifest["params"], dtype=float)
-        same = list(stored.index) == list(result.params.index)
-        if not (same and np.allclose(stored, result.params, rtol=1e-8, atol=0, equal_nan=True)):
-            raise ValueError("its data and model do not reproduce its estimates")
+        result = _restored(data, manifest, arrays)
     except InputError as error:
         raise (
             error if str(path) in str(error) else InputError(f"{path} cannot be opened. {error}")

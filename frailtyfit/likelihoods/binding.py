@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from frailtyfit.core.errors import InputError
 from frailtyfit.likelihoods.base import VERSION, Data, Likelihood
 from frailtyfit.populations.model import Model, required_model
 
@@ -17,6 +18,11 @@ def bind(model: Model, data: Data, version: int = VERSION) -> Likelihood:
             from frailtyfit.likelihoods.survival import build
         case "multistate":
             from frailtyfit.likelihoods.multistate import build
+        case "average":
+            raise InputError(
+                "This needs one model, not an Average. Give it each candidate in turn, or pass "
+                "the Average to fit() or sample()."
+            )
         case _:
             from frailtyfit.likelihoods.dynamics import build
     likelihood: Likelihood = build(model, data, version)

@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from frailtyfit.core.progress import counting_steps, with_progress
 from frailtyfit.core.types import Numbers
 from frailtyfit.inference.checking.identification import reliance_on_form
 from frailtyfit.inference.draws import Draws, Source, draws_of
+from frailtyfit.inference.mixed_draws import MixedDraws
+from frailtyfit.projection import averaged
 from frailtyfit.projection.clock import on_clock
 from frailtyfit.projection.context import Context, check_cells, checked_horizon
 from frailtyfit.projection.covariate_paths import Stated
@@ -78,7 +80,8 @@ def assess(
     All times and ages are on the model's own clock.
 
     Args:
-        source: A model with every parameter fixed, a `Fit`, a `Posterior` or a `LifeTable`.
+        source: A model with every parameter fixed, a `Fit`, a `Posterior`, an `AverageFit` or a
+            `LifeTable`.
         intervention: One, such as ``HazardRatio(0.5)``, or a list to apply together.
         times: Where to report the curves.
         horizon: Count life-years and outcomes only up to this time. Without it they are for life.
@@ -99,7 +102,7 @@ def assess(
             assessment measures its rate. Other models describe their own.
     """
     intervention = as_intervention(intervention)
-    context = Context([source], draws, seed, level, time_unit, intervention)
+    context = Context([source], draws, seed, level, time_unit, intervention, averaged=True)
     request = Request(
         checked_times(times),
         checked_horizon(horizon),
@@ -111,7 +114,7 @@ def assess(
         Stated.of(intervention, path),
     )
     request.check_start(request.from_age or 0.0)
-    request.accept(*family_of(context.draws.model).options)
+    request.accept(*family_of(context.draws.leading.model).options)
     check_cells(context.draws, 100 if request.times is None else len(request.times))
     at_times = functools.partial(_forecast, context.draws, intervention, request, context.level)
     forecast = at_times(request.times)
@@ -128,11 +131,15 @@ def assess(
 def _forecast(
     rows: Draws, intervention: Intervention, request: Request, level: float, times: Array | None
 ) -> Forecast:
-    clocked = on_clock(request.outcomes, rows, request.from_age)
+    clocked = on_clock(request.outcomes, rows.leading, request.from_age)
     request = replace(
         request, times=times, outcomes=clocked.outcomes, rng=copy.deepcopy(request.rng)
     )
-    projection = family_of(rows.model).project(rows, intervention, request)
+    solver = family_of(rows.leading.model).project
+    if isinstance(rows, MixedDraws):
+        projection = averaged.project(solver, rows, intervention, request)
+    else:
+        projection = solver(rows, intervention, request)
     projection.notes += clocked.notes
     projection.cautions += clocked.cautions
     end = max(request.horizon, projection.times[-1])
@@ -176,7 +183,7 @@ def simulate(
     Args:
         draws: Simulate this many times over, each with a fresh draw of the parameters and of any
             uncertain ratio, numbered in a column `draw`: a predictive simulation. Without it the
-            central values are used.
+            central values are used; for an average, each person or cluster follows one candidate.
         time_unit: As in `assess`.
         **options: For every model, `censor` or `horizon`: the time on the model's clock at which
             follow-up ends. For `Frailty` and `Mixture` it may be one for each person, as may
@@ -187,8 +194,8 @@ def simulate(
     rng = np.random.default_rng(seed)
     n = None if n is None else whole("n", n, 1, 1e8)
     draws = None if draws is None else whole("draws", draws)
-    rows = draws_of(source, draws or 0, rng).in_unit(time_unit)
-    family = family_of(rows.model)
+    rows = draws_of(source, draws or 0, rng, averaged=True).in_unit(time_unit)
+    family = family_of(rows.leading.model)
     options = _simulation_options(options, family)
     treatment = None if intervention is None else as_intervention(intervention)
     for caution in rows.cautions:
@@ -199,11 +206,14 @@ def simulate(
         rows = rows.rows(np.append(0, order))
     rows = with_sizes(rows, as_intervention(intervention), rng, fresh=True)
 
-    def once(row: int) -> pd.DataFrame:
-        chosen = replace(rows.rows([row]), posterior=False)
-        return family.simulate(chosen, n, rng, treatment, **options)
+    def once(chosen: Draws) -> pd.DataFrame:
+        return family.simulate(replace(chosen, posterior=False), n, rng, treatment, **options)
 
+    mixed = isinstance(rows, MixedDraws)
     if draws is None:
-        return once(0)
+        return averaged.simulate(once, cast(MixedDraws, rows), rng) if mixed else once(rows.row(0))
     replicates = with_progress(range(draws), "Simulating")
-    return pd.concat([once(1 + i).assign(draw=i) for i in replicates], ignore_index=True)
+    people = pd.concat(
+        [once(rows.row(1 + i)).assign(draw=i) for i in replicates], ignore_index=True
+    )
+    return averaged.with_everyones_frailty(people) if mixed else people

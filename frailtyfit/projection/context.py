@@ -57,13 +57,18 @@ class Context:
         level: float,
         time_unit: str | None,
         intervention: InterventionLike = None,
+        *,
+        averaged: bool = False,
     ) -> None:
         self.level, self.rng = checked_level(level), np.random.default_rng(seed)
         self.seed = seed if isinstance(seed, int) else None
         self._kept: dict[str, Warning] = {}
         count = DEFAULT_DRAWS if draws is None else whole("draws", draws, 0, MAX_DRAWS)
         distinct = {id(source): source for source in sources}
-        found = {k: draws_of(x, draws, self.rng).in_unit(time_unit) for k, x in distinct.items()}
+        found = {
+            k: draws_of(x, draws, self.rng, averaged=averaged).in_unit(time_unit)
+            for k, x in distinct.items()
+        }
         estimated = [x for x in found.values() if x.likelihood is not None]
         change = as_intervention(intervention)
         uncertain = bool(uncertain_ratios(change))

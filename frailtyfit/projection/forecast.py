@@ -11,7 +11,7 @@ import pandas as pd
 from frailtyfit.core import display
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown, whole
-from frailtyfit.inference.draws import Draws, quantiles
+from frailtyfit.inference.draws import ONE_MODEL, Draws, quantiles
 from frailtyfit.projection.clock import crushing_discounts
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import Projection, Request, Table
@@ -35,6 +35,8 @@ class Forecast:
         notes: Assumptions that the results rest on.
         warnings: Everything that was warned of.
         seed: The seed of its draws.
+        model_share: For a model average, the share of the gain's variance that comes from the
+            choice of model, and not from the parameters. Otherwise None.
         time_unit: The unit of every time in it, `life_years` included, such as "days"; or None if
             that is not known.
     """
@@ -56,7 +58,7 @@ class Forecast:
         self._scenarios = [name for name in ORDER if name in projection.totals]
         self._scenarios += [name for name in projection.totals if name not in ORDER]
         self.notes = tuple(projection.notes)
-        self.time_unit = draws.time_unit
+        self.time_unit, self.model_share = draws.time_unit, projection.model_share
         lifetime = float(projection.totals["baseline"]["life_years"][0])
         discounts = crushing_discounts(self._outcomes, self.time_unit, lifetime)
         self._cautions = (*draws.cautions, *projection.cautions, *discounts, *self._infinite())
@@ -242,7 +244,8 @@ class Forecast:
     @property
     def tables(self) -> tuple[str, ...]:
         """The names that `table` accepts."""
-        return tuple(dict.fromkeys([*self._projection.deferred, *self._projection.tables]))
+        models = ["models"] if self._projection.models else []
+        return tuple(dict.fromkeys([*self._projection.deferred, *self._projection.tables, *models]))
 
     def _table(self, name: str) -> Table:
         tables, deferred = self._projection.tables, self._projection.deferred
@@ -251,9 +254,17 @@ class Forecast:
         return tables.get(name, {})
 
     def table(self, name: str) -> pd.DataFrame:
-        """Results over time that are split further, such as ``"risk_mix"`` or ``"causes"``."""
+        """Results over time that are split further, such as ``"risk_mix"`` or ``"causes"``.
+
+        A model average also has ``"models"``: a row for each candidate `model`, with its `weight`,
+        its `gain` and interval, the baseline's `life_years`, and the cause of any `failure`.
+        """
         if name not in self.tables:
             raise unknown("table", name, self.tables)
+        if name == "models" and self._projection.models:
+            return self._projection.models(self.level)
+        if not self._table(name):
+            raise InputError(f"The candidates have no part of {name!r} in common. {ONE_MODEL}")
         return self._tidy(
             self._table(name), ["scenario", self._projection.labels.get(name, "label")]
         )

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,9 @@ from frailtyfit.inference.frailties.histories import (
     Histories,
     Rows,
     Units,
-    cohort_likelihood,
 )
-from frailtyfit.likelihoods.survival.model_frame import background_ages
+from frailtyfit.inference.mixed_draws import MixedDraws
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, background_ages
 from frailtyfit.likelihoods.survival.rows import pick
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.assessment import checked_times
@@ -221,6 +221,64 @@ def _given(draws: Draws, columns: Columns, begins: float, **known: Any) -> _Cond
     )
 
 
+class _Subjects:
+    """The rows to predict for and what is `known` of them, as one model reads them.
+
+    Attributes:
+        costs: How many numbers each row takes under one draw.
+    """
+
+    def __init__(
+        self, draws: Draws, table: TargetLike, times: Array, path: Any, known: Mapping[str, Any]
+    ) -> None:
+        stated = Stated.of(path=path)
+        self.target = target = Target(draws, _table(draws, table, stated), stated=stated)
+        self.stages = [(0.0, ()), *target.path]
+        self.structure = structure = target.structure([setting for _, setting in target.path])
+        self.given = given = _given(draws, Columns(target.table), structure.begins, **known)
+        if times[0] < given.begin.min() and not isinstance(
+            known["from_age"] or known["start"], str
+        ):
+            raise InputError(
+                f"The prediction starts at {given.begin[0]:g}, so no time can be earlier. Times "
+                "are on the model's clock, not counted from there."
+            )
+        self.cautions = target.cautions_over(given.begin, times[-1])
+        self.designs = [target.design_columns(setting) for _, setting in self.stages]
+        self.strata = target._strata()
+        self.ages = background_ages(draws.model, target.table, given.begin.min(), draws.time_unit)
+        self.grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
+        self.costs, self.units = np.full(len(self.strata), len(self.grid)), None
+        if given.cluster is not None:
+            self.units = Units(cast(CohortLikelihood, draws.likelihood))
+            self.costs = self.costs * structure.cost + self.units.sizes[given.cluster]
+
+    def under(self, draws: Draws) -> Callable[[Array], dict[str, Array]]:
+        """From the positions of some rows to their curves, as draws x rows x times."""
+        return functools.partial(self._curves_of, Hazards(draws, self.structure))
+
+    def _curves_of(self, hazards: Hazards, some: Array) -> dict[str, Array]:
+        own = [{key: x[:, some] for key, x in design.items()} for design in self.designs]
+        each = [Rows(hazards, x, self.strata[some], pick(self.ages, some)) for x in own]
+        people = _Changing([t for t, _ in self.stages], each) if self.target.path else each[0]
+        found = _curves(hazards, people, self.given.take(some), self.units, self.grid)
+        shape = (hazards.size, len(some), len(self.grid))
+        whole = {name: np.broadcast_to(x, shape) for name, x in found.items()}
+        return {name: x if self.grid[0] else _at_zero(name, x) for name, x in whole.items()}
+
+
+def _averaged(
+    draws: MixedDraws, each: Mapping[str, Callable[[Array], dict[str, Array]]], some: Array
+) -> dict[str, Array]:
+    """The candidates' curves for some rows, pooled. The centre averages their survival."""
+    found = {name: curves(some) for name, curves in each.items()}
+    shared = [x for x in next(iter(found.values())) if all(x in own for own in found.values())]
+    pooled = {x: draws.pool({name: own[x] for name, own in found.items()}) for x in shared}
+    alive = [np.log(draws.weights[x]) - own["cumulative_hazard"][0] for x, own in found.items()]
+    pooled["cumulative_hazard"][draws.central] = np.maximum(-np.logaddexp.reduce(alive), 0)
+    return pooled
+
+
 def predict(
     source: Source,
     table: TargetLike = None,
@@ -260,53 +318,40 @@ def predict(
         `cumulative_hazard`, and ``hazard[cause]`` for competing causes. With uncertainty each has
         `_lower` and `_upper`. Before a row's `from_age` or `start`, its hazard is 0.
     """
-    level, rows = checked_level(level), cautious_draws(source, draws, seed).in_unit(time_unit)
-    if not isinstance(rows.model, SurvivalModel):
+    level = checked_level(level)
+    rows = cautious_draws(source, draws, seed, averaged=True).in_unit(time_unit)
+    if not isinstance(rows.leading.model, SurvivalModel):
         raise InputError(
             f"predict is for Frailty and Mixture. For one person under a "
-            f"{type(rows.model).__name__}, use assess(source, target=...)."
+            f"{type(rows.leading.model).__name__}, use assess(source, target=...)."
         )
     if (wanted := checked_times(times)) is None:
         raise InputError("Give the times at which to predict.")
     check_cells(rows, len(wanted))
-    stated = Stated.of(path=path)
-    target = Target(rows, _table(rows, table, stated), stated=stated)
-    stages = [(0.0, ()), *target.path]
-    structure = target.structure([setting for _, setting in target.path])
-    known = {"from_age": from_age, "start": start, "frailty": frailty, "group": group}
-    given = _given(rows, Columns(target.table), structure.begins, cluster=cluster, **known)
-    if wanted[0] < given.begin.min() and not isinstance(from_age or start, str):
-        raise InputError(
-            f"The prediction starts at {given.begin[0]:g}, so no time can be earlier. Times are on "
-            "the model's clock, not counted from there."
-        )
-    for caution in target.cautions_over(given.begin, wanted[-1]):
+    known = {
+        "from_age": from_age,
+        "start": start,
+        "frailty": frailty,
+        "group": group,
+        "cluster": cluster,
+    }
+    parts = rows.parts() if isinstance(rows, MixedDraws) else {"": rows}
+    subjects = {name: _Subjects(x, table, wanted, path, known) for name, x in parts.items()}
+    for caution in {str(x): x for own in subjects.values() for x in own.cautions}.values():
         warn(caution)
-    designs = [target.design_columns(setting) for _, setting in stages]
-    strata = target._strata()
-    ages = background_ages(rows.model, target.table, given.begin.min(), rows.time_unit)
-    units = None if cluster is None else Units(cohort_likelihood(source, "cluster="))
-    grid = np.insert(wanted, 1, NEARLY_ZERO) if wanted[0] == 0 else wanted
-
-    def curves(hazards: Hazards, some: Array) -> dict[str, Array]:
-        own = [{key: x[:, some] for key, x in design.items()} for design in designs]
-        each = [Rows(hazards, x, strata[some], pick(ages, some)) for x in own]
-        people = _Changing([t for t, _ in stages], each) if target.path else each[0]
-        found = _curves(hazards, people, given.take(some), units, grid).items()
-        whole = {
-            name: np.broadcast_to(x, (hazards.size, len(some), len(grid))) for name, x in found
-        }
-        return {name: x if wanted[0] else _at_zero(name, x) for name, x in whole.items()}
 
     def under(positions: Array) -> Callable[[Array], dict[str, Array]]:
-        return functools.partial(curves, Hazards(rows.rows(positions), structure))
+        if isinstance(some := rows.rows(positions), MixedDraws):
+            each = {name: subjects[name].under(x) for name, x in some.parts().items()}
+            return functools.partial(_averaged, some, each)
+        return subjects[""].under(some)
 
-    costs = np.full(len(strata), len(grid))
-    costs = costs if units is None else costs * structure.cost + units.sizes[given.cluster]
+    first = next(iter(subjects.values()))
     with np.errstate(all="ignore"):
-        columns = _summarised(under, rows, costs, level, strata if units is None else None)
+        strata = first.strata if cluster is None else None
+        columns = _summarised(under, rows, first.costs, level, strata)
     flat = pd.DataFrame({name: x.ravel() for name, x in columns.items()})
-    return _tidy(flat, target.table.index, wanted)
+    return _tidy(flat, first.target.table.index, wanted)
 
 
 def _summarised(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, unknown
@@ -119,6 +120,8 @@ class Projection:
         cautions: Warnings to give, and keep.
         deferred: More tables, worked out only if they are asked for.
         split: From the traditional overstatement in each row to its parts, by what is pooled.
+        models: For a model average, from a level to the table of its candidates.
+        model_share: For a model average, the share of the gain's variance that lies between them.
     """
 
     start: float
@@ -132,6 +135,8 @@ class Projection:
     cautions: list[Warning] = field(default_factory=list)
     deferred: dict[str, Callable[[], Table]] = field(default_factory=dict)
     split: Callable[[Array], dict[str, Array]] | None = None
+    models: Callable[[float], pd.DataFrame] | None = None
+    model_share: float | None = None
 
     def add(
         self,

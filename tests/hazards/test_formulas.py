@@ -14,6 +14,7 @@ BASELINES = [
     ff.Gompertz(0.3, -0.2),
     ff.Gompertz(0.3, 0),
     ff.GompertzMakeham(0.01, 0.2, 0.05),
+    ff.WeibullGompertz(0.1, 0.6, 0.01, 0.3),
     ff.LogLogistic(3, 2.5),
     ff.LogNormal(1, 0.4),
     ff.Piecewise([1, 4], [0.1, 0, 0.5]),

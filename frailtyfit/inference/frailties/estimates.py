@@ -24,9 +24,11 @@ from frailtyfit.populations.survival import Frailty
 FRAILTY_DRAWS, GROUP_DRAWS = (20, 400, 200_000), (200, DEFAULT_DRAWS, 10_000_000)
 
 
-def cautious_draws(source: Any, count: int | None, seed: int | None) -> Draws:
+def cautious_draws(
+    source: Any, count: int | None, seed: int | None, *, averaged: bool = False
+) -> Draws:
     """Draws of a source, repeating any warning about it."""
-    draws = draws_of(source, count, np.random.default_rng(seed))
+    draws = draws_of(source, count, np.random.default_rng(seed), averaged=averaged)
     for caution in draws.cautions:
         warn(caution)
     return draws

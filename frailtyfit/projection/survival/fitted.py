@@ -1,7 +1,7 @@
 """What a fitted `Frailty` or `Mixture` expects the data's own curves to be."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -207,7 +207,8 @@ def replicates(
     count = min(draws.size - 1 or DRAWS, max(affordable, fewest), most)
     nothing, cohorts = float(MEASURES[curves.method] == "survival"), []
     for i in with_progress(range(count), "simulated cohorts"):
-        again = replicate(curves.fitted, draws.rows([min(i + 1, draws.size - 1)]).values, rng)
+        drawn = draws.row(min(i + 1, draws.size - 1))
+        again = replicate(cast(CohortLikelihood, drawn.likelihood), drawn.values, rng)
         try:
             cohort = again.cohort()
         except InputError:  # it has no events
@@ -252,6 +253,23 @@ def _middle(simulated: Sequence[pd.DataFrame], times: Array, level: float) -> pd
     )
 
 
+def _by_formula(curves: CohortCurves, draws: Draws, grids: Sequence[Array]) -> Iterator[Array]:
+    """What one model expects of each curve at its times: draws x times."""
+    model, causes, by_group = Expected(draws, curves.spells), curves.causes, {}
+    with_history = _needs_history(curves)
+    for key, rows, times in zip(curves.keys, curves.rows(curves.cohort), grids, strict=True):
+        if curves.cohort.kind == "exposures":
+            _, band, exposure = age_bands(curves.cohort, rows)
+            yield model.deaths(rows, band) / exposure
+        elif with_history:
+            yield _along_histories(draws, cast(CohortLikelihood, draws.likelihood), rows, times)
+        else:
+            if key.code not in by_group:
+                by_group[key.code] = model.curves(rows, times, causes)
+            chances = by_group[key.code]
+            yield chances[:, causes.index(key.cause)] if causes else 1 - chances[:, 0]
+
+
 def expected(
     curves: CohortCurves, draws: Draws, level: float, rng: np.random.Generator
 ) -> Iterator[pd.DataFrame]:
@@ -264,19 +282,12 @@ def expected(
         simulated = replicates(curves, draws, rng, FEWEST_REPLICATES)
         yield from (_middle(x, times, level) for x, times in zip(simulated, grids, strict=True))
         return
-    model, causes, by_group = Expected(draws, curves.spells), curves.causes, {}
-    for key, rows, times in zip(curves.keys, curves.rows(curves.cohort), grids, strict=True):
-        if curves.cohort.kind == "exposures":
-            times, band, exposure = age_bands(curves.cohort, rows)
-            values = model.deaths(rows, band) / exposure
-        elif with_history:
-            values = _along_histories(draws, curves.fitted, rows, times)
-        else:
-            if key.code not in by_group:
-                by_group[key.code] = model.curves(rows, times, causes)
-            chances = by_group[key.code]
-            values = chances[:, causes.index(key.cause)] if causes else 1 - chances[:, 0]
-        yield pd.DataFrame({"time": times, **draws.summarise("value", values, level)})
+    if curves.cohort.kind == "exposures":
+        grids = [age_bands(curves.cohort, rows)[0] for rows in curves.rows(curves.cohort)]
+    values = draws.evaluate(lambda own: np.hstack(list(_by_formula(curves, own, grids))))
+    ends = np.cumsum([len(times) for times in grids])
+    for times, rows in zip(grids, np.split(values, ends[:-1], axis=1), strict=True):
+        yield pd.DataFrame({"time": times, **draws.summarise("value", rows, level)})
 
 
 def observed_and_fitted(draws: Draws, level: float = 0.95) -> pd.DataFrame:

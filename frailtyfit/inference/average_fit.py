@@ -1,0 +1,231 @@
+"""The result of fitting or sampling an `Average`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.description import describe
+from frailtyfit.core.display import Readable
+from frailtyfit.core.errors import IdentifiabilityWarning, InputError, warn
+from frailtyfit.core.progress import counting_steps
+from frailtyfit.inference.draws import ONE_MODEL
+from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.mixed_draws import MixedDraws, apportion
+from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.populations.average import Average
+
+AVERAGE_DRAWS = 2000
+MOST = 0.5  # a doubt about some candidates is passed on if they hold this share of the weight
+
+
+class AverageFit(Estimate):
+    """Fitted candidates and their weights, made by `fit` or `sample` from an `Average`.
+
+    Its estimates are weighted means of the candidates', and its intervals pool their draws.
+
+    Attributes:
+        weights: Each fitted candidate's weight, heaviest first. They sum to 1.
+        fits: Each of them as a `Fit`. After `sample`, those with a weight are each a `Posterior`.
+        failures: Why each other candidate could not be fitted.
+        variances: The range of frailty variances that was assumed, because the data cannot
+            separate frailty from the baseline's shape; None if they can.
+        params: The weighted mean of each coefficient that all weighted candidates have.
+        se: Their standard errors, which include the differences between candidates.
+        converged: Whether every candidate with a weight converged.
+    """
+
+    def __init__(
+        self,
+        model: Average,
+        fits: Mapping[str, Estimate],
+        criteria: pd.DataFrame,
+        failures: Mapping[str, str],
+        variances: Sequence[float] | None,
+        cautions: Sequence[Warning],
+    ) -> None:
+        self._model, self.failures, self._cautions = model, dict(failures), tuple(cautions)
+        self.variances = None if variances is None else tuple(variances)
+        ranked = criteria.sort_values(["weight", "aic"], ascending=[False, True], kind="stable")
+        self._criteria = ranked.rename_axis("model")
+        self.weights = self._criteria["weight"]
+        self.fits = {name: fits[name] for name in self.weights.index}
+        self.converged = all(result.converged for result in self._weighted.values())
+        self.params, self.se = self._coefficients()
+
+    @property
+    def _weighted(self) -> dict[str, Estimate]:
+        return {name: result for name, result in self.fits.items() if self.weights[name]}
+
+    def _coefficients(self) -> tuple[pd.Series, pd.Series]:
+        """Means, and standard errors by Burnham and Anderson's (2004) formula."""
+        results = self._weighted
+        shared = [
+            name
+            for name in self.best.params.index
+            if all(name in _coefficient_names(result) for result in results.values())
+        ]
+        estimates, errors = (
+            pd.DataFrame({name: getattr(x, column)[shared] for name, x in results.items()})
+            for column in ("params", "se")
+        )
+        weights = self.weights[list(results)]
+        mean = estimates @ weights
+        variance = (errors**2 + estimates.sub(mean, axis=0) ** 2) @ weights
+        return mean.rename("estimate"), np.sqrt(variance).rename("se")
+
+    @property
+    def best(self) -> Estimate:
+        """The candidate with the most weight."""
+        return next(iter(self.fits.values()))
+
+    @property
+    def model(self) -> Average:
+        """The `Average` that was fitted."""
+        return self._model
+
+    @property
+    def data(self) -> Any:
+        """The data, less any rows that were dropped on request."""
+        return self.best.data
+
+    @property
+    def _likelihood(self) -> Likelihood:  # type: ignore[override]
+        raise InputError(ONE_MODEL)
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each candidate, heaviest first. Those that failed come last.
+
+        The columns are its `weight`, its number of `parameters`, the maximum `log_likelihood`,
+        `aic`, `delta_aic`, any frailty `variance`, and the cause of any `failure`. They have no
+        intervals, so `level` changes nothing.
+        """
+        table = self._criteria.assign(
+            delta_aic=self._criteria["aic"] - self._criteria["aic"].min(),
+            variance=[_variance(result) for result in self.fits.values()],
+        )
+        table = table.reindex([*self.fits, *self.failures]).fillna({"weight": 0.0})
+        table["failure"] = [self.failures.get(name, "") for name in table.index]
+        return Readable(table)
+
+    def draws(self, count: int | None = None, *, seed: int | None = 0) -> pd.DataFrame:
+        """Draws, a row each: the `model` that it is from, and the parameters which that one has."""
+        mixed = self._draws(count, np.random.default_rng(seed))
+        for caution in mixed.cautions:
+            warn(caution)
+        frames = [
+            pd.DataFrame(
+                {"model": name} | {x: part.values[x][1:] for x in self.fits[name].params.index},
+                index=mixed._rows_of(name) - 1,
+            )
+            for name, part in mixed.parts().items()
+        ]
+        return pd.concat(frames).sort_index().rename_axis("draw")
+
+    @counting_steps("drawing parameters")
+    def _draws(self, count: int | None, rng: np.random.Generator) -> MixedDraws:
+        counts = apportion(self.weights.to_numpy(), AVERAGE_DRAWS if count is None else count)
+        members = {}
+        for (name, result), wanted in zip(self.fits.items(), counts.tolist(), strict=True):
+            own = result._draws(wanted, rng)
+            if wanted and own.size - 1 < wanted:  # a posterior with too few gives each again
+                own = own.rows(np.append(0, 1 + np.arange(wanted) % (own.size - 1)))
+            members[name] = own
+        values, leading = MixedDraws.layout(members, rng), next(iter(members.values()))
+        doubts = shared_doubts({name: x.cautions for name, x in members.items()}, self.weights)
+        return MixedDraws(
+            self.model,
+            values,
+            1 + int(counts.sum()),
+            leading.likelihood,
+            leading.posterior,
+            (*unseparated(self.variances), *doubts),
+            members=members,
+            weights=self.weights.to_dict(),
+            failures=self.failures,
+            notes=(self._tally(),),
+        )
+
+    def _tally(self) -> str:
+        failed = f", and {len(self.failures)} failed" if self.failures else ""
+        tried = len(self.fits) + len(self.failures)
+        return f"Of {tried} candidate models, {len(self._weighted)} have a weight{failed}."
+
+    def _heading(self) -> list[str]:
+        return [
+            f"Model average: {self.model!r}",
+            f"n = {self.n:,.10g}, events = {self.events:,.10g}. {self._tally()}",
+            *(f"{name} failed: {cause}" for name, cause in self.failures.items()),
+        ]
+
+    def _shown(self) -> tuple[Sequence[str], pd.DataFrame, Sequence[str]]:
+        table = self.summary().drop(index=list(self.failures), columns="failure")
+        return self._heading(), table, self.warnings
+
+    @property
+    def _likelihoods(self) -> list[Likelihood]:
+        return [result._likelihood for result in self.fits.values()]
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        members, arrays = {}, dict[str, Array]()
+        for i, (name, result) in enumerate(self.fits.items()):
+            members[name], own = result._stored()
+            arrays |= {f"{i}/{key}": array for key, array in own.items()}
+        entries = {
+            "kind": "Average",
+            "members": members,
+            "criteria": self._criteria.to_dict("list"),
+            "failures": self.failures,
+            "variances": describe(self.variances),
+        }
+        return entries, arrays
+
+
+def unseparated(variances: Sequence[float] | None) -> list[Warning]:
+    """The warning that the frailty variance was assumed to lie in this range, if it was."""
+    if variances is None:
+        return []
+    low, high = variances
+    assumed = f"spans variances from {low:g} to {high:g}" if low < high else f"assumes {low:g}"
+    message = (
+        "These data cannot separate frailty from the shape of the baseline, which takes clusters "
+        f"or strong covariates. So the average {assumed}, and the width of a gain's interval is "
+        "mostly that assumption. State another range with Average(variances=)."
+    )
+    return [IdentifiabilityWarning(message)]
+
+
+def shared_doubts(cautions: Mapping[str, Sequence[Warning]], weights: pd.Series) -> list[Warning]:
+    """The candidates' warnings that hold for the average as a whole, each once.
+
+    A doubt about what the data determine is the average's only if most of its weight shares it.
+    Any other is passed on from every candidate that has a weight.
+    """
+    held: dict[str, float] = {}
+    found: dict[str, Warning] = {}
+    for name, own in cautions.items():
+        for caution in own:
+            found.setdefault(str(caution), caution)
+            held[str(caution)] = held.get(str(caution), 0.0) + weights[name]
+    return [
+        caution
+        for text, caution in found.items()
+        if held[text] > (MOST if isinstance(caution, IdentifiabilityWarning) else 0)
+    ]
+
+
+def _coefficient_names(result: Estimate) -> list[str]:
+    structure = getattr(result._likelihood, "structure", None)
+    predictors = getattr(structure, "predictors", {}).values()
+    return [name for x in predictors for name in x.names if name in result.params.index]
+
+
+def _variance(result: Estimate) -> float:
+    """A candidate's frailty variance, whether fixed or estimated; NaN if its law has none."""
+    if not hasattr(result.model, "law"):
+        return np.nan
+    if result.model.law is None:
+        return 0.0
+    return float(result.params.get("variance", result.model.law._fixed().get("variance", np.nan)))
