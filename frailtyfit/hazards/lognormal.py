@@ -184,9 +184,10 @@ def _table(y: Array, sd: Array, moments: int) -> tuple[list[Array], Array]:
     position = np.fmin(np.fmax((y + REACH) * (PIECES / (2 * REACH)), 0), PIECES - 1e-9)
     piece = position.astype(np.intp)
     within = position - piece
-    piece += PIECES * np.arange(len(weights)).reshape(np.shape(sd))
+    first, last = piece.min(), piece.max() + 1  # most draws use the same few of the pieces
+    piece += (last - first) * np.arange(len(weights)).reshape(np.shape(sd)) - first
     found = []
-    for coefficients in _table_coefficients()[: 1 + moments]:
+    for coefficients in _table_coefficients()[: 1 + moments, ..., first:last]:
         value, *lower = ((weights @ coefficients[:, power]).take(piece) for power in range(4))
         for term in lower:  # Horner's rule
             value *= within

@@ -32,7 +32,7 @@ ANCHOR_MISFIT = 0.2  # what interpolating over time may move a pilot's quantile 
 WIDEST = 0.5  # a log with a larger SD is too far from linear in the parameters to interpolate
 TURN = 0.65  # radians by which a curve's combination turns between times with their own quantiles
 PRECISION = 1e-6  # of a log in single precision
-CELLS = 40_000  # array elements worked on at once, which the cache holds
+CELLS = 120_000  # array elements worked on at once, which the cache holds
 
 
 @dataclass(frozen=True)

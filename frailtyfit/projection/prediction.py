@@ -35,11 +35,12 @@ from frailtyfit.projection.assessment import checked_times
 from frailtyfit.projection.context import check_cells
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interpolated_draws import Curves, interpolated_quantiles
+from frailtyfit.projection.limits import NEAR_ZERO, NOBODY
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.target import TargetLike
 
 EXACT_CELLS = 20_000_000  # draws x rows x times, up to which every draw is evaluated for every row
-NEARLY_ZERO = 1e-100  # with TINY, shows whether a hazard tends to 0 or infinity at time 0
+BATCH = 200_000  # of those at once, which is about what the processor's cache holds
 
 
 def _table(draws: Draws, table: Any, stated: Stated) -> pd.DataFrame:
@@ -168,18 +169,22 @@ def _curves(
             gained = log_s + NUMPY.log1mexp(np.minimum(log_s[..., :1] - log_s, 0))
             log_s, steady = np.fmax(gained, -np.inf), steady - steady[..., :1]
         chance, mean = evidence.after(log_s if given.frailty is None else log_s + log_z)
-        alive.append(np.fmax(chance - (steady - weight), -1e300))
+        alive.append(np.fmax(chance - (steady - weight), NOBODY))
         means.append(mean if given.frailty is None else mean + log_z)
     total = NUMPY.logaddexp(alive)
     shares = [x - total for x in alive] if len(alive) > 1 else [0.0]
 
     def hazard(cause: int | None) -> Array:
         parts = [
-            np.exp(x + (mean if frail else 0) + rows.log_hazard(j, after, frail, cause))
+            np.exp((x + mean if frail else x) + rows.log_hazard(j, after, frail, cause))
             for j, (x, mean) in enumerate(zip(shares, means, strict=True))
             for frail in {term.frail for term in structure.groups[j].terms}
         ]
-        return NUMPY.add([np.fmax(part, 0) for part in parts])[..., 1:] * (times >= begin - TINY)
+        total, begun = (
+            NUMPY.add([np.fmax(part[..., 1:], 0) for part in parts]),
+            times >= begin - TINY,
+        )
+        return total if begun.all() else total * begun
 
     curves = {
         "cumulative_hazard": np.maximum(total[..., :1] - total[..., 1:], 0),
@@ -191,7 +196,7 @@ def _curves(
 
 
 def _at_zero(name: str, values: Array) -> Array:
-    """Drop the values at NEARLY_ZERO, after using them to find a hazard's limit at 0."""
+    """Drop the values at the second of `NEAR_ZERO`, after using them to find a hazard's limit at 0."""
     change, result = values[..., 0] / values[..., 1], np.delete(values, 1, axis=-1)
     if name != "cumulative_hazard":
         result[..., 0] *= np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], 1.0)
@@ -247,7 +252,7 @@ class _Subjects:
         self.designs = [target.design_columns(setting) for _, setting in self.stages]
         self.strata = target._strata()
         self.ages = background_ages(draws.model, target.table, given.begin.min(), draws.time_unit)
-        self.grid = np.insert(times, 1, NEARLY_ZERO) if times[0] == 0 else times
+        self.grid = np.insert(times, 1, NEAR_ZERO[1]) if times[0] == 0 else times
         self.costs, self.units = np.full(len(self.strata), len(self.grid)), None
         if given.cluster is not None:
             self.units = Units(cast(CohortLikelihood, draws.likelihood))
@@ -385,7 +390,7 @@ def _summarised(
         found["cumulative_hazard"] = np.maximum.accumulate(found["cumulative_hazard"], axis=-1)
     if left.any():
         rest = everyone[left]
-        groups = list(runs(costs[rest] * draws.size, CELLS / 2))
+        groups = list(runs(costs[rest] * draws.size, BATCH))
         for group in with_progress(groups, "groups of predictions"):
             for name, x in exact(rest[group]).items():
                 found[name][:, rest[group]] = quantiles(x[1:], probabilities)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,6 +56,12 @@ class Hazards:
         self.layouts, self.structure = layouts, layouts[0][0]
 
     @functools.cached_property
+    def smoothed(self) -> list[Any]:
+        """The `layouts` with hazards that are fit to be read."""
+        fitted: Any = self.fitted
+        return [(fitted.smoothed(x) if self.cox else x, values) for x, values in self.layouts]
+
+    @functools.cached_property
     def _designs(self) -> dict[str, Array]:
         fitted: Any = self.fitted
         return {key: design.apply(fitted.data.table) for key, design in fitted.designs.items()}
@@ -80,10 +86,8 @@ class Rows:
         steps: Array | None = None,
     ) -> None:
         self.steps, self.populations = steps, []
-        for structure, values in hazards.layouts:
+        for structure, values in hazards.smoothed if steps is None else hazards.layouts:
             people = People.of_rows(structure, values, designs, stratum, age)
-            if hazards.cox and steps is None:
-                structure = cast(CohortLikelihood, hazards.fitted).smoothed(structure)
             self.populations.append(Population.of_draws(structure, values, people))
         self.population = self.populations[0]
 
@@ -114,7 +118,8 @@ class Rows:
         """Group j's log cumulative hazard that frailty multiplies, or the steady rest."""
         if self.steps is not None:
             t = self.steps[np.searchsorted(self.steps, t, "right") - 1]
-        return np.where(t > 0, self._total(Population.log_cumulative, j, t, frail), -np.inf)
+        total = self._total(Population.log_cumulative, j, t, frail)
+        return total if (t > 0).all() else np.where(t > 0, total, -np.inf)
 
     def log_hazard(self, j: int, t: Array, frail: bool, cause: Array | int | None = None) -> Array:
         """The same part's log hazard: of all causes, or of a position among them for each row."""
