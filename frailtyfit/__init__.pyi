@@ -56,6 +56,7 @@ from .inference.frailties.estimates import kendall_tau as kendall_tau
 from .inference.graph import pymc_model as pymc_model
 from .inference.groups import fit_by as fit_by
 from .inference.nonparametric import observed_survival as observed_survival
+from .inference.outside_draws import from_draws as from_draws
 from .inference.posterior import Posterior as Posterior
 from .inference.priors import priors as priors
 from .inference.residual import residuals as residuals
@@ -77,6 +78,7 @@ from .projection.forecast import Forecast as Forecast
 from .projection.interventions import AbsoluteReduction as AbsoluteReduction
 from .projection.interventions import HazardRatio as HazardRatio
 from .projection.interventions import SetCovariate as SetCovariate
+from .projection.observing import observe as observe
 from .projection.prediction import predict as predict
 from .projection.valuation import Annuity as Annuity
 from .projection.valuation import DeathBenefit as DeathBenefit

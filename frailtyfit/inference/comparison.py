@@ -229,8 +229,7 @@ def _by_leaving_out(results: Mapping[Any, Estimate]) -> pd.DataFrame:
         unreliable=table["unreliable"].astype(int),
         converged=[result.converged for result in results.values()],
     )
-    if not table["converged"].all():
-        names = listing(table.index[~table["converged"]])
+    if names := listing(name for name, result in results.items() if result.converged is False):
         warn(SamplingWarning(f"The sampler's checks failed for {names}, so its rank is in doubt."))
     order = ["parameters", "elpd", "se", "delta_elpd", "delta_se", "unreliable", "converged"]
     return table[order].sort_values("delta_elpd", kind="stable")

@@ -57,13 +57,13 @@ class Names:
     """Distinct names that PyMC, ArviZ and xarray accept.
 
     A parameter keeps its own wherever they allow it. Any other name gains underscores until it is
-    free.
+    free, as does one that is `taken` already.
     """
 
-    def __init__(self, parameters: Iterable[str]) -> None:
-        parameters = list(parameters)
-        self._taken = {x for x in parameters if x == _legal(x) and not _RESERVED.fullmatch(x)}
-        kept = frozenset(self._taken)
+    def __init__(self, parameters: Iterable[str], taken: Iterable[str] = ()) -> None:
+        parameters, taken = list(parameters), set(taken)
+        kept = {x for x in parameters if x == _legal(x) and not _RESERVED.fullmatch(x)} - taken
+        self._taken = kept | taken
         self._names = {x: x if x in kept else self.spare(x) for x in parameters}
 
     def __getitem__(self, parameter: str) -> str:
@@ -83,19 +83,43 @@ def _legal(name: str) -> str:
     return re.sub(r"^:|:$", "_", re.sub(r":(?=:)", ": ", name.replace("/", " div ")))
 
 
-def inference_data(groups: Mapping[str, Mapping[str, Array]]) -> Any:
-    """ArviZ's own container, from arrays of chains x draws, or of chains x draws x units."""
+def inference_data(
+    groups: Mapping[str, Mapping[str, Array]], kept: Mapping[str, Array] | None = None
+) -> Any:
+    """ArviZ's own container, from arrays of chains x draws, which may then run over units.
+
+    Args:
+        kept: For a group that has only some of each chain's draws, their positions.
+    """
     import xarray
 
     arviz, new = load_arviz()
-    with quietly():
-        datasets = {
-            group: arviz.dict_to_dataset(
-                dict(arrays), dims={name: ["unit"] for name, x in arrays.items() if x.ndim > 2}
-            )
-            for group, arrays in groups.items()
+    datasets = {}
+    for group, arrays in groups.items():
+        leading = [] if group == "observed_data" else ["chain", "draw"]
+        last = "unit" if group == "log_likelihood" else "record"
+        variables = {
+            name: ([*leading, *_trailing(name, x.ndim - len(leading), last, group)], x)
+            for name, x in arrays.items()
         }
-        return xarray.DataTree.from_dict(datasets) if new else arviz.InferenceData(**datasets)
+        dataset = xarray.Dataset(variables, attrs={"inference_library": "frailtyfit"})
+        labels = {axis: np.arange(size) for axis, size in dataset.sizes.items()}
+        if kept and group in kept:
+            labels["draw"] = kept[group]
+        datasets[group] = dataset.assign_coords(labels)
+    if new:
+        from frailtyfit.inference.netcdf import tree_type
+
+        return tree_type().from_dict(datasets)
+    with quietly():
+        return arviz.InferenceData(**datasets)
+
+
+def _trailing(name: str, count: int, last: str, group: str) -> list[str]:
+    """The names of the dimensions after the draws. A hyperparameter's array has its own."""
+    if group in ("posterior", "prior"):
+        return [f"{name}_dim_{k}" for k in range(count)]
+    return [last] * count
 
 
 def convergence(draws: Array) -> dict[str, Array]:

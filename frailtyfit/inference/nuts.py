@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,9 @@ class Chains(NamedTuple):
     seconds: float
 
 
-def run_chains(compiled: Any, variable: str, settings: SamplerSettings) -> Chains:
+def run_chains(
+    compiled: Any, variable: str, settings: SamplerSettings, hyperparameters: Sequence[str] = ()
+) -> Chains:
     """Sample one of nutpie's models on every core, and keep the vector `variable`."""
     import nutpie
 
@@ -43,6 +46,9 @@ def run_chains(compiled: Any, variable: str, settings: SamplerSettings) -> Chain
     if draws.shape[:2] != (settings.chains, settings.draws) or np.isnan(draws).any():
         raise KeyboardInterrupt  # nutpie answers an interrupt with what it has so far
     statistics = {ours: np.asarray(trace["sample_stats"][its]) for its, ours in STATISTICS.items()}
+    statistics |= {
+        f"hyperparameter/{x}": np.asarray(trace["posterior"][x]) for x in hyperparameters
+    }
     return Chains(draws, statistics, seconds)
 
 

@@ -12,25 +12,26 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import (
-    ConvergenceWarning,
     DataWarning,
     ForecastWarning,
     InputError,
     SamplingWarning,
     listing,
     warn,
+    whole,
 )
 from frailtyfit.core.prior import Prior
 from frailtyfit.core.progress import with_progress
-from frailtyfit.inference import compatibility
+from frailtyfit.inference import arviz_groups, compatibility
+from frailtyfit.inference.convergence import diagnose, doubts, verdict
 from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.inference.estimate import Estimate, checked_level
-from frailtyfit.inference.graph import build
+from frailtyfit.inference.graph import build, prior_draws
 from frailtyfit.inference.priors import Priors
 from frailtyfit.likelihoods.base import Likelihood
 
-MAX_R_HAT, MIN_ESS, MAX_PARETO_K = 1.01, 400, 0.7  # Vehtari et al. (2021; 2024)
-FAILED_R_HAT = 1.1
+MAX_PARETO_K = 0.7  # Vehtari et al. (2024)
+CONSTANT = 1e-9  # a parameter whose draws span less than this share of their size was held fixed
 LOO_UNITS = 1000  # smoothed at once
 MAX_POINTWISE = 50_000_000  # draws x units held in memory
 UNCLUSTERED = (
@@ -39,8 +40,14 @@ UNCLUSTERED = (
 )
 
 
-class FailedSampling(SamplingWarning, ConvergenceWarning):
-    """The chains are so far apart that the draws describe no one distribution."""
+def _under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {x.removeprefix(prefix): array for x, array in arrays.items() if x.startswith(prefix)}
+
+
+def _spread(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    tail = (1 - checked_level(level)) / 2
+    ends = quantiles(table.to_numpy(), [0.5, tail, 1 - tail])
+    return pd.DataFrame(ends, ["median", "lower", "upper"], table.columns).T
 
 
 def _extreme(names: Sequence[str]) -> Iterator[Warning]:
@@ -75,14 +82,15 @@ def loo_summary(units: pd.DataFrame) -> pd.Series:
 
 
 class Posterior(Estimate):
-    """Draws from a posterior distribution, made by `sample`.
+    """Draws from a posterior distribution, made by `sample` or `from_draws`.
 
     Attributes:
         params: Posterior means, in the data's units.
         se: Posterior standard deviations.
         priors: A row for each prior, saying what it is on.
-        converged: Whether R-hat, effective sample sizes and divergences all passed.
-        seed: The seed, which was drawn at random if none was given.
+        converged: Whether R-hat, effective sample sizes and divergences all passed. For draws of
+            your own it is None if nothing failed but there were no chains to compare.
+        seed: The seed, which was drawn at random if none was given; None for draws of your own.
     """
 
     def __init__(
@@ -95,6 +103,7 @@ class Posterior(Estimate):
         given: Mapping[str, Any] | None,
         diagnostics: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
+        # Beside the sampler's own, `statistics` may hold each "hyperparameter/x" and "log_prior/x".
         self._likelihood, self._theta, self._statistics = likelihood, theta, dict(statistics)
         self.priors, self._run, self._given, self.seed = priors, dict(run), given, run["seed"]
         self._flat = theta.reshape(-1, theta.shape[-1])
@@ -110,22 +119,35 @@ class Posterior(Estimate):
             dict.fromkeys([*likelihood.beyond_range(centre), *size.index[np.isinf(size)]])
         )
         self.se[overflowed] = np.nan
+        # The user's own model may hold a parameter fixed, which leaves nothing to diagnose.
+        self._outside = bool(run.get("outside"))
+        fixed = self._outside & (np.ptp((table / size).to_numpy(), axis=0) < CONSTANT)
+        fixed &= ~self.params.index.isin(overflowed)
         if diagnostics is None:
-            diagnostics = self._convergence(table / size, overflowed)
+            diagnostics = self._convergence(table / size, overflowed, fixed)
         self._diagnostics = pd.DataFrame(diagnostics, self.params.index, dtype=float)
-        self._cautions = () if run["prior_only"] else tuple(self._doubts())
-        self.converged = not self._cautions
+        self._cautions = ()
+        if not run["prior_only"]:
+            judged = self._diagnostics[~fixed]
+            if _under("hyperparameter/", statistics):
+                judged = pd.concat([judged, self.hyperparameters()[judged.columns]])
+            self._cautions = tuple(doubts(judged, self._statistics.get("diverging")))
+        self.converged: bool | None = not self._cautions
+        if self.converged and self._outside and len(theta) == 1:
+            self.converged = None
         if not run["prior_only"]:
             self._cautions = (*self._cautions, *likelihood.cautions(centre), *_extreme(overflowed))
             if likelihood.clustered:
                 self._cautions = (*self._cautions, DataWarning(UNCLUSTERED))
 
-    def _convergence(self, scaled: pd.DataFrame, overflowed: Sequence[str]) -> dict[str, Any]:
+    def _convergence(
+        self, scaled: pd.DataFrame, overflowed: Sequence[str], fixed: Array
+    ) -> dict[str, Any]:
         """R-hat and effective sample sizes. A parameter that overflows is judged by its axis."""
         axes = {axis.name: i for i, axis in enumerate(self._likelihood.coordinates)}
         for name in overflowed:
             scaled[name] = self._flat[:, axes.get(name, 0)]  # the last share has none of its own
-        return compatibility.convergence(scaled.to_numpy().reshape(*self._theta.shape[:2], -1))
+        return diagnose(scaled.to_numpy().reshape(*self._theta.shape[:2], -1), fixed)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the libraries' objects, which are large, may not pickle, and can be rebuilt."""
@@ -137,33 +159,25 @@ class Posterior(Estimate):
             state["_given"] = None  # as in a saved file
         return state
 
-    def _doubts(self) -> Iterator[Warning]:
-        table, remedy = self._diagnostics, "Sample again with more draws and tune"
-        if (unmixed := table["r_hat"] > MAX_R_HAT).any():
-            yield (FailedSampling if table["r_hat"].max() > FAILED_R_HAT else SamplingWarning)(
-                f"The chains disagree about {listing(table.index[unmixed])} (R-hat up to "
-                f"{table['r_hat'].max():.3f}; it should be under {MAX_R_HAT}). {remedy}, or "
-                "simplify the model, before using these results."
-            )
-        effective = table[["ess_bulk", "ess_tail"]].min(axis=1)
-        if (few := ~(effective >= MIN_ESS)).any():
-            yield SamplingWarning(
-                f"The effective sample size of {listing(table.index[few])} is as low as "
-                f"{effective.min():.0f}; intervals need about {MIN_ESS}. {remedy}."
-            )
-        if diverged := int(self._statistics["diverging"].sum()):
-            yield SamplingWarning(
-                f"{diverged} of {len(self._flat):,} draws were divergences, so part of the "
-                "posterior may have been missed. Raise target_accept to 0.95 or more, or give "
-                "tighter priors."
-            )
-
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: its mean, SD, median, equal-tailed interval and diagnostics."""
-        tail = (1 - checked_level(level)) / 2
-        ends = quantiles(self._table.to_numpy(), [0.5, tail, 1 - tail])
-        spread = pd.DataFrame(ends, ["median", "lower", "upper"], self._table.columns).T
+        spread = _spread(self._table, level)
         return Readable(pd.concat([self.params, self.se, spread, self._diagnostics], axis=1))
+
+    def hyperparameters(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A `summary` of hierarchical priors' random arguments. Their draws are in `idata`."""
+        columns = {
+            name + (str(list(entry)) if entry else ""): draws[:, :, *entry].ravel()
+            for name, draws in _under("hyperparameter/", self._statistics).items()
+            for entry in np.ndindex(draws.shape[2:])
+        }
+        if not columns:
+            return self.summary(level=level).iloc[:0].rename_axis("hyperparameter")
+        table = pd.DataFrame(columns).rename_axis(columns="hyperparameter")
+        moments = pd.DataFrame({"estimate": table.mean(), "se": table.std()})
+        checks = diagnose(table.to_numpy().reshape(*self._theta.shape[:2], -1))
+        parts = [moments, _spread(table, level), pd.DataFrame(checks, table.columns)]
+        return Readable(pd.concat(parts, axis=1))
 
     @functools.cached_property
     def _pointwise(self) -> Array | None:
@@ -175,17 +189,60 @@ class Posterior(Estimate):
 
     @functools.cached_property
     def idata(self) -> Any:
-        """The draws as ArviZ's own object, with sampler statistics and pointwise log-likelihood.
+        """The draws as ArviZ's own object, with the data, sampler statistics and log densities.
 
         The log-likelihood is by cluster where there are clusters, and is left out if it would
-        hold over 50 million numbers.
+        hold over 50 million numbers. For prior and predictive groups, see `to_idata`.
         """
-        shape = self._theta.shape[:2]
+        return compatibility.inference_data(self._groups())
+
+    def to_idata(
+        self,
+        *,
+        prior: bool = False,
+        predictive: bool = False,
+        draws: int = 400,
+        seed: int | None = 0,
+    ) -> Any:
+        """A new `idata`, with the groups that take time to simulate.
+
+        Args:
+            prior: Add draws from the priors.
+            predictive: Add the cohort simulated again from the posterior, and from any `prior`.
+            draws: About how many cohorts to simulate, from draws spread evenly over the chains.
+        """
+        rng, (chains, length) = np.random.default_rng(seed), self._theta.shape[:2]
+        count = min(-(-whole("draws", draws) // chains), length)
+        groups, kept = self._groups(), np.arange(count) * length // count
+        sources = {"prior" if self._run["prior_only"] else "posterior": self._theta}
+        if prior and "prior" not in sources:
+            theta, hyperparameters = prior_draws(self._priors(), (chains, length), rng)
+            flat = self._likelihood.relabel(
+                theta.reshape(self._flat.shape), list(self._given or ())
+            )
+            sources["prior"] = flat.reshape(theta.shape)
+            groups["prior"] = self._named(self._likelihood.reported(flat)) | hyperparameters
+        replicates = {
+            f"{name}_predictive": arviz_groups.replicated_data(self._likelihood, x[:, kept], rng)
+            for name, x in (sources.items() if predictive else ())
+        }
+        return compatibility.inference_data(groups | replicates, dict.fromkeys(replicates, kept))
+
+    def _named(self, draws: Mapping[str, Array]) -> dict[str, Array]:
         names = compatibility.Names(self._table)
-        draws = {names[x]: self._table[x].to_numpy().reshape(shape) for x in self._table}
+        return {names[x]: np.array(draws[x]).reshape(self._theta.shape[:2]) for x in self._table}
+
+    def _groups(self) -> dict[str, dict[str, Array]]:
+        draws = self._named(self._table) | _under("hyperparameter/", self._statistics)
+        observed = {"observed_data": arviz_groups.observed_data(self.data)}
         if self._run["prior_only"]:
-            return compatibility.inference_data({"prior": draws})
-        groups = {"posterior": draws, "sample_stats": self._statistics}
+            return {"prior": draws} | observed
+        log_prior = _under("log_prior/", self._statistics)
+        if self._given is not None:
+            names = compatibility.Names(self._table)
+            log_prior = arviz_groups.log_priors(self._priors(), self._theta, draws, names)
+        statistics = {name: x for name, x in self._statistics.items() if "/" not in name}
+        groups = {"posterior": draws, "sample_stats": statistics, "log_prior": log_prior} | observed
         pointwise, repeats = self._pointwise, self._likelihood.repeats
         if pointwise is not None and repeats is not None:
             people = (repeats % 1 == 0).all() and repeats.sum() * len(self._flat) <= MAX_POINTWISE
@@ -196,16 +253,24 @@ class Posterior(Estimate):
             )
         if pointwise is not None:
             groups["log_likelihood"] = {"observed": pointwise}
-        return compatibility.inference_data(groups)
+        return {name: arrays for name, arrays in groups.items() if arrays}
 
-    @functools.cached_property
-    def pymc_model(self) -> Any:
-        """The PyMC model that was sampled."""
+    def _priors(self) -> Priors:
+        if self._outside:
+            raise InputError(
+                "These draws came from your own model, which alone knows their priors. For draws "
+                "from those, pass pm.sample_prior_predictive() to from_draws()."
+            )
         if self._given is None:
             raise InputError(
                 "A prior given as a PyMC object was not saved. Pass it to pymc_model()."
             )
-        return build(Priors(self._likelihood, self._given), data=not self._run["prior_only"]).model
+        return Priors(self._likelihood, self._given)
+
+    @functools.cached_property
+    def pymc_model(self) -> Any:
+        """The PyMC model that was sampled."""
+        return build(self._priors(), data=not self._run["prior_only"]).model
 
     @functools.cached_property
     def _left_out(self) -> pd.DataFrame:
@@ -218,7 +283,7 @@ class Posterior(Estimate):
         # Importance sampling is exact, and Pareto smoothing undefined, where nothing varies.
         varies = np.ptp(pointwise, axis=(0, 1)) > 1e-12
         elpd, k = pointwise[0, 0].copy(), np.zeros(len(varies))
-        efficiency = min(self._diagnostics["ess_bulk"].mean() / len(self._flat), 1)
+        efficiency = np.fmin(self._diagnostics["ess_bulk"].mean() / len(self._flat), 1)
         batches = np.array_split(np.flatnonzero(varies), varies.sum() // LOO_UNITS + 1)
         for units in with_progress(batches, "groups of units left out"):
             elpd[units], k[units] = compatibility.leave_one_out(pointwise[..., units], efficiency)
@@ -265,13 +330,22 @@ class Posterior(Estimate):
         statistics = {f"statistics/{name}": x for name, x in self._statistics.items()}
         return own, {"theta": self._theta} | statistics
 
-    def _heading(self) -> list[str]:
+    def _provenance(self) -> str:
         chains, draws = self._theta.shape[:2]
+        if not self._outside:
+            return f"{chains} chains of {draws:,} draws, seed {self.seed}"
+        return f"{f'{chains} chains of ' * (chains > 1)}{draws:,} draws from your own sampler"
+
+    def _verdict(self) -> str:
+        return verdict(self.converged, self._diagnostics, self._statistics.get("diverging"))
+
+    def _heading(self) -> list[str]:
         kind = "Prior" if self._run["prior_only"] else "Posterior"
+        hyperparameters = self.hyperparameters().head(30)
         return [
             f"{kind}: {self.model!r}",
-            f"n = {self.n:,.10g}, events = {self.events:,.10g}, "
-            f"{chains} chains of {draws:,} draws, seed {self.seed}",
+            f"n = {self.n:,.10g}, events = {self.events:,.10g}, {self._provenance()}",
+            *([self._verdict()] if self._outside and kind == "Posterior" else []),
             "Priors:",
             *(
                 f"  {name}: {row['prior']} on {row['on']}"
@@ -281,5 +355,10 @@ class Posterior(Estimate):
                 [f"  and {len(self.priors) - 30} more: see .priors"]
                 if len(self.priors) > 30
                 else []
+            ),
+            *(["Hyperparameters, with 95% intervals:"] if len(hyperparameters) else []),
+            *(
+                f"  {name}: {row['estimate']:.4g} ({row['lower']:.4g} to {row['upper']:.4g})"
+                for name, row in hyperparameters.iterrows()
             ),
         ]

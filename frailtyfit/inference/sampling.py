@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
 from frailtyfit.core.prior import Prior
 from frailtyfit.data.kinds import DataSet
@@ -14,7 +13,7 @@ from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.averaging import fit_average, sample_average
 from frailtyfit.inference.compatibility import Names, quietly
 from frailtyfit.inference.fitting import quiet_fit
-from frailtyfit.inference.graph import build, sampleable
+from frailtyfit.inference.graph import build, prior_draws, sampleable
 from frailtyfit.inference.laplace import NormalApproximation, refined, under_default_priors
 from frailtyfit.inference.nuts import Chains, SamplerSettings, run_chains, sample_density
 from frailtyfit.inference.posterior import Posterior
@@ -48,26 +47,16 @@ def _sample_through_pymc(priors: Priors, settings: SamplerSettings) -> Chains:
     called = NumericalLikelihood(priors.likelihood, start)
     name = Names(graph.model.named_vars).spare("log_likelihood")
     pm.Potential(name, called(graph.model[graph.theta])[0], model=graph.model)
+    kept = [graph.theta, *graph.hyperparameters]
     compiled = nutpie.compile_pymc_model(
-        graph.model, initial_points=graph.initial, jitter_rvs=set(), var_names=[graph.theta]
+        graph.model, initial_points=graph.initial, jitter_rvs=set(), var_names=kept
     )
-    return run_chains(compiled, graph.theta, settings)
+    return run_chains(compiled, graph.theta, settings, graph.hyperparameters)
 
 
-def _prior_draws(priors: Priors, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-    graph = build(priors, data=False)
-    import pymc as pm
-
-    try:
-        theta = pm.draw(
-            graph.model[graph.theta], shape[0] * shape[1], random_seed=rng, mode="FAST_COMPILE"
-        )
-    except NotImplementedError:
-        raise InputError(
-            "A flat prior, or one that has only a density, cannot be drawn from. For "
-            "prior_only=True, give a proper distribution such as 'Normal(0, 10)'."
-        ) from None
-    return np.reshape(theta, (*shape, -1))
+def _sample_priors(priors: Priors, shape: tuple[int, int], rng: np.random.Generator) -> Chains:
+    theta, hyperparameters = prior_draws(priors, shape, rng)
+    return Chains(theta, {f"hyperparameter/{name}": x for name, x in hyperparameters.items()}, 0.0)
 
 
 def _posterior(priors: Priors, settings: SamplerSettings, prior_only: bool = False) -> Posterior:
@@ -75,8 +64,8 @@ def _posterior(priors: Priors, settings: SamplerSettings, prior_only: bool = Fal
     likelihood, rng = priors.likelihood, np.random.default_rng(settings.seed)
     with quietly():
         if prior_only:
-            drawn = _prior_draws(priors, (settings.chains, settings.draws), rng)
-            theta, statistics, seconds = Chains(drawn, {}, 0.0)
+            shape = settings.chains, settings.draws
+            theta, statistics, seconds = _sample_priors(priors, shape, rng)
         else:
             direct = all(isinstance(prior, Prior) for prior in priors.given.values())
             route = _sample_directly if direct else _sample_through_pymc

@@ -121,7 +121,7 @@ def compose(
         if following is None or _about(following) != _about(result):
             document.sections.append(fit_sections.check_section(result, level, seed or 0))
         said += interpretation.fit_reading(result, summary, fit_sections.method_of(result))
-        document.converged &= result.converged
+        document.converged &= result.converged is not False
         document.failed |= _failed(result._cautions)
     for i, shown in enumerate(forecasts):
         forecast = shown.forecast

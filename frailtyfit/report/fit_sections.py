@@ -11,7 +11,7 @@ from frailtyfit.core.display import short
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.nonparametric import events_recur
-from frailtyfit.inference.posterior import MAX_R_HAT, MIN_ESS, Posterior
+from frailtyfit.inference.posterior import Posterior
 from frailtyfit.report.document import Figure, Part, Section, Table, plotting
 
 Result = Fit | Posterior
@@ -120,16 +120,10 @@ def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Part]:
 
 
 def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> list[Part]:
-    chains, draws = result._theta.shape[:2]
-    run = f"{chains} chains of {draws:,} draws, seed {result.seed}."
+    run = f"{result._provenance()}."
     if not result._run["prior_only"]:
-        sizes = summary[["ess_bulk", "ess_tail"]]
-        run += (
-            f" {'Converged' if result.converged else 'NOT CONVERGED'}: R-hat is at most "
-            f"{summary['r_hat'].max():.3f} (limit {MAX_R_HAT}), the effective sample size at least "
-            f"{sizes.min(axis=None):,.0f} (limit {MIN_ESS}), and "
-            f"{int(result._statistics['diverging'].sum())} draws diverged."
-        )
+        run += f" {result._verdict()}"
+    hyperparameters = result.hyperparameters(level=level)
     diagnostics = summary[["r_hat", "ess_bulk", "ess_tail"]]
     return [
         run,
@@ -138,6 +132,7 @@ def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> 
             f"Means (estimate), SDs (se), medians and {100 * level:g}% credible intervals:",
             summary.drop(columns=diagnostics.columns),
         ),
+        *([Table("Hyperparameters:", hyperparameters)] if len(hyperparameters) else []),
         Table("Diagnostics of each parameter", diagnostics.round(3), True),
     ]
 

@@ -129,7 +129,7 @@ def split_reading(
 
 def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str]:
     """What a Fit or Posterior says about hidden variation."""
-    if not result.converged:
+    if result.converged is False:
         yield f"{method} did not converge, so none of its estimates should be relied on."
         return
 

@@ -182,11 +182,17 @@ def test_hierarchical_and_flat_priors_against_a_grid(tmp_path, monkeypatch):
     exact = {"rate": weights @ ((event.sum() + 1) / exposure), "chain": weights @ slope[:, 0]}
     for name, value in exact.items():
         assert result.params[name] == pytest.approx(value, abs=0.1 * result.se[name])
-    assert list(result.idata["posterior"].data_vars) == ["rate", "chain_"]
+    stored, log_prior = result.idata["posterior"], result.idata["log_prior"]
+    assert list(stored.data_vars) == ["rate", "chain_", "hyperparameter_1"]
+    np.testing.assert_allclose(
+        log_prior["chain_"], stats.norm.logpdf(stored["chain_"], 0, stored["hyperparameter_1"])
+    )
+    spreads = special.softmax(stats.norm.logpdf(slope, 0, spread), axis=1) @ spread
 
     result.save(tmp_path / "x")
     for each in (result, ff.load(tmp_path / "x"), pickle.loads(pickle.dumps(result))):
         assert each.converged
+        assert each.hyperparameters()["estimate"].item() == pytest.approx(weights @ spreads, 0.03)
         assert each.warnings == ("Look.",)
         with pytest.warns(ff.DataWarning, match="Look"):
             assert "Look." in ff.assess(each, ff.HazardRatio(0.5), horizon=5, draws=20).warnings

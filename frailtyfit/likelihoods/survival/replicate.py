@@ -76,10 +76,17 @@ def _deaths(
 
 @dataclass(frozen=True)
 class Replicate:
-    """A simulated `table`, and a way to make the `cohort`, which needs at least one event."""
+    """A simulated `table`, and a way to make the `cohort`, which needs at least one event.
+
+    Attributes:
+        rows: For each row of the table, the fitted cohort's row that it came from.
+        outcomes: The simulated columns, by role.
+    """
 
     table: pd.DataFrame
     cohort: Callable[[], Cohort]
+    rows: Array
+    outcomes: Mapping[str, Any]
 
 
 def replicate(
@@ -94,7 +101,10 @@ def replicate(
             deaths = _deaths(source, values, rng)
             table = cohort._with(cohort.table, "deaths", deaths)
             return Replicate(
-                table, lambda: cohort._changed(deaths=deaths, event=deaths > 0, table=table)
+                table,
+                lambda: cohort._changed(deaths=deaths, event=deaths > 0, table=table),
+                np.arange(len(deaths)),
+                {"deaths": deaths},
             )
         rows, columns = _lifetimes(source, values, rng)
     named: dict[str, Any] = {
@@ -103,9 +113,9 @@ def replicate(
     table = table.take(rows).reset_index(drop=True).assign(**{named[x]: columns[x] for x in named})
     roles |= {"time_unit": cohort.time_unit, "truncation": cohort.truncation}
     if cohort.kind == "times":
-        return Replicate(table, lambda: Cohort(table, **roles, **named))
+        return Replicate(table, lambda: Cohort(table, **roles, **named), rows, columns)
     del named["time"], named["event"]
-    return Replicate(table, lambda: Cohort.from_intervals(table, **roles, **named))
+    return Replicate(table, lambda: Cohort.from_intervals(table, **roles, **named), rows, columns)
 
 
 def _people(cohort: Cohort, rng: np.random.Generator) -> Array:

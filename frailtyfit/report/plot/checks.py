@@ -90,7 +90,7 @@ def fit(
     words = "Fitted"
     if "value_lower" in check.modelled[0][0]:
         words += f", with {100 * level:g}% {'of simulated cohorts' if check.simulated else 'band'}"
-    if not result.converged:
+    if result.converged is False:
         words += " (NOT CONVERGED)"
     for key, colour, seen, (fitted,) in zip(
         check.keys, _colours(check), check.observed, check.modelled, strict=True
