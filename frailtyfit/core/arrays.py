@@ -18,6 +18,7 @@ Array: TypeAlias = NDArray[Any]
 Value: TypeAlias = Any  # a number, a NumPy array, a Jet or a PyTensor variable
 
 SERIES_BELOW = 0.05  # where log_exprel changes from its series to its closed form
+TINY = 1e-200  # the time at which what is true "at 0" is evaluated
 FEW_COLUMNS = 16  # BLAS multiplies so thin a matrix twice as fast one column at a time
 
 

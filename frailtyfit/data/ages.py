@@ -9,6 +9,9 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.spelling import is_blank, key, label
 
+OLDEST = 130.0  # a larger number is not a person's age in years
+LAST_TABULATED = 150  # a life table in years may be extrapolated as far as this
+
 _AGE = r"(\d+(?:\.\d+)?)"
 _UNITS = re.compile(r"\b(?:aged?|ages)\b|(?<![a-z])(?:years?|yrs?|y)(?![a-z])(?: old)?")
 _OPEN = re.compile(

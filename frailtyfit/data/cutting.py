@@ -14,7 +14,7 @@ def openings(cohort: Cohort) -> Array:
     """When each row comes under observation."""
     if cohort.kind == "exposures":
         return cohort.lower
-    return np.zeros(len(cohort)) if cohort._opening is None else cohort._opening
+    return cohort._opens
 
 
 def lifetimes(cohort: Cohort) -> Array:

@@ -51,6 +51,11 @@ class FollowUp:
         """When each row comes under observation; None if all are followed from time 0."""
         return self.entry if self.start is None else self.start
 
+    @property
+    def _opens(self) -> Array:
+        """The same, with those zeros written out."""
+        return np.zeros(len(self)) if self._opening is None else self._opening
+
     def _entrants(self) -> tuple[Array, Array]:
         """Each person's first row, and its weight. Rows that open together share the person."""
         rows, weights = np.arange(len(self)), np.ones(len(self))

@@ -12,6 +12,7 @@ from pandas.api import types
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, as_list, listing, number, unknown, warn
 from frailtyfit.core.types import Labels, TableLike
+from frailtyfit.data.ages import OLDEST
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import build_design, formula_columns
 from frailtyfit.data.indicators import CENSORED, NO, YES, censoring_label, marks_censoring
@@ -22,7 +23,6 @@ from frailtyfit.data.value_labels import by_label, codes_behind
 
 PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 AGE_SLACK = 1.5  # ages in whole years can stray this far from the time between visits
-OLDEST = 130.0
 
 
 class Panel:

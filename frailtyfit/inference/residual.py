@@ -17,7 +17,6 @@ from frailtyfit.inference.frailties.histories import (
     Histories,
     Units,
     cohort_likelihood,
-    opening,
 )
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.likelihoods.survival import layout
@@ -29,7 +28,7 @@ def _exposures(hazards: Hazards, index: Array, frail: bool) -> Array:
     """Groups x 1 x rows x 2: hazard from each row's opening to either end of its event."""
     source: Any = hazards.fitted
     cohort, rows = source.data, hazards.of_cohort(index)
-    begin, lower = opening(cohort)[index], cohort.lower[index]
+    begin, lower = cohort._opens[index], cohort.lower[index]
     upper = np.where(cohort.event[index], cohort.upper[index], lower)
     return np.array(
         [

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from frailtyfit.core.errors import InputError, unknown
+from frailtyfit.data.ages import LAST_TABULATED
 from frailtyfit.data.dates import per_year
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Formula, Law
@@ -22,7 +23,6 @@ from frailtyfit.populations.model import Model
 
 EVENT = "event"  # the name of the only cause, in a model that names none
 BACKGROUND = "background"
-OLDEST = 150  # a life table that runs past this age is not in years
 
 
 class Component(Protocol):
@@ -118,7 +118,8 @@ def age_scale(model: Grouped, time_unit: str | None) -> float:
     A life table is in years. Any other background is on the clock already.
     """
     table = model.background
-    return per_year(time_unit) if isinstance(table, LifeTable) and table.ages[-1] <= OLDEST else 1.0
+    in_years = isinstance(table, LifeTable) and table.ages[-1] <= LAST_TABULATED
+    return per_year(time_unit) if in_years else 1.0
 
 
 class Structure:

@@ -8,6 +8,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError
+from frailtyfit.data.ages import OLDEST
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.dates import per_year
 from frailtyfit.data.panel import Panel
@@ -15,7 +16,6 @@ from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
 from frailtyfit.projection.valuation import Outcome
 
-OLDEST = 130.0  # a larger number is not an age in years
 ADULT = 18.0  # a clock on which people are typically seen this many years along is their age
 MIDDLE_AGE = 50.0  # a schedule with a step this late is more likely by age than by time
 HIGHEST_YEARLY_RATE = 0.12

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array
+from frailtyfit.core.arrays import TINY, Array
 
-TINY = 1e-200  # the time at which what is true "at 0" is evaluated
 NEAR_ZERO = (TINY, 1e-100)  # two times that show where a value is heading
 
 # Floors on log survival.

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.arrays import NUMPY, Array, log_increase
+from frailtyfit.core.arrays import NUMPY, TINY, Array, log_increase
 from frailtyfit.core.errors import InputError, listing, number, warn
 from frailtyfit.core.progress import with_progress
 from frailtyfit.core.types import Label, Numbers
@@ -21,7 +21,6 @@ from frailtyfit.inference.estimate import checked_level
 from frailtyfit.inference.frailties.conditional import CELLS, Evidence, runs
 from frailtyfit.inference.frailties.estimates import cautious_draws
 from frailtyfit.inference.frailties.histories import (
-    TINY,
     Hazards,
     Histories,
     Rows,
@@ -35,7 +34,7 @@ from frailtyfit.projection.assessment import checked_times
 from frailtyfit.projection.context import check_cells
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.interpolated_draws import Curves, interpolated_quantiles
-from frailtyfit.projection.limits import NEAR_ZERO, NOBODY
+from frailtyfit.projection.limits import NEAR_ZERO, NOBODY, limit_at_zero
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.target import TargetLike
 
@@ -196,10 +195,10 @@ def _curves(
 
 
 def _at_zero(name: str, values: Array) -> Array:
-    """Drop the values at the second of `NEAR_ZERO`, after using them to find a hazard's limit at 0."""
-    change, result = values[..., 0] / values[..., 1], np.delete(values, 1, axis=-1)
+    """Drop the second time, after using it to find a hazard's limit at 0."""
+    result = np.delete(values, 1, axis=-1)
     if name != "cumulative_hazard":
-        result[..., 0] *= np.select([change > 1 + 1e-6, change < 1 - 1e-6], [np.inf, 0.0], 1.0)
+        result[..., 0] = limit_at_zero(values)
     return result
 
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import NUMPY, TINY, Array
 from frailtyfit.core.errors import InputError
-from frailtyfit.data.cohort import Cohort
 from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.frailties.conditional import Evidence, Factors
@@ -19,7 +18,6 @@ from frailtyfit.likelihoods.survival.rows import pick
 from frailtyfit.populations.population import People, Population, log_total
 from frailtyfit.populations.structure import Structure, Term
 
-TINY = 1e-200  # the time at which what is true "at 0" is evaluated
 TermFormula = Callable[[Population, Term, Array], Array]
 
 
@@ -131,11 +129,6 @@ class Rows:
         return np.maximum(after - before, 0)
 
 
-def opening(cohort: Cohort) -> Array:
-    """When each row comes under observation."""
-    return np.zeros(len(cohort)) if cohort._opening is None else cohort._opening
-
-
 class Units:
     """A cohort's clusters, or without clusters its rows, each with its rows in order of time."""
 
@@ -183,7 +176,7 @@ class Histories:
         shared = cohort.counts is not None and cohort.cluster is not None
         counts = cohort.counts[index] if shared else np.ones(len(index))
         lower, upper, cause = cohort.lower[index], cohort.upper[index], pick(source.cause, index)
-        spells = [(opening(cohort)[index], lower, counts * seen)]
+        spells = [(cohort._opens[index], lower, counts * seen)]
         if cohort.entry is not None:
             spells.append((0 * lower, cohort.entry[index], cohort._selecting[index]))
         events, interval = cohort.event[index] * counts * seen, lower < upper

@@ -153,7 +153,7 @@ def excessive_background(
         if cohort.exposure is not None:
             expected = cohort.exposure @ np.exp(population.log_hazard(known, end + 1e-300))
         else:
-            begin = np.zeros(len(cohort)) if cohort._opening is None else cohort._opening
+            begin = cohort._opens
             before, after = (population.log_cumulative(known, t + 1e-300) for t in (begin, end))
             expected = _counts(cohort) @ (np.exp(after) - np.exp(before))
     if expected > cohort.events:

@@ -14,7 +14,7 @@ from frailtyfit.data.ties import ROUNDING
 from frailtyfit.hazards.flexible import Breslow, Cox
 from frailtyfit.likelihoods.base import EDGE
 from frailtyfit.likelihoods.survival.cox_jumps import Jumps, RiskSets
-from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood, unshared
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
 from frailtyfit.populations.structure import Structure, tagged
 from frailtyfit.populations.survival import SurvivalModel, map_baselines
@@ -28,14 +28,13 @@ RATES, ERRORS = "(band rates)", "(band errors)"  # keys of `values` that no para
 
 def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
     structure = Structure(model)
-    alone = cohort.cluster is None or (version > 1 and cohort._one_lifetime)
     if len(structure.groups) > 1:
         problem = "in a mixture (for hidden groups, use Frailty(Cox(), Discrete(2)))"
     elif not all(isinstance(term.baseline, Cox) for term in structure.terms):
         problem = "beside a parametric cause or a background hazard"
     elif cohort.kind == "exposures" or (cohort.event & (cohort.lower < cohort.upper)).any():
         problem = "without exact event times"
-    elif structure.free_names() and alone and not model.formula:
+    elif structure.free_names() and unshared(cohort, version) and not model.formula:
         problem = "together with a frailty that no cluster or covariate reveals"
     else:
         return

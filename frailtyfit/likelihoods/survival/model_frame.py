@@ -8,6 +8,7 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError, listing
+from frailtyfit.data.ages import LAST_TABULATED
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import Design, _refuse_redundant, build_design, formula_columns
@@ -19,7 +20,7 @@ from frailtyfit.likelihoods.basis import Basis, orthogonalise, outlier_weights, 
 from frailtyfit.likelihoods.survival import checks
 from frailtyfit.likelihoods.survival.parameterisation import Coordinates, TimeScale, can_centre
 from frailtyfit.populations.population import CENTRED
-from frailtyfit.populations.structure import OLDEST, Structure, age_scale
+from frailtyfit.populations.structure import Structure, age_scale
 from frailtyfit.populations.survival import SurvivalModel, map_baselines
 
 SUMMARY_ROWS = 10_000  # enough to set a scale; more would only cost time
@@ -50,7 +51,9 @@ def background_ages(
         columns.refuse(ages < 0, model.background_age, "is negative", "Give ages from birth.")
         if scale != 1:
             remedy = f"Give ages in years, as the life table does, although time is in {time_unit}."
-            columns.refuse(ages > OLDEST, model.background_age, f"is above {OLDEST}", remedy)
+            columns.refuse(
+                ages > LAST_TABULATED, model.background_age, f"is above {LAST_TABULATED}", remedy
+            )
         ages = ages * scale
     youngest = (first_time + (0 if ages is None else ages.min())) / scale
     if isinstance(model.background, LifeTable) and youngest < model.background.ages[0] - 1e-9:
@@ -60,6 +63,11 @@ def background_ages(
             "background_age."
         )
     return ages
+
+
+def unshared(cohort: Cohort, version: int) -> bool:
+    """Whether each frailty acts on one lifetime. Format 1 took any cluster to mean otherwise."""
+    return cohort._one_lifetime if version > 1 else cohort.cluster is None
 
 
 def event_times(cohort: Cohort, most: float = np.inf) -> tuple[Array, Array]:
@@ -149,8 +157,7 @@ class CohortLikelihood(Likelihood):
         self.delayed = cohort.kind == "exposures" or (
             cohort.entry is not None and bool(cohort.entry.any())
         )
-        alone = cohort.cluster is None or (version > 1 and cohort._one_lifetime)
-        marginal = alone and not self.delayed and not self.structure.competing
+        marginal = unshared(cohort, version) and not self.delayed and not self.structure.competing
         self.map = Coordinates(self.structure, time, bases, marginal)
         self.coordinates, self.links = self.map.axes, self.map.links
         hidden = ("variance", "tau", "power", "share", "background")

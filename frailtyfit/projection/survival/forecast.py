@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import NUMPY, TINY, Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number
 from frailtyfit.hazards.flexible import Breslow
 from frailtyfit.inference.draws import Draws, recentred
@@ -18,7 +18,7 @@ from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.clock import outgrown, unit_words
 from frailtyfit.projection.interventions import AbsoluteReduction, Intervention, arms, effect_sizes
-from frailtyfit.projection.limits import NEAR_ZERO, TINY
+from frailtyfit.projection.limits import NEAR_ZERO
 from frailtyfit.projection.request import Projection, Request, clipped_reduction
 from frailtyfit.projection.survival.compression import Profiles
 from frailtyfit.projection.survival.gauss_profiles import gauss_profiles

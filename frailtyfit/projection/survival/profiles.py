@@ -16,7 +16,6 @@ from frailtyfit.data.dates import per_year
 from frailtyfit.data.design import fixed_design
 from frailtyfit.data.people import earliest
 from frailtyfit.inference.draws import Draws
-from frailtyfit.inference.frailties.histories import opening
 from frailtyfit.likelihoods.survival.model_frame import (
     CohortLikelihood,
     background_ages,
@@ -43,7 +42,7 @@ def fitted_people(cohort: Cohort, columns: Sequence[str]) -> tuple[Array, Array]
 
 def changes_within_people(cohort: Cohort, column: str) -> bool:
     """Whether anybody has more than one value of a column over their follow-up."""
-    person, opens = cohort.person, opening(cohort)
+    person, opens = cohort.person, cohort._opens
     later = opens > earliest(person, opens)
     if not later.any():
         return False
@@ -57,7 +56,7 @@ def changes_within_people(cohort: Cohort, column: str) -> bool:
 
 def observed_ages(cohort: Cohort, strata: Array) -> dict[str, ObservedAges]:
     """When each of these strata had anybody under observation."""
-    begin, end = opening(cohort), np.where(np.isfinite(cohort.upper), cohort.upper, cohort.lower)
+    begin, end = cohort._opens, np.where(np.isfinite(cohort.upper), cohort.upper, cohort.lower)
     present = np.ones(len(end)) if cohort.counts is None else cohort.counts
     if cohort.exposure is not None:
         begin, end, present = cohort.lower, cohort.upper, cohort.exposure
@@ -232,7 +231,7 @@ class Target:
             )
             cautions.append(ForecastWarning(message))
         unnamed = cohort.cluster is None and cohort.id is None and cohort.start is not None
-        if self._whole_cohort and (cohort._people_guessed or (unnamed and opening(cohort).any())):
+        if self._whole_cohort and (cohort._people_guessed or (unnamed and cohort._opens.any())):
             message = (
                 "The cohort does not say whose intervals are whose. Rows that meet end to start "
                 "were taken for one person, and otherwise this averages over intervals, not "

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import NUMPY, TINY, Array
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Structure, Term
 from frailtyfit.projection.interventions import Arm, HazardRatio
-from frailtyfit.projection.limits import NOBODY, TINY
+from frailtyfit.projection.limits import NOBODY
 from frailtyfit.projection.survival.compression import Profiles, Stages
 from frailtyfit.projection.survival.regime import Regime
 
