@@ -23,8 +23,9 @@ from frailtyfit.inference.checking.departures import (
     event_quantiles,
 )
 from frailtyfit.inference.checking.ratios import Peak, Ratio, Untestable, nested_ratio
+from frailtyfit.likelihoods.basis import orthogonalise, outlier_weights
 from frailtyfit.likelihoods.survival.cox import CoxLikelihood
-from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, time_at_risk
 from frailtyfit.likelihoods.survival.parametric import ParametricLikelihood
 from frailtyfit.likelihoods.survival.rows import CohortRows
 
@@ -44,6 +45,18 @@ def _tested_causes(source: CohortLikelihood) -> list[str]:
     return causes
 
 
+def _standardized(source: CohortLikelihood) -> tuple[Array, Array]:
+    """The centre of the scaled columns, and a matrix that then makes them orthonormal.
+
+    They are so already, unless the baseline has no rate to absorb their means.
+    """
+    cohort, columns = source.data, source.scaled["hazard"].copy()
+    variables = (cohort.table[name] for name in source.designs["hazard"].variables)
+    weights = event_counts(source) + source.map.time.rate * time_at_risk(cohort)
+    basis = orthogonalise(columns, outlier_weights(variables, weights))
+    return basis.centre, np.linalg.inv(basis.triangle).T
+
+
 class Drift(Departure):
     """Covariates x multiply the hazard by a further (1 + H / H at the median event)^(x'd).
 
@@ -51,9 +64,9 @@ class Drift(Departure):
     """
 
     def __init__(self, source: CohortLikelihood) -> None:
-        self.causes, columns = _tested_causes(source), source.scaled["hazard"]
-        self.centre = np.average(columns, axis=1, weights=event_counts(source))
-        self.size = len(self.causes) * len(columns)
+        self.causes = _tested_causes(source)
+        self.centre, self.scaling = _standardized(source)
+        self.size = len(self.causes) * len(self.centre)
 
     def applied(
         self, xp: Namespace, own: Sequence[Value], course: Course, cause: str, rows: CohortRows
@@ -61,7 +74,7 @@ class Drift(Departure):
         if cause not in self.causes:
             return course
         first = self.causes.index(cause) * len(self.centre)
-        columns = rows.designs["hazard"] - self.centre[:, None]
+        columns = self.scaling @ (rows.designs["hazard"] - self.centre[:, None])
         power = xp.dot(own[first : first + len(columns)], columns)
         clock = xp.softplus(course.now)
         tiny = xp.constant(course.now) < -30  # where the clock equals exp(now), and may underflow
@@ -100,12 +113,15 @@ class SteppedCox(Extended):
         model = replace(source.model, baseline=dict.fromkeys(labels, Cox()), coefficients=None)
         self.untied = CoxLikelihood(model, by_period, source.version)
 
+        _, scaling = _standardized(source)
+
         def untie(theta: Array) -> Array:
             parts = [theta[: known - len(source.map.slopes)]]
             for cause, rank in periods:
                 effects = np.array(source.map.coefficients(NUMPY, list(theta), cause))
                 if cause in tested:
-                    effects = effects + rank * theta[known + tested.index(cause) * terms :][:terms]
+                    trends = theta[known + tested.index(cause) * terms :][:terms]
+                    effects = effects + rank * trends @ scaling
                 parts.append(effects)
             return np.concatenate(parts)
 
@@ -143,7 +159,7 @@ def drifts(test: Ratio) -> pd.Series:
     # The trends belong to the orthogonalised columns, which are combinations of the user's.
     rows = slice(None, None, len(source.data) // 100_000 + 1)
     columns = design.apply(source.data.table)[:, rows]
-    scaled = source.scaled["hazard"][:, rows]
+    scaled = _standardized(source)[1] @ source.scaled["hazard"][:, rows]
     columns, scaled = (x - x.mean(axis=1, keepdims=True) for x in (columns, scaled))
     mixing = linalg.block_diag(*[np.linalg.lstsq(columns.T, scaled.T)[0]] * len(causes))
     own = slice(len(optimum.theta) - len(mixing), None)
