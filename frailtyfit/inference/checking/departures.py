@@ -37,6 +37,11 @@ def event_counts(source: CohortLikelihood, cause: str | None = None) -> Array:
     return counts * (source.cause == source.structure.causes.index(cause))
 
 
+def departs(term: Term) -> bool:
+    """Whether departures apply to a term: not to a background, nor to a cured group."""
+    return term.frail and not _is_zero(term.baseline)
+
+
 def stratum_of(cohort: Cohort) -> Array:
     return np.zeros(len(cohort), dtype=int) if cohort.strata is None else cohort.strata
 
@@ -138,17 +143,14 @@ class _DepartedPopulation(Population):
             self._curves[key] = t, course.now + middle, added  # holding t keeps its id unique
         return self._curves[key][1:]
 
-    def _departs(self, term: Term) -> bool:
-        return term.frail and not _is_zero(term.baseline)
-
     def baseline_log_cumulative(self, term: Term, t: Array) -> Value:
-        if self._departs(term):
+        if departs(term):
             return self._departed(term, t)[0]
         return super().baseline_log_cumulative(term, t)
 
     def baseline_log_hazard(self, term: Term, t: Array) -> Value:
         plain = super().baseline_log_hazard(term, t)
-        return plain + self._departed(term, t)[1] if self._departs(term) else plain
+        return plain + self._departed(term, t)[1] if departs(term) else plain
 
 
 class _DepartedRows(CohortRows):

@@ -7,14 +7,19 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.newton import pulled
-from frailtyfit.inference.checking.departures import Extended
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.inference.checking.departures import Departed, Extended
 from frailtyfit.inference.search import FLAT, Optimum, Search
 from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.survival.parametric import ParametricLikelihood
 
 LEVEL = 0.015  # of each test, so that three or four together fail about 4% of right models
 PULL = 1 / 9  # the precision that keeps a departure finite where the data do not determine it
 TOLERANCE = 5e-3  # a search stops once it can gain no more than this
 STILL_RISING = 0.5  # one that ends with more than this to gain has not found its peak
+LEFT_TO_PULL = 0.75  # a direction that owes this much of its precision to the pull is not tested
+MANY_UNITS = 5  # independent people or clusters for each coordinate
+PILOT_ROWS = 20_000
 
 
 class Untestable(Exception):
@@ -45,6 +50,20 @@ class Peak:
         return bool((slopes**2 / np.maximum(np.abs(curvatures), PULL)).sum() / 2 < STILL_RISING)
 
 
+def _units(cohort: Cohort) -> float:
+    return cohort.n if cohort.cluster is None else cohort.cluster.max() + 1
+
+
+def _pilot(likelihood: Likelihood) -> Likelihood | None:
+    """The likelihood of some of the rows of a large cohort, where a long climb costs less."""
+    source = likelihood.source if isinstance(likelihood, Departed) else likelihood
+    if not isinstance(source, ParametricLikelihood) or len(source.data) < 5 * PILOT_ROWS:
+        return None
+    if (pilot := source._pilot(PILOT_ROWS)) is source:
+        return None
+    return Departed(pilot, likelihood.departures) if isinstance(likelihood, Departed) else pilot
+
+
 def climb(likelihood: Likelihood, start: Array, precision: Array | None = None) -> Peak:
     """The peak above `start`. Departures are pulled to 0, and others by `precision` to `start`."""
     precision = np.zeros(len(start)) if precision is None else precision.copy()
@@ -52,6 +71,11 @@ def climb(likelihood: Likelihood, start: Array, precision: Array | None = None) 
     if isinstance(likelihood, Extended):
         added = slice(len(likelihood.source.coordinates), None)
         precision[added], centre[added] = PULL, 0
+    if pilot := _pilot(likelihood):
+        search = Search(pilot, pulled(pilot.evaluate, centre, precision), tolerance=TOLERANCE)
+        rough = search.settle(start).theta
+        if likelihood.evaluate(rough, 0).value > likelihood.evaluate(start, 0).value:
+            start = rough
     objective = pulled(likelihood.evaluate, centre, precision)
     optimum = Search(likelihood, objective, tolerance=TOLERANCE).settle(start)
     if not optimum.at.finite:
@@ -116,9 +140,8 @@ class Ratio:
             middle = directions @ middle @ directions.T
         # A sandwich from few units is too small more often than not, so none counts as below 1.
         effects = np.maximum(np.linalg.eigvalsh(middle)[-self.df :], 1)
-        cohort = likelihood.data
-        units = cohort.n if cohort.cluster is None else cohort.cluster.max() + 1
-        return replace(self, effects=tuple(effects.tolist()) or (1.0,), units=max(units - 1, 1))
+        units = max(_units(likelihood.data) - 1, 1)
+        return replace(self, effects=tuple(effects.tolist()) or (1.0,), units=units)
 
 
 def rise(narrower: Peak, wider: Peak) -> float:
@@ -132,13 +155,17 @@ def nested_ratio(narrower: Peak, likelihood: Extended) -> Ratio:
     Some may repeat what the model can do already, as a change of slope does for a Weibull, or be
     more than a few visits can tell apart. The degrees of freedom count only the others.
     """
-    known = len(narrower.optimum.theta)
-    wider = climb(likelihood, likelihood.padded(narrower.optimum.theta))
-    tested = np.arange(len(wider.optimum.theta)) >= known
-    free = wider.optimum.free | tested
-    free[:known] &= narrower.optimum.free
-    left_to_pull = PULL * np.linalg.eigvalsh(wider.optimum.spread(free)[np.ix_(tested, tested)])
-    df = int((left_to_pull < 0.75).sum())
+    start = likelihood.padded(narrower.optimum.theta)
+    wider = climb(likelihood, start)
+    tested = np.arange(len(start)) >= len(narrower.optimum.theta)
+    free = np.append(narrower.optimum.free, tested[tested]) & (wider.optimum.free | tested)
+    information, cohort = -wider.optimum.at.hessian, likelihood.data
+    # A search's slack blurs the curvature. The scores of many units show a repeat exactly.
+    if cohort.deaths is None and _units(cohort) >= MANY_UNITS * len(start):
+        information = likelihood.score_variance(start) + np.diag(PULL * tested)
+    curvatures, axes = np.linalg.eigh(information[np.ix_(free, free)])
+    spread = axes[tested[free]] / np.maximum(np.abs(curvatures), FLAT) @ axes[tested[free]].T
+    df = int((PULL * np.linalg.eigvalsh(spread) < LEFT_TO_PULL).sum())
     if not df:
         raise Untestable("the data cannot tell any wider model from this one")
     return Ratio(wider, rise(narrower, wider), df).robust(tested)

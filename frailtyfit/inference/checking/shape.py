@@ -10,6 +10,7 @@ from frailtyfit.inference.checking.departures import (
     Course,
     Departed,
     Departure,
+    departs,
     event_counts,
     stratum_of,
 )
@@ -20,7 +21,7 @@ from frailtyfit.likelihoods.survival.rows import CohortRows
 FEWEST_EVENTS = 15  # with fewer, a cause's baseline is not tested
 OWN_CURVE = 50  # strata bend separately if all have this many events,
 MOST_CURVES = 6  # and there are no more of them than this
-PER_CURVE = 5  # coordinates: a level, and the log slopes before, between and after three knots
+SLOPES = 4  # before, between and after three knots
 SHARPNESS = 6  # the outer knots are this many widths of a bend apart
 
 
@@ -39,7 +40,14 @@ class Bend(Departure):
                 separate = len(events) <= MOST_CURVES and events.min() >= OWN_CURVE
                 self.curves[cause] = count + np.arange(len(events)) * separate
                 count = int(self.curves[cause].max()) + 1
-        self.size = count * PER_CURVE
+        # A curve's coordinates are its log slopes, and a level unless the baselines have their own.
+        self.levelled = not all(
+            any(p.level for p in term.baseline.parameters())
+            and all(p.value is None for p in term.baseline.parameters() if p.level)
+            for term in source.structure.terms
+            if departs(term)
+        )
+        self.size = count * (SLOPES + self.levelled)
 
     def applied(
         self, xp: Namespace, own: Sequence[Value], course: Course, cause: str, rows: CohortRows
@@ -49,14 +57,15 @@ class Bend(Departure):
         curves = np.unique(self.curves[cause]).tolist()
 
         def coordinate(k: int) -> Value:
-            options = [own[curve * PER_CURVE + k] for curve in curves]
+            options = [own[curve * (SLOPES + self.levelled) + k] for curve in curves]
             if rows.stratum is None or len(options) == 1:
                 return options[0]
             return xp.choose(rows.stratum, options)
 
-        slopes = [xp.exp(coordinate(k)) for k in range(1, PER_CURVE)]
+        slopes = [xp.exp(coordinate(k)) for k in range(SLOPES)]
         width = xp.collapse(course.late - course.early) / SHARPNESS + 1e-6
-        now, slope, level = slopes[0] * course.now, slopes[0], coordinate(0)
+        level = coordinate(SLOPES) if self.levelled else 0.0
+        now, slope = slopes[0] * course.now, slopes[0]
         for k, knot in enumerate((course.early, 0.0, course.late)):
             past = xp.collapse((course.now - knot) / width)
             ramp, turn = xp.softplus(past), slopes[k + 1] - slopes[k]
