@@ -12,6 +12,9 @@ import pandas as pd
 from frailtyfit.core.display import short
 from frailtyfit.core.errors import ConvergenceWarning, warn
 from frailtyfit.core.progress import counting_steps
+from frailtyfit.hazards.discrete import Discrete
+from frailtyfit.hazards.flexible import Spline
+from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.checking.departures import Extended, event_counts
 from frailtyfit.inference.checking.dispersion import Scatter, dispersion_test
 from frailtyfit.inference.checking.proportional import drifts, proportional_test
@@ -34,7 +37,8 @@ PASSED = {
     PROPORTIONAL: "The covariates' effects show no trend with time.",
     DISPERSION: "Deaths scatter about the fit no more than Poisson counts would.",
 }
-AVERAGE = "or let Average() weigh several forms"
+ADVICE = "Or let Average() weigh several forms."
+ADVICE_TO_AVERAGE = "Include that among the average's candidates."
 HEAVY_TIES = 0.02  # the share of events at one time past which rounding may be what a test sees
 
 
@@ -118,32 +122,33 @@ class _Examination:
 
 def _baseline_finding(source: CohortLikelihood, test: Ratio) -> str:
     cohort = source.data
+    spline = any(isinstance(term.baseline, Spline) for term in source.structure.terms)
     finding = "A flexible baseline fits better, so the hazard does not have the assumed shape"
     if source.structure.latent and cohort._one_lifetime:
         finding += ", and the frailty may only be making up for that"
-    finding += f". Use Spline() or another baseline, {AVERAGE}."
+    remedy = "Try Spline() with more knots." if spline else "Try Spline() or another baseline."
     if cohort.kind == "times":
         counts = event_counts(source)
         tied = np.bincount(np.unique(cohort.lower, return_inverse=True)[1], counts).max()
         if tied > max(HEAVY_TIES * counts.sum(), 10):
-            finding += " Many times are tied: if they were rounded, use Cohort.from_intervals."
-    return finding
+            remedy = f"Many times are tied: if rounded, use Cohort.from_intervals. {remedy}"
+    return f"{finding}. {remedy}"
 
 
 def _law_finding(source: CohortLikelihood, test: Ratio) -> str:
     wider = test.wider.likelihood
     rival: Any = (wider.source if isinstance(wider, Extended) else wider).model
     law = next(part.law for part in rival._groups() if part.law is not None)
+    named = f"Discrete({law.points})" if isinstance(law, Discrete) else repr(law)
     if len(source.structure.groups) > 1:
-        finding = f"People differ within the groups more than the model allows. Give them {law!r}"
+        finding = "People differ within the groups more than the model allows"
     elif source.structure.latent:
-        finding = f"Frailty of the form {law!r} fits better than the assumed law. Use that"
+        finding = "Another law of frailty fits better than the assumed one"
     else:
-        finding = f"People differ in ways that the model leaves out. Add {law!r} frailty"
-    finding += f", {AVERAGE}."
+        finding = "People differ in hidden ways that the model leaves out"
     if source.data._one_lifetime:
-        finding += " Without clusters, a wrong baseline or a fading effect can look the same."
-    return finding
+        finding += ", though without clusters a wrong baseline or a fading effect can look the same"
+    return f"{finding}. Try {named} frailty."
 
 
 def _proportional_finding(source: CohortLikelihood, test: Ratio) -> str:
@@ -182,14 +187,48 @@ def _table(rows: list[tuple[Any, ...]], notes: list[str], not_tested: dict[str, 
     return table
 
 
+def _checked(fit: Estimate, notes: list[str], advice: str) -> CheckTable:
+    """The table for one model. The `advice` follows a failure that another form could mend."""
+    source, rows = cohort_likelihood(fit, "check"), list[tuple[Any, ...]]()
+    result = getattr(fit, "fit", fit)  # a bootstrap has the fit that it resampled
+    if isinstance(result, Fit):
+        optimum = result._optimum
+    else:
+        optimum = maximise(source)
+        notes.append("The posterior's model was checked at its maximum likelihood, without priors.")
+    fitted = Peak(source, optimum)
+    usable = not optimum.spurious and fitted.reached
+    if optimum.problem and isinstance(result, Fit):
+        finding = (
+            f"The fit did not converge: {optimum.problem}. Fix the parameter at a number, or "
+            "simplify the model."
+        )
+        rows.append(("convergence", np.nan, 0, np.nan, False, finding))
+    elif not usable:
+        warn(ConvergenceWarning(f"Nothing was tested, as {optimum.problem}. Use plot.fit()."))
+    if not usable:
+        return _table(rows, notes, dict.fromkeys(FINDINGS, "there is no maximum to test"))
+    found = _Examination(fitted)
+    for name, explain in FINDINGS.items():
+        if test := found.results.get(name):
+            failed = found.failed(name)
+            finding = explain(source, test) if failed else PASSED[name]
+            finding += f" {advice}" * (failed and name in (BASELINE, LAW))
+            rows.append((name, test.statistic, test.df, test.p_value, not failed, finding))
+    for name in found.unfinished:
+        message = f"The test of the {name} neither passed nor failed: {found.not_tested[name]}."
+        warn(ConvergenceWarning(message + " Use compare() with a wider model of your own."))
+    return _table(rows, notes, {x: found.not_tested[x] for x in FINDINGS if x in found.not_tested})
+
+
 @counting_steps("checking")
 def check(fit: Estimate) -> pd.DataFrame:
-    """Test a fitted `Frailty` or `Mixture` against its data.
+    """Test a fitted `Frailty`, `Mixture` or `Average` against its data.
 
     The tests are of the `baseline` against a flexible one, of the `frailty law` against wider ones,
     of `proportional hazards` given frailty, and of `overdispersion` in deaths and exposures. Each
     fails at p < 0.015, so that about 1 right model in 25 has any failure. A posterior's model is
-    checked at its maximum likelihood.
+    checked at its maximum likelihood. An average fails if even its candidate of lowest AIC does.
 
     Returns:
         A row for each test that was made, failures first: `test`, `statistic`, `df`, `p_value`,
@@ -197,31 +236,9 @@ def check(fit: Estimate) -> pd.DataFrame:
         not be fitted, has no row: ``.attrs["not_tested"]`` says why, and the second kind also
         warns. A fit that did not converge has a failed row `convergence`.
     """
-    source = cohort_likelihood(fit, "check")
-    notes, rows = [], list[tuple[Any, ...]]()
-    result = getattr(fit, "fit", fit)
-    if isinstance(result, Fit):
-        optimum = result._optimum
-    else:
-        optimum = maximise(source)
-        notes.append("The posterior's model was checked at its maximum likelihood, without priors.")
-    if optimum.spurious or (optimum.problem and isinstance(result, Fit)):
-        finding = (
-            f"Maximum likelihood did not converge: {optimum.problem}. Fix the parameter at a "
-            "number, or simplify the model."
-        )
-        rows.append(("convergence", np.nan, 0, np.nan, False, finding))
-    fitted = Peak(source, optimum)
-    if optimum.spurious or not fitted.reached:
-        return _table(rows, notes, dict.fromkeys(FINDINGS, "there is no maximum to test"))
-    found = _Examination(fitted)
-    for name, explain in FINDINGS.items():
-        if test := found.results.get(name):
-            finding = explain(source, test) if found.failed(name) else PASSED[name]
-            rows.append(
-                (name, test.statistic, test.df, test.p_value, not found.failed(name), finding)
-            )
-    for name in found.unfinished:
-        message = f"The test of the {name} neither passed nor failed: {found.not_tested[name]}."
-        warn(ConvergenceWarning(message + " Use compare() with a wider model of your own."))
-    return _table(rows, notes, {x: found.not_tested[x] for x in FINDINGS if x in found.not_tested})
+    if not isinstance(fit, AverageFit):
+        return _checked(fit, [], ADVICE)
+    candidates = fit.summary()
+    name = candidates.loc[candidates["weight"] > 0, "aic"].idxmin()
+    note = f"The average was checked by the candidate that fits best: {name}."
+    return _checked(fit.fits[name], [note], ADVICE_TO_AVERAGE)
