@@ -137,6 +137,17 @@ def test_derivatives_agree_with_differences(name, data):
 
 
 @parametric
+def test_the_tape_for_sampling_has_the_same_value_and_gradient(name, data):
+    from frailtyfit.inference.compiled import CompiledDensity
+
+    likelihood, theta = small(name, data)
+    recorded, at = CompiledDensity(likelihood, theta / 2).recorded, likelihood.evaluate(theta, 1)
+    value, gradient = recorded(theta)
+    assert value == pytest.approx(at.value, rel=1e-10)
+    np.testing.assert_allclose(gradient, at.gradient, rtol=1e-7, atol=1e-8)
+
+
+@parametric
 def test_the_graph_for_sampling_has_the_same_value_and_gradient(name, data):
     import pytensor
     import pytensor.tensor as pt

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
 
 import frailtyfit as ff
+from frailtyfit.inference.compiled import CompiledDensity
 from frailtyfit.likelihoods.binding import bind
 
 TRUTH = ff.MultiState(
@@ -110,8 +111,22 @@ def test_derivatives_agree_with_differences(panel, rate, exact, annual):
         np.testing.assert_allclose(
             at.hessian[i], (up.gradient - down.gradient) / 2e-5, rtol=1e-4, atol=1e-4
         )
+    value, gradient = CompiledDensity(likelihood, theta / 2).recorded(theta)
+    np.testing.assert_allclose([value, *gradient], [at.value, *at.gradient], rtol=1e-9)
     assert likelihood.pointwise(theta).shape == (120,)
     np.testing.assert_allclose(likelihood.scores(theta).sum(axis=0), at.gradient, atol=1e-9)
+
+
+def test_the_hessian_is_exact_even_for_fast_rates():
+    """With one way out, those who stay give -rate t, and those who leave log(1 - exp(-rate t))."""
+    counts = pd.DataFrame({"from": "a", "to": ["a", "d"], "count": [3, 40]})
+    likelihood = bind(ff.MultiState({}, {"a": ["d"]}), ff.Transitions.from_counts(counts))
+    for theta in np.array([[-9.0], [0.5], [6.0]]):
+        q, at = likelihood.values(theta[None])["rate[a->d]"][0], likelihood.evaluate(theta)
+        ratio = q / np.expm1(q)
+        assert at.gradient[0] == pytest.approx(40 * ratio - 3 * q, rel=1e-10)
+        assert at.hessian[0, 0] == pytest.approx(40 * ratio * (1 - q - ratio) - 3 * q, rel=1e-9)
+    assert not likelihood.evaluate(np.array([9.0])).finite
 
 
 def test_annual_counts_give_proportions_with_binomial_errors():

@@ -21,9 +21,18 @@ FIELDS = 11  # the operation, length and repeats; the addresses out, a, b and c;
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, which lands in the lowest bits
 _LOG_2_HEAD = float.fromhex("0x1.62e42fep-1")  # so short that its multiples are exact
 _LOG_2_TAIL = 1.8206359985041462e-09
-_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
-_ATANH_SERIES = tuple(2 / n for n in range(21, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, 1, -1))
+_ATANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
+
+
+@subroutine(inlined=True)
+def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """From an even number of coefficients, highest first, by two halves that run side by side."""
+    odd, even = coefficients[0], coefficients[1]
+    for k in range(2, len(coefficients), 2):
+        odd, even = odd * (x * x) + coefficients[k], even * (x * x) + coefficients[k + 1]
+    return odd * x + even
 
 
 @subroutine(inlined=True)
@@ -31,14 +40,12 @@ def _exp_parts(x: float) -> tuple[float, float, float]:
     """exp(x) as (1 + small) times two powers of 2, neither of which can overflow."""
     x = 710.0 if x > 710.0 else -746.0 if x < -746.0 else x
     power = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
-    rest, series = (x - power * _LOG_2_HEAD) - power * _LOG_2_TAIL, 0.0
-    for k in range(len(_EXP_SERIES)):
-        series = series * rest + _EXP_SERIES[k]
+    rest = (x - power * _LOG_2_HEAD) - power * _LOG_2_TAIL
     half = power * 0.5 + _ROUNDER
     other = (power - (half - _ROUNDER)) + _ROUNDER
     first = np.int64((np.float64(half).view(np.int64) + 1023) << 52).view(np.float64)
     second = np.int64((np.float64(other).view(np.int64) + 1023) << 52).view(np.float64)
-    return series * rest, first, second
+    return rest + rest * rest * _polynomial(_EXP_SERIES, rest), first, second
 
 
 @subroutine(inlined=True)
@@ -49,9 +56,8 @@ def _log(x: float) -> float:
     power = (bits - _ROOT_HALF_BITS) >> 52
     fraction = np.int64(bits - (power << 52)).view(np.float64)
     twos = np.int64(power + np.float64(_ROUNDER).view(np.int64)).view(np.float64) - _ROUNDER
-    ratio, series = (fraction - 1) / (fraction + 1), 0.0
-    for k in range(len(_ATANH_SERIES)):
-        series = series * (ratio * ratio) + _ATANH_SERIES[k]
+    ratio = (fraction - 1) / (fraction + 1)
+    series = _polynomial(_ATANH_SERIES, ratio * ratio)
     found = (twos - 80 if tiny else twos) * math.log(2) + ratio * series
     special = -np.inf if x == 0 else x if x > 0 else np.nan
     return found if (x > 0) & (x < np.inf) else special
@@ -66,7 +72,7 @@ def _log_ndtr(x: float) -> float:
     series = 1.0  # the asymptotic one, for the ratio of the tail to the density
     for k in range(13, 0, -2):
         series = 1 - series * k / (x * x)
-    return math.log(series / (-x * math.sqrt(2 * math.pi))) - x * x / 2
+    return math.log(series / (-x * math.sqrt(2 * math.pi))) - x / 2 * x
 
 
 @subroutine(reordered=True)
