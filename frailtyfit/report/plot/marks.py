@@ -1,5 +1,7 @@
 """The marks that tell a reader which part of a curve the data support."""
 
+import numpy as np
+
 from frailtyfit.analyses.data_reach import data_reach
 from frailtyfit.core.display import short
 from frailtyfit.projection.forecast import Forecast
@@ -16,11 +18,30 @@ def _shade(ax: Axes, begin: float, end: float) -> None:
     ax.set_xlim(limits)
 
 
+def _emptier_end(ax: Axes, time: float) -> int:
+    """Whether the curves at a time leave more room at the top of the axes (1) or the bottom (0)."""
+    curves = [x.get_xydata() for x in ax.lines if x.get_transform() == ax.transData]
+    points = [(time, np.interp(time, *np.transpose(xy))) for xy in curves if len(np.asarray(xy))]
+    ax.get_ylim()  # which settles the scale
+    heights = (ax.transData - ax.transAxes).transform(np.reshape(points, (-1, 2)))[:, 1]
+    return int(np.fmin.reduce(heights, initial=1) <= 1 - np.fmax.reduce(heights, initial=0))
+
+
 def _note(ax: Axes, time: float, words: str, side: int = -1) -> None:
-    """Upright words at the top of the axes, to the left of a time or, with `side` 1, its right."""
-    place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
-    look = {"rotation": 90, "ha": "right" if side < 0 else "left", "va": "top", "color": GREY}
-    ax.annotate(words, (time, 1), (2 * side, -2), fontsize="small", **place, **look)  # type: ignore[arg-type]
+    """Upright words to the left of a time or, with `side` 1, to its right."""
+    top = _emptier_end(ax, time)
+    ax.annotate(
+        words,
+        (time, top),
+        (2 * side, -3 if top else 3),
+        xycoords=ax.get_xaxis_transform(),
+        textcoords="offset points",
+        rotation=90,
+        ha="right" if side < 0 else "left",
+        va="top" if top else "bottom",
+        color=GREY,
+        fontsize="small",
+    )
 
 
 def boundary(ax: Axes, time: float, words: str, shaded_to: float | None = None) -> None:
