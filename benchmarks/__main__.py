@@ -22,6 +22,7 @@ PARTS = (
     "robustness",
     "calibration",
     "posterior_calibration",
+    "backtests",
 )
 PACKAGES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "lifelines", "surpyval")
 
@@ -57,7 +58,12 @@ def main() -> None:
 
         write("peer_answers", markdown(peer_answers.measure(arguments.peers)))
     for part in arguments.parts or (() if arguments.peers else PARTS):
-        table = markdown(importlib.import_module(f"benchmarks.{part}").measure())
+        if part == "backtests":
+            from benchmarks.unknown_form import backtests
+
+            table = markdown(backtests.measure(arguments.peers))
+        else:
+            table = markdown(importlib.import_module(f"benchmarks.{part}").measure())
         write(part, table)
         if part == "speed":
             write("machine", machine())

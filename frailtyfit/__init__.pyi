@@ -4,7 +4,7 @@ from .analyses import health as health
 from .analyses import selection as selection
 from .analyses import targeting as targeting
 from .analyses.alternatives import compare_forecasts as compare_forecasts
-from .analyses.backtesting.agreement import backtest as backtest
+from .analyses.backtesting.refit import backtest as backtest
 from .analyses.checking import check as check
 from .analyses.fit_checks import fitted_curves as fitted_curves
 from .analyses.fit_checks import log_likelihood as log_likelihood

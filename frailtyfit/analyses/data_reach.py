@@ -7,9 +7,11 @@ import numpy as np
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.panel import Panel
 from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.estimate import Estimate
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.populations.table_frailty import TableHazard
+from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.reach import OF_RANGE, ObservedAges
 
 
@@ -48,8 +50,10 @@ def _of_life_table(model: object) -> DataReach | None:
     return DataReach(float(ages[0][0]), float(ages[0][-1])) if ages else None
 
 
-def data_reach(draws: Draws) -> DataReach | None:
+def data_reach(result: Estimate | Forecast) -> DataReach | None:
     """How far the data reach; None for a model that rests on none, or on counts without ages."""
+    rng = np.random.default_rng(0)
+    draws = result._source if isinstance(result, Forecast) else result._draws(0, rng)
     if draws.likelihood is None:
         return _of_life_table(draws.model)
     if not (strata := _observed(draws)):
@@ -63,3 +67,18 @@ def data_reach(draws: Draws) -> DataReach | None:
     name, end = min(ends, key=ends.__getitem__), max(ends.values())
     early = end - ends[name] > OF_RANGE * (end - begin)
     return DataReach(begin, end, (name, ends[name]) if early else None)
+
+
+def share_of_gain_after(forecast: Forecast, time: float) -> float | None:
+    """Roughly what share of the gain comes after a time; None if the curves cannot say."""
+    gain = forecast.summary().loc["standardized", "gain"]
+    curves = forecast._smooth.curves.query("scenario == 'standardized'")
+    if not np.isfinite(gain) or not gain or time > curves["time"].iloc[-1]:
+        return None
+    grid = np.linspace(forecast.from_age, max(time, forecast.from_age), 1001)
+    times, gained = (
+        np.append(forecast.from_age, curves["time"]),
+        np.append(0, curves["survival_gain"]),
+    )
+    before = np.interp((grid[1:] + grid[:-1]) / 2, times, gained) @ np.diff(grid)
+    return float(np.clip(share, 0, 1)) if -0.02 < (share := 1 - before / gain) < 1.02 else None

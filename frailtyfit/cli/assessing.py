@@ -23,6 +23,7 @@ from frailtyfit.populations.model import Model
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.report.composing import compose
 from frailtyfit.report.document import Document
+from frailtyfit.report.fit_sections import Result
 from frailtyfit.report.html import write_document
 
 TABLE = ("year", "sex", "exposures")
@@ -101,7 +102,13 @@ def _fixed_model(
 
 
 def main(
-    console: Console, source: str, *, json: bool = False, report: str | None = None, **given: Any
+    console: Console,
+    source: str,
+    *,
+    json: bool = False,
+    no_check: bool = False,
+    report: str | None = None,
+    **given: Any,
 ) -> None:
     kind, path = _kind(source)
     if kind == "fit":  # a forecast repeats its fit's warnings, which name the flags of that command
@@ -130,20 +137,22 @@ def main(
             unit = None  # the forecast's own, in place of the file's word
         options = forecast_flags.options(given, loaded, options)
         shown = results.forecast(loaded, intervention, options)
+        checked = results.check(loaded, not no_check) if isinstance(loaded, Result) else None
         composed = functools.partial(
             compose,
             f"Forecast from {path.name}",
             forecasts=[shown],
+            checks=[checked] if checked else [],
             level=shown.forecast.level,
             seed=options["seed"],
             unit=unit,
             remarks=list(results.beyond_horizon(loaded, options)),
         )
         document = page = composed()
-        if isinstance(loaded, ff.Fit | ff.Posterior):
+        if isinstance(loaded, Result):
             document.warnings += loaded.warnings
             page = composed([loaded]) if report else page  # a report has to stand by itself
-        document.results = results.forecast_results(shown) | {"seed": document.seed}
+        document.results = results.assessment_results(shown, checked, document.seed)
         writers[curves] = lambda path: write_csv(path, shown.forecast.curves)
         writers[draws] = lambda path: write_csv(path, shown.forecast.draws())
     writers[report] = lambda path: write_document(path, console.adopt(page))

@@ -34,6 +34,17 @@ def silently() -> Iterator[None]:
         yield
 
 
+def _as_object(document: "Document") -> dict[str, object]:
+    """What ``--json`` prints. Failed checks come first, in the keys and in the reading."""
+    from frailtyfit.report.document import FAILED_CHECK
+
+    failures = [f"{FAILED_CHECK}: {text}" for text in document.failed_checks]
+    first = {"checks": document.results["checks"]} if failures else {}
+    reading = [*failures, *document.finding, *document.reading]
+    status = {"converged": document.converged, "warnings": document.warnings}
+    return {**first, **document.results, "reading": reading, **status}
+
+
 class Console:
     """The surroundings of one command.
 
@@ -106,6 +117,8 @@ class Console:
             self.warn(message)
         document.warnings = list(self.warnings)
         document.caveats = [self.terms(x) for x in document.caveats]
+        document.failed_checks = [self.terms(x) for x in document.failed_checks]
+        document.reading = [self.terms(x) if isinstance(x, Note) else x for x in document.reading]
         document.sections = [
             dataclasses.replace(
                 x, parts=[Note(self.terms(p)) if isinstance(p, Note) else p for p in x.parts]
@@ -126,8 +139,7 @@ class Console:
 
         self.adopt(document)
         if json:
-            status = {"converged": document.converged, "warnings": document.warnings}
-            self.print(to_json({**document.results, "reading": document.reading, **status}))
+            self.print(to_json(_as_object(document)))
         else:
             self.print(terminal.render(document))
         for path, write in writers.items():

@@ -23,6 +23,8 @@ BY_NAME = ("baseline", "law", "components")  # where "weibull" is short for { ty
 def _spelt_out(value: Any, key: str = "") -> Any:
     if key in TEXT:
         return value
+    if key == "candidates" and isinstance(value, Mapping):  # whose keys are the user's own names
+        return {name: _spelt_out(x) for name, x in value.items()}
     if isinstance(value, Mapping):
         causes = key in ("baseline", "components") and "type" not in value
         return {name: _spelt_out(x, "baseline" if causes else name) for name, x in value.items()}
@@ -51,7 +53,16 @@ def described(table: Mapping[str, Any], place: str, kind: type, example: str) ->
     return built
 
 
-def model_of(table: Mapping[str, Any], place: str, folder: Path) -> Model:
+def _with_background(table: Any, folder: Path) -> Any:
+    """A model's table, with any life table that it or its candidates name read in."""
+    if not isinstance(table, Mapping):
+        return table
+    candidates = table.get("candidates")
+    if isinstance(candidates, list):
+        table = {**table, "candidates": [_with_background(x, folder) for x in candidates]}
+    elif isinstance(candidates, Mapping):
+        named = {name: _with_background(x, folder) for name, x in candidates.items()}
+        table = {**table, "candidates": named}
     background = table.get("background")
     if isinstance(background, Mapping) and isinstance(background.get("file"), str):
         options = {name: x for name, x in background.items() if name != "file"}
@@ -60,7 +71,11 @@ def model_of(table: Mapping[str, Any], place: str, folder: Path) -> Model:
             options["exposures"] = sources.beside(folder, options["exposures"])
         known = ff.LifeTable.read(sources.beside(folder, background["file"]), **options)
         table = {**table, "background": known}
-    return described(_spelt_out(table), place, Model, "Frailty")
+    return table
+
+
+def model_of(table: Mapping[str, Any], place: str, folder: Path) -> Model:
+    return described(_spelt_out(_with_background(table, folder)), place, Model, "Frailty")
 
 
 def intervention_of(given: Interventions | None, place: str) -> Intervention | None:

@@ -12,10 +12,12 @@ from frailtyfit.core.types import TableLike
 from frailtyfit.populations.model import Model
 from frailtyfit.populations.survival import MAX_COMPONENTS
 from frailtyfit.report.composing import compose
+from frailtyfit.report.fit_sections import one_model
 from frailtyfit.report.html import write_document
 
 MODEL = ("baseline", "frailty", "formula", "components", "cure", "share_formula")
 SETTINGS = {"breaks": "Piecewise", "knots": "Spline", "points": "Discrete"}  # and whose they are
+AVERAGE = ("formula", "variances")
 SAMPLER = ("prior", "tune", "chains", "target_accept")
 
 
@@ -46,6 +48,23 @@ def _cohort(table: TableLike, given: dict[str, Any]) -> ff.Cohort:
     if extra := [name for name in given if name not in accepted]:
         raise InputError(f"{flag(extra[0])} cannot be used with {' and '.join(map(flag, needed))}.")
     return read(table, **given)
+
+
+def read_cohort(file: str, given: dict[str, Any]) -> tuple[ff.Cohort, str]:
+    """The cohort that these flags describe, and a sentence on where it came from."""
+    table, origin = sources.table_source(file)
+    cohort = _cohort(table, given)
+    return cohort, sources.narrowed_origin(origin, given.get("where"))
+
+
+def average_of(**choices: Any) -> ff.Average:
+    """The default candidates. They take no flag that chooses the form of one model."""
+    if single := [name for name in choices if name not in AVERAGE]:
+        raise InputError(
+            f"{flag(single[0])} describes one model, and --average chooses its own. Leave one out, "
+            "or list your candidates in a model file."
+        )
+    return ff.Average(**choices)
 
 
 def _model(
@@ -85,7 +104,9 @@ def main(
     console: Console,
     file: str,
     *,
+    average: bool = False,
     bayes: bool = False,
+    no_check: bool = False,
     json: bool = False,
     level: float = 0.95,
     save: str | None = None,
@@ -95,7 +116,9 @@ def main(
 ) -> None:
     check_paths({"--save": save, "--report": report, "--export-draws": export_draws}, [file])
     number("--level", level, 0, 1, strict=True)
-    choices, settings = taken(given, *MODEL), taken(given, *SETTINGS)
+    if "variances" in given and not average:
+        raise InputError("--variances goes with --average.")
+    choices, settings = taken(given, *MODEL, *AVERAGE), taken(given, *SETTINGS)
     sampler = taken(given, *SAMPLER, "draws", "seed")
     sampling_only = SAMPLER if export_draws else (*SAMPLER, "draws")
     idle = [name for name in sampler if name in sampling_only]
@@ -104,16 +127,19 @@ def main(
     if "draws" in sampler:
         whole("--draws", sampler["draws"], 1, 1e6)
     priors = dict(sampler.pop("prior", ()))
-    table, origin = sources.table_source(file)
-    cohort = _cohort(table, given)
-    origin = sources.narrowed_origin(origin, given.get("where"))
-    model = _model(cohort.cause_labels, settings, **choices)
+    cohort, origin = read_cohort(file, given)
+    model = (
+        average_of(**choices, **settings)
+        if average
+        else _model(cohort.cause_labels, settings, **choices)
+    )
     result = results.estimate("bayes" if bayes else "ml", model, cohort, priors=priors, **sampler)
     console.save(result, save)
-    seed = result.seed if isinstance(result, ff.Posterior) else sampler.get("seed", 0)
+    seed = getattr(one_model(result), "seed", sampler.get("seed", 0))
+    checked = results.check(result, not no_check)
     title = f"Fit to {os.path.basename(file)}"
-    document = compose(title, [result], level=level, seed=seed, source=origin)
-    document.results = results.estimate_results(result, level)
+    document = compose(title, [result], checks=[checked], level=level, seed=seed, source=origin)
+    document.results = results.estimate_results(result, level) | results.check_results(checked)
 
     def draws(path: str) -> None:
         if not result.converged and not bayes:

@@ -1,4 +1,4 @@
-"""The flags of ``frailtyfit assess``, turned into the arguments of `assess`."""
+"""The flags of ``frailtyfit assess`` and ``forecast``, turned into the arguments of `assess`."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -22,6 +22,7 @@ NEEDS = {  # a flag, and those of which one must come with it
     "against": ["set"],
     "cause": ["hazard_ratio", "absolute_reduction"],
 }
+Subject = Source | ff.Cohort | None  # what is forecast from, or the data still to be fitted
 Pairs = Sequence[tuple[str, str]]
 
 
@@ -40,16 +41,16 @@ def _amounts(name: str, text: str) -> float | list[float] | dict[str, float]:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def _value(source: Source | None, column: str, text: str) -> float | str:
+def _value(source: Subject, column: str, text: str) -> float | str:
     """A covariate's value, as text if the fitted column holds that text, such as "1"."""
-    for name, values in getattr(getattr(source, "data", None), "table", {}).items():
+    for name, values in getattr(getattr(source, "data", source), "table", {}).items():
         if str(name).lower() == column.lower() and values.astype(object).eq(text).any():
             return text
     value = {"true": True, "false": False}.get(text.lower(), sources.number_or_text(text))
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _settings(source: Source | None, pairs: Pairs, against: Sequence[str]) -> list[Intervention]:
+def _settings(source: Subject, pairs: Pairs, against: Sequence[str]) -> list[Intervention]:
     """Each ``--set``, with any value that ``--against`` gives its column."""
     columns, comparators = [column for column, _ in pairs], {}
     for text in against:
@@ -73,22 +74,28 @@ def _settings(source: Source | None, pairs: Pairs, against: Sequence[str]) -> li
 
 
 def intervention(
-    given: dict[str, Any], source: Source | None = None, otherwise: Intervention | None = None
+    given: dict[str, Any],
+    source: Subject = None,
+    otherwise: Intervention | None = None,
+    cause_flag: str = "cause",
 ) -> Intervention | None:
-    """What the flags describe, or `otherwise` if they name no action."""
-    asked = taken(given, *ACTIONS, *LIMITS)
+    """What the flags describe, or `otherwise` if they name no action.
+
+    Args:
+        cause_flag: The flag that names the cause acted on, where --cause names a column.
+    """
+    asked = taken(given, cause_flag, *ACTIONS, *LIMITS)
     parts: list[Intervention] = []
-    for name, others in NEEDS.items():
+    cause = asked.get(cause_flag)
+    for name, others in (NEEDS | {cause_flag: NEEDS["cause"]}).items():
         if name in asked and not asked.keys() & others:
             raise InputError(f"{flag(name)} goes with {' or '.join(map(flag, others))}.")
     if "hazard_ratio" in asked:
         ratio = _amounts("hazard_ratio", asked["hazard_ratio"])
-        parts.append(
-            ff.HazardRatio(ratio, interval=asked.get("interval"), cause=asked.get("cause"))
-        )
+        parts.append(ff.HazardRatio(ratio, interval=asked.get("interval"), cause=cause))
     if "absolute_reduction" in asked:
         amount = _amounts("absolute_reduction", asked["absolute_reduction"])
-        parts.append(ff.AbsoluteReduction(amount, cause=asked.get("cause")))  # type: ignore[arg-type]
+        parts.append(ff.AbsoluteReduction(amount, cause=cause))  # type: ignore[arg-type]
     parts += _settings(source, asked.get("set", ()), asked.get("against", ()))
     if not parts and otherwise is None:
         if asked:
@@ -104,7 +111,7 @@ def intervention(
     return result.coverage(asked["coverage"]) if "coverage" in asked else result
 
 
-def _steps(source: Source | None, column: str, text: str) -> list[tuple[float, float | str]]:
+def _steps(source: Subject, column: str, text: str) -> list[tuple[float, float | str]]:
     """A covariate's path, from text such as 0:1,3:0."""
     steps = []
     for step in text.split(","):
@@ -118,7 +125,7 @@ def _steps(source: Source | None, column: str, text: str) -> list[tuple[float, f
     return steps
 
 
-def _single_values(source: Source | None, text: str) -> dict[str, float | str]:
+def _single_values(source: Subject, text: str) -> dict[str, float | str]:
     """One value for each of some columns, from text such as arm=0,age=80."""
     pairs = [[word.strip() for word in part.split("=", 1)] for part in text.split(",")]
     if not all(len(pair) == 2 and all(pair) for pair in pairs):
@@ -136,9 +143,7 @@ def _outcomes(given: dict[str, Any], otherwise: Sequence[Outcome]) -> list[Outco
     return [replace(outcome, **changes) for outcome in outcomes]
 
 
-def options(
-    given: dict[str, Any], source: Source | None, defaults: Mapping[str, Any]
-) -> dict[str, Any]:
+def options(given: dict[str, Any], source: Subject, defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments of `assess`: the flags left in `given`, over the `defaults`."""
     outcomes = _outcomes(given, defaults.get("outcomes", ()))
     where = sources.where_of(given.pop("where", ()))
@@ -161,6 +166,6 @@ def options(
     return chosen
 
 
-def _states(source: Source | None) -> Sequence[str]:
+def _states(source: Subject) -> Sequence[str]:
     model = getattr(source, "model", source)
     return Network(model).states if isinstance(model, ff.MultiState) else ()

@@ -8,10 +8,12 @@ import numpy as np
 import frailtyfit as ff
 from frailtyfit.cli.console import progress, silently
 from frailtyfit.core.errors import InputError
+from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.draws import Source
 from frailtyfit.populations.model import Model
 from frailtyfit.projection.interventions import Intervention
-from frailtyfit.report.fit_sections import Result
+from frailtyfit.report.check_sections import Checked, checked
+from frailtyfit.report.fit_sections import Result, one_model
 from frailtyfit.report.forecast_sections import Shown
 
 Data = ff.Cohort | ff.Panel | ff.Transitions
@@ -19,18 +21,36 @@ Data = ff.Cohort | ff.Panel | ff.Transitions
 
 def estimate(method: str, model: Model, data: Data, **sampler: Any) -> Result:
     if method == "ml":
-        progress("Fitting by maximum likelihood ...")
+        candidates = " each candidate model" if isinstance(model, ff.Average) else ""
+        progress(f"Fitting{candidates} by maximum likelihood ...")
         return ff.fit(model, data)
     progress("Sampling the posterior (compiling the model takes a little while) ...")
     return ff.sample(model, data, **sampler)
 
 
+def check(result: Result, wanted: bool) -> Checked:
+    if wanted and isinstance(result.data, ff.Cohort):
+        progress("Checking the fit against its data ...")
+    return checked(result, wanted)
+
+
+def check_results(made: Checked | None) -> dict[str, Any]:
+    if made is None:
+        return {"checks": [], "not_tested": {}}
+    return {"checks": made.table, "not_tested": made.not_tested}
+
+
 def estimate_results(result: Result, level: float) -> dict[str, Any]:
-    if isinstance(result, ff.Fit):
-        method, more = "ml", {name: getattr(result, name) for name in ("aic", "bic", "at_boundary")}
+    method = "ml" if isinstance(one_model(result), ff.Fit) else "bayes"
+    more: dict[str, Any]
+    if isinstance(result, AverageFit):
+        more = {name: getattr(result, name) for name in ("weights", "failures", "variances")}
+    elif isinstance(result, ff.Fit):
+        more = {name: getattr(result, name) for name in ("aic", "bic", "at_boundary")}
     else:
-        method, more = "bayes", {"priors": result.priors, "seed": result.seed}
-    own = {"method": method, "log_likelihood": ff.log_likelihood(result)}
+        more = {"priors": result.priors, "seed": result.seed}
+    height = None if isinstance(result, AverageFit) else ff.log_likelihood(result)
+    own = {"method": method, "log_likelihood": height}
     common = {name: getattr(result, name) for name in ("params", "se", "n", "events", "converged")}
     summary = {"level": level, "summary": result.summary(level=level), "model": result.model}
     return own | common | more | summary
@@ -54,12 +74,19 @@ def forecast(
 def forecast_results(shown: Shown) -> dict[str, Any]:
     made = shown.forecast
     names = ("intervention", "from_age", "horizon", "level", "notes", "time_unit")
-    return {name: getattr(made, name) for name in names} | {
+    results = {name: getattr(made, name) for name in names} | {
         "summary": made.summary(),
         "overstatement": shown.split,
         "curves": made.curves,
-        "tables": {name: made.table(name) for name in made.tables},
+        "tables": shown.tables,
+        "model_share": made.model_share,
     }
+    return results | ({"models": made.table("models")} if shown.averaged else {})
+
+
+def assessment_results(shown: Shown, made: Checked | None, seed: int | None) -> dict[str, Any]:
+    """What `assess` and `forecast` print alike."""
+    return forecast_results(shown) | {"seed": seed} | check_results(made)
 
 
 def beyond_horizon(source: Source, options: Mapping[str, Any]) -> Iterator[str]:

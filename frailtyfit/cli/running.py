@@ -65,6 +65,7 @@ def main(
     method: tuple[str, ...] = (),
     where: tuple[tuple[str, str], ...] = (),
     save: str | None = None,
+    no_check: bool = False,
     json: bool = False,
 ) -> None:
     console.terms = Terms()
@@ -76,6 +77,8 @@ def main(
         raise InputError("--method and --save are for an analysis that fits a model to [data].")
     if method and isinstance(settings.get("fit", {}), dict):
         settings["fit"] = settings.get("fit", {}) | {"methods": list(method)}
+    if no_check and "data" in settings and isinstance(settings.get("fit", {}), dict):
+        settings["fit"] = settings.get("fit", {}) | {"check": False}
     if where:
         settings |= _narrowed(settings, sources.where_of(where))
     if seed is not None:

@@ -71,6 +71,9 @@ class Document:
         converged: False if any result rests on a fit that did not converge.
         failed: Whether that is worse than a posterior's needing a longer run.
         description: What the analysis is of, in its author's words.
+        failed_checks: Each test of a fit that failed. They come before everything else.
+        finding: For an averaged forecast, the gain and what it means. It then leads the output,
+            and `reading` follows it to say how far it can be trusted.
     """
 
     title: str
@@ -83,6 +86,9 @@ class Document:
     failed: bool = False
     description: str = ""
     caveats: list[str] = field(default_factory=list)
+    failed_checks: list[str] = field(default_factory=list)
+    finding: list[str] = field(default_factory=list)
 
 
+FAILED_CHECK, TRUST = "FAILED CHECK", "How far to trust it"
 UNCONVERGED = "NOT CONVERGED. Do not report these results: the warnings say what went wrong."

@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.core.display import short
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.report.document import Figure, Part, Section, Table, plotting
 
-Result = Fit | Posterior
+Result = Fit | Posterior | AverageFit
 TRUNCATIONS = {
     "cluster": "Late entry is taken as truncation of the cluster: all its members had to survive "
     "for it to be seen, as with twins.",
@@ -23,7 +24,14 @@ TRUNCATIONS = {
 }
 
 
+def one_model(result: Result) -> Fit | Posterior:
+    """The result or, for an average, its heaviest candidate, which has the same data."""
+    return cast(Fit | Posterior, result.best) if isinstance(result, AverageFit) else result
+
+
 def method_of(result: Result) -> str:
+    if isinstance(result, AverageFit):
+        return "The average"
     if isinstance(result, Fit):
         return "Maximum likelihood"
     return "The prior" if result._run["prior_only"] else "The posterior"
@@ -82,7 +90,7 @@ def data_section(result: Result, source: str | None) -> Section:
         return Section("Data", [" ".join([*origin, counts])])
     roles = ", ".join(f"{role} = {column}" for role, column in data.columns.items())
     parts: list[Part] = [" ".join([*origin, *_cohort_words(data), f"Columns: {roles}."])]
-    numbers = data.table[list(result._likelihood.columns)].select_dtypes("number")
+    numbers = data.table[list(one_model(result)._likelihood.columns)].select_dtypes("number")
     if len(numbers.columns):
         spread = numbers.astype(float).agg(["mean", "std", "min", "median", "max"]).T
         parts.append(Table("Numeric covariates, over the rows", spread.rename_axis("column"), True))
@@ -137,7 +145,7 @@ def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> 
     ]
 
 
-def estimate_section(result: Result, summary: pd.DataFrame, level: float) -> Section:
+def estimate_section(result: Fit | Posterior, summary: pd.DataFrame, level: float) -> Section:
     if isinstance(result, Fit):
         title, parts = "Maximum likelihood", _fit_parts(result, summary, level)
     else:
@@ -154,11 +162,11 @@ def _covariates_change(cohort: Cohort, columns: Sequence[str]) -> bool:
     return bool(values.max(axis=None) > 1)
 
 
-def check_section(result: Result, level: float, seed: int | None) -> Section:
+def check_section(result: Result, checks: list[Part], level: float, seed: int | None) -> Section:
     """The fit beside its data. The figures' modules load only if they are drawn."""
     from frailtyfit.report import plot
 
-    cohort, parts = isinstance(result.data, Cohort), []
+    cohort, parts = isinstance(result.data, Cohort), [*checks]
     if cohort or result.data._survival_frame() is not None:
         caption = f"{method_of(result)}: the fitted curve over the observed one."
         parts.append(
@@ -166,7 +174,7 @@ def check_section(result: Result, level: float, seed: int | None) -> Section:
         )
     if cohort:
         caption = "Predictive check: the data should look like one of the simulated cohorts."
-        if _covariates_change(result.data, result._likelihood.columns):
+        if _covariates_change(result.data, one_model(result)._likelihood.columns):
             caption += (
                 " It may not here, even under the right model: covariates change, and someone "
                 "simulated to live longer can only keep their last values."

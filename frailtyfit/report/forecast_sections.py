@@ -1,5 +1,6 @@
 """The sections of a report that show forecasts."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import pandas as pd
 from frailtyfit.analyses.alternatives import compare_forecasts, outcome_columns, with_ends
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import short, with_units
+from frailtyfit.core.errors import InputError
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.document import Figure, Note, Part, Section, Table
@@ -56,6 +58,19 @@ class Shown:
         if "traditional" not in self.summary.index:
             return pd.DataFrame(columns=["overstatement"], dtype=float)
         return self.forecast.overstatement()
+
+    @functools.cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The further tables over time. An average has those that its candidates have in common."""
+        tables = {}
+        for name in (x for x in self.forecast.tables if x != "models"):
+            with contextlib.suppress(InputError):
+                tables[name] = self.forecast.table(name)
+        return tables
+
+    @property
+    def averaged(self) -> bool:
+        return "models" in self.forecast.tables
 
     @property
     def sources_of_error(self) -> list[str]:
@@ -117,11 +132,11 @@ def _totals(shown: Shown, unit: str | None) -> Iterator[Table]:
         yield Table(f"Outcomes for each person, discounted to the start{units}:", values)
 
 
-def _over_time(forecast: Forecast, unit: str | None) -> Iterator[Table]:
+def _over_time(shown: Shown, unit: str | None) -> Iterator[Table]:
+    forecast, tables = shown.forecast, shown.tables
     brief = _rows(forecast, forecast.curves, EVERY_TIME).set_index(["time", "scenario"])
     clock = f"time in {unit}" if unit else "time"
     yield Table(f"Survival and hazard, by {clock}:", with_ends(brief, "survival", "hazard"))
-    tables = {name: forecast.table(name) for name in forecast.tables}
     for (name, column), caption in HEADLINES.items():
         if name not in tables or column not in tables[name]:
             continue
@@ -169,7 +184,7 @@ def forecast_section(shown: Shown, unit: str | None, source: str) -> Section:
     notes = [Note(x) for x in forecast.notes if simple or "simple assessment" not in x]
     parts: list[Part] = [_opening(forecast, source), *totals, *notes, *figures]
     title = f"Forecast: {shown.name}" if shown.name else "Forecast"
-    return Section(title, [*parts, *_over_time(forecast, unit)])
+    return Section(title, [*parts, *_over_time(shown, unit)])
 
 
 def comparison_section(alternatives: Mapping[str, Shown], unit: str | None, source: str) -> Section:

@@ -20,8 +20,19 @@ from frailtyfit.core.types import FilePath
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.cells import columns
+from frailtyfit.report.check_sections import checked
 from frailtyfit.report.composing import compose
-from frailtyfit.report.document import UNCONVERGED, Document, Figure, Formulas, Note, Part, Table
+from frailtyfit.report.document import (
+    FAILED_CHECK,
+    TRUST,
+    UNCONVERGED,
+    Document,
+    Figure,
+    Formulas,
+    Note,
+    Part,
+    Table,
+)
 from frailtyfit.report.fit_sections import Result
 from frailtyfit.report.forecast_sections import Shown
 from frailtyfit.report.plot import style
@@ -106,17 +117,29 @@ def write_document(path: FilePath, document: Document) -> list[Picture]:
             if section.parts
         ]
         page = environment.from_string(template).render(
-            document=document, sections=sections, versions=_versions(), unconverged=UNCONVERGED
+            document=document,
+            sections=sections,
+            versions=_versions(),
+            unconverged=UNCONVERGED,
+            failed_check=FAILED_CHECK,
+            trust=TRUST,
         )
         partial.write_text(page, encoding="utf-8", errors="replace")
     return [picture for picture in pictures if picture.wide]
 
 
-def write_report(path: FilePath, *results: Result | Forecast, title: str | None = None) -> Path:
+def write_report(
+    path: FilePath, *results: Result | Forecast, title: str | None = None, check: bool = True
+) -> Path:
     """Write one self-contained HTML page about some fits, posteriors and forecasts.
 
     It has the data, the model with its priors, estimates, diagnostics, the fit over the observed
-    curve, the assessments with their bands, every warning, and a plain-language reading.
+    curve, the assessments with their bands, every warning, and a plain-language reading. Any
+    failed check comes first. The forecast of an `Average` leads with its gain, and then says how
+    far to trust it; pass the fitted average too, to have it checked.
+
+    Args:
+        check: Whether to run `check` on each fit to a `Cohort`, which takes several more fits.
 
     Returns:
         The path that was written.
@@ -136,6 +159,7 @@ def write_report(path: FilePath, *results: Result | Forecast, title: str | None 
         str(title or "Survival analysis"),
         estimates,
         forecasts,
+        checks=[checked(x, check) for x in estimates],
         level=forecasts[0].forecast.level if forecasts else 0.95,
         seed=seeds[0] if seeds else None,
     )

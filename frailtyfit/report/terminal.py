@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from frailtyfit.report.cells import Column, columns
-from frailtyfit.report.document import UNCONVERGED, Document, Formulas, Table
+from frailtyfit.report.document import FAILED_CHECK, TRUST, UNCONVERGED, Document, Formulas, Table
 
 WIDTH, GAP, WIDEST_CELL = 100, 2, 48
 # A label from a file could otherwise move the cursor, or recolour what follows.
@@ -60,12 +60,36 @@ def _heading(title: str, rule: str) -> str:
     return f"{paragraph(title)}\n{rule * min(len(title), WIDTH)}"
 
 
-def _pieces(document: Document) -> Iterator[str]:
+def _opening(document: Document) -> Iterator[str]:
+    yield from (paragraph(x, f"{FAILED_CHECK}: ", "  ") for x in document.failed_checks)
     yield _heading(document.title, "=")
     if not document.converged:
         yield f"*** {UNCONVERGED} ***"
-    if document.caveats:
+    if document.finding:
+        yield from map(paragraph, document.finding)
+        points = [*(f"Warning: {x}" for x in document.caveats), *document.reading]
+        yield "\n".join([_heading(TRUST, "-"), *(paragraph(x, "- ", "  ") for x in points)])
+    elif document.caveats:
         yield "\n".join(paragraph(x, "Warning: ", "  ") for x in document.caveats)
+
+
+def _closing(document: Document) -> Iterator[str]:
+    """What matters most comes last too, where it is still on the screen when the output ends."""
+    if sentences := document.finding[:1] or document.reading:
+        lines = [paragraph(sentence, "- ", "  ") for sentence in sentences]
+        if document.failed_checks:
+            lines.append("- A check of the fit failed: see the top.")
+        if document.finding:
+            lines.append(f'- Read it with "{TRUST}", at the top.')
+        elif document.caveats:
+            lines.append("- Read these figures with the warnings at the top.")
+        yield "\n".join([_heading("What this says", "-"), *lines])
+    if not document.converged:
+        yield f"*** {UNCONVERGED} ***"
+
+
+def _pieces(document: Document) -> Iterator[str]:
+    yield from _opening(document)
     yield from map(paragraph, filter(str.strip, document.description.split("\n\n")))
     for section in document.sections:
         parts = []
@@ -79,14 +103,7 @@ def _pieces(document: Document) -> Iterator[str]:
         if parts:
             yield f"{_heading(section.title, '-')}\n{parts[0]}"
             yield from parts[1:]
-    # The reading comes last, where it is still on the screen when the output ends.
-    if document.reading:
-        lines = [paragraph(sentence, "- ", "  ") for sentence in document.reading]
-        if document.caveats:
-            lines.append("- Read these figures with the warnings at the top.")
-        yield "\n".join([_heading("What this says", "-"), *lines])
-    if not document.converged:
-        yield f"*** {UNCONVERGED} ***"
+    yield from _closing(document)
 
 
 def render(document: Document) -> str:

@@ -7,6 +7,9 @@ from typing import Any
 from frailtyfit.core.description import Description
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Formula
+from frailtyfit.hazards.baselines import Exponential
+from frailtyfit.hazards.laws import Gamma
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.survival import Mixture, SurvivalModel
 from frailtyfit.projection import interventions as iv
 from frailtyfit.report.document import Formulas
@@ -71,6 +74,10 @@ def _survival_lines(model: SurvivalModel) -> Iterator[str]:
             yield f"{symbol} is {_formula(group.law, named=False)}"
     if mixed:
         yield f"shares of the groups at time 0 = {_value(model._shares())}"
+    yield from _covariate_lines(model)
+
+
+def _covariate_lines(model: SurvivalModel) -> Iterator[str]:
     if model.formula:
         yield f"x = {model.formula}"
     if "share" in model._formulas():
@@ -124,10 +131,35 @@ def _dynamics_lines(model: Any) -> Iterator[str]:
     yield from (f"{name} = {_value(x)}" for name, x in model._given().items())
 
 
+def _average_words(model: Average, data: Any) -> str:
+    if model.candidates is not None:
+        return f"A weighted average of these {len(model.candidates)} candidate models."
+    roles = getattr(data, "columns", {})
+    sharing = roles.get("cluster", roles.get("id"))
+    whose = "each person's own" if sharing is None else f"shared by rows with the same {sharing}"
+    strata = f" Each value of {roles['strata']} has its own h." if "strata" in roles else ""
+    return (
+        "A weighted average of models that differ in the baseline h and in the law of a hidden "
+        f"frailty Z, which is {whose}.{strata}"
+    )
+
+
+def _average_lines(model: Average) -> Iterator[str]:
+    if model.candidates is None:
+        example = model._like(Exponential(), Gamma())
+        yield _hazard_line(example)
+        yield from _covariate_lines(example)
+    for name, candidate in model._own_candidates().items():
+        yield name if name == repr(candidate) else f"{name} = {candidate!r}"
+    yield f"weights = {_value(model.weights)}"
+
+
 def model_words(model: Any, data: Any = None) -> list[str]:
     """A sentence about the model, and its formulas."""
     kind = type(model).__name__
-    if isinstance(model, SurvivalModel):
+    if isinstance(model, Average):
+        words, lines = _average_words(model, data), list(_average_lines(model))
+    elif isinstance(model, SurvivalModel):
         words, lines = _survival_words(model, data), list(_survival_lines(model))
     elif kind == "MultiState":
         amounts = "probabilities in each step" if model.annual else "rates"

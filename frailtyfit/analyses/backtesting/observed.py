@@ -17,7 +17,7 @@ from frailtyfit.data.people import earliest
 from frailtyfit.inference.nonparametric import ENOUGH_AT_RISK, Records, incidence, turnbull
 
 MOST_STEPS = 300  # of a drawn curve
-RESAMPLES = 60  # behind the standard error of Turnbull's estimate
+RESAMPLES = 40  # behind the standard error of Turnbull's estimate
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class _KaplanMeier(_Lifetimes):
         return np.array(variances) * (1 + 1 / self.freedom)
 
 
-class Turnbull(_Lifetimes):
+class _Turnbull(_Lifetimes):
     """For events in intervals. Between two looks, survival may be anything that they allow."""
 
     method = "Turnbull"
@@ -150,13 +150,6 @@ class Turnbull(_Lifetimes):
 
     def steps(self) -> pd.DataFrame:
         return pd.DataFrame({"time": self.looks, "observed": self.survival})
-
-    def chance_by(self, cut: float, lower: Array, upper: Array) -> Array:
-        """The chance that an event in each (lower, upper] had happened by `cut`."""
-        before, then, after = (np.interp(t, self.looks, self.survival) for t in (lower, cut, upper))
-        with np.errstate(all="ignore"):
-            even = (cut - lower) / (upper - lower)
-            return np.where(before > after, (before - then) / (before - after), even)
 
     def _resampled_error(self, rng: np.random.Generator) -> Array:
         """By a bootstrap that gives each unit a random weight, in an order set by its records."""
@@ -245,4 +238,4 @@ def observation_of(cohort: Cohort) -> Observation:
     """The estimate that suits this kind of cohort."""
     if cohort.kind == "exposures":
         return DeathRates(cohort)
-    return _KaplanMeier(cohort) if Records.of_cohort(cohort).exact else Turnbull(cohort)
+    return _KaplanMeier(cohort) if Records.of_cohort(cohort).exact else _Turnbull(cohort)

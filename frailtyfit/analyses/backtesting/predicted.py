@@ -32,7 +32,7 @@ def _systematic(rows: Array, sizes: Array, most: int) -> tuple[Array, Array]:
     return rows[places], times * running[-1] / most
 
 
-class _Spells:
+class _Openings:
     """A cohort's spells of follow-up, and what is known of each one's frailty when it opens.
 
     That is the person's own survival so far, and the survival to entry of whoever had to survive
@@ -80,7 +80,7 @@ def _columns(fitted: CohortLikelihood) -> list[str]:
     return [*fitted.columns, *filter(None, [fitted.data.columns.get("strata")])]
 
 
-def _mean_of_own_curves(draws: Draws, spells: _Spells, times: Array) -> Array:
+def _mean_of_own_curves(draws: Draws, spells: _Openings, times: Array) -> Array:
     """The cumulative hazard of people who all start together, whatever became of them."""
     centre = Hazards(draws.rows(slice(1)))
     middle = times[len(times) // 2 :][:1]
@@ -102,7 +102,7 @@ def _mean_of_own_curves(draws: Draws, spells: _Spells, times: Array) -> Array:
     return recentred(cumulative(centre, EXACT_ROWS), cumulative(Hazards(draws), ROUGH_ROWS))
 
 
-def _among_those_at_risk(draws: Draws, spells: _Spells, times: Array) -> Array:
+def _among_those_at_risk(draws: Draws, spells: _Openings, times: Array) -> Array:
     """The cumulative hazard pooled over whoever is then at risk, as Kaplan-Meier's is."""
     records = spells.records
     rows = spells.rows[(records.exit > times[0])[spells.rows]]
@@ -142,7 +142,7 @@ def predicted_survival(early: Draws, whole: Cohort, seen: Observation, times: Ar
         if isinstance(seen, DeathRates):
             deaths = Expected(draws, Records.of_cohort(whole)).deaths(seen.rows, seen.cell)
             return np.exp(-deaths @ seen.hazard_per_death(times))
-        spells = _Spells(fitted)
+        spells = _Openings(fitted)
         late = np.ptp(spells.opens[spells.rows]) > 0
         cumulative = _among_those_at_risk if late else _mean_of_own_curves
         return np.exp(-cumulative(draws, spells, times))

@@ -62,6 +62,7 @@ class Fitting(Settings):
     tune: int = 1000
     chains: int = 4
     target_accept: float = 0.85
+    check: bool = True
 
 
 class Forecasting(Open):
@@ -183,17 +184,19 @@ def run(
     source: Source = model
     interventions, options = _interventions(analysis), forecast_options(analysis, folder)
     estimates: dict[str, Result] = {}
-    origin, level = None, options["level"]
+    origin, checked, level = None, None, options["level"]
     if analysis.data is not None:
         data, origin = _data(analysis.data, folder, analysis)
         fitting = analysis.fit or Fitting()
-        sampler = fitting.model_dump(exclude={"methods"}) | {"seed": analysis.seed}
+        sampler = fitting.model_dump(exclude={"methods", "check"}) | {"seed": analysis.seed}
         for method in dict.fromkeys(fitting.methods):
             if estimates:  # find any fault in the forecast's settings before the slower fit
                 for intervention in interventions.values():
                     results.aside(source, intervention, options, draws=0)
             source = estimates[method] = results.estimate(method, model, data, **sampler)
         keep(estimates[method])
+        # Every method fits one model, which is checked at its maximum likelihood.
+        checked = results.check(estimates.get("ml", estimates[method]), fitting.check)
     elif analysis.fit is not None:
         raise InputError("[fit] needs a [data] table to fit the model to.")
     elif free := model._free():
@@ -208,6 +211,7 @@ def run(
         analysis.title,
         list(estimates.values()),
         list(forecasts.values()),
+        checks=[checked] if checked else [],
         level=level,
         seed=analysis.seed,
         unit=analysis.clock() or analysis.time_unit,
@@ -222,7 +226,7 @@ def run(
         ]
     document.description = analysis.description
     fits = {name: results.estimate_results(x, level) for name, x in estimates.items()}
-    document.results = {"simulated": simulated, "fits": fits}
+    document.results = {"simulated": simulated, "fits": fits} | results.check_results(checked)
     if analysis.alternatives:
         document.results["comparison"] = ff.compare_forecasts(
             {k: x.forecast for k, x in forecasts.items()}

@@ -1,4 +1,5 @@
 from .backtests import backtest as backtest
+from .candidates import models as models
 from .checks import fit as fit
 from .checks import predictive_check as predictive_check
 from .diagnostics import frailties as frailties

@@ -56,7 +56,7 @@ def boundary(ax: Axes, time: float, words: str, shaded_to: float | None = None) 
 
 def mark_data(ax: Axes, forecast: Forecast) -> None:
     """Show where the data behind a forecast end, and where they begin if that is in view."""
-    if (reach := data_reach(forecast._source)) is None:
+    if (reach := data_reach(forecast)) is None:
         return
     (low, high), words = ax.get_xlim(), f"Data end at {short(reach.end)}"
     if any(x.get_text().partition(", ")[0] == words for x in ax.texts):  # from an earlier call

@@ -1,16 +1,17 @@
 """`backtest`: fit to early follow-up, and judge the forecast by what came after."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from frailtyfit.analyses.backtesting.observed import Observation, Turnbull, observation_of
+from frailtyfit.analyses.backtesting.observed import Observation, observation_of
 from frailtyfit.analyses.backtesting.predicted import predicted_survival
+from frailtyfit.analyses.backtesting.straddling import ended_by
+from frailtyfit.analyses.backtesting.verdict import judged
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import (
-    DataWarning,
     ForecastWarning,
     InputError,
     listing,
@@ -20,12 +21,14 @@ from frailtyfit.core.errors import (
 )
 from frailtyfit.core.types import Numbers
 from frailtyfit.data.cohort import Cohort
-from frailtyfit.data.cutting import cut_at, held_at, straddling
+from frailtyfit.data.cutting import cut_at, held_at
+from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.hazards.flexible import Cox, Piecewise, Spline
-from frailtyfit.inference.draws import MAX_DRAWS, draws_of
-from frailtyfit.inference.estimate import checked_level
+from frailtyfit.inference.draws import MAX_DRAWS, Draws, draws_of
+from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fitting import fit
 from frailtyfit.likelihoods.survival.model_frame import model_columns
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
@@ -37,21 +40,25 @@ DEFAULT_TIMES = 4
 
 def _candidates(model: object, cohort: object) -> list[SurvivalModel]:
     """The models that will be fitted, having checked that they can be back-tested."""
-    if hasattr(model, "data") and hasattr(model, "model"):
+    if isinstance(model, Estimate):
         raise InputError(
             "backtest fits the model itself, so pass the model as you wrote it, not its fit, "
             "which has seen the later follow-up."
         )
-    if not isinstance(model, SurvivalModel):
+    models: list[object] = [model]
+    if isinstance(model, Average):  # one default candidate stands for all, as they read alike
+        models = [*model._own_candidates().values()] or [model._like(Exponential())]
+    if not isinstance(models[0], SurvivalModel):
         raise InputError(
-            f"backtest takes a Frailty, a Mixture or an Average, not {type(model).__name__}."
+            "backtest takes a Frailty, a Mixture or an Average of them, not "
+            f"{type(models[0]).__name__}."
         )
     if not isinstance(cohort, Cohort):
         raise InputError(
             f"backtest needs a Cohort, not {type(cohort).__name__}. Name the columns first: "
             "Cohort(table, time=..., event=...)."
         )
-    return [model]
+    return cast(list[SurvivalModel], models)
 
 
 def _refuse_shapes_that_stop(model: SurvivalModel, cut: float) -> None:
@@ -97,35 +104,8 @@ def _checked_times(times: Numbers | None, cut: float, seen: Observation) -> Arra
     return given
 
 
-def _ended_by(cohort: Cohort, cut: float, seen: Observation) -> Array | None:
-    """Share out the events whose intervals contain the cut, as Turnbull's estimate does.
-
-    Censoring them at their last look would keep those who were later seen alive and lose those who
-    were not, and so make every model look too hopeful.
-    """
-    rows = np.flatnonzero(straddling(cohort, cut))
-    if not isinstance(seen, Turnbull) or not len(rows):
-        return None
-    rows = rows[np.lexsort((cohort.upper[rows], cohort.lower[rows]))]
-    counts = np.ones(len(rows)) if cohort.counts is None else cohort.counts[rows]
-    chances = seen.chance_by(cut, cohort.lower[rows], cohort.upper[rows])
-    ended, owed = np.zeros(len(cohort), dtype=bool), 0.0
-    for row, count, chance in zip(rows, counts, chances, strict=True):
-        owed += count * chance
-        ended[row] = owed > count / 2
-        owed -= count * ended[row]
-    warn(
-        DataWarning(
-            f"The intervals of {counts.sum():,.10g} events contain the cut at {cut:g}. They were "
-            "shared between its two sides as Turnbull's estimate has them, so the fit has a little "
-            "knowledge of what came later. A cut at a visit that everybody had avoids this."
-        )
-    )
-    return ended
-
-
-def _early(cohort: Cohort, cut: float, seen: Observation) -> Cohort:
-    early = cut_at(cohort, cut, _ended_by(cohort, cut, seen))
+def _early(cohort: Cohort, cut: float, formula: str | None) -> Cohort:
+    early = cut_at(cohort, cut, ended_by(cohort, cut, formula))
     if not len(early) or not early.events:
         raise InputError(f"There are no events by the cut at {cut:g}. Choose a later cut=.")
     return early
@@ -143,44 +123,14 @@ def _as_forecast(cohort: Cohort, cut: float, columns: list[str]) -> Cohort:
     return held
 
 
-def _shared(draws: Array, at_cut: int, error: Array) -> Array:
-    """At each time, the correlation of forecast and observation that their common data cause.
-
-    An efficient estimate covaries with any other from the same data as it does with itself. So the
-    forecast covaries with the observed curve, whose later steps are new, as it does with its own
-    value at the cut.
-    """
-    if not len(draws):
-        return np.zeros(len(error))
-    ranks = pd.DataFrame(draws).rank().to_numpy()
-    low, high = np.quantile(draws[:, at_cut], [0.16, 0.84])  # a standard deviation either side
-    with np.errstate(all="ignore"):
-        scores = (ranks - ranks.mean(axis=0)) / ranks.std(axis=0)
-        with_cut = (scores * scores[:, [at_cut]]).mean(axis=0)
-        spread = min(np.log(high / low) / 2, error[at_cut])
-        return np.nan_to_num(with_cut * spread / error, posinf=0).clip(0, 1)
-
-
-def _agrees(curves: pd.DataFrame, shared: Array) -> Array:
-    """Whether the gap is within the two intervals' combined reach, or within either's alone."""
-    above = curves["survival"] > curves["observed"]
-    forecast = curves["survival_lower"].where(above, curves["survival_upper"]) - curves["survival"]
-    observed = curves["observed_upper"].where(above, curves["observed_lower"]) - curves["observed"]
-    forecast, observed = forecast.abs(), observed.abs()
-    combined = np.sqrt(forecast**2 + observed**2 - 2 * shared * forecast * observed + 1e-24)
-    allowed = np.maximum(combined, np.maximum(forecast, observed))
-    return np.asarray((curves["survival"] - curves["observed"]).abs() <= allowed)
-
-
 def _forecast(
-    result: Any, later: Cohort, seen: Observation, grid: Array, count: int, level: float, rng: Any
-) -> tuple[dict[str, Array], Array]:
-    """The forecast's columns, and its curve in each draw."""
-    draws = draws_of(result, count, rng)
+    result: Estimate, later: Cohort, seen: Observation, grid: Array, draws: Draws
+) -> Array:
+    """Survival on the grid in each row of the draws, with any doubt that the fit did not raise."""
     for caution in draws.cautions:
-        warn(caution)
-    rows = predicted_survival(draws, later, seen, grid)
-    return draws.summarise("survival", rows, level), rows[1:]
+        if str(caution) not in result.warnings:
+            warn(caution)
+    return draws.evaluate(lambda one: predicted_survival(one, later, seen, grid))
 
 
 def backtest(
@@ -226,7 +176,8 @@ def backtest(
     cut = _checked_cut(cut, seen)
     for candidate in candidates:
         _refuse_shapes_that_stop(candidate, cut)
-    early, times = _early(cohort, cut, seen), _checked_times(times, cut, seen)
+    times = _checked_times(times, cut, seen)
+    early = _early(cohort, cut, candidates[0].formula)
     later = cohort if later_covariates else _as_forecast(cohort, cut, columns)
     if unseen := [x for x in later.strata_labels if x not in early.strata_labels]:
         raise InputError(
@@ -235,16 +186,12 @@ def backtest(
         )
     even = seen.start + (seen.end - seen.start) * np.linspace(0, 1, STEPS + 1) ** 1.5
     grid = np.unique([*even[:-1], cut, *times, seen.end])
-    forecast, rows = _forecast(fit(model, early), later, seen, grid, count, level, rng)
-    observed = seen.at(grid, level, rng)
-    names = ["time", "survival", "survival_lower", "survival_upper"]
-    curves = pd.DataFrame({"time": grid, **forecast}).reindex(columns=names)
-    curves = curves.assign(
-        observed=observed.survival, observed_lower=observed.lower, observed_upper=observed.upper
-    )
-    shared = _shared(rows, int(grid.searchsorted(cut)), observed.error)
-    table = curves.assign(agrees=_agrees(curves, shared)).iloc[grid.searchsorted(times)]
-    table = Readable(table.reset_index(drop=True))
+    result = fit(model, early)
+    drawn = draws_of(result, count, rng, averaged=True)
+    rows = _forecast(result, later, seen, grid, drawn)
+    forecast = pd.DataFrame({"time": grid, **drawn.summarise("survival", rows, level)})
+    curves = judged(forecast, rows[1:], seen.at(grid, level, rng), cut)
+    table = Readable(curves.iloc[grid.searchsorted(times)].reset_index(drop=True))
     table.attrs = {"cut": cut, "start": seen.start, "method": seen.method, "level": level}
     table.attrs |= {"time_unit": cohort.time_unit, "curves": curves.to_dict("list")}
     table.attrs["observed"] = seen.steps().to_dict("list")

@@ -1,0 +1,74 @@
+"""``frailtyfit forecast``."""
+
+import os
+from typing import Any
+
+from frailtyfit.analyses.data_reach import data_reach
+from frailtyfit.cli import fitting, flags, forecast_flags, results
+from frailtyfit.cli.console import Console
+from frailtyfit.cli.fitting import taken
+from frailtyfit.cli.outputs import check_paths, write_csv
+from frailtyfit.core.errors import number
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.report.composing import compose
+from frailtyfit.report.html import write_document
+
+CLOCKS = ("time", "upper", "age")  # the roles of the column that is in the clock's unit
+
+
+def _remarks(cohort: Cohort, horizon_given: bool) -> list[str]:
+    """What the command decided, or could not know, for want of a flag."""
+    remarks = []
+    if not horizon_given:
+        remarks.append("No --horizon was given, so the forecast stops at the end of follow-up.")
+    if cohort.time_unit is None:
+        column = next(cohort.columns[role] for role in CLOCKS if role in cohort.columns)
+        remarks.append(f"Times are in the units of column {column!r}. Name them with --time-unit.")
+    return remarks
+
+
+def main(
+    console: Console,
+    file: str,
+    *,
+    json: bool = False,
+    no_check: bool = False,
+    save: str | None = None,
+    report: str | None = None,
+    export_curves: str | None = None,
+    export_draws: str | None = None,
+    **given: Any,
+) -> None:
+    outputs = {"--save": save, "--report": report}
+    outputs |= {"--export-curves": export_curves, "--export-draws": export_draws}
+    check_paths(outputs, [file, given.get("target")])
+    number("--level", given.get("level", 0.95), 0, 1, strict=True)
+    model = fitting.average_of(**taken(given, *fitting.AVERAGE))
+    cohort, origin = fitting.read_cohort(file, taken(given, *flags.DATA_FLAGS))
+    # The forecast's flags are read before the fit, so that a slip in one costs no wait.
+    intervention = forecast_flags.intervention(given, cohort, cause_flag="on_cause")
+    options = forecast_flags.options(given, cohort, {"seed": 0})
+    average = results.estimate("ml", model, cohort)
+    console.save(average, save)
+    remarks = _remarks(cohort, "horizon" in options)
+    if "horizon" not in options:
+        options["horizon"] = data_reach(average).end  # type: ignore[union-attr]
+    shown = results.forecast(average, intervention, options)
+    checked = results.check(average, not no_check)
+    document = compose(
+        f"Forecast from {os.path.basename(file)}",
+        [average],
+        [shown],
+        checks=[checked],
+        level=shown.forecast.level,
+        seed=options["seed"],
+        source=origin,
+        remarks=remarks,
+    )
+    document.results = results.assessment_results(shown, checked, document.seed)
+    writers = {
+        export_curves: lambda path: write_csv(path, shown.forecast.curves),
+        export_draws: lambda path: write_csv(path, shown.forecast.draws()),
+        report: lambda path: write_document(path, document),
+    }
+    console.deliver(document, json, writers)
