@@ -1,6 +1,5 @@
 """The default candidates of an `Average`, which depend on what the cohort can reveal.
 
-They were chosen by their coverage and width: see ``python -m benchmarks choice_of_average``.
 Each baseline has a free rate, so that none depends on where the covariates' zero lies.
 """
 
@@ -14,36 +13,44 @@ from frailtyfit.hazards.base import Baseline, Law
 from frailtyfit.hazards.baselines import Gompertz, Weibull, WeibullGompertz
 from frailtyfit.hazards.discrete import Discrete
 from frailtyfit.hazards.flexible import Spline
-from frailtyfit.hazards.laws import Gamma, InverseGaussian
+from frailtyfit.hazards.laws import Gamma, InverseGaussian, PowerVariance
 from frailtyfit.inference.fit_result import Fit
+from frailtyfit.likelihoods.survival.model_frame import event_times
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model
 from frailtyfit.populations.survival import Frailty
 
-SMOOTH, FLEXIBLE = "spline, 2 knots", "spline, 4 knots"
+WEIBULL, GOMPERTZ, AGEING = "Weibull", "Gompertz", "Weibull and ageing"
+SMOOTH, FLEXIBLE = "smooth spline", "flexible spline"
 NO_FRAILTY, GAMMA, HEAVY_TAIL = "no frailty", "gamma", "inverse Gaussian"
-CURE, GROUPS = "a cured group", "two groups"
+CURE, GROUPS, ANY_TAIL = "a cured group", "two groups", "power variance"
 LAWS: dict[str, Law | None] = {
     NO_FRAILTY: None,
     GAMMA: Gamma(),
     HEAVY_TAIL: InverseGaussian(),
     CURE: Discrete([0, 1]),
     GROUPS: Discrete(2),
+    ANY_TAIL: PowerVariance(),
 }
 PAIRS = {
-    "Weibull": (NO_FRAILTY, GAMMA, HEAVY_TAIL, CURE, GROUPS),
-    "Gompertz": (NO_FRAILTY, GAMMA, HEAVY_TAIL),
-    "Weibull and ageing": (NO_FRAILTY, GAMMA),
+    WEIBULL: (NO_FRAILTY, GAMMA, HEAVY_TAIL, CURE, GROUPS),
+    GOMPERTZ: (NO_FRAILTY, GAMMA, HEAVY_TAIL),
+    AGEING: (NO_FRAILTY, GAMMA),
     SMOOTH: (NO_FRAILTY, GAMMA, HEAVY_TAIL, CURE),
     FLEXIBLE: (NO_FRAILTY, GAMMA, HEAVY_TAIL),
 }
-AGEING = 2.0  # the log of the factor by which the ageing part of a hazard rises during follow-up
+WITH_CLUSTERS = ((SMOOTH, ANY_TAIL), (SMOOTH, GROUPS))  # only shared frailty shows the law's shape
+
+RISE = 2.0  # the log of the factor by which ageing is taken to grow during follow-up
+EVIDENT = 4.0  # a fall in AIC that shows ageing clearly enough to estimate its pace
+TIMES_PER_SHAPE = 5  # distinct event times; with fewer, a spline follows the ties
 EVENTS_FOR_FLEXIBLE = 100  # for each stratum and cause
 
 # Where in the stated range of variances each rung lies, and its share of the weight. The ends have
 # the most, so that the interval covers a truth that lies at either.
 RUNGS = {0.0: 1 / 3, 0.25: 1 / 6, 0.5: 1 / 6, 1.0: 1 / 3}
-DECISIVE = 3.84  # a difference in deviance at which the data rule out part of the range
+PROBES = (0.0, 2 / 3, 2.0)  # variances that data should tell apart, if they tell any
+DECISIVE = 3.84  # the difference in deviance between two of them that does so
 
 
 @dataclass(frozen=True)
@@ -69,43 +76,48 @@ class DefaultCandidates:
         self.average, self.cohort, self.fitted = average, cohort, fitted
         exact = cohort.kind == "exposures" or not (cohort.upper > cohort.lower)[cohort.event].any()
         self.causes = cohort.cause_labels if cohort.cause is not None and exact else ()
-        self.baselines = self._baselines()
+        self.baselines: dict[str, Baseline] = {WEIBULL: Weibull(), GOMPERTZ: Gompertz()}
+        self.baselines |= {AGEING: self._ageing()} | self._splines()
 
-    def _baselines(self) -> dict[str, Baseline]:
+    def _model(self, baseline: Baseline, law: Law | None) -> Frailty:
+        hazard = dict.fromkeys(self.causes, baseline) if self.causes else baseline
+        return self.average._like(hazard, law)
+
+    def _aic(self, model: Model) -> float:
+        return np.nan if (result := self.fitted(model)) is None else result.aic
+
+    def _ageing(self) -> Baseline:
+        """A hazard that may rise again: at a set pace, unless the data show the rise."""
         cohort = self.cohort
         begin = cohort.lower if cohort.kind == "exposures" else cohort.entry
         end = np.where(np.isfinite(cohort.upper), cohort.upper, cohort.lower).max()
         span = float(end - (0.0 if begin is None else begin.min()))
-        baselines = {
-            "Weibull": Weibull(),
-            "Gompertz": Gompertz(),
-            "Weibull and ageing": WeibullGompertz(late_slope=AGEING / span),
-            SMOOTH: Spline(2),
-        }
-        copies = max(len(self.causes), 1) * max(len(cohort.strata_labels), 1)
-        enough = cohort.events >= EVENTS_FOR_FLEXIBLE * copies
-        return baselines | ({FLEXIBLE: Spline(4)} if enough else {})
+        paced, free = WeibullGompertz(late_slope=RISE / span), WeibullGompertz()
+        simpler = np.fmin(*(self._aic(self._model(x, None)) for x in (Weibull(), Gompertz())))
+        evident = self._aic(self._model(paced, None)) < simpler - EVIDENT
+        return free if evident and self.fitted(self._model(free, None)) else paced
 
-    def _model(self, baseline: str, law: Law | None) -> Frailty:
-        form = self.baselines[baseline]
-        return self.average._like(dict.fromkeys(self.causes, form) if self.causes else form, law)
+    def _splines(self) -> dict[str, Baseline]:
+        """Splines with as many inner knots as the events can place, up to 2 and 4."""
+        cohort = self.cohort
+        most_knots = len(np.unique(event_times(cohort)[0])) // TIMES_PER_SHAPE - 1
+        splines: dict[str, Baseline] = {SMOOTH: Spline(2 if most_knots >= 2 else 1)}
+        copies = max(len(self.causes), 1) * max(len(cohort.strata_labels), 1)
+        if most_knots >= 4 and cohort.events >= EVENTS_FOR_FLEXIBLE * copies:
+            splines[FLEXIBLE] = Spline(4)
+        return splines
 
     def _paired(self, baseline: str, law: str) -> Candidate:
-        return Candidate(f"{baseline}; {law}", self._model(baseline, LAWS[law]))
-
-    def _rungs(self) -> dict[float, float]:
-        """Each variance, and its share of the weight."""
-        low, high = self.average.variances
-        return {low + x * (high - low): share for x, share in RUNGS.items()}
+        return Candidate(f"{baseline}; {law}", self._model(self.baselines[baseline], LAWS[law]))
 
     def _at_variance(self, baseline: str, variance: float) -> Candidate:
         if not variance:
             return self._paired(baseline, NO_FRAILTY)
         name = f"{baseline}; gamma, variance {variance:.4g}"
-        return Candidate(name, self._model(baseline, Gamma(variance)))
+        return Candidate(name, self._model(self.baselines[baseline], Gamma(variance)))
 
     def separable(self) -> bool:
-        """Whether the data rule out part of the range of variances, whatever the baseline's shape.
+        """Whether the data tell frailty variances apart, whatever the baseline's shape.
 
         With one lifetime for each frailty only covariates can, so the part of the evidence that
         is there without them is put down to the shape, and taken off.
@@ -113,32 +125,31 @@ class DefaultCandidates:
         alone = self.cohort._one_lifetime
         if alone and not self.average.formula:
             return False
-        for baseline in (SMOOTH, "Weibull"):
-            criteria = [self._evidence(baseline, x, alone) for x in (0.0, 2 / 3, 2.0)]
+        for baseline in (SMOOTH, WEIBULL):
+            models = [self._at_variance(baseline, variance).model for variance in PROBES]
+            criteria = np.array([self._aic(model) for model in models])
+            if alone:
+                criteria -= [self._aic(replace(model, formula=None)) for model in models]  # type: ignore[type-var]
             if np.isfinite(criteria).all():
                 return bool(np.ptp(criteria) > DECISIVE)
         return not alone
 
-    def _evidence(self, baseline: str, variance: float, alone: bool) -> float:
-        def criterion(model: Model) -> float:
-            return np.nan if (result := self.fitted(model)) is None else result.aic
-
-        model = self._model(baseline, Gamma(variance) if variance else None)
-        return criterion(model) - (criterion(replace(model, formula=None)) if alone else 0)
-
     def estimating_the_law(self) -> list[Candidate]:
         """The candidates for data that can tell frailty from the baseline's shape."""
-        return [
-            self._paired(baseline, law) for baseline in self.baselines for law in PAIRS[baseline]
-        ]
+        pairs = [(baseline, law) for baseline in self.baselines for law in PAIRS[baseline]]
+        if self.baselines[AGEING] == WeibullGompertz():  # it will have most of the weight
+            pairs.append((AGEING, HEAVY_TAIL))
+        pairs += () if self.cohort._one_lifetime else WITH_CLUSTERS
+        return [self._paired(*pair) for pair in pairs]
 
     def spanning_the_range(self) -> Iterator[Candidate]:
         """Every baseline at each variance. Hidden groups compete on the middle rung."""
-        rungs = self._rungs()
+        low, high = self.average.variances
+        rungs = {low + place * (high - low): share for place, share in RUNGS.items()}
         for variance, share in rungs.items():
             for baseline in self.baselines:
                 yield replace(self._at_variance(baseline, variance), rung=variance, share=share)
-        if len(rungs) > 1:
-            variance, share = list(rungs.items())[2]
+        if low == 0 < high:  # a range without 0 comes from knowledge that groups would overrule
+            middle = high / 2
             for law in (CURE, GROUPS):
-                yield replace(self._paired("Weibull", law), rung=variance, share=share)
+                yield replace(self._paired(WEIBULL, law), rung=middle, share=rungs[middle])

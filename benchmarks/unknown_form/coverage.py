@@ -1,0 +1,72 @@
+"""How often the default average's interval for the gain covers the truth, and how wide it is."""
+
+import time
+import warnings
+
+import joblib
+import numpy as np
+import pandas as pd
+
+import frailtyfit as ff
+from benchmarks.unknown_form.designs import INSIDE, RATIO, REPORTED, Design
+
+DRAWS = 1000
+TIMED = 5  # cohorts of each design whose forecast is the default call, with its 100 times
+
+
+def gain(result: object, design: Design, **options: object) -> np.ndarray:
+    """The forecast gain and its interval, which is undefined if the fit did not converge."""
+    options = options or {"times": [design.horizon], "draws": DRAWS}
+    table = ff.assess(result, ff.HazardRatio(RATIO), horizon=design.horizon, **options).summary()
+    return table.loc["standardized"].reindex(["gain", "gain_lower", "gain_upper"]).to_numpy()
+
+
+def trial(design: Design, replicate: int) -> dict[str, float]:
+    """One cohort's forecasts. Errors and widths are fractions of its true gain."""
+    cohort = design.cohort(replicate)
+    truth, timed = design.gain(cohort.table), replicate < TIMED
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        began = time.process_time()
+        average = ff.fit(ff.Average(formula=design.formula), cohort)
+        estimate, lower, upper = gain(average, design, **({"draws": None} if timed else {})) / truth
+        found = {
+            "seconds": time.process_time() - began if timed else np.nan,
+            "error": estimate - 1,
+            "covers": lower <= 1 <= upper,
+            "width": upper - lower,
+            "assumed": average.variances is not None,
+            "failures": len(average.failures),
+        }
+        if design.cluster > 1:
+            ends = gain(ff.fit(design.true_model, cohort), design)[1:] / truth
+            found["true_width"] = np.ptp(ends)
+    return found
+
+
+def summarise(results: pd.DataFrame) -> pd.DataFrame:
+    """From a row for each trial, with the position of its `design`."""
+    means, rows = results.astype(float).groupby("design").mean(), []
+    for position, x in means.iterrows():
+        design, relative = REPORTED[int(position)], x["width"] / x["true_width"]
+        rows.append(
+            {
+                "Truth": design.name,
+                "A candidate": "yes" if design in INSIDE else "no",
+                "Cohort": design.setting,
+                "Covers": f"{x['covers']:.0%}",
+                "Error": f"{round(100 * x['error']):+d}%",
+                "Width": f"{x['width']:.0%}",
+                "Against the true model": f"{relative:.2f}" if design.cluster > 1 else "",
+                "Range assumed": f"{x['assumed']:.0%}",
+                "CPU s": f"{x['seconds']:.1f}",
+            }
+        )
+    overall = {"Truth": "**All**", "Covers": f"**{means['covers'].mean():.1%}**"}
+    return pd.DataFrame([*rows, overall]).fillna("")
+
+
+def measure(replicates: int = 100, n_jobs: int = -1) -> pd.DataFrame:
+    jobs = [(i, replicate) for i in range(len(REPORTED)) for replicate in range(replicates)]
+    found = joblib.Parallel(n_jobs)(joblib.delayed(trial)(REPORTED[i], r) for i, r in jobs)
+    return summarise(pd.DataFrame(found).assign(design=[i for i, _ in jobs]))
