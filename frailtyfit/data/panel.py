@@ -33,7 +33,8 @@ class Panel:
         id: The column that identifies people.
         time: The time of the visit: an age, or with `age` the time since enrolment.
         exit: The time of death or censoring, on the same clock.
-        event: How follow-up ended. It and `exit` may be on any or all of a person's rows.
+        event: How follow-up ended. It and `exit` may be on any or all of a person's rows. Both
+            are None for people to predict for, who are then censored at their last visit.
         factors: The risk factors: a list of columns, or a dictionary from names to columns or
             expressions, as in ``{"log_bili": "log(bili)"}``. Empty cells are missing
             measurements. The default is every other numeric column.
@@ -57,8 +58,8 @@ class Panel:
         *,
         id: str = "id",
         time: str = "time",
-        exit: str = "exit",
-        event: str = "event",
+        exit: str | None = "exit",
+        event: str | None = "event",
         factors: Sequence[str] | Mapping[str, str] | None = None,
         causes: Mapping[Any, str] | None = None,
         censored: Labels | None = None,
@@ -74,12 +75,19 @@ class Panel:
         per_year = PER_YEAR[unit] if isinstance(unit, str) else number("unit", unit, 0, strict=True)
         person, ids = columns.labels(id)
         people = _RowOwners(columns, person, ids)
-        times, exits = restore_ties(
-            [columns.numbers(time), columns.numbers(exit, allow_missing=True)]
-        )
-        exits = people.single(exit, exits)
-        codes, self.causes = _causes(columns, event, causes, censored)
-        cause = people.single(event, codes).astype(int)
+        self.causes: tuple[str, ...] = ()
+        if exit is None and event is None:
+            times = restore_ties([columns.numbers(time)])[0]
+            exits, cause = people.extremes(times)[1], np.full(len(ids), -1)
+        elif exit is None or event is None:
+            raise InputError("Name both exit and event, or give None for both if there is no end.")
+        else:
+            times, exits = restore_ties(
+                [columns.numbers(time), columns.numbers(exit, allow_missing=True)]
+            )
+            exits = people.single(exit, exits)
+            codes, self.causes = _causes(columns, event, causes, censored)
+            cause = people.single(event, codes).astype(int)
         order = np.lexsort((times, person))
         _check_visits(people, time, order, times, exits, cause)
         first = order[np.flatnonzero(np.diff(person[order], prepend=-1))]
@@ -136,6 +144,17 @@ class Panel:
     def _column(self, name: str) -> str:
         """The table's own spelling of a column."""
         return Columns(self._table).name(name)
+
+    def _labels(self) -> Array:
+        """The ids, as whole numbers if that is what they all spell."""
+        whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", text) for text in self._ids)
+        return self._ids.astype(np.int64) if whole else self._ids
+
+    def _single(self, column: str) -> Array:
+        """Each person's one number in a column."""
+        columns = Columns(self._table)
+        people = _RowOwners(columns, self._person, self._ids)
+        return people.single(column, columns.numbers(column, allow_missing=True))
 
     def _strata(self, column: str) -> tuple[Array, tuple[str, ...]]:
         """Each person's code in a column that must not change, and the labels."""

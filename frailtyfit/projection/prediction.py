@@ -14,6 +14,7 @@ from frailtyfit.core.errors import InputError, listing, number, warn
 from frailtyfit.core.progress import with_progress
 from frailtyfit.core.types import Label, Numbers
 from frailtyfit.data.columns import Columns
+from frailtyfit.data.panel import Panel
 from frailtyfit.data.spelling import label
 from frailtyfit.hazards.base import NO_FRAILTY
 from frailtyfit.inference.draws import Draws, Source, quantiles
@@ -29,6 +30,7 @@ from frailtyfit.inference.frailties.histories import (
 from frailtyfit.inference.mixed_draws import MixedDraws
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, background_ages
 from frailtyfit.likelihoods.survival.rows import pick
+from frailtyfit.populations.dynamics import RiskDynamics
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.assessment import checked_times
 from frailtyfit.projection.context import check_cells
@@ -283,9 +285,13 @@ def _averaged(
     return pooled
 
 
+def _has_visits(draws: Draws) -> bool:
+    return isinstance(draws.leading.model, RiskDynamics)
+
+
 def predict(
     source: Source,
-    table: TargetLike = None,
+    table: TargetLike | Panel = None,
     *,
     times: Numbers,
     from_age: float | str | None = None,
@@ -298,11 +304,17 @@ def predict(
     seed: int | None = 0,
     level: float = 0.95,
     time_unit: str | None = None,
+    ahead: bool = False,
 ) -> pd.DataFrame:
     """Survival, hazard and cumulative hazard for each row of a table.
 
     By default these are the population's: the average over the hidden frailty or group of people
     with the row's covariates. Each of the next five arguments is one value, or a column of `table`.
+
+    For `RiskDynamics`, `table` is a `Panel`, by default the fit's own. Each person is predicted
+    from their visits up to the last, or up to `from_age`, given that they were alive then. The
+    result also has their `id`, that `from_age`, and ``factor[name]``: the true factor if they live,
+    whose interval covers their own chance course as well as the parameters.
 
     Args:
         source: A `Frailty` or `Mixture` with every parameter fixed, a result, or a `LifeTable`.
@@ -316,6 +328,7 @@ def predict(
         cluster: Given all the records of this fitted cluster.
         path, time_unit: As in `assess`.
         draws, seed, level: As in `assess`. The intervals cover the parameters' uncertainty.
+        ahead: For `RiskDynamics`, count `times` from each person's last visit or `from_age`.
 
     Returns:
         A row for each `row` of the table and `time`, with `survival`, `hazard`,
@@ -324,9 +337,9 @@ def predict(
     """
     level = checked_level(level)
     rows = cautious_draws(source, draws, seed, averaged=True).in_unit(time_unit)
-    if not isinstance(rows.leading.model, SurvivalModel):
+    if not isinstance(rows.leading.model, SurvivalModel) and not _has_visits(rows):
         raise InputError(
-            f"predict is for Frailty and Mixture. For one person under a "
+            f"predict is for Frailty, Mixture and RiskDynamics. For one person under a "
             f"{type(rows.leading.model).__name__}, use assess(source, target=...)."
         )
     if (wanted := checked_times(times)) is None:
@@ -339,6 +352,12 @@ def predict(
         "group": group,
         "cluster": cluster,
     }
+    if _has_visits(rows):
+        from frailtyfit.projection.dynamics.prediction import predict_people
+
+        return predict_people(rows, table, wanted, known | {"path": path}, ahead, level)
+    if ahead or isinstance(table, Panel):
+        raise InputError("A Panel and ahead= are for RiskDynamics. Give a table, and plain times.")
     parts = rows.parts() if isinstance(rows, MixedDraws) else {"": rows}
     subjects = {name: _Subjects(x, table, wanted, path, known) for name, x in parts.items()}
     for caution in {str(x): x for own in subjects.values() for x in own.cautions}.values():

@@ -67,7 +67,7 @@ class Direct:
         gradient.motion += precision @ slack
         gradient.noise += (excess - count * precision) / 2
         if order > 1:
-            drift, noise = slice(parts.moving), slice(parts.moving, parts.dying)
+            drift, noise = parts.places["motion"], parts.places["noise"]
             hessian[drift, drift] = -np.kron(precision, self.xx)
             hessian[drift, noise] = -np.kron(precision, (precision @ slack).T)
             hessian[noise, drift] = hessian[drift, noise].T
@@ -104,7 +104,7 @@ class Direct:
             slopes = np.concatenate([shapes, (rates * age)[dead, :, None]], axis=-1)
             every = slopes.reshape(len(dead), parts.terms.size)
             owned = (slopes * (mine / own[:, None])[..., None]).reshape(every.shape)
-            block = hessian[parts.dying :, parts.dying :]
+            block = hessian[parts.places["terms"], parts.places["terms"]]
             block += (every.T * bend) @ every - owned.T @ owned
             crossed = (pull * weights * age).T @ self.squares
             curved = (pull * rates * (age**2 + age_variance)).sum(axis=0)

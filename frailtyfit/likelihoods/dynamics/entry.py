@@ -6,6 +6,11 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.populations.dynamics.gaussian import root
 
 
+def varies(ages: Array) -> bool:
+    """Whether ages differ by more than rounding."""
+    return bool(np.ptp(ages) > 1e-9 * max(abs(ages.max()), 1))
+
+
 class Entry:
     """A normal regression of first measurements on age, fitted by EM where some are missing.
 
@@ -17,7 +22,8 @@ class Entry:
 
     def __init__(self, ages: Array, values: Array) -> None:
         self.age, self.youngest, self.oldest = float(ages.mean()), ages.min(), ages.max()
-        varied = self.oldest - self.youngest > 1e-9 * max(abs(self.oldest), 1)
+        varied = varies(ages)
+        self.age_spread = float(ages.std() * varied)
         design = np.column_stack([np.ones(len(ages)), (ages - self.age) * varied])
         self._inverse = np.linalg.pinv(design.T @ design)
         self._freedom = max(len(ages) - 1 - int(varied), 1)
@@ -47,12 +53,9 @@ class Entry:
             if max(change, np.abs(hidden - before).max() / len(ages)) < 1e-11:
                 break
 
-    def uncertainty(self) -> Array:
-        """Each person's covariance, given what was measured."""
-        result = np.zeros((len(self.filled), *self.covariance.shape))
-        for people, left in self.patterns:
-            result[people] = left
-        return result
+    def expected(self, ages: Array | float) -> Array:
+        """The mean of the first measurements at each age."""
+        return self.line[0] + np.multiply.outer(np.subtract(ages, self.age), self.line[1])
 
     def draws(self, size: int, rng: np.random.Generator | None) -> tuple[Array, Array]:
         """Lines and covariances: the estimates, then draws from their sampling distribution."""

@@ -1,225 +1,149 @@
-"""The likelihood where risk factors are not all known: the Gaussian recursion, and its adjoint.
-
-Between measurements a person's factors are normal, given their survival and what was measured.
-Each function that pulls a gradient back takes the gradient in its outputs' mean and covariance.
-"""
+"""The filter: the Gaussian recursion along everyone's steps, compiled, with its exact gradient."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.likelihoods.dynamics import kernels as kernel
-from frailtyfit.likelihoods.dynamics.parameter_arrays import Parts, gompertz_average
-from frailtyfit.likelihoods.dynamics.records import FilterSchedule, Spans
-from frailtyfit.populations.dynamics import gaussian
-from frailtyfit.populations.dynamics.gaussian import Survivors, apply, dot, lift, outer, symmetric
+from frailtyfit.likelihoods.dynamics import kernels
+from frailtyfit.likelihoods.dynamics.parameter_arrays import Layout, Parts
+from frailtyfit.likelihoods.dynamics.programs import Programs
+from frailtyfit.likelihoods.dynamics.recursion import Kind, Variant, step_program
+from frailtyfit.likelihoods.dynamics.small_matrices import unpacked
+from frailtyfit.likelihoods.dynamics.steps import Batches, FilterSteps
+from frailtyfit.likelihoods.dynamics.tracing import LANES
 
-# Dynamics that need more steps, in the usual gap between visits or in the mean span, are so much
-# faster than the visits that the data cannot tell them apart.
-MOST_IN_GAP, MOST_IN_SPAN = 8, 500
-FEW_NODES, MANY_NODES = special.roots_sh_legendre(8), special.roots_sh_legendre(48)
+FEW_NODES, MANY_NODES = 8, 48  # of the quadrature over the step in which someone died
+MILD = 4.0  # the exposure within such a step up to which few nodes are enough
+MOST_PLANS = 6  # ways of cutting the steps that are kept for later calls
 
 
-class _Update(NamedTuple):
-    """What a measurement left for the adjoint."""
+class Filtered(NamedTuple):
+    """For each step, its log-likelihood and the mean and covariance of the state after it."""
 
-    precision: Array
-    surprise: Array
-    kept: Array
+    values: Array
+    mean: Array
+    covariance: Array
+
+
+class _Plan:
+    """The steps cut to at most one length, in batches, with the programs that run them.
+
+    Attributes:
+        whole: The step that each piece is cut from.
+        places: Rounds x lanes: each piece's row in the table of kernels.
+    """
+
+    def __init__(self, steps: FilterSteps, layout: Layout, longest: float) -> None:
+        self.layout, self.whole = layout, np.arange(len(steps))
+        places = np.zeros(len(steps) + 1, dtype=int)
+        if not layout.discrete:
+            steps, self.whole = steps.cut(longest)
+            # Other steps, and the idle one after them all, get a passage of no length.
+            passes = np.append(steps.kind == Kind.PASSAGE, False)
+            start = np.where(passes, np.append(steps.start, 0), np.median(steps.start))
+            self.groups = kernels.StepGroups(start, np.append(steps.length, 0) * passes, longest)
+            places = self.groups.places
+        self.batches = Batches(steps, layout)
+        self.places = places[self.batches.steps]
+        self._programs: dict[tuple[int, bool], tuple[Programs, Array]] = {}
+
+    def programs(self, nodes: int, to_the_end: bool) -> tuple[Programs, Array]:
+        """The programs, and each round's. With `to_the_end` they give each chain's last state."""
+        if (nodes, to_the_end) not in self._programs:
+            rounds, size = self.batches, kernels.stored_size(self.layout)
+            flags = [rounds.kind, rounds.known, rounds.measured, rounds.last & (not to_the_end)]
+            flags.append(nodes * (rounds.kind == Kind.DEATH))
+            variants, which = np.unique(np.column_stack(flags), axis=0, return_inverse=True)
+            each = [step_program(self.layout, Variant(*x), size) for x in variants.tolist()]
+            self._programs[nodes, to_the_end] = Programs.joined(each), which.ravel()
+        return self._programs[nodes, to_the_end]
 
 
 class Filter:
-    """Chains of spans, each from a person's first visit or from a complete one.
+    """Runs the recursion for any parameters. Several threads may use one at the same time.
 
     Args:
-        mean: The factors at the start of each span that opens a chain.
-        covariance: Their uncertainty there.
-        step: The discrete form's step, or None for continuous time.
-        exact: Whether the discrete form counts deaths at their time.
+        first: The covariance of first measurements, about their mean at that age.
+        timed: Whether deaths count at their time, rather than anywhere in their step.
+        shortest: In continuous time, dynamics that need shorter steps than this are refused.
     """
 
     def __init__(
-        self, spans: Spans, mean: Array, covariance: Array, step: float | None, exact: bool
+        self, steps: FilterSteps, layout: Layout, first: Array, timed: bool, shortest: float
     ) -> None:
-        self.spans, self.mean, self.covariance = spans, mean, covariance
-        self.step, self.timed = step, exact or step is None
-        self.extremes = np.array([spans.start.min(), (spans.start + spans.length).max()])
-        self._levels: dict[int, tuple[FilterSchedule, kernel.StepGroups]] = {}
-        self.death_start, self.death_length = spans.start + spans.length, np.zeros(len(spans))
-        if step is None:
-            gap = np.median(spans.length[~spans.last])
-            self.shortest = max(gap / MOST_IN_GAP, spans.length.mean() / MOST_IN_SPAN)
-        else:
-            count, length, share = spans.steps(step)
-            self.schedule = plan = FilterSchedule(spans, count, length)
-            share = np.where((spans.cause >= 0) & (not exact), 0.0, share)
-            self.lived = plan.length * np.where(plan.closing, share[plan.span], 1.0)
-            self.moves = 1.0 - (plan.closing & spans.last[plan.span])
-            self.death_start, self.death_length = spans.start + (count - 1) * length, length
+        self.steps, self.layout, self.first, self.shortest = steps, layout, first, shortest
+        self.nodes = (0,) if timed else (FEW_NODES, MANY_NODES)
+        ends = steps.start + steps.length * (steps.kind == Kind.PASSAGE)
+        self.extremes = np.array([steps.start.min(), ends.max()])
+        self.range = max(float(np.ptp(self.extremes)), shortest)
+        self._plans: dict[int, _Plan] = {}
 
-    def _kernels(self, parts: Parts) -> tuple[FilterSchedule, kernel.Kernels]:
-        if self.step is not None:
-            plan = self.schedule
-            return plan, kernel.DiscreteKernels(
-                parts, plan.start, plan.length, self.lived, self.moves
-            )
-        whole = self.extremes[1] - self.extremes[0]
-        level = max(math.ceil(2 * math.log2(whole / kernel.longest_step(parts, self.extremes))), 0)
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_plans": {}}
+
+    def _plan(self, level: int) -> _Plan:
+        """That in which the range of ages is halved for every two levels."""
+        if (plan := self._plans.get(level)) is None:
+            longest = self.range / 2 ** (level / 2)
+            if longest < self.shortest and not self.layout.discrete:
+                raise np.linalg.LinAlgError("The dynamics are too fast to follow.")
+            plan = _Plan(self.steps, self.layout, longest)
+            self._plans = (self._plans if len(self._plans) < MOST_PLANS else {}) | {level: plan}
+        return plan
+
+    def _kernels(self, parts: Parts) -> tuple[_Plan, kernels.ContinuousKernels | None]:
+        if self.layout.discrete:
+            return self._plan(0), None
+        longest = kernels.longest_step(parts, self.extremes, self.shortest)
+        if not longest > 0:
+            raise np.linalg.LinAlgError("The parameters overflow.")
+        level = max(math.ceil(2 * math.log2(self.range / longest)), 0)
         while True:
-            if level not in self._levels:
-                longest = whole / 2 ** (level / 2)
-                if longest < self.shortest:
-                    raise np.linalg.LinAlgError("The dynamics are too fast to follow.")
-                count = np.maximum(np.ceil(self.spans.length / longest), 1).astype(int)
-                plan = FilterSchedule(self.spans, count, self.spans.length / count)
-                if len(self._levels) > 3:
-                    self._levels.clear()
-                self._levels[level] = plan, kernel.StepGroups(plan.start, plan.length, longest)
-            plan, cells = self._levels[level]
-            kernels = kernel.ContinuousKernels(parts, cells)
-            if kernels.accurate:
-                return plan, kernels
+            plan = self._plan(level)
+            if (found := kernels.ContinuousKernels(parts, plan.groups)).accurate:
+                return plan, found
             level += 1
 
-    def run(self, parts: Parts, gradient: Parts | None = None) -> tuple[Array, Array]:
-        """Each chain's person and log-likelihood. The total's gradient is added to `gradient`."""
-        plan, kernels = self._kernels(parts)
-        mean, covariance = self.mean[plan.heads], self.covariance[plan.heads]
-        values, tape = np.zeros(len(mean)), []
-        for rows, seen in plan.rounds:
-            live = slice(rows.stop - rows.start)
-            left = _survive(kernels.exposure[rows], mean[live], covariance[live])
-            values[live] += left.log_share - kernels.extra[rows]
-            move = kernels.transition[rows]
-            spread = move[:, :, 1:] @ left.covariance
-            mean[live] = apply(move, lift(left.mean))
-            covariance[live] = spread @ move[:, :, 1:].mT + kernels.noise[rows]
-            update = None
-            if len(seen):
-                measured = self.spans.after[plan.span[rows][seen]]
-                density, mean[seen], covariance[seen], update = _measure(
-                    measured, mean[seen], covariance[seen]
-                )
-                values[seen] += density
-            tape.append((left, spread, update))
-        mean_bar, covariance_bar = np.zeros_like(mean), np.zeros_like(covariance)
-        dead = np.flatnonzero(self.spans.cause[plan.tails] >= 0)
-        if len(dead):
-            density, mean_bar[dead], covariance_bar[dead] = self._deaths(
-                parts, plan.tails[dead], mean[dead], covariance[dead], gradient
+    def _run(
+        self, parts: Parts, derivatives: bool = False, to_the_end: bool = False
+    ) -> tuple[float, Array, _Plan, Array]:
+        """The log-likelihood, its gradient, and every round's results under the plan used."""
+        from frailtyfit.likelihoods.dynamics import machine
+
+        plan, found = self._kernels(parts)
+        table, rounds = np.zeros((1, 0)) if found is None else found.table(), plan.batches
+        shared = np.concatenate([parts.flat, self.first.ravel()])
+        for nodes in self.nodes:
+            programs, formulas = plan.programs(nodes, to_the_end)
+            results = np.empty((len(formulas), programs.outputs.shape[1], LANES))
+            gradient, pulled = np.zeros(len(shared) * derivatives), np.zeros(table.shape)
+            schedule = rounds.edges, formulas, rounds.data, rounds.counted, plan.places
+            value = machine.each_chain(
+                tuple(programs), shared, *schedule, table, results, gradient, pulled
             )
-            values[dead] += density
-        if gradient is not None:
-            exposure, transition, noise = map(
-                np.empty_like, (kernels.exposure, kernels.transition, kernels.noise)
-            )
-            for (rows, seen), (left, spread, update) in zip(
-                plan.rounds[::-1], tape[::-1], strict=True
-            ):
-                live = slice(rows.stop - rows.start)
-                if update is not None:
-                    mean_bar[seen], covariance_bar[seen] = _pull_measure(
-                        update, mean_bar[seen], covariance_bar[seen]
-                    )
-                noise[rows], move = covariance_bar[live], kernels.transition[rows, :, 1:]
-                transition[rows] = outer(mean_bar[live], lift(left.mean))
-                transition[rows, :, 1:] += 2 * noise[rows] @ spread
-                exposure[rows], mean_bar[live], covariance_bar[live] = _pull_survive(
-                    kernels.exposure[rows],
-                    left,
-                    np.ones(1),
-                    apply(move.mT, mean_bar[live]),
-                    move.mT @ noise[rows] @ move,
-                )
-            kernels.pull(exposure, transition, noise, gradient)
-        return self.spans.person[plan.heads], values
+            if not (nodes and results[:, 1].max() >= MILD):
+                break
+        gradient = gradient[: len(parts.flat)]
+        if derivatives and found is not None:
+            gradient += found.pull(pulled)
+        return value, gradient, plan, results
 
-    def _deaths(
-        self, parts: Parts, spans: Array, mean: Array, covariance: Array, gradient: Parts | None
-    ) -> tuple[Array, Array, Array]:
-        """The log of survivors' mean hazard of the cause, at the death or summed over its step."""
-        weights, ages, _ = gompertz_average(
-            parts.slope, self.death_start[spans], self.death_length[spans]
-        )
-        own_weights = weights * (parts.owner == self.spans.cause[spans, None])
-        total, own = parts.total(weights), parts.total(own_weights)
-        nodes, widths = np.zeros(1), np.ones(1)
-        if not self.timed and self.step is not None:
-            mild = gaussian.expect(total, mean, covariance).max() * self.step < 4
-            nodes, widths = (self.step * x for x in (FEW_NODES if mild else MANY_NODES))
-        exposure = nodes[:, None, None, None] * total
-        left = gaussian.survive(exposure, mean, covariance)
-        moments = gaussian.moments(left.mean, left.covariance)
-        rates = (own * moments).sum(axis=(-2, -1)) / 2
-        top = left.log_share.max(axis=0)
-        shares = widths[:, None] * np.exp(left.log_share - top)
-        chance = (shares * rates).sum(axis=0)
-        if gradient is None:
-            return np.log(chance) + top, mean, covariance
-        rate_bar = shares / chance
-        exposure_bar, mean_bar, covariance_bar = _pull_survive(
-            exposure,
-            left,
-            rate_bar * rates,
-            rate_bar[..., None] * apply(own, lift(left.mean))[..., 1:],
-            rate_bar[..., None, None] * own[:, 1:, 1:] / 2,
-        )
-        parts.pull_total(weights, ages, np.tensordot(nodes, exposure_bar, axes=1), gradient)
-        own_bar = np.einsum("nd,ndij->dij", rate_bar / 2, moments)
-        parts.pull_total(own_weights, ages, own_bar, gradient)
-        return np.log(chance) + top, mean_bar.sum(axis=0), covariance_bar.sum(axis=0)
+    def total(self, parts: Parts, derivatives: bool) -> tuple[float, Array]:
+        """The log-likelihood, and if asked its gradient in the flat parameters."""
+        return self._run(parts, derivatives)[:2]
 
+    def values(self, parts: Parts) -> Array:
+        """The log-likelihood of each step."""
+        _, _, plan, results = self._run(parts)
+        return np.bincount(plan.whole, results[:, 0][plan.batches.spots])
 
-def _survive(exposure: Array, mean: Array, covariance: Array) -> Survivors:
-    """`survive`, without the matrix work for people whose factors are known."""
-    unsure = np.flatnonzero(covariance[:, np.eye(mean.shape[1], dtype=bool)].any(axis=1))
-    if 2 * len(unsure) > len(mean):
-        return gaussian.survive(exposure, mean, covariance)
-    z, identity = lift(mean), np.zeros_like(covariance) + np.eye(mean.shape[1])
-    left = Survivors(-dot(z, apply(exposure, z)) / 2, mean.copy(), covariance.copy(), identity)
-    some = gaussian.survive(exposure[unsure], mean[unsure], covariance[unsure])
-    for whole, part in zip(left, some, strict=True):
-        whole[unsure] = part
-    return left
-
-
-def _pull_survive(
-    exposure: Array, left: Survivors, weight: Array, mean_bar: Array, covariance_bar: Array
-) -> tuple[Array, Array, Array]:
-    """The gradient in exposure, mean and covariance, where `weight` is that in the log share."""
-    z, turned, half = lift(left.mean), left.shrink.mT, weight[..., None] / 2
-    slope, carried = apply(exposure, z)[..., 1:], apply(turned, mean_bar)
-    moved = half * z
-    moved[..., 1:] += apply(left.covariance, mean_bar)
-    exposure_bar = -outer(moved, z)
-    exposure_bar[..., 1:, 1:] -= (
-        half[..., None] * left.covariance + left.covariance @ covariance_bar @ left.covariance
-    )
-    before = (turned @ covariance_bar - half[..., None] * exposure[..., 1:, 1:]) @ left.shrink
-    before += outer(half * slope - carried, slope)
-    return symmetric(exposure_bar), carried - 2 * half * slope, symmetric(before)
-
-
-def _measure(values: Array, mean: Array, covariance: Array) -> tuple[Array, Array, Array, _Update]:
-    """The log density of what was measured, and the mean and covariance given it."""
-    seen, identity = ~np.isnan(values), np.eye(values.shape[1])
-    both = outer(seen, seen)
-    padded = np.where(both, covariance, identity)
-    log_root = np.log(np.diagonal(np.linalg.cholesky(padded), axis1=1, axis2=2)).sum(axis=1)
-    precision = np.linalg.inv(padded) * both
-    residual = np.where(seen, values - mean, 0.0)
-    surprise = apply(precision, residual)
-    density = -(dot(residual, surprise) + seen.sum(axis=1) * math.log(2 * math.pi)) / 2 - log_root
-    kept = (identity - covariance @ precision) * ~seen[:, :, None]
-    after = symmetric(kept @ covariance) * outer(~seen, ~seen)
-    return density, mean + apply(covariance, surprise), after, _Update(precision, surprise, kept)
-
-
-def _pull_measure(update: _Update, mean_bar: Array, covariance_bar: Array) -> tuple[Array, Array]:
-    precision, surprise, kept = update
-    carried = apply(kept.mT, mean_bar)
-    before = kept.mT @ covariance_bar @ kept + outer(carried + surprise / 2, surprise)
-    return carried + surprise, symmetric(before - precision / 2)
+    def course(self, parts: Parts, wanted: Array) -> Filtered:
+        """Every step's log-likelihood, and the state after the `wanted` ones."""
+        _, _, plan, results = self._run(parts, to_the_end=True)
+        (rounds, lanes), size = plan.batches.spots, self.layout.states
+        ends = np.searchsorted(plan.whole, wanted, side="right") - 1
+        state = results[rounds[ends], 2:, lanes[ends]]
+        values = np.bincount(plan.whole, results[rounds, 0, lanes])
+        return Filtered(values, state[..., :size], unpacked(state[..., size:], size))

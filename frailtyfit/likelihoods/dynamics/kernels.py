@@ -1,177 +1,209 @@
-"""What a step does to someone whose risk factors are known, in discrete or continuous time.
+"""What a step does to someone whose state is known, in discrete or continuous time.
 
-With z = (1, x), they survive it with probability ``exp(-extra - z' exposure z / 2)``, and then
-have factors ``Normal(transition z, noise)``. Each kernel can pull a gradient back to the `Parts`.
+In continuous time the Riccati equation is solved exactly, through the linear system whose ratio it
+describes. That system is the same for everyone of an age, so it is expanded once about each of a
+few ages, and each person's step then costs a few products of small matrices.
 """
 
-import math
-from abc import ABC, abstractmethod
+import functools
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from frailtyfit.core.arrays import Array
-from frailtyfit.likelihoods.dynamics.parameter_arrays import Parts, gompertz_average
-from frailtyfit.populations.dynamics.gaussian import symmetric
+from frailtyfit.core.arrays import Array, Value
+from frailtyfit.likelihoods.dynamics.parameter_arrays import Layout, Parts
+from frailtyfit.likelihoods.dynamics.programs import Programs, compiled
+from frailtyfit.likelihoods.dynamics.small_matrices import (
+    blocks,
+    cut,
+    mirrored,
+    packed,
+    padded,
+    solved,
+    triangle,
+    unpacked,
+)
+from frailtyfit.likelihoods.dynamics.tracing import LANES
 
-TERMS = 24  # of each Taylor series
-REACH = 2.5  # the fastest rate of change, times the distance over which a series is used
-RADIUS = 0.75  # that distance, as a share of the longest step
-
-
-class Kernels(ABC):
-    """A stack of steps."""
-
-    exposure: Array
-    extra: Array
-    transition: Array
-    noise: Array
-
-    @abstractmethod
-    def pull(self, exposure: Array, transition: Array, noise: Array, gradient: Parts) -> None:
-        """Add to `gradient`, given the gradient in each array. That in `extra` is -1."""
+TERMS = 24  # of each Taylor series; at most twice the lanes
+RADIUS = 0.75  # the distance over which a series is used, as a share of the longest step
+CONVERGED = 1e-10  # the most that its last two terms may be
 
 
-class DiscreteKernels(Kernels):
-    """Mortality at frozen values for a time `lived`, and then the dynamics if a step `moves`."""
+class Kernel(NamedTuple):
+    """With z = (1, state), a person survives with probability ``exp(-extra - z' exposure z / 2)``,
+    and then has the state ``Normal(transition z, noise)``."""
 
-    def __init__(
-        self, parts: Parts, start: Array, length: Array, lived: Array, moves: Array
-    ) -> None:
-        self.parts, self.acts = parts, np.column_stack([moves, moves * start])
-        weights, self.ages, _ = gompertz_average(parts.slope, start, length)
-        self.weights = weights * lived[:, None]
-        self.exposure, self.extra = parts.total(self.weights), np.zeros(len(start))
-        change = np.tensordot(self.acts, np.stack([parts.drift, parts.age_drift]), axes=1)
-        self.transition = change + np.eye(parts.factors + 1)[1:]
-        self.noise = moves[:, None, None] * parts.noise
+    exposure: Value
+    extra: Value
+    transition: Value
+    noise: Value
 
-    def pull(self, exposure: Array, transition: Array, noise: Array, gradient: Parts) -> None:
-        self.parts.pull_total(self.weights, self.ages, exposure, gradient)
-        gradient.motion += np.hstack(list(np.tensordot(self.acts.T, transition, axes=1)))
-        gradient.noise += np.tensordot(self.acts[:, 0], noise, axes=1)
+
+def _motions(parts: Parts) -> tuple[Value, Value]:
+    """The change in z, and its growth with age, as square matrices that multiply z."""
+    layout, n = parts.layout, parts.layout.states + 1
+    pushes = np.eye(layout.factors, layout.states - layout.factors)
+    drift = np.concatenate([parts.drift, pushes], axis=1)
+    return padded(drift, n, top=1), padded(parts.age_drift, n, top=1)
+
+
+def discrete_kernel(parts: Parts, exposure: Value, age: Value, moves: Value) -> Kernel:
+    """Mortality at frozen values, and then the dynamics if the step `moves`."""
+    (drift, age_drift), size = _motions(parts), parts.layout.states
+    transition = np.eye(size + 1) + moves * drift + moves * age * age_drift
+    return Kernel(exposure, 0.0, transition[1:], moves * padded(mirrored(parts.noise), size))
+
+
+def _stored_sizes(layout: Layout) -> list[int]:
+    n = layout.states + 1
+    return [triangle(n), layout.factors * n, triangle(layout.factors), 1]
+
+
+def stored_size(layout: Layout) -> int:
+    """How many numbers `ContinuousKernels` keeps for each step."""
+    return 0 if layout.discrete else sum(_stored_sizes(layout))
+
+
+def stored_kernel(parts: Parts, stored: Value, start: Value, length: Value) -> Kernel:
+    """The kernel in a row of `ContinuousKernels.table`."""
+    count, n = parts.layout.factors, parts.layout.states + 1
+    exposure, transition, noise, log_determinant = cut(stored, _stored_sizes(parts.layout))
+    diagonal = np.arange(count), np.arange(count) + 1
+    traces = (parts.drift[diagonal] + (start + length / 2) * parts.age_drift[diagonal]).sum(0)
+    return Kernel(
+        unpacked(exposure, n),
+        (log_determinant[0] + traces * length) / 2,
+        np.concatenate([transition.reshape(count, n), np.eye(n)[count + 1 :]]),
+        padded(unpacked(noise, count), n - 1),
+    )
+
+
+def _changing(layout: Layout) -> Array:
+    """The entries of the system's flow that differ from the identity.
+
+    The 1 and the levels in z never change, and nothing depends on the variables paired with them.
+    """
+    n = layout.states + 1
+    moving, every = np.isin(np.arange(n), np.arange(layout.factors) + 1), np.ones(n, dtype=bool)
+    return np.outer(np.append(moving, every), np.append(every, moving))
+
+
+def _series(layout: Layout, flat: Value, cell: Value) -> Value:
+    """The flow of [[F, noise], [hazard, -F']], as a Taylor series in (age - centre) / radius."""
+    parts, (centre, radius) = Parts(layout, flat), (cell[0], cell[1])
+    n, active = layout.states + 1, layout.factors + 1
+    drift, age_drift = _motions(parts)
+    now, growth = (drift + centre * age_drift) * radius, age_drift * (radius * radius)
+    noise = padded(padded(mirrored(parts.noise), n, top=1).mT, n, top=1) * radius
+    weights, hazards = np.exp(parts.slope * centre) * radius, []
+    upper, lower = ([0 * half, half] for half in np.split(np.eye(2 * n), 2))
+    for power in range(1, TERMS):
+        hazards.append(mirrored(parts.total(weights)[0]))
+        weights = weights * (parts.slope * radius) / power
+        history = np.concatenate([x[:active] for x in upper[:0:-1]])
+        dying = np.eye(n, active) @ (np.concatenate(hazards, axis=1) @ history)
+        upper.append((now @ upper[-1] + growth @ upper[-2] + noise @ lower[-1]) / power)
+        lower.append((dying - now.mT @ lower[-1] - growth.mT @ lower[-2]) / power)
+    flows = [np.concatenate(halves) for halves in zip(upper[1:], lower[1:], strict=True)]
+    return np.stack(flows, axis=-1)[_changing(layout)].reshape(-1)
+
+
+def _between(layout: Layout, first: Value, second: Value) -> Value:
+    """A step's row of the table, from the flows to its two ends."""
+    changing, count, n = _changing(layout), layout.factors, layout.states + 1
+    places = np.where(changing, np.cumsum(changing).reshape(changing.shape) + 1, np.eye(2 * n))
+    start, end = (np.concatenate([[0.0, 1.0], x])[places.astype(int)] for x in (first, second))
+    # The flow is symplectic, so its inverse is a rearrangement.
+    back = blocks([[start[n:, n:].mT, -start[:n, n:].mT], [-start[n:, :n].mT, start[:n, :n].mT]])
+    flow, moving = end @ back, slice(1, count + 1)
+    right = np.concatenate([flow[n:, :n], np.eye(n)[:, moving]], axis=1)
+    solution, determinant = solved(flow[n:, n:], right)
+    exposure, inverse = solution[:, :n], solution[:, n:]
+    noise = flow[moving, n:] @ inverse
+    pieces = packed(exposure), inverse.mT.reshape(-1), packed(noise), np.log(determinant)[None]
+    return np.concatenate(pieces)
+
+
+@functools.lru_cache(maxsize=16)
+def _programs(layout: Layout) -> tuple[Programs, Programs]:
+    series = compiled(functools.partial(_series, layout), [layout.size, 2], constant=[1])
+    entries = int(_changing(layout).sum())
+    return series, compiled(functools.partial(_between, layout), [entries, entries])
+
+
+def _expanded(parts: Parts, cells: Array) -> Array:
+    """Cells x entries x powers, for rows of a centre and a radius."""
+    program = _programs(parts.layout)[0]
+    return program.values(parts.flat, cells).reshape(len(cells), -1, TERMS)
+
+
+def longest_step(parts: Parts, ages: Array, usual: float) -> float:
+    """The longest step for which the series should converge, at these extremes of age."""
+    series = _expanded(parts, np.array([[ages[0], usual], [ages[1], usual]]))
+    last = np.abs(series[..., -2:]).max(axis=(0, 1)) * (10 / CONVERGED) + 1e-300
+    return float(usual / RADIUS / np.max(last ** (1 / np.arange(TERMS - 2, TERMS))))
 
 
 class StepGroups:
-    """Steps no longer than `longest`, grouped about common ages at which series are expanded."""
-
-    def __init__(self, start: Array, length: Array, longest: float) -> None:
-        middle, width = start + length / 2, longest / 2
-        index, cell = np.unique(np.round(middle / width), return_inverse=True)
-        self.centres, self.radius = index * width, RADIUS * longest
-        self.members = np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
-        ends = (np.stack([start, start + length]) - self.centres[cell]) / self.radius
-        # Highest power first, as the coefficients are stored.
-        self.powers = [ends[:, rows, None] ** np.arange(TERMS)[::-1] for rows in self.members]
-        self.integrals = np.stack([length, length * middle])  # of 1 and of the age
-
-
-def hamiltonian_series(parts: Parts, centres: Array, radius: float) -> tuple[Array, Array]:
-    """Taylor coefficients of [[F, noise], [hazard, -F']] in (age - centre) / radius, times radius.
-
-    Also returns the weights on the hazard's terms: centres x powers x terms.
-    """
-    n, powers = parts.factors + 1, np.arange(TERMS)[:, None]
-    rising = radius * (parts.slope * radius) ** powers / special.factorial(powers)
-    weights = np.exp(centres[:, None, None] * parts.slope) * rising
-    series = np.zeros((len(centres), TERMS, 2 * n, 2 * n))
-    series[:, :, n:, :n] = np.tensordot(weights, parts.hazard, axes=1)
-    series[:, 0, 1:n, :n] = radius * (parts.drift + centres[:, None, None] * parts.age_drift)
-    series[:, 1, 1:n, :n] = radius**2 * parts.age_drift
-    series[:, :2, n:, n:] = -series[:, :2, :n, :n].mT
-    series[:, 0, 1:n, n + 1 :] = radius * parts.noise
-    return series, weights
-
-
-def longest_step(parts: Parts, ages: Array) -> float:
-    """The longest step for which the series should converge, at these extremes of age."""
-    rates = np.linalg.eigvals(hamiltonian_series(parts, ages, 1.0)[0][:, 0])
-    turning = math.sqrt(np.abs(parts.age_drift[:, 1:]).sum(axis=1).max())
-    fastest = max(np.abs(rates).max(), 2 * np.abs(parts.slope).max(), 2 * turning, 1e-300)
-    return float(REACH / RADIUS / fastest)
-
-
-class ContinuousKernels(Kernels):
-    """The Riccati equation solved exactly, through the linear system whose ratio it describes.
-
-    That system is the same for everyone of an age, so it is expanded once about each of a few
-    ages, and each person's step then costs a few products of small matrices.
+    """Distinct steps no longer than `longest`, in batches that share a series about one age.
 
     Attributes:
-        accurate: Whether the series converged. If not, nothing else is computed.
+        centres: A row for each cell of ages: its centre and its radius.
+        cells: The cell of each batch.
+        ends: Batches x 2 x lanes, as distances from the centre over the radius.
+        powers: Those of each end, which the adjoint needs.
+        places: For each of the steps given, its place in the batches.
     """
 
-    def __init__(self, parts: Parts, cells: StepGroups) -> None:
-        self.parts, self.cells = parts, cells
-        n, count = parts.factors + 1, len(cells.centres)
-        size = 2 * n
-        series, self.weights = hamiltonian_series(parts, cells.centres, cells.radius)
-        self.row = series.transpose(0, 2, 1, 3).reshape(count, size, TERMS * size)
-        self.column = np.zeros((count, TERMS * size, size))  # highest power first
-        self.column[:, -size:] = np.eye(size)
-        for power in range(1, TERMS):
-            known = (TERMS - power) * size
-            product = self.row[:, :, : power * size] @ self.column[:, known:]
-            self.column[:, known - size : known] = product / power
-        self.accurate = bool(np.abs(self.column[:, : 2 * size]).max() < 1e-10)
-        if not self.accurate:
-            return
-        ends = np.empty((2, cells.integrals.shape[1], size * size))
-        for rows, powers, column in zip(cells.members, cells.powers, self.column, strict=True):
-            ends[:, rows] = powers @ column.reshape(TERMS, -1)
-        first, self.second = ends.reshape(2, -1, size, size)
-        self.back = _symplectic_inverse(first)
-        self.flow = self.second @ self.back
-        self.inverse = np.linalg.inv(self.flow[:, n:, n:])
-        self.transition = self.inverse.mT[:, 1:]
-        self.noise = symmetric(self.flow[:, 1:n, n:] @ self.inverse[:, :, 1:])
-        self.exposure = symmetric(self.inverse @ self.flow[:, n:, :n])
-        traces = np.array([np.trace(parts.drift, 1), np.trace(parts.age_drift, 1)])
-        self.extra = (np.linalg.slogdet(self.flow[:, n:, n:])[1] + traces @ cells.integrals) / 2
-
-    def pull(self, exposure: Array, transition: Array, noise: Array, gradient: Parts) -> None:
-        parts, cells, turned = self.parts, self.cells, self.inverse.mT
-        n = parts.factors + 1
-        size = 2 * n
-        inverse = exposure @ self.flow[:, n:, :n].mT
-        inverse[:, :, 1:] += self.flow[:, 1:n, n:].mT @ noise + transition.mT
-        flow = np.zeros_like(self.flow)
-        flow[:, 1:n, n:] = noise @ turned[:, 1:]
-        flow[:, n:, :n] = turned @ exposure
-        flow[:, n:, n:] = -turned @ inverse @ turned - turned / 2
-        ends = np.stack([_symplectic_inverse(self.second.mT @ flow), flow @ self.back.mT])
-        ends = ends.reshape(2, -1, size * size)
-        column = np.stack(
-            [
-                (powers.mT @ ends[:, rows]).sum(axis=0)
-                for rows, powers in zip(cells.members, cells.powers, strict=True)
-            ]
-        ).reshape(self.column.shape)
-        row = np.zeros_like(self.row)
-        for power in range(TERMS - 1, 0, -1):
-            known = (TERMS - power) * size
-            product = column[:, known - size : known] / power
-            row[:, :, : power * size] += product @ self.column[:, known:].mT
-            column[:, known:] += self.row[:, :, : power * size].mT @ product
-        series = row.reshape(-1, size, TERMS, size).transpose(0, 2, 1, 3)
-        radius, centres = cells.radius, cells.centres
-        motion = (series[:, :2, :n, :n] - series[:, :2, n:, n:].mT)[:, :, 1:]
-        traces = cells.integrals.sum(axis=1)[:, None, None] * np.eye(n)[1:] / 2
-        gradient.drift += radius * motion[:, 0].sum(axis=0) - traces[0]
-        gradient.age_drift += radius * np.tensordot(centres, motion[:, 0], axes=1) - traces[1]
-        gradient.age_drift += radius**2 * motion[:, 1].sum(axis=0)
-        gradient.noise += radius * series[:, 0, 1:n, n + 1 :].sum(axis=0)
-        hazard = series[:, :, n:, :n].reshape(len(centres), TERMS, n * n)
-        gradient.terms[:, :-1] += np.tensordot(self.weights, hazard, axes=([0, 1], [0, 1]))
-        changes = centres[:, None, None] * self.weights
-        changes[:, 1:] += radius * self.weights[:, :-1]
-        gradient.slope += (changes * (hazard @ parts.terms[:, :-1].T)).sum(axis=(0, 1))
+    def __init__(self, start: Array, length: Array, longest: float) -> None:
+        distinct, inverse = np.unique(start + 1j * length, return_inverse=True)
+        start, length = distinct.real, distinct.imag
+        middle, width, radius = start + length / 2, longest / 2, RADIUS * longest
+        index, cell = np.unique(np.round(middle / width), return_inverse=True)
+        centres = np.clip(index * width, middle.min(), middle.max())
+        self.centres = np.column_stack([centres, np.full(len(centres), radius)])
+        sizes, order = np.bincount(cell), np.argsort(cell, kind="stable")
+        batches = -(-sizes // LANES)
+        self.cells = np.repeat(np.arange(len(sizes)), batches)
+        spare = batches * LANES - sizes
+        place = np.argsort(order) + (np.cumsum(spare) - spare)[cell]
+        ends = np.zeros((2, len(self.cells) * LANES))
+        ends[:, place] = (np.stack([start, start + length]) - centres[cell]) / radius
+        self.ends = np.ascontiguousarray(ends.reshape(2, -1, LANES).swapaxes(0, 1))
+        self.powers = np.vander(self.ends.ravel(), 2 * LANES, increasing=True)
+        self.places = place[inverse]
 
 
-def _symplectic_inverse(matrix: Array) -> Array:
-    """The inverse of a Hamiltonian system's flow. As a linear map, it is its own adjoint."""
-    n, turned = matrix.shape[-1] // 2, matrix.mT
-    result = np.empty_like(matrix)
-    result[:, :n, :n], result[:, n:, n:] = turned[:, n:, n:], turned[:, :n, :n]
-    result[:, :n, n:], result[:, n:, :n] = -turned[:, n:, :n], -turned[:, :n, n:]
-    return result
+class ContinuousKernels:
+    """The kernels of some steps in continuous time.
+
+    Attributes:
+        accurate: Whether the series converged.
+    """
+
+    def __init__(self, parts: Parts, groups: StepGroups) -> None:
+        self.parts, self.groups = parts, groups
+        self.series = _expanded(parts, groups.centres)
+        self.accurate = bool(np.abs(self.series[..., -2:]).max() < CONVERGED)
+
+    def _run(self, table: Array, gradient: Array) -> None:
+        from frailtyfit.likelihoods.dynamics import machine
+
+        program, groups = _programs(self.parts.layout)[1], self.groups
+        steps = groups.cells, groups.ends, groups.powers
+        machine.each_step(tuple(program), self.series, *steps, table, gradient)
+
+    def table(self) -> Array:
+        """A row for each place in the groups' batches, which `stored_kernel` reads."""
+        table = np.zeros((len(self.groups.cells) * LANES, stored_size(self.parts.layout)))
+        self._run(table, np.zeros((0, 0, 0)))
+        return table
+
+    def pull(self, gradient: Array) -> Array:
+        """The gradient in the flat parameters, given that in the table."""
+        pulled = np.zeros((*self.series.shape[:2], 2 * LANES))
+        self._run(gradient, pulled)
+        seeds = pulled[..., :TERMS].reshape(len(pulled), -1)
+        program = _programs(self.parts.layout)[0]
+        return program.gradients(self.parts.flat, self.groups.centres, seeds).sum(axis=0)[:-2]

@@ -6,6 +6,7 @@ apart: it fills in first measurements that are missing, and starts the forecasts
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -25,7 +26,10 @@ from frailtyfit.core.errors import (
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.panel import Panel
 from frailtyfit.likelihoods.base import VERSION, Likelihood
+from frailtyfit.likelihoods.dynamics.entry import varies
+from frailtyfit.likelihoods.dynamics.latent import CovarianceBlock
 from frailtyfit.likelihoods.dynamics.parameterisation import ParameterBlock
+from frailtyfit.likelihoods.dynamics.peak import peak
 from frailtyfit.likelihoods.dynamics.quadratic_hazard import HazardBlock
 from frailtyfit.likelihoods.dynamics.records import DECIMALS
 from frailtyfit.likelihoods.dynamics.stratum import Stratum
@@ -68,6 +72,10 @@ class DynamicsLikelihood(Likelihood):
                 )
             self.columns, names = (panel._column(model.by),), [f"{model.by}={x}" for x in levels]
         self.members = [np.flatnonzero(codes == code) for code in range(len(names))]
+        ages = panel._age[panel._first()]
+        alike = any(not varies(ages[people]) for people in self.members)
+        if model.personal_levels and model.level_trend is None and alike:
+            self.model = dataclasses.replace(self.model, level_trend=0)
         self.strata = [
             Stratum(self.model, panel._people(people), name, version)
             for people, name in zip(self.members, names, strict=True)
@@ -87,13 +95,19 @@ class DynamicsLikelihood(Likelihood):
 
     def starts(self) -> list[Array]:
         """All but the maximum itself."""
-        return [self.relabel(np.concatenate([stratum.peak() for stratum in self.strata]))]
+        return [self.relabel(self._peak)]
+
+    @functools.cached_property
+    def _peak(self) -> Array:
+        return np.concatenate([peak(stratum) for stratum in self.strata])
 
     def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
+        if len(self.strata) == 1:
+            return self.strata[0].evaluate(np.asarray(theta), order)
         values, gradients, hessians = zip(
             *(stratum.evaluate(piece, order) for stratum, piece in self._split(theta)), strict=True
         )
-        hessian = linalg.block_diag(*hessians) if len(hessians) > 1 else hessians[0]
+        hessian = linalg.block_diag(*hessians) if order > 1 else np.zeros((len(theta),) * 2)
         return Evaluation(float(sum(values)), np.concatenate(gradients), hessian)
 
     def pointwise(self, theta: Array) -> Array:
@@ -120,10 +134,17 @@ class DynamicsLikelihood(Likelihood):
 
     def vanished(self, theta: Array) -> list[str]:
         hazards = [(x, piece) for x, piece in self._blocks(theta) if isinstance(x, HazardBlock)]
-        return [x._name("floor") for x, piece in hazards if x.edge_rank(piece) is not None]
+        floors = [x._name("floor") for x, piece in hazards if x.edge_rank(piece) is not None]
+        return floors + self._absent(theta)
+
+    def _absent(self, theta: Array) -> list[str]:
+        """The variances of errors and levels that are estimated at 0."""
+        blocks = [(x, piece) for x, piece in self._blocks(theta) if isinstance(x, CovarianceBlock)]
+        return [name for block, piece in blocks for name in block.vanished(piece)]
 
     def cautions(self, theta: Array) -> list[Warning]:
         found: list[Warning] = [*self._uneven_gaps(), *self._wild_values()]
+        remedy = "" if self.model.measurement_error else "measurement_error=True, or "
         for stratum, piece in self._split(theta):
             reversion = -np.linalg.eigvals(stratum.parts(piece).drift[:, 1:]).real.min()
             if self.model.step is None and reversion * stratum.scales.gap > FORGETFUL:
@@ -131,7 +152,7 @@ class DynamicsLikelihood(Likelihood):
                     IdentifiabilityWarning(
                         "A factor, or a mix of them, forgets its value between visits"
                         f"{stratum.where}, so its transition and noise are barely told apart. "
-                        "Consider the discrete form, with step=."
+                        f"Consider {remedy}the discrete form, with step=."
                     )
                 )
             for block, deaths in zip(stratum.hazards, stratum.deaths, strict=True):
@@ -156,6 +177,13 @@ class DynamicsLikelihood(Likelihood):
                     "valid estimate, but it has no standard error: read its interval in "
                     "summary(). Where the rank is below the number of factors, many "
                     "profiles share the lowest risk, and the one nearest the mean is reported."
+                )
+            )
+        if absent := self._absent(theta):
+            found.append(
+                BoundaryWarning(
+                    f"The likelihood is highest where {listing(absent)} is 0. That is a valid "
+                    "estimate, but it has no standard error: read its interval in summary()."
                 )
             )
         return found

@@ -1,11 +1,14 @@
 """The arrays in which the likelihood is computed, and the scales that standardise them."""
 
+import functools
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from frailtyfit.core.arrays import Array
+from frailtyfit.core.arrays import Array, Value
 
 
 @dataclass(frozen=True)
@@ -26,42 +29,85 @@ class Scales:
         return matrix
 
 
+class Layout(NamedTuple):
+    """The shape of a model: all that its programs depend on.
+
+    Attributes:
+        owner: The cause of each term of the hazard.
+        error: Whether measurements have errors, and `levels` whether people have their own.
+    """
+
+    factors: int
+    owner: tuple[int, ...]
+    discrete: bool
+    error: bool = False
+    levels: bool = False
+
+    @property
+    def states(self) -> int:
+        return self.factors * (1 + self.levels)
+
+    @property
+    def latent(self) -> bool:
+        """Whether a complete visit still leaves something about a person unknown."""
+        return self.error or self.levels
+
+    @property
+    def size(self) -> int:
+        """The number of flat parameters."""
+        return sum(math.prod(shape) for shape in _shapes(self).values())
+
+
+@functools.cache
+def _shapes(layout: Layout) -> dict[str, tuple[int, int]]:
+    count, n = layout.factors, layout.factors + 1
+    square = count, count
+    shapes = {"motion": (count, 2 * n), "noise": square, "terms": (len(layout.owner), n * n + 1)}
+    if layout.error:
+        shapes["error"] = square
+    if layout.levels:
+        shapes |= {"levels": square, "level_slopes": square, "level_trend": (count, 2)}
+    return shapes
+
+
 class Parts:
     """Views of one flat vector, of parameters or of a gradient, for standardised factors.
 
     With t the age less its centre and z = (1, x), x changes by ``(drift + t age_drift) z`` per
     step or per unit of time, and each term adds ``exp(slope t) z' hazard z / 2`` to the hazard
     of the cause that is its `owner`.
+
+    Measurements of x have errors with covariance `error`. A person's level is added to their
+    change. Its mean is `level_trend` times (1, t) at their first visit, plus `level_slopes` times
+    their distance from the mean x there, and `levels` is its covariance about that.
     """
 
-    def __init__(self, factors: int, owner: Array, flat: Array | None = None) -> None:
-        n = factors + 1
-        self.factors, self.owner = factors, owner
-        self.moving = 2 * factors * n  # where the drifts end
-        self.dying = self.moving + factors**2  # where the terms begin
-        self.flat = np.zeros(self.dying + len(owner) * (n * n + 1)) if flat is None else flat
-        self.motion = self.flat[: self.moving].reshape(factors, 2 * n)
+    motion: Value
+    noise: Value
+    terms: Value
+    error: Value = 0.0
+    levels: Value
+    level_slopes: Value
+    level_trend: Value
+
+    def __init__(self, layout: Layout, flat: Value = None) -> None:
+        self.layout, self.factors, self.owner = layout, layout.factors, np.array(layout.owner)
+        self.flat = np.zeros(layout.size) if flat is None else flat
+        self.places: dict[str, slice] = {}
+        end = 0
+        for name, shape in _shapes(layout).items():
+            self.places[name] = slice(end, end := end + math.prod(shape))
+            setattr(self, name, self.flat[self.places[name]].reshape(*shape))
+        n = layout.factors + 1
         self.drift, self.age_drift = self.motion[:, :n], self.motion[:, n:]
-        self.noise = self.flat[self.moving : self.dying].reshape(factors, factors)
-        self.terms = self.flat[self.dying :].reshape(len(owner), n * n + 1)
         self.slope = self.terms[:, -1]
 
-    @property
-    def hazard(self) -> Array:
-        return self.terms[:, :-1].reshape(-1, self.factors + 1, self.factors + 1)
-
     def zeros(self) -> "Parts":
-        return Parts(self.factors, self.owner)
+        return Parts(self.layout)
 
-    def total(self, weights: Array) -> Array:
+    def total(self, weights: Value) -> Value:
         """A quadratic for each row of weights on the terms."""
         return (weights @ self.terms[:, :-1]).reshape(-1, self.factors + 1, self.factors + 1)
-
-    def pull_total(self, weights: Array, ages: Array, bar: Array, gradient: "Parts") -> None:
-        """Add the gradient through `total`, where `ages` is d log(weights) / d slope."""
-        bar = bar.reshape(len(weights), -1)
-        gradient.terms[:, :-1] += weights.T @ bar
-        gradient.slope += ((bar @ self.terms[:, :-1].T) * weights * ages).sum(axis=0)
 
 
 def gompertz_average(slope: Array, start: Array, length: Array) -> tuple[Array, Array, Array]:

@@ -1,5 +1,6 @@
 """The coordinates of the dynamics: from a slice of `theta` to `Parts` and to reported values."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -13,7 +14,16 @@ from frailtyfit.likelihoods.base import Coordinate
 from frailtyfit.likelihoods.dynamics.parameter_arrays import Scales
 from frailtyfit.populations.dynamics.model import RiskDynamics, label
 
+BEND = 1e-5  # the step with which the flat parameters' derivatives are differenced
 TINY = 1e-30  # the imaginary step, which gives derivatives that are exact to rounding
+
+
+class _Root(Link):
+    """A subclass, so that pickle finds its one instance in this module."""
+
+
+# For a parameter that is a square, and may be estimated at 0: its interval then stops there.
+ROOT = _Root("ROOT", -math.inf, math.inf, lambda xp, x: x**0.5, lambda xp, u: xp.maximum(u, 0) ** 2)
 
 
 class ParameterBlock(ABC):
@@ -23,8 +33,8 @@ class ParameterBlock(ABC):
     links: dict[str, Link]
 
     @abstractmethod
-    def flat(self, theta: Array) -> Array:
-        """The stretch for each row of `theta`, which may be complex."""
+    def flat(self, theta: Value) -> Value:
+        """The stretch for each row of `theta`, which may be complex or traced."""
 
     @abstractmethod
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]: ...
@@ -38,8 +48,12 @@ class ParameterBlock(ABC):
 
     def curvature(self, theta: Array, gradient: Array) -> Array:
         """The part of the Hessian that comes from the bending of `flat`."""
-        steps = 1e-5 * np.eye(len(theta))
-        change = (self.jacobian(theta + steps) - self.jacobian(theta - steps)) @ gradient / 2e-5
+        if not len(theta):
+            return np.zeros((0, 0))
+        steps = BEND * np.eye(len(theta))
+        change = (
+            (self.jacobian(theta + steps) - self.jacobian(theta - steps)) @ gradient / (2 * BEND)
+        )
         return (change + change.T) / 2
 
 
@@ -97,7 +111,7 @@ class MotionBlock(ParameterBlock):
             basis += [np.outer(mixing[:, row], axis @ standard).ravel() for axis in axes]
         self.basis = np.reshape(basis, (len(basis), given.size))
 
-    def flat(self, theta: Array) -> Array:
+    def flat(self, theta: Value) -> Value:
         return self.origin.ravel() + theta @ self.basis
 
     def jacobian(self, theta: Array) -> Array:
@@ -139,12 +153,11 @@ class NoiseBlock(ParameterBlock):
                 self.links[name], meaning = LOG, f"the log of {meaning}"
             self.coordinates.append(Coordinate(name, meaning, limit=25.0))
 
-    def flat(self, theta: Array) -> Array:
-        lower = np.zeros((*theta.shape[:-1], *self.given.shape), dtype=theta.dtype)
-        lower[..., self.rows, self.columns] = np.where(
-            self.rows == self.columns, np.exp(theta), theta
-        )
-        lower = self.colouring @ lower
+    def flat(self, theta: Value) -> Value:
+        diagonal = 1.0 * (self.rows == self.columns)
+        entries = np.exp(theta * diagonal) * diagonal + theta * (1 - diagonal)
+        places = np.eye(self.given.size)[self.rows * len(self.given) + self.columns]
+        lower = self.colouring @ (entries @ places).reshape(*theta.shape[:-1], *self.given.shape)
         return (self.given + lower @ lower.mT / self.gap).reshape(
             *theta.shape[:-1], self.given.size
         )

@@ -11,29 +11,20 @@ the floor alone, and each further column is one squared term.
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array, Namespace, Value
-from frailtyfit.core.links import LOG, Link
+from frailtyfit.core.links import LOG
 from frailtyfit.core.prior import Prior
 from frailtyfit.likelihoods.base import Coordinate
 from frailtyfit.likelihoods.dynamics.parameter_arrays import Scales
-from frailtyfit.likelihoods.dynamics.parameterisation import ParameterBlock, combine
+from frailtyfit.likelihoods.dynamics.parameterisation import ROOT, ParameterBlock, combine
 from frailtyfit.populations.dynamics.model import RiskDynamics, label
 
 RIDGE = 1e-7  # picks the lowest-risk profile nearest the mean, where there are many
 NEGLIGIBLE = 1e-8  # a share of the mean hazard that counts as none
-
-
-class _Root(Link):
-    """A subclass, so that pickle finds its one instance in this module."""
-
-
-# For a parameter that is a square, and may be estimated at 0: its interval then stops there.
-ROOT = _Root("ROOT", -math.inf, math.inf, lambda xp, x: x**0.5, lambda xp, u: xp.maximum(u, 0) ** 2)
 
 
 class HazardBlock(ParameterBlock):
@@ -122,12 +113,13 @@ class HazardBlock(ParameterBlock):
         self.entries = slice(1, 1 + len(entries))
         self.places = [entry[0] for entry in entries], [entry[1] for entry in entries]
 
-    def _root(self, theta: Array) -> Array:
-        return self.origin + np.tensordot(theta[..., self.entries], self.basis, axes=1)
+    def _root(self, theta: Value) -> Value:
+        entries = theta[..., self.entries] @ self.basis.reshape(len(self.basis), self.origin.size)
+        return self.origin + entries.reshape(*theta.shape[:-1], *self.origin.shape)
 
-    def flat(self, theta: Array) -> Array:
+    def flat(self, theta: Value) -> Value:
         hazard, stack = self.hazard, theta.shape[:-1]
-        slope = np.zeros((*stack, 1, 1), dtype=theta.dtype) + (hazard.slope or 0.0)
+        slope = np.full((*stack, 1, 1), hazard.slope or 0.0)
         if hazard.slope is None:
             slope = theta[..., -1:, None] / self.scales.age_spread
         level = self.crude * np.exp(theta[..., :1, None])
@@ -135,7 +127,7 @@ class HazardBlock(ParameterBlock):
             root = self._root(theta)
             scale = 2 * level / (root * root).sum(axis=(-2, -1), keepdims=True)
             root = self.whitener @ root
-            shape, floor = scale * (root @ root.mT), scale * root[..., :1, :1] ** 2
+            shape, floor = scale * (root @ root.mT), scale * root[..., :1, :1] * root[..., :1, :1]
             ageing = np.ones(1)
         else:
             ageing = np.exp(slope * self.shift)

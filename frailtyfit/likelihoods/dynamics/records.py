@@ -1,6 +1,5 @@
-"""People's records cut into spans between visits, and spans into the steps of a filter."""
+"""People's records cut into spans between visits."""
 
-import itertools
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -18,8 +17,7 @@ class Spans:
 
     Attributes:
         before: The measurements at the start, NaN where missing. `after` has those at the end.
-        opens: Whether the span needs nothing from earlier ones: the first, or one that starts
-            with every factor measured.
+        first: Whether it starts at the person's first visit.
         last: Whether it ends at the exit.
         cause: The cause of the death that ends it, or -1.
     """
@@ -29,7 +27,7 @@ class Spans:
     length: Array
     before: Array
     after: Array
-    opens: Array
+    first: Array
     last: Array
     cause: Array
 
@@ -46,7 +44,7 @@ class Spans:
             length=np.maximum(np.where(last, exits[person], np.roll(ages, -1)) - ages, 0),
             before=values,
             after=np.where(last[:, None], np.nan, np.roll(values, -1, axis=0)),
-            opens=first | ~np.isnan(values).any(axis=1),
+            first=first,
             last=last,
             cause=np.where(last, causes[person], -1),
         )
@@ -68,36 +66,3 @@ class Spans:
         count = np.maximum(np.where(self.last, np.ceil(exact - ON_STEP), nearest), 1)
         length = np.where(self.last, step, self.length / count)
         return count.astype(int), length, np.where(self.last, exact - count + 1, 1.0)
-
-
-class FilterSchedule:
-    """Spans cut into steps, and the steps arranged so that a filter runs all its chains at once.
-
-    A chain is a run of spans from one that opens. Chains are sorted from the longest, and steps by
-    their place in the chain, so that each round of the filter is a slice over the first chains.
-
-    Attributes:
-        heads: The span that opens each chain. `tails` has the one that closes it.
-        span: The span of each step.
-        closing: Whether a step is the last of its span.
-        rounds: For each round, its slice of the steps and which of them end in a measurement.
-    """
-
-    def __init__(self, spans: Spans, count: Array, length: Array) -> None:
-        span = np.repeat(np.arange(len(spans)), count)
-        place = np.arange(len(span)) - (np.cumsum(count) - count)[span]
-        chain = (np.cumsum(spans.opens) - 1)[span]
-        sizes = np.bincount(chain)
-        depth = np.arange(len(span)) - (np.cumsum(sizes) - sizes)[chain]
-        ranked = np.argsort(-sizes, kind="stable")
-        order = np.lexsort((np.argsort(ranked)[chain], depth))
-        heads = np.flatnonzero(spans.opens)
-        self.heads, self.tails = heads[ranked], np.append(heads[1:] - 1, len(spans) - 1)[ranked]
-        self.span, place = span[order], place[order]
-        self.length = length[self.span]
-        self.start = spans.start[self.span] + place * self.length
-        self.closing = place == count[self.span] - 1
-        seen = self.closing & ~spans.last[self.span]
-        edges = np.append(0, np.cumsum(np.bincount(depth)))
-        slices = [slice(low, high) for low, high in itertools.pairwise(edges)]
-        self.rounds = [(rows, np.flatnonzero(seen[rows])) for rows in slices]

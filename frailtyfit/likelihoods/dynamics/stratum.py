@@ -1,32 +1,51 @@
-"""The likelihood of the people who share one set of parameters, and the search for its peak."""
+"""The likelihood of the people who share one set of parameters."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
-from frailtyfit.core.arrays import Array
+from frailtyfit.core.arrays import Array, Value
 from frailtyfit.core.errors import InputError, listing
-from frailtyfit.core.newton import Evaluation, optimise
+from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.panel import Panel
 from frailtyfit.likelihoods.dynamics.direct import Direct
 from frailtyfit.likelihoods.dynamics.entry import Entry
 from frailtyfit.likelihoods.dynamics.filtering import Filter
-from frailtyfit.likelihoods.dynamics.parameter_arrays import Parts, Scales
-from frailtyfit.likelihoods.dynamics.parameterisation import MotionBlock, NoiseBlock, ParameterBlock
+from frailtyfit.likelihoods.dynamics.latent import CovarianceBlock, LevelMeanBlock, check_latent
+from frailtyfit.likelihoods.dynamics.parameter_arrays import Layout, Parts, Scales
+from frailtyfit.likelihoods.dynamics.parameterisation import (
+    BEND,
+    MotionBlock,
+    NoiseBlock,
+    ParameterBlock,
+)
+from frailtyfit.likelihoods.dynamics.programs import Programs, compiled
 from frailtyfit.likelihoods.dynamics.quadratic_hazard import HazardBlock
 from frailtyfit.likelihoods.dynamics.records import Spans
+from frailtyfit.likelihoods.dynamics.small_matrices import cut
+from frailtyfit.likelihoods.dynamics.steps import FilterSteps
+from frailtyfit.likelihoods.dynamics.threads import each_run
 from frailtyfit.populations.dynamics import RiskDynamics
+from frailtyfit.populations.dynamics.model import LATENT
 
 NUDGE = 2e-7  # the step with which the filter's exact gradient is differenced
 NEARBY = 5e-5  # within this distance those differences are not taken again
-WORSE = 50.0  # a trial that loses more log-likelihood says little about curvature near the peak
+MANY_PLAIN = 400_000  # known steps times parameters, from which closed forms give a gradient sooner
+# Dynamics that need more steps, in the usual gap between visits or in the mean span, are so much
+# faster than the visits that the data cannot tell them apart.
+MOST_IN_GAP, MOST_IN_SPAN = 8, 500
 COLLINEAR = 1e-10  # a mix of standardised factors with less variance than this is constant
 
 
 class Stratum:
-    """Spans with nothing missing use the published closed forms, and the rest the filter.
+    """The filter gives the likelihood and its gradient, and differences of that the Hessian.
+
+    Discrete steps with everything known have all three in closed form, which a search uses, so
+    that the fit of a complete panel compiles nothing.
 
     Attributes:
         name: Such as "sex=f"; empty if the model has no strata.
@@ -54,23 +73,42 @@ class Stratum:
         self.sketch = self._sketch()
         self._make_blocks(version)
 
-        begins = np.diff(spans.person, prepend=-1) != 0
-        mean = np.nan_to_num(spans.before)
-        covariance = np.zeros((*mean.shape, mean.shape[1]))
-        mean[begins], covariance[begins] = self.entry.filled, self.entry.uncertainty()
         plain = np.zeros(len(spans), dtype=bool)
-        self.direct = self.filter = None
-        if model.step is not None:
+        self.direct = None
+        if model.step is not None and not self.layout.latent:
             count, length, share = spans.steps(model.step)
             closed = spans.last | ~np.isnan(spans.after).any(axis=1)
             plain = (count == 1) & closed & ~np.isnan(spans.before).any(axis=1)
             steps = length[plain], share[plain], np.ones(plain.sum())
             self.direct = Direct(spans.take(plain), *steps, model.exact_deaths)
-        if not plain.all():
-            rest = spans.take(~plain), mean[~plain], covariance[~plain]
-            self.filter = Filter(*rest, model.step, model.exact_deaths)
+        self.filter = None if plain.all() else self._filter(spans.take(~plain))
         self._differenced: tuple[Array, Array] | None = None
-        self._optimum: Array | None = None
+
+    def _filter(self, spans: Spans) -> Filter:
+        step, exact = self.model.step, self.model.exact_deaths
+        expected = self.entry.expected(spans.start + self.scales.age)
+        steps = FilterSteps.of(spans, expected, step, exact, self.layout.latent)
+        shortest = max(self.scales.gap / MOST_IN_GAP, spans.length.mean() / MOST_IN_SPAN)
+        return Filter(steps, self.layout, self.entry.covariance, exact or step is None, shortest)
+
+    @functools.cached_property
+    def _whole(self) -> Filter:
+        """The filter over every span, which gives a gradient with almost no work in Python."""
+        if self.direct is None and self.filter is not None:
+            return self.filter
+        return self._filter(self.spans)
+
+    @functools.cached_property
+    def _program(self) -> Programs:
+        """From the coordinates to the flat parameters."""
+
+        def flat(theta: Value) -> Value:
+            pieces = cut(theta, [len(block.coordinates) for block in self.blocks])
+            return np.concatenate(
+                [theta[:0], *(b.flat(x) for b, x in zip(self.blocks, pieces, strict=True))]
+            )
+
+        return compiled(flat, [len(self.coordinates)])
 
     def _scales(self, spans: Spans, first: Array) -> Scales:
         factors = np.array(self.model.factors)
@@ -147,8 +185,12 @@ class Stratum:
             self.hazards.append(
                 HazardBlock(model, cause, self.scales, self.name, correlation, crude, finest)
             )
-        self.owner = np.repeat(np.arange(len(self.hazards)), [1 + h.split for h in self.hazards])
+        owner = [i for i, hazard in enumerate(self.hazards) for _ in range(1 + hazard.split)]
+        latent = bool(model.measurement_error), bool(model.personal_levels)
+        self.layout = Layout(len(model.factors), tuple(owner), model.step is not None, *latent)
         self.blocks: list[ParameterBlock] = [self.motion, self.noise, *self.hazards]
+        self.latent = list(self._latent_blocks(colouring))
+        self.blocks += self.latent
         self.coordinates = [c for block in self.blocks for c in block.coordinates]
         self._cuts = np.cumsum([len(block.coordinates) for block in self.blocks])[:-1]
         flats = [block.flat(piece) for block, piece in self.split(np.zeros(len(self.coordinates)))]
@@ -159,6 +201,16 @@ class Stratum:
                 f"There are only {moves} pairs of successive visits{self.where}, too few for these "
                 "dynamics. Use fewer factors, or remove terms, as with age_transition=0."
             )
+
+    def _latent_blocks(self, colouring: Array) -> Iterator[ParameterBlock]:
+        model, scales = self.model, self.scales
+        if self.layout.latent:
+            check_latent(model, self.spans, self.entry.covariance, scales, self.where)
+        for name, unit in zip(LATENT, (1.0, 1 / scales.gap), strict=True):
+            if getattr(model, name):
+                yield CovarianceBlock(model, name, scales, self.name, colouring, unit)
+        if model.personal_levels:
+            yield LevelMeanBlock(model, scales, self.name, self.entry.age_spread)
 
     def first_visits(
         self, age: float, size: int, rng: np.random.Generator | None
@@ -173,9 +225,24 @@ class Stratum:
 
     def parts(self, theta: Array) -> Parts:
         flat = np.concatenate([block.flat(piece) for block, piece in self.split(theta)])
+        return self._checked(flat)
+
+    def _checked(self, flat: Array) -> Parts:
         if not np.isfinite(flat).all():
             raise np.linalg.LinAlgError("The parameters overflow.")
-        return Parts(len(self.model.factors), self.owner, flat)
+        parts = Parts(self.layout, flat)
+        if self.layout.error:  # the errors cannot vary more than the first measurements do
+            np.linalg.cholesky(self.entry.covariance - parts.error)
+        return parts
+
+    def _bending(self, theta: Array, gradient: Array) -> Array:
+        """The part of the Hessian that comes from the curvature of the flat parameters."""
+        if self.filter is None:
+            pulls = zip(self.split(theta), np.split(gradient, self._flat_cuts), strict=True)
+            return linalg.block_diag(*(block.curvature(x, pull) for (block, x), pull in pulls))
+        points = theta + BEND * np.vstack([np.eye(len(theta)), -np.eye(len(theta))])
+        slopes = self._program.gradients(np.zeros(0), points, np.tile(gradient, (len(points), 1)))
+        return np.subtract(*np.split(slopes, 2)) / (2 * BEND)
 
     def _chain(self, theta: Array, at: Evaluation, order: int) -> Evaluation:
         """From derivatives in the flat parameters to derivatives in the coordinates."""
@@ -196,47 +263,73 @@ class Stratum:
                 rows = block.jacobian(piece)
                 gradient[spot] = rows @ pull
                 if order > 1:
-                    columns[spot], hessian[np.ix_(spot, spot)] = rows, block.curvature(piece, pull)
+                    columns[spot] = rows
         if order > 1:
+            hessian = self._bending(theta, at.gradient)
             hessian += jacobian @ at.hessian @ jacobian.T
         return Evaluation(at.value, gradient, (hessian + hessian.T) / 2)
 
-    def _flat(self, parts: Parts, order: int, *pieces: Direct | Filter | None) -> Evaluation:
+    def flat(self, parts: Parts, order: int, *pieces: Direct | Filter | None) -> Evaluation:
         """Some pieces' sum, with derivatives in the flat parameters. The filter has no Hessian."""
         value, gradient, hessian = float(self.units.sum()), parts.zeros(), np.zeros((0, 0))
         for piece in pieces:
             if isinstance(piece, Filter):
-                value += piece.run(parts, gradient if order else None)[1].sum()
+                total, pull = piece.total(parts, order > 0)
+                value += total
+                gradient.flat += pull if order else 0
             elif piece is not None:
                 at = piece.evaluate(parts, order)
                 value, hessian = value + at.value, at.hessian
                 gradient.flat += at.gradient
         return Evaluation(float(value), gradient.flat, hessian)
 
-    def _guarded(self, theta: Array, order: int, flat: Callable[[Parts], Evaluation]) -> Evaluation:
+    def guarded(self, theta: Array, order: int, flat: Callable[[Parts], Evaluation]) -> Evaluation:
+        """A function of the flat parameters, in the coordinates; -inf where it is undefined."""
         try:
             with np.errstate(all="ignore"):
                 return self._chain(theta, flat(self.parts(theta)), order)
         except (np.linalg.LinAlgError, OverflowError):
             return Evaluation(-math.inf, np.zeros(len(theta)), np.zeros((len(theta),) * 2))
 
-    def _evaluate(self, theta: Array, order: int, *pieces: Direct | Filter | None) -> Evaluation:
-        return self._guarded(theta, order, lambda parts: self._flat(parts, order, *pieces))
+    def summed(self, theta: Array, order: int, *pieces: Direct | Filter | None) -> Evaluation:
+        """Some pieces' sum, with derivatives in the coordinates."""
+        return self.guarded(theta, order, lambda parts: self.flat(parts, order, *pieces))
+
+    def _sloped(self, theta: Array, spans: Filter) -> tuple[float, Array]:
+        """A filter's log-likelihood and its gradient in the coordinates, all in compiled code."""
+        program, point, none = self._program, np.array([theta], dtype=float), np.zeros(0)
+        try:
+            value, pull = spans.total(self._checked(program.values(none, point)[0]), True)
+        except (np.linalg.LinAlgError, OverflowError):
+            return -math.inf, np.zeros(len(theta))
+        return value, program.gradients(none, point, pull[None])[0]
+
+    def _curvature(self, theta: Array, spans: Filter) -> Array:
+        """A filter's Hessian, from differences of its exact gradient."""
+
+        def slope(point: Array) -> Array:
+            value, gradient = self._sloped(point, spans)
+            return gradient if math.isfinite(value) else gradient * np.nan
+
+        centre, points = slope(theta), theta + NUDGE * np.eye(len(theta))
+        change = (each_run(slope, points, len(spans.steps)) - centre) / NUDGE
+        return (change + change.T) / 2
 
     def evaluate(self, theta: Array, order: int) -> Evaluation:
+        plain = 0 if self.direct is None else len(self.direct.spans)
+        if order == 1 and plain * self.layout.size < MANY_PLAIN:
+            value, gradient = self._sloped(theta, self._whole)
+            return Evaluation(value + self.units.sum(), gradient, np.zeros((len(theta),) * 2))
         if order < 2 or self.filter is None:
-            return self._evaluate(theta, order, self.direct, self.filter)
-        at = self._evaluate(theta, 1, self.direct, self.filter)
+            return self.summed(theta, order, self.direct, self.filter)
+        at = self.summed(theta, 1, self.direct, self.filter)
         if not at.finite or not len(theta):
             return at
-        if self._differenced is None or np.abs(theta - self._differenced[0]).max() > NEARBY:
-            points = theta + NUDGE * np.eye(len(theta) + 1, len(theta), -1)
-            nudged = [self._evaluate(point, 1, self.filter) for point in points]
-            slopes = np.array([x.gradient if x.finite else x.gradient * np.nan for x in nudged])
-            change = (slopes[1:] - slopes[0]) / NUDGE
-            self._differenced = theta.copy(), (change + change.T) / 2
-        exact = 0.0 if self.direct is None else self._evaluate(theta, 2, self.direct).hessian
-        return at._replace(hessian=exact + self._differenced[1])
+        known = self._differenced
+        if known is None or np.abs(theta - known[0]).max() > NEARBY:
+            self._differenced = known = theta.copy(), self._curvature(theta, self.filter)
+        exact = 0.0 if self.direct is None else self.summed(theta, 2, self.direct).hessian
+        return at._replace(hessian=exact + known[1])
 
     def pointwise(self, theta: Array) -> Array:
         values = self.units.copy()
@@ -246,77 +339,7 @@ class Stratum:
                 if self.direct is not None:
                     np.add.at(values, self.direct.spans.person, self.direct.pointwise(parts))
                 if self.filter is not None:
-                    np.add.at(values, *self.filter.run(parts))
+                    np.add.at(values, self.filter.steps.person, self.filter.values(parts))
         except (np.linalg.LinAlgError, OverflowError):
             values[:] = -math.inf
         return values
-
-    def peak(self) -> Array:
-        """A point at or near the maximum, found without the filter's costly Hessian."""
-        if self._optimum is None:
-            crude = self.direct if self.filter is None else self.sketch
-            top = optimise(lambda x: self._evaluate(x, 2, crude), self._guess())
-            self._optimum = top.theta
-            if self.filter is not None and len(top.theta) and top.at.finite:
-                self._optimum = self._refine(top.theta)
-        return self._optimum
-
-    def _guess(self) -> Array:
-        """Least squares for the dynamics, beside the best starting point of each hazard."""
-        x, y, motion = self.sketch.x, self.sketch.y, self.motion
-        basis = motion.basis.reshape(-1, *motion.origin.shape)
-        normal = np.tensordot(basis @ self.sketch.xx, basis, axes=([1, 2], [1, 2]))
-        right = motion.basis @ (self.sketch.yx - motion.origin @ self.sketch.xx).ravel()
-        drift = np.linalg.lstsq(normal, right)[0]
-        residual = y - x @ motion.flat(drift).reshape(motion.origin.shape).T
-        noise = residual.T @ residual / len(y)
-        dynamics = [drift, self.noise.start(noise + 1e-9 * np.eye(len(noise)) / self.scales.gap)]
-        options = []
-        for index, block in enumerate(self.hazards):
-            z = self.sketch.z[self.spans.cause == index]
-            options.append(block.starts(z.T @ z / max(len(z), 1)))
-        theta = np.concatenate([*dynamics, *(found[0] for found in options)])
-        owner = np.searchsorted(self._cuts, np.arange(len(theta)), side="right") - 2
-        # The causes' likelihoods are all but separate, so their starts are tried one at a time.
-        for index, found in enumerate(options):
-            if len(found) > 1:
-                free, tops = owner == index, []
-                for option in found:
-                    theta[free] = option
-                    tops.append(
-                        optimise(
-                            lambda x: self._evaluate(x, 2, self.sketch),
-                            theta,
-                            free=free,
-                            tolerance=1e-3,
-                        )
-                    )
-                theta = max(tops, key=lambda top: top.at.value).theta
-        return theta
-
-    def _refine(self, theta: Array) -> Array:
-        """Climb the real likelihood with a Hessian that is learnt on the way.
-
-        In the flat parameters the likelihood is nearly quadratic, so its Hessian there starts as
-        the sketch's and is corrected by secants. The bending of the coordinates is added exactly.
-        """
-        start = np.concatenate(
-            [b.loosened(x) if isinstance(b, HazardBlock) else x for b, x in self.split(theta)]
-        )
-        learnt = self.sketch.evaluate(self.parts(start), 2).hessian
-        best: list[tuple[Array, Evaluation]] = []
-
-        def flat(parts: Parts) -> Evaluation:
-            nonlocal learnt
-            at = self._flat(parts, 1, self.direct, self.filter)
-            if at.finite and best and at.value > best[0][1].value - WORSE:
-                step, change = parts.flat - best[0][0], at.gradient - best[0][1].gradient
-                expected = learnt @ step
-                if max(step @ change, step @ expected) < 0:  # the BFGS update
-                    learnt = learnt + np.outer(change, change) / (step @ change)
-                    learnt -= np.outer(expected, expected) / (step @ expected)
-            if at.finite and (not best or at.value > best[0][1].value):
-                best[:] = [(parts.flat, at)]
-            return at._replace(hessian=learnt)
-
-        return optimise(lambda x: self._guarded(x, 2, flat), start, iterations=400).theta

@@ -15,6 +15,9 @@ from frailtyfit.populations.model import Model
 
 VECTORS = ("intercept", "age_effect")
 MATRICES = ("transition", "age_transition")
+LATENT = ("measurement_error", "personal_levels")  # covariances that a model may go without
+LEVEL_MEANS = ("level_slopes", "level_trend")
+SQUARE = (*MATRICES, "noise", *LATENT, "level_slopes")
 DIAGONAL = "diagonal"
 # A vector or matrix, in which None stands for an entry to estimate.
 Entries: TypeAlias = Numbers | Sequence[float | Sequence[float | None] | None] | None
@@ -133,6 +136,15 @@ class RiskDynamics(Model):
         covariance: Their covariance at `age`, likewise.
         by: A column of the panel, such as sex, for each value of which a separate model is fitted.
         exact_deaths: In the discrete form, use each death's time, and not only its step.
+        measurement_error: True estimates the covariance of a visit's errors, ``"diagonal"`` their
+            variances alone, and numbers give it. The hazards, the dynamics, `mean` and `covariance`
+            are then those of the true factors.
+        personal_levels: Give each person a lasting addition to the intercept, so that they return
+            to a level of their own, or keep a trend of their own. True, ``"diagonal"`` or numbers
+            are for the additions' covariance among people who start with the same factors.
+        level_slopes: The regression of those additions on the factors at the start.
+        level_trend: The change in their mean with the age at the first visit, which a fit needs
+            because those who enter late are survivors. A model with no panel needs none.
     """
 
     factors: Given[Sequence[str] | None] = NOT_GIVEN
@@ -149,6 +161,10 @@ class RiskDynamics(Model):
     covariance: Numbers | None = None
     by: str | None = None
     exact_deaths: bool = False
+    measurement_error: bool | Numbers = False
+    personal_levels: bool | Numbers = False
+    level_slopes: Entries = None
+    level_trend: Entries = None
 
     family = "dynamics"
 
@@ -165,8 +181,15 @@ class RiskDynamics(Model):
             raise InputError("exact_deaths needs a step: continuous time always uses exact times.")
         if (self.mean is None) != (self.covariance is None):
             raise InputError("Give the starting mean and covariance together (0 for no spread).")
-        for name in (*VECTORS, *MATRICES, "noise", "mean", "covariance"):
+        for name in (*VECTORS, *MATRICES, "noise", "mean", "covariance", *LEVEL_MEANS):
             self._set(**{name: self._tidy(name, getattr(self, name))})
+        for name in LATENT:
+            value = getattr(self, name)
+            switch = isinstance(value, bool | np.bool_)
+            self._set(**{name: bool(value) if switch else self._tidy(name, value) or False})
+        for name in () if self.personal_levels else LEVEL_MEANS:
+            if getattr(self, name) is not None:
+                raise InputError(f"{name} describes personal levels. Add personal_levels=True.")
         given = self.causes.values() if isinstance(self.causes, Mapping) else [self.causes]
         shaped = [hazard for hazard in given if hazard is not None and hazard.floor is not None]
         for hazard in shaped:
@@ -183,15 +206,15 @@ class RiskDynamics(Model):
         if value is None:
             return None
         if isinstance(value, str):
-            if value != DIAGONAL or name not in (*MATRICES, "noise"):
+            if value != DIAGONAL or name not in SQUARE:
                 raise InputError(f"{name} must be numbers, not {value!r}.")
             return value
         if np.isscalar(value) and number(name, value) == 0:
             return 0.0
         factors = self._named(name)
-        if name in ("noise", "covariance"):
+        if name in ("noise", "covariance", *LATENT):
             return checks.frozen(checks.covariance(name, value, factors))
-        shaped = checks.matrix if name in MATRICES else checks.vector
+        shaped = checks.matrix if name in SQUARE else checks.vector
         return checks.frozen(shaped(name, value, factors, gaps=name != "mean"))
 
     def _entries(self, name: str) -> Array:
@@ -199,7 +222,8 @@ class RiskDynamics(Model):
         value, size = getattr(self, name), len(self.factors)
         if value == DIAGONAL:
             return np.diag(np.full(size, np.nan))
-        shape = (size,) if name in (*VECTORS, "mean") else (size, size)
+        shape = (size,) if name in (*VECTORS, "mean", "level_trend") else (size, size)
+        value = None if value is True else value
         return np.broadcast_to(np.array(value, dtype=float), shape).copy()
 
     def _hazards(self, causes: Sequence[str] | None = None) -> dict[str, QuadraticHazard]:
@@ -216,7 +240,8 @@ class RiskDynamics(Model):
     def _free(self) -> list[str]:
         if self.factors is None:
             return ["every parameter"]
-        blocks = (*VECTORS, *MATRICES, "noise", "mean", "covariance")
+        blocks = (*VECTORS, *MATRICES, "noise", "mean", "covariance", *LATENT)
+        blocks += ("level_slopes",) if self.personal_levels else ()
         free = [name for name in blocks if np.isnan(self._entries(name)).any()]
         for cause, hazard in self._hazards().items():
             free += [label(name, cause) for name in hazard._free()]

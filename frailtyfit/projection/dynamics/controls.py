@@ -49,7 +49,8 @@ class VarianceControl(_OnFactor):
 
     Args:
         keep: For partial control, the share of each person's distance from the mean that is left
-            at the start, and of the factor's noise from then on.
+            at the start, and from then on of the factor's noise and of the effect of their
+            personal level.
     """
 
     _: KW_ONLY
@@ -162,7 +163,7 @@ class Controls:
     """The effects on factors in one run of a projection, which must go forward in time."""
 
     def __init__(self, effects: Sequence[Effect], system: System) -> None:
-        self.factors, self.size = list(system.factors), system.size
+        self.factors, self.size, self.states = list(system.factors), system.size, system.states
         self.effects: list[Any] = []
         for effect in effects:
             action = effect.action
@@ -212,7 +213,7 @@ class Controls:
 
     def change(self, age: float, rows: Array, mean: Array) -> tuple[Array, Array]:
         """The K and c with which each person's x becomes Kx + c now, given the survivors' mean."""
-        matrix, offset = np.eye(len(self.factors)), np.zeros_like(mean)
+        matrix, offset = np.eye(self.states), np.zeros_like(mean)
         for effect in self.effects:
             action, j = effect.action, self._place(effect.action.factor)
             new, once = effect.key not in self._targets, isinstance(action, ShiftFactor)
@@ -248,7 +249,7 @@ class Controls:
 
     def freedom(self, age: float) -> tuple[Array, Array]:
         """From this age, whether each mean may move, and the share kept of each factor's noise."""
-        moves, keep = np.ones(len(self.factors)), np.ones(len(self.factors))
+        moves, keep = np.ones(self.states), np.ones(self.states)
         for effect in self._active(age):
             moves[self._place(effect.action.factor)] *= not _holds(effect)
             keep[self._place(effect.action.factor)] *= _keep(effect)

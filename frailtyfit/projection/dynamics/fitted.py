@@ -13,6 +13,7 @@ from scipy import integrate
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.inference.draws import Draws
+from frailtyfit.likelihoods.dynamics.entry import Entry
 from frailtyfit.populations.dynamics import gaussian
 from frailtyfit.populations.dynamics.system import System, system_of
 
@@ -55,11 +56,13 @@ def _survivors(system: System, stratum: Any, times: Array) -> Array:
     blend = chebyshev.chebvander(places, degree) @ np.linalg.inv(
         chebyshev.chebvander(nodes, degree)
     )
-    carried = _Carried(system, stratum.scales.standardiser, middle + half * nodes)
+    standard = system.standardised(stratum.scales.mean, stratum.scales.spread)
+    carried = _Carried(standard, entry, middle + half * nodes)
     z = gaussian.lift(entry.filled)
     features = (blend[:, :, None] * gaussian.outer(z, z).reshape(len(z), 1, -1)).reshape(len(z), -1)
     counts = []
-    for exposure in carried.exposures(times):
+    for whole in carried.exposures(times):
+        exposure = whole[..., : z.shape[1], : z.shape[1]]
         logs = -exposure.reshape(system.size, -1) @ features.T / 2
         for people, left in entry.patterns:
             # Average over the first measurements that are missing.
@@ -75,24 +78,38 @@ def _survivors(system: System, stratum: Any, times: Array) -> Array:
     return np.transpose(counts)
 
 
+def _given_first_visit(system: System, entry: Entry, ages: Array) -> tuple[Array, Array]:
+    """The state's mean, as a matrix on (1, first measurements) for each age, and its covariance."""
+    expected, count = entry.expected(ages)[..., None], len(system.factors)
+    doubt = system.error @ np.linalg.pinv(entry.covariance, hermitian=True)
+    away = np.concatenate([-expected, np.zeros_like(expected) + np.eye(count)], axis=-1)
+    true_away, constant = (np.eye(count) - doubt)[:, None] @ away, np.eye(count + 1)[0]
+    trend = system.level_trend[:, None, :, None] * (ages - system.origin)[:, None, None]
+    levels = system.level_slopes[:, None] @ true_away + trend * constant
+    mean = np.concatenate([true_away + expected * constant, levels], axis=-2)
+    left = system.starting_with(np.zeros((system.size, count)), system.error - doubt @ system.error)
+    return mean[..., : system.states, :], left.covariance
+
+
 class _Carried:
     """For rows x entry ages, -log survival as a quadratic in standardised first measurements.
 
     It is carried with the survivors' mean, as a matrix that multiplies z, and their covariance.
     """
 
-    def __init__(self, system: System, standardiser: Array, ages: Array) -> None:
-        back, self.system, self.ages = np.linalg.inv(standardiser), system, ages
-        still = np.zeros((system.size, 1, len(back)))
-        fixed = still + np.eye(len(back))[0] * (system.step is not None)
-        self.drift = (standardiser @ np.concatenate([fixed, system.drift], axis=1) @ back)[:, None]
-        self.age_drift = (standardiser @ np.concatenate([still, system.age_drift], axis=1) @ back)[
-            :, None
-        ]
-        self.noise = (standardiser[:, 1:] @ system.noise @ standardiser[:, 1:].T)[:, None]
-        self.hazard = back.T @ system.hazard @ back
-        self.first = np.zeros((3, system.size, len(ages), *back.shape))
-        self.first[1] = np.eye(len(back))
+    def __init__(self, system: System, entry: Entry, ages: Array) -> None:
+        self.system, self.ages, self.hazard = system, ages, system.hazard
+        size, above = system.states + 1, [(0, 0), (1, 0), (0, 0)]
+        self.drift, self.age_drift = (
+            np.pad(x, above)[:, None] for x in (system.drift, system.age_drift)
+        )
+        self.drift[..., 0, 0] = system.step is not None
+        self.noise = np.pad(system.noise, [(0, 0), (1, 0), (1, 0)])[:, None]
+        self.first = np.zeros((3, system.size, len(ages), size, size))
+        self.first[1, ..., 0, 0] = 1
+        mean, covariance = _given_first_visit(system, entry, ages)
+        self.first[1, ..., 1:, : mean.shape[-1]] = mean
+        self.first[2, ..., 1:, 1:] = covariance[:, None]
 
     def _at(self, time: float, length: float = 0.0) -> tuple[Array, Array]:
         ages = self.ages + time

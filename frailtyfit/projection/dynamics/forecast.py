@@ -46,12 +46,13 @@ def run_of(
     """A run of arms that have the same controls, under the mean of their hazard ratios."""
     size = len(system.factors) + 1
     costs = [cost._quadratic(system.factors) for cost in (plan.costs if plan else ())]
+    levels = 0, system.states + 1 - size
     ratios = Ratios(group, system.causes, sizes or {})
     return Run(
         system,
         ratios,
         Controls(group[0].effects, system),
-        np.reshape(costs, (-1, size, size)),
+        np.pad(np.reshape(costs, (-1, size, size)), [(0, 0), levels, levels]),
         independent,
     )
 
@@ -210,6 +211,8 @@ def _report(result: Projection, scenario: str, ledgers: list[RunTotals], weights
         covariance = total(
             [x.covariance + outer(x.mean - mean, x.mean - mean) for x in ledgers], mix
         )
+    count = len(system.factors)
+    mean, covariance = mean[..., :count], covariance[..., :count, :count]
     deaths, years = (
         total([getattr(x, name) for x in ledgers], weights) for name in ("deaths", "years")
     )

@@ -94,19 +94,19 @@ class Run:
                 _, mean, covariance, _ = gaussian.survive(exposure, mean, covariance)
             else:
                 mean, covariance = stretch.moments(age + step)
-            motion, keep = system.motion(age), self.controls.freedom(age)[1]
-            mean = apply(motion, lift(mean))
-            covariance = motion[:, :, 1:] @ covariance @ motion[:, :, 1:].mT
             # Full control removes the spread when it next acts, and only if it still does.
+            keep = self.controls.freedom(age)[1]
             keep = np.where(keep == 0, 1.0, keep)
-            covariance = gaussian.symmetric(covariance) + system.noise * np.outer(keep, keep)
+            mean, move = apply(system.motion(age), lift(mean)), system.spreading(age, keep)[..., 1:]
+            covariance = gaussian.symmetric(move @ covariance @ move.mT)
+            covariance += system.noise * np.outer(keep, keep)
             log_survival = stretch.log_end
             if not kept.all():
                 system, rows, log_survival = system.rows(kept), rows[kept], log_survival[kept]
                 mean, covariance = mean[kept], covariance[kept]
 
     def _solve(self, stop: float, wanted: Callable[[Stretch], Array]) -> Iterator[Stretch]:
-        system, count = self.system, len(self.system.factors)
+        system, count = self.system, self.system.states
         rows, age, first_step = np.arange(system.size), system.start, None
         state = _pack(np.zeros(system.size), system.mean, system.covariance)
         accuracy = 1e-10 if system.size == 1 else 1e-8
@@ -214,6 +214,7 @@ class _Field:
         self.run, self.system, self.rows = run, system, rows
         self.inside = start + TIME_TOLERANCE, end - TIME_TOLERANCE
         self.moves, keep = run.controls.freedom(start)
+        self.keep = keep
         self.noise, self.spreads = system.noise * np.outer(keep, keep), np.outer(keep > 0, keep > 0)
 
     def weights(self, age: float) -> Array:
@@ -225,12 +226,13 @@ class _Field:
 
     def __call__(self, age: float, state: Array) -> Array:
         system = self.system
-        _, mean, covariance = _unpack(state, len(system.factors))
+        _, mean, covariance = _unpack(state, system.states)
         counted = selecting = system.total(self.weights(age))
         if self.run.independent:
             selecting = system.total(system.weights(age))
         z, motion = lift(mean), system.motion(age)
-        half = (motion[:, :, 1:] - covariance @ selecting[:, 1:, 1:] / 2) @ covariance
+        spreading = system.spreading(age, self.keep) if self.keep.min() < 1 else motion
+        half = (spreading[:, :, 1:] - covariance @ selecting[:, 1:, 1:] / 2) @ covariance
         drift = apply(motion, z) - apply(covariance, apply(selecting[:, 1:], z))
         hazard = gaussian.expect(counted, mean, covariance)
         return _pack(
@@ -245,7 +247,7 @@ class _Solved(Stretch):
 
     def __init__(self, field: _Field, solver: integrate.DOP853) -> None:
         self.field, self.rows, self.start, self.end = field, field.rows, solver.t_old, solver.t
-        self.count, self.interpolant = len(field.system.factors), solver.dense_output()
+        self.count, self.interpolant = field.system.states, solver.dense_output()
         self.log_survival = _unpack(solver.y_old, self.count)[0]
         self.log_end, *moments = _unpack(solver.y, self.count)
         self.tame = field.run.tame(*moments) & (self.end < math.sqrt(np.finfo(float).max))

@@ -34,28 +34,37 @@ def fixed_model(source: Source, *, stratum: Label = None) -> RiskDynamics:
     """The central estimate of a fit, posterior or rescaling, as a model with every number given."""
     draws = _dynamics_draws(source, 0, np.random.default_rng(0))
     system = starting(draws, stratum=stratum).single("write out a model")
-    causes = {}
+    causes, count = {}, len(system.factors)
+    x, z = slice(count), slice(count + 1)
     for index, cause in enumerate(system.causes):
         terms = np.flatnonzero(system.owner == index)
         slopes = system.slope[0, terms]
         shape = np.tensordot(
-            np.exp(slopes * (system.start - system.origin)), system.hazard[0, terms], 1
+            np.exp(slopes * (system.start - system.origin)), system.hazard[0, terms, z, z], 1
         )
         causes[cause] = QuadraticHazard.from_coefficients(
             shape[0, 0] / 2, shape[0, 1:], shape[1:, 1:], slope=slopes[-1], additive=len(terms) > 1
         )
+    intercept, latent = system.drift[0, x, 0], {}
+    if draws.model.measurement_error:
+        latent["measurement_error"] = system.error[0]
+    if draws.model.personal_levels:
+        intercept = intercept + system.mean[0, count:]
+        latent["personal_levels"], latent["level_slopes"] = system.levels[0], system.level_slopes[0]
+        latent["level_trend"] = system.level_trend[0]
     return RiskDynamics(
         system.factors,
         causes,
         step=system.step,
-        intercept=system.drift[0, :, 0],
-        transition=system.drift[0, :, 1:],
-        age_effect=system.age_drift[0, :, 0],
-        age_transition=system.age_drift[0, :, 1:],
-        noise=system.noise[0],
+        intercept=intercept,
+        transition=system.drift[0, x, 1 : count + 1],
+        age_effect=system.age_drift[0, x, 0],
+        age_transition=system.age_drift[0, x, 1 : count + 1],
+        noise=system.noise[0, x, x],
         age=system.start,
-        mean=system.mean[0],
-        covariance=system.covariance[0],
+        mean=system.mean[0, x],
+        covariance=system.covariance[0, x, x],
+        **latent,
     )
 
 

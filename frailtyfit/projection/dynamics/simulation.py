@@ -78,6 +78,7 @@ class Visits:
     Args:
         step: The model's own step, if it has one.
         pace: The fastest rate at which the factors change.
+        error: The covariance of a visit's errors, if it has any.
     """
 
     def __init__(
@@ -88,8 +89,10 @@ class Visits:
         step: float | None,
         pace: float,
         rng: np.random.Generator,
+        error: Array | None = None,
     ) -> None:
         self.study, self.start, self.rng = study, start, rng
+        self.error = gaussian.root(error) if error is not None and error.any() else None
         every = study.every or step or 1.0
         if step is None:
             longest = study.resolution or min(every / 10, 0.1 / max(pace, 1e-300))
@@ -145,6 +148,8 @@ class Visits:
         due = people[(self.due[people] == tick) & (self.count[people] < self.most)]
         seen = due[(self.count[due] == 0) | (rng.random(len(due)) < study.attendance)]
         values = np.where(rng.random(x[seen].shape) < study.missing, np.nan, x[seen])
+        if self.error is not None:
+            values += rng.standard_normal(values.shape) @ self.error.T
         age = np.minimum(self.start + tick * self.tick, self.exit[seen])
         self.rows.append((seen, age, values, seen if state is None else state[seen]))
         self.count[due] += 1
@@ -231,8 +236,8 @@ def follow(run: Run, study: VisitDesign, n: int, rng: np.random.Generator) -> pd
     """
     system, controls = run.system, run.controls
     pace = float(np.abs(np.linalg.eigvals(system.motion(system.start)[0, :, 1:])).max())
-    visits = Visits(study, n, system.start, system.step, pace, rng)
-    x, tick_length = np.zeros((n, len(system.factors))), visits.tick
+    visits = Visits(study, n, system.start, system.step, pace, rng, system.error[0])
+    x, tick_length = np.zeros((n, system.states)), visits.tick
     mean, covariance = system.mean, system.covariance
 
     def move(people: Array, matrix: Array, offset: Array, noise: Array | None = None) -> None:
@@ -259,12 +264,14 @@ def follow(run: Run, study: VisitDesign, n: int, rng: np.random.Generator) -> pd
         x[entrants] = mean + rng.standard_normal(x[entrants].shape) @ gaussian.root(covariance[0]).T
         if controls.effects:
             move(people, *controls.change(age, ROW, mean))
-        visits.see(tick, people, x)
+        visits.see(tick, people, x[:, : len(system.factors)])
         moves, keep = controls.freedom(age)
         if system.step is not None:
             expose(people, age, tick_length)
-            keep, motion = np.where(keep == 0, 1.0, keep), system.motion(age)[0]
-            move(people, motion[:, 1:], motion[:, 0], system.noise[0] * np.outer(keep, keep))
+            keep = np.where(keep == 0, 1.0, keep)
+            motion = system.spreading(age, keep)[0]
+            offset = motion[:, 0] + (system.motion(age)[0] - motion) @ lift(mean[0])
+            move(people, motion[:, 1:], offset, system.noise[0] * np.outer(keep, keep))
             continue
         middle = age + tick_length / 2
         expose(people, age, tick_length / 2)
@@ -277,8 +284,8 @@ def _transition(
     system: System, age: float, length: float, mean: Array, moves: Array, keep: Array
 ) -> tuple[Array, Array, Array]:
     """The continuous dynamics' matrix, offset and noise over a short time, by Van Loan's method."""
-    n, motion = len(mean) + 1, system.motion(age)[0]
-    common = motion @ lift(mean)
+    n, motion = len(mean) + 1, system.spreading(age, keep)[0]
+    common = system.motion(age)[0] @ lift(mean)
     motion[keep == 0] = 0
     motion[:, 0] += moves * common - motion @ lift(mean)
     generator = np.zeros((2 * n, 2 * n))

@@ -15,7 +15,7 @@ from frailtyfit.data.columns import Columns
 from frailtyfit.data.panel import Panel
 from frailtyfit.data.spelling import key, label
 from frailtyfit.inference.draws import Draws
-from frailtyfit.populations.dynamics.gaussian import apply
+from frailtyfit.populations.dynamics.gaussian import apply, root
 from frailtyfit.populations.dynamics.system import System, system_of
 from frailtyfit.projection.reach import ObservedAges
 from frailtyfit.projection.target import TargetLike, TargetTable
@@ -84,13 +84,14 @@ def starting(
     sizes = [x.weights.sum() for x in own.values()] or [part.panel.n for part in strata.values()]
     counts = np.array(sizes or [1])
     start = Start(systems, (counts / counts.sum()).tolist())
-    start.observed = {name: _observed(part.panel) for name, part in strata.items()}
+    start.observed = {name: observed_ages(part.panel) for name, part in strata.items()}
     from_visits = bool(strata) and model.mean is None
     for name, system in systems.items():
         age = system.start if start_age is None else number("start_age", start_age, 0)
-        mean, covariance = system.mean, system.covariance
+        moved = system
+        if strata:
+            moved = _like_entrants(system, strata[name], age, from_visits, rng)
         if from_visits:
-            mean, covariance = strata[name].first_visits(age, draws.size, rng)
             entry = strata[name].entry
             if not entry.youngest - 1 <= age <= entry.oldest + 1:
                 start.cautions.append(
@@ -104,7 +105,7 @@ def starting(
                 f"The model gives its people's factors at age {system.start:g} only. Use from_age= "
                 "for those who survive to a later age, or describe them with target=."
             )
-        moved = replace(system, start=age, mean=mean, covariance=covariance)
+        moved = replace(moved, start=age)
         known = from_visits or age == system.start
         systems[name] = moved if people is None else _aimed(moved, own.get(name, people), known)
     if target is not None:
@@ -117,10 +118,33 @@ def starting(
             f"The factors start at age {age:g} as a normal distribution, from a regression of the "
             "panel's first visits on age."
         )
+    if model.measurement_error:
+        start.notes.append(
+            "The factors are the true values behind the measurements, as are any that a target or "
+            "a control gives."
+        )
     if len(systems) > 1:
         whose = "target" if own else "panel"
         start.notes.append(f"The strata {listing(systems)} start in their shares of the {whose}.")
     return start
+
+
+def _like_entrants(
+    system: System, stratum: Any, age: float, from_visits: bool, rng: np.random.Generator | None
+) -> System:
+    """A fitted system whose levels, and if `from_visits` its factors, are as at first visits."""
+    count = len(system.factors)
+    mean, covariance = system.mean[:, :count], system.covariance[:, :count, :count]
+    if from_visits:
+        mean, covariance = stratum.first_visits(age, system.size, rng)
+        if system.error.any():
+            # The two are drawn apart, so in a rare draw the errors would vary the more.
+            factor = root(covariance - system.error)
+            covariance = factor @ factor.mT
+    level = apply(system.level_slopes, mean - stratum.first_visits(age, 1, None)[0])
+    return system.starting_with(
+        mean, covariance, level + system.level_trend * (age - system.origin)
+    )
 
 
 def _by_stratum(people: TargetTable | None, by: str, names: list[str]) -> dict[str, TargetTable]:
@@ -138,7 +162,7 @@ def _by_stratum(people: TargetTable | None, by: str, names: list[str]) -> dict[s
     return parts
 
 
-def _observed(panel: Panel) -> ObservedAges:
+def observed_ages(panel: Panel) -> ObservedAges:
     first = np.flatnonzero(np.diff(panel._person, prepend=-1))
     return ObservedAges.of(panel._age[first], panel._exit, panel._cause >= 0)
 
@@ -157,6 +181,7 @@ def _aimed(system: System, target: TargetTable, partial: bool) -> System:
     if not (given.all() or (partial and given.any())):
         raise InputError(f"The target needs values of the factors {listing(system.factors)}.")
     values = np.array([columns.numbers(x) for x in itertools.compress(system.factors, given)])
+    given = np.pad(given, (0, system.states - len(given)))
     centre = np.average(values, axis=1, weights=target.weights)
     spread = np.atleast_2d(np.cov(values, aweights=target.weights, bias=True))
     known = system.covariance[:, given][:, :, given]

@@ -54,7 +54,7 @@ class RunTotals:
         system, self.run, self.plan = run.system, run, plan
         shape, factors, self.causes = (
             (system.size, len(plan.times)),
-            len(system.factors),
+            system.states,
             len(system.causes),
         )
         self.log_survival = np.full(shape, -math.inf)
