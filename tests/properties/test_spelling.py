@@ -253,3 +253,24 @@ def test_another_reference_level_changes_only_the_draws(name):
     for end in ("gain_lower", "gain_upper"):
         width = first["gain_upper"] - first["gain_lower"]
         assert second[end] == pytest.approx(first[end], abs=0.1 * width)
+
+
+def checked(s):
+    fit = ff.fit(s.model, s.cohort())
+    if s.reopened:
+        fit.save(s.reopened)
+        fit = ff.load(s.reopened)
+    return ff.check(fit).set_index("test")[["statistic", "df", "p_value"]].sort_index()
+
+
+CHECKED = ["weibull gamma", "weibull strata", "gompertz twins", "cox robust strata", "intervals"]
+
+
+@pytest.mark.parametrize("name", [*CHECKED, "cure", "causes"])
+def test_the_spelling_changes_no_check(name, tmp_path):
+    s = respelled = with_table(name)
+    for respell in (shifted_and_scaled, split, in_days, shuffled, renamed, saved_and_loaded):
+        respelled = respell(respelled, tmp_path)
+    expected = checked(s)
+    for other in (respelled, counted(s, tmp_path)):
+        pd.testing.assert_frame_equal(checked(other), expected, rtol=1e-3, atol=1e-3)
