@@ -22,6 +22,7 @@ PARTS = (
     "robustness",
     "calibration",
     "posterior_calibration",
+    "check",
     "backtests",
 )
 PACKAGES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "lifelines", "surpyval")
@@ -58,7 +59,11 @@ def main() -> None:
 
         write("peer_answers", markdown(peer_answers.measure(arguments.peers)))
     for part in arguments.parts or (() if arguments.peers else PARTS):
-        if part == "backtests":
+        if part == "check":
+            from benchmarks.unknown_form import checks
+
+            table = markdown(checks.measure())
+        elif part == "backtests":
             from benchmarks.unknown_form import backtests
 
             table = markdown(backtests.measure(arguments.peers))
