@@ -98,3 +98,27 @@ def cell(forecast, table, scenario, label, column, time):
     rows = forecast.table(table)
     chosen = (rows["scenario"] == scenario) & (rows.iloc[:, 2] == label) & (rows["time"] == time)
     return rows.loc[chosen, column].item()
+
+
+def hidden_states(step, **changes):
+    """Two factors with correlated errors and personal levels, and two causes."""
+    still = 0 if step is None else 1
+    fields = {
+        "factors": ["a", "b"],
+        "causes": {
+            "heart": QuadraticHazard(0.01, [-1, 9], [[0.03, 0.003], [0.003, 0.004]], slope=0.05),
+            "other": QuadraticHazard(0.015, [0.5, 8], [0.01, 0.003], slope=0.03),
+        },
+        "intercept": [-0.4, 2.5],
+        "transition": [[still - 0.3, 0.02], [0.1, still - 0.25]],
+        "age_effect": [0.005, 0.004],
+        "age_transition": 0,
+        "noise": [[0.3, 0.1], [0.1, 1.2]],
+        "age": 50,
+        "mean": [0, 10],
+        "covariance": [[1, 0.3], [0.3, 4]],
+        "measurement_error": [[0.3, 0.1], [0.1, 0.8]],
+        "personal_levels": [[0.05, 0.01], [0.01, 0.1]],
+        "level_slopes": [[0.15, 0], [0.05, 0.1]],
+    }
+    return ff.RiskDynamics(step=step, **fields | changes)

@@ -124,7 +124,7 @@ def _columns(
     """Each column as people x ages. An `early` age is before that person's prediction begins."""
     edges = np.cumsum([1, len(system.causes), len(system.factors)])
     cumulative, hazards, means, variances = np.split(found, edges, axis=-1)
-    hazards = np.where(early[..., None], 0.0, hazards)
+    cumulative, hazards = (np.where(early[..., None], 0.0, x) for x in (cumulative, hazards))
     columns = draws.summarise("survival", np.exp(-cumulative[..., 0]), level)
     columns |= draws.summarise("hazard", hazards.sum(axis=-1), level)
     columns |= draws.summarise("cumulative_hazard", cumulative[..., 0], level)
