@@ -29,7 +29,9 @@ UNEXPLAINED = 0.02  # what the patterns may leave of a pilot's value, in its SD 
 CHECKING_DRAWS = 5
 MISFIT = 0.2  # the same for any row, at the draws evaluated, which are the most extreme
 ANCHOR_MISFIT = 0.2  # what interpolating over time may move a pilot's quantile by, in SDs
-WIDEST = 0.5  # a log with a larger SD is too far from linear in the parameters to interpolate
+# Past this SD a log's errors are magnified in the curve. Then no quantile is interpolated over
+# time, and the misfit allowed stops growing with the SD.
+WIDE, MOST_MISFIT = 0.5, 0.04
 TURN = 0.65  # radians by which a curve's combination turns between times with their own quantiles
 PRECISION = 1e-6  # of a log in single precision
 CELLS = 120_000  # array elements worked on at once, which the cache holds
@@ -118,6 +120,7 @@ class _Curve:
         self.varying = spread > 100 * PRECISION
         self.standardized = np.where(self.varying, (logs - centre) / spread, 0)
         in_sds = (np.log(self.quantiles / values[0]) - centre) / spread
+        self.wide = bool((spread > WIDE).any())
         self.anchors, self.blend = self._anchors(in_sds)
         # At time 0 a hazard may be 0 or infinite, by draw but alike for everyone.
         self.common = (values == values[:, :1]).all(axis=(0, 1))
@@ -129,7 +132,7 @@ class _Curve:
         while True:
             middles = (np.arange(stretches) + 0.5) * turned[-1] / stretches
             anchors = np.unique(np.searchsorted(turned, middles))
-            if stretches >= len(turned):
+            if stretches >= len(turned) or self.wide:
                 return np.arange(len(turned)), np.eye(len(turned))
             blend = np.array([np.interp(turned, turned[anchors], x) for x in np.eye(len(anchors))])
             known = np.nan_to_num(in_sds[..., anchors], posinf=0, neginf=0)
@@ -166,7 +169,8 @@ class _Curve:
         found = np.where(certain, values[0], values[0] * np.exp(mean + spread * in_sds))
         # The chosen draws are extreme, so a larger spread than theirs is itself a misfit.
         seen = np.minimum(spread, np.abs(logs).max(axis=0) / 2)
-        fits = ((errors <= MISFIT * seen + PRECISION) & (spread <= WIDEST)).all(axis=1)
+        close = errors <= np.minimum(MISFIT * seen, MOST_MISFIT) + PRECISION
+        fits = (close & (self.wide | (spread <= WIDE))).all(axis=1)
         return np.where(common, self.quantiles[:, :1], found), fits
 
 

@@ -54,6 +54,7 @@ def assert_same_limits(found, exact, column, within):
     [
         ("gamma", 2000, {}),
         ("gamma", 600, {"from_age": "age"}),
+        ("gamma", 120, {}),
         ("log-normal", 800, {}),
         ("cox", 2000, {}),
         ("cure", 2000, {}),
