@@ -265,7 +265,7 @@ TUNING = (
     Design(linear(0.5), uniform(), 2000, "binary", events=0.8, cluster=10),
 )
 
-# The truth is one of the default average's candidates.
+# The truth is one of the default average's candidates, or for OUTSIDE is none of them.
 INSIDE = (
     Design(weibull(1.5), gamma(1)),
     Design(gompertz(0.3), gamma(1), events=0.8),

@@ -16,6 +16,7 @@ from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fitting import fit
 from frailtyfit.inference.parallel import Batch, replications, run
 from frailtyfit.inference.refitting import converged, make_data
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model, required_model
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
@@ -42,16 +43,17 @@ class _SimulatedCohort:
 
     def _roles(self, table: pd.DataFrame) -> dict[str, Any]:
         """What `simulate` called its columns."""
-        if not isinstance(self.model, SurvivalModel):
+        model = self.model._example() if isinstance(self.model, Average) else self.model
+        if not isinstance(model, SurvivalModel):
             own = {x: x for x in ("id", "time", "state") if x in table}
             exact = {"exact": self.simulation["exact"]} if "exact" in self.simulation else {}
-            factors = getattr(self.model, "factors", None)
+            factors = getattr(model, "factors", None)
             return own | exact | ({"factors": list(factors)} if factors else {})
         true_model = self.truth.model if isinstance(self.truth, Estimate) else self.truth
         begins = Structure(cast(SurvivalModel, true_model)).begins
         used = {"entry": "entry" in self.simulation or begins > 0}
         used |= {"cluster": "cluster_size" in self.simulation}
-        used |= {"cause": Structure(self.model).competing, "time": True, "event": True}
+        used |= {"cause": Structure(model).competing, "time": True, "event": True}
         roles = {x: f"{x}_" if f"{x}_" in table else x for x in used if used[x]}
         if used["entry"] and used["cluster"]:  # `simulate` keeps clusters that all lived to enter
             roles["truncation"] = "cluster"
@@ -67,7 +69,7 @@ class _SimulatedCohort:
         table = simulate(self.truth, self.n, seed=seeds[0], **options)
         data = make_data(self.model, self._roles(table) if self.data is None else self.data, table)
         result = converged(fit(self.model, data))
-        rows = result.summary(level=self.level)[["estimate", "se", "lower", "upper"]]
+        rows = result._parameters(level=self.level)[["estimate", "se", "lower", "upper"]]
         if isinstance(self.truth, Estimate):
             known = self.truth.params.to_dict() if self.truth.model == result.model else {}
         else:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.dynamics.model import MATRICES, VECTORS, RiskDynamics, label
 from frailtyfit.populations.multistate.network import Network
 from frailtyfit.populations.structure import Structure, tagged
@@ -19,6 +20,8 @@ Named = Iterator[tuple[str, float]]
 
 def true_values(truth: Any, model: Any) -> dict[str, float]:
     """The values in `truth` of whichever of `model`'s parameters the two share."""
+    if isinstance(model, Average):  # whose only parameters are its coefficients
+        return dict(getattr(truth, "coefficients", None) or {})
     if truth.family != model.family:
         return {}
     read = {"survival": _survival, "dynamics": _dynamics, "multistate": _multistate}

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import describe
-from frailtyfit.core.display import Readable
+from frailtyfit.core.display import Readable, interval
 from frailtyfit.core.errors import IdentifiabilityWarning, InputError, warn
 from frailtyfit.core.progress import counting_steps
 from frailtyfit.inference.draws import ONE_MODEL
-from frailtyfit.inference.estimate import Estimate
+from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.mixed_draws import MixedDraws, apportion
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.populations.average import Average
@@ -34,6 +35,7 @@ class AverageFit(Estimate):
             separate frailty from the baseline's shape; None if they can.
         params: The weighted mean of each coefficient that all weighted candidates have.
         se: Their standard errors, which include the differences between candidates.
+        log_likelihood: The weighted mean of the candidates' maxima.
         converged: Whether every candidate with a weight converged.
     """
 
@@ -53,6 +55,7 @@ class AverageFit(Estimate):
         self.weights = self._criteria["weight"]
         self.fits = {name: fits[name] for name in self.weights.index}
         self.converged = all(result.converged for result in self._weighted.values())
+        self.log_likelihood = float(self.weights @ self._criteria["log_likelihood"])
         self.params, self.se = self._coefficients()
 
     @property
@@ -110,6 +113,11 @@ class AverageFit(Estimate):
         table["failure"] = [self.failures.get(name, "") for name in table.index]
         return Readable(table)
 
+    def _parameters(self, level: float = 0.95, **_: Any) -> pd.DataFrame:
+        reach = special.ndtri((1 + checked_level(level)) / 2) * self.se
+        ends = {"lower": self.params - reach, "upper": self.params + reach, "interval": "wald"}
+        return pd.concat([self.params, self.se], axis=1).assign(**ends)
+
     def draws(self, count: int | None = None, *, seed: int | None = 0) -> pd.DataFrame:
         """Draws, a row each: the `model` that it is from, and the parameters which that one has."""
         mixed = self._draws(count, np.random.default_rng(seed))
@@ -157,6 +165,10 @@ class AverageFit(Estimate):
         return [
             f"Model average: {self.model!r}",
             f"n = {self.n:,.10g}, events = {self.events:,.10g}. {self._tally()}",
+            *(
+                f"Coefficient of {name}: {interval(x['estimate'], x['lower'], x['upper'])}"
+                for name, x in self._parameters().iterrows()
+            ),
             *(f"{name} failed: {cause}" for name, cause in self.failures.items()),
         ]
 

@@ -11,7 +11,6 @@ from frailtyfit.core.errors import ConvergenceWarning, InputError, listing, unkn
 from frailtyfit.core.progress import counting_steps, with_progress
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.kinds import DataSet
-from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.inference.average_fit import AverageFit, shared_doubts, unseparated
 from frailtyfit.inference.candidates import Candidate, DefaultCandidates
 from frailtyfit.inference.comparison import refuse_different_data
@@ -92,7 +91,7 @@ def _default_candidates(
             "columns first, as in Cohort(table, time=..., event=...), or list your own candidates."
         )
     # What no candidate could accept is refused at once, and incomplete rows are dropped once.
-    attempts.data = cohort = bind(average._like(Exponential()), data).data
+    attempts.data = cohort = bind(average._example(), data).data
     defaults = DefaultCandidates(average, cohort, attempts)
     if defaults.separable():
         return defaults.estimating_the_law(), None

@@ -62,6 +62,10 @@ class Estimate(Summarised):
     @abstractmethod
     def summary(self, *, level: float = 0.95) -> pd.DataFrame: ...
 
+    def _parameters(self, **options: Any) -> pd.DataFrame:
+        """A row for each of `params`, with at least its `estimate`, `se`, `lower` and `upper`."""
+        return self.summary(**options)
+
     @abstractmethod
     def _draws(self, count: int | None, rng: np.random.Generator) -> Draws: ...
 

@@ -65,7 +65,7 @@ class GroupFits(Summarised):
         """Each fitted group's `Fit.summary`, with its `log_likelihood`, `n` and `events`."""
         labels, frames = self._groups.to_frame(index=False), []
         for i, result in self._found.items():
-            own = result.summary(level=level, method=method).reset_index()
+            own = result._parameters(level=level, method=method).reset_index()
             own = own.assign(log_likelihood=result.log_likelihood, n=result.n, events=result.events)
             frames.append(labels.take([i] * len(own)).reset_index(drop=True).join(own))
         if not frames:

@@ -9,10 +9,13 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.panel import Panel
 from frailtyfit.data.transitions import Transitions
+from frailtyfit.inference.average_fit import AverageFit
+from frailtyfit.inference.draws import ONE_MODEL
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.parallel import Failed
 from frailtyfit.likelihoods.survival.parametric import _is_zero
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty
@@ -22,6 +25,8 @@ def required_fit(result: Any, caller: str) -> Fit:
     """The result, if it is a maximum-likelihood fit."""
     if isinstance(result, Fit):
         return result
+    if isinstance(result, AverageFit):
+        raise InputError(f"{caller} refits one model. {ONE_MODEL}")
     if isinstance(result, Estimate):
         raise InputError(
             f"{caller} refits by maximum likelihood, so it needs a Fit, not a "
@@ -44,6 +49,7 @@ def riskless(part: Frailty) -> bool:
 
 def data_class(model: Model, keywords: Mapping[str, Any]) -> Callable[..., Any]:
     """The constructor of this model's kind of data that takes these keywords."""
+    model = model._example() if isinstance(model, Average) else model
     if model.family == "dynamics":
         return Panel
     if model.family == "multistate":

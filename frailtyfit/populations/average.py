@@ -58,6 +58,10 @@ class Average(Model):
         known = {"background": self.background, "background_age": self.background_age}
         return Frailty(baseline, law, self.formula, **known)  # type: ignore[arg-type]
 
+    def _example(self) -> Model:
+        """A model that reads the same kind of data as every candidate does."""
+        return next(iter(self._own_candidates().values()), None) or self._like(Exponential())
+
     def _refuse_unused_settings(self) -> None:
         for name in self._given().keys() - {"candidates", "weights"}:
             remedy = (

@@ -183,9 +183,10 @@ def simulate(
 ) -> pd.DataFrame:
     """People at the average's centre: each, or each cluster, follows one candidate at its own."""
     tables = {name: simulator(part) for name, part in draws.parts().items()}
-    roles = getattr(draws.likelihood.data, "columns", {})  # type: ignore[union-attr]
-    sharing = [*(roles[x] for x in ("cluster", "id") if x in roles), "cluster", "id"]
     people = pd.concat(tables, names=["model", "row"])
+    # A column of the simulation's own gets an underscore if a covariate has taken its name.
+    covariates = getattr(draws.likelihood, "columns", ())
+    sharing = [f"{x}_" if x in covariates else x for x in ("cluster", "id")]
     unit = next((people[x] for x in sharing if x in people), people.index.get_level_values("row"))
     codes, units = pd.factorize(unit)
     chosen = rng.choice(list(tables), len(units), p=[draws.weights[name] for name in tables])

@@ -11,10 +11,11 @@ from frailtyfit.core.progress import with_progress
 from frailtyfit.hazards.base import NO_FRAILTY, Law, Values
 from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.hazards.laws import Gamma, PositiveStable
-from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws, draws_of
+from frailtyfit.inference.draws import DEFAULT_DRAWS, ONE_MODEL, Draws, draws_of
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.frailties.conditional import CELLS, runs
 from frailtyfit.inference.frailties.histories import Hazards, Histories, Units, cohort_likelihood
+from frailtyfit.populations.average import Average
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty
@@ -134,6 +135,8 @@ def kendall_tau(
     if isinstance(source, Law | Frailty):
         source = Frailty(Exponential(1), source if isinstance(source, Law) else source.law)
     model, level = getattr(source, "model", source), checked_level(level)
+    if isinstance(model, Average):
+        raise InputError(ONE_MODEL)
     if not isinstance(model, Frailty):
         raise InputError(
             f"Kendall's tau belongs to a frailty law, which a {type(model).__name__} does not "

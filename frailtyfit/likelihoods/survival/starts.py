@@ -12,7 +12,7 @@ from frailtyfit.likelihoods.base import EDGE, Likelihood
 from frailtyfit.likelihoods.nesting import Nesting, Restriction, Simpler, formula_nesting, nesting
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 
-FEW_ROWS = 400  # so few often give several peaks, and further starts cost little
+FEW_PEOPLE = 400  # so few often give several peaks, and further starts cost little
 SHORT = 0.15  # a Newton step on a pilot that needs no checking
 KEPT = 3  # distinct peaks that go on to the full search
 
@@ -109,10 +109,10 @@ def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
         )
     free_groups = sum(bool(source.map.of_group(j)) for j in range(len(source.structure.groups)))
     hidden = (0 if single else free_groups) + int((kinds == "point").sum())
-    small = len(source.data.lower) <= FEW_ROWS
+    small = source.data.person.max() < FEW_PEOPLE
     if not hidden:
         start = base if pilot is source else _climbed(objective, base)
-        if not (small and source.data.cluster is None and (kinds == "variance").any()):
+        if not (small and source.data._one_lifetime and (kinds == "variance").any()):
             return [start]
         # Much frailty with a steep baseline can be a second peak.
         steep = optimise(objective, start, free=plain, tolerance=0.1).theta + 4 * (
