@@ -34,7 +34,7 @@ class Scatter:
 
 def _pooled(sparse: pd.DataFrame) -> list[Array]:
     """Deaths and expected deaths in runs of ages that expect enough, within a cause and stratum."""
-    cells, running = [], np.zeros(2)
+    cells, running = list[Array](), np.zeros(2)
     by_age = sparse.groupby(["cause", "stratum", "age"])[["deaths", "expected"]].sum()
     for _, ages in by_age.groupby(level=["cause", "stratum"]):
         first = len(cells)

@@ -28,6 +28,7 @@ from frailtyfit.likelihoods.survival.cox import CoxLikelihood
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, time_at_risk
 from frailtyfit.likelihoods.survival.parametric import ParametricLikelihood
 from frailtyfit.likelihoods.survival.rows import CohortRows
+from frailtyfit.populations.survival import Frailty
 
 FEWEST_EVENTS = 10  # a cause's effects are tested if it has this many events,
 EVENTS_PER_TERM = 3  # and this many for each term
@@ -102,7 +103,7 @@ class SteppedCox(Extended):
             counts = event_counts(source, cause)
             if not counts.any():
                 continue
-            cuts = event_quantiles(cohort, counts, np.arange(1, PERIODS) / PERIODS)
+            cuts = event_quantiles(cohort, counts, [k / PERIODS for k in range(1, PERIODS)])
             rows = np.flatnonzero(counts)
             _, period = np.unique(np.searchsorted(cuts, cohort.lower[rows]), return_inverse=True)
             shares = np.bincount(period, counts[rows]) / counts.sum()
@@ -110,7 +111,8 @@ class SteppedCox(Extended):
             periods += [(cause, rank) for rank in np.cumsum(shares) - shares / 2 - 0.5]
         labels = np.array([f"period {k}" for k in range(len(periods))], dtype=object)
         by_period = cohort._changed(cause=code, _levels=cohort._levels | {"cause": labels})
-        model = replace(source.model, baseline=dict.fromkeys(labels, Cox()), coefficients=None)
+        (only,) = source.model._groups()
+        model = Frailty(dict.fromkeys(labels, Cox()), only.law, source.model.formula)
         self.untied = CoxLikelihood(model, by_period, source.version)
 
         _, scaling = _standardized(source)
