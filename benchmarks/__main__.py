@@ -22,9 +22,17 @@ PARTS = (
     "robustness",
     "calibration",
     "posterior_calibration",
+    "average",
+    "weighting",
     "check",
     "backtests",
 )
+ELSEWHERE = {
+    "average": "unknown_form.coverage",
+    "weighting": "unknown_form.weighting",
+    "check": "unknown_form.checks",
+    "backtests": "unknown_form.backtests",
+}
 PACKAGES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "lifelines", "surpyval")
 
 
@@ -59,16 +67,8 @@ def main() -> None:
 
         write("peer_answers", markdown(peer_answers.measure(arguments.peers)))
     for part in arguments.parts or (() if arguments.peers else PARTS):
-        if part == "check":
-            from benchmarks.unknown_form import checks
-
-            table = markdown(checks.measure())
-        elif part == "backtests":
-            from benchmarks.unknown_form import backtests
-
-            table = markdown(backtests.measure(arguments.peers))
-        else:
-            table = markdown(importlib.import_module(f"benchmarks.{part}").measure())
+        module = importlib.import_module(f"benchmarks.{ELSEWHERE.get(part, part)}")
+        table = markdown(module.measure(*([arguments.peers] if part == "backtests" else [])))
         write(part, table)
         if part == "speed":
             write("machine", machine())

@@ -10,10 +10,13 @@ import joblib
 import lifelines
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import integrate
 
 import frailtyfit as ff
+from benchmarks.unknown_form import coverage
+from benchmarks.unknown_form.designs import INSIDE, OUTSIDE
 from frailtyfit.report.plot import style
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
@@ -25,6 +28,18 @@ METHODS = {
     "frailtyfit, wrong law (inverse Gaussian)": {"color": style.PALETTE[2]},
     "frailtyfit, gamma": {"color": style.PALETTE[0]},
 }
+FORMS = {
+    "Weibull,\ngamma": INSIDE[0],
+    "Log-normal,\nnone": OUTSIDE[0],
+    "Gompertz,\ngamma": INSIDE[1],
+    "Weibull,\ntwo groups": INSIDE[2],
+}
+FORM_METHODS = {
+    "Cox, no frailty": style.PALETTE[4],
+    "One model: Weibull, gamma": style.PALETTE[0],
+    "The default average": style.PALETTE[3],
+}
+ENDS = ["estimate", "lower", "upper"]
 
 
 def _gain(source: object, people: pd.DataFrame) -> float:
@@ -56,9 +71,40 @@ def errors(variance: float, seed: int) -> dict[str, float]:
     return dict(zip(METHODS, 100 * (np.array(gains) / _gain(truth, people) - 1), strict=True))
 
 
-def draw(results: pd.DataFrame) -> None:
-    figure = Figure(figsize=(7, 3.8), layout="constrained")
-    ax = style.axes(figure.subplots())
+def errors_of_form(truth: str, replicate: int) -> pd.DataFrame:
+    """Each method's gain and its interval in one cohort, as percentages above the true gain."""
+    design = FORMS[truth]
+    cohort = design.cohort(replicate)
+    models = [
+        ff.Frailty(ff.Cox(), None, design.formula),
+        ff.Frailty(ff.Weibull(), ff.Gamma(), design.formula),
+        ff.Average(formula=design.formula),
+    ]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        gains = np.array([coverage.gain(ff.fit(model, cohort), design) for model in models])
+    table = pd.DataFrame(100 * (gains / design.gain(cohort.table) - 1), columns=ENDS)
+    return table.assign(truth=truth, method=list(FORM_METHODS))
+
+
+def _draw_forms(ax: Axes, results: pd.DataFrame) -> None:
+    ax.axhline(0, color="#333333", linewidth=0.8)
+    for offset, (method, colour) in zip((-0.2, 0, 0.2), FORM_METHODS.items(), strict=True):
+        own = results[results["method"] == method].groupby("truth", sort=False)[ENDS].median()
+        middle, lower, upper = own.to_numpy().T
+        places, reach = np.arange(len(own)) + offset, [middle - lower, upper - middle]
+        ax.errorbar(places, middle, reach, fmt="o", color=colour, markersize=4, label=method)
+    ax.set_xticks(range(len(FORMS)), FORMS)
+    ax.set(xlabel="True baseline and frailty", ylabel="Error, with 95% interval (%)")
+    ax.set_title("When the form is not known", loc="left")
+    ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.3), ncols=3)
+
+
+def draw(results: pd.DataFrame, of_forms: pd.DataFrame) -> None:
+    figure = Figure(figsize=(7, 7.2), layout="constrained")
+    ax, below = map(style.axes, figure.subplots(2))
+    _draw_forms(below, of_forms)
+    ax.set_title("When the baseline's form is known", loc="left")
     ax.axhline(0, color="#333333", linewidth=0.8)
     for method, look in METHODS.items():
         spread = results.groupby("variance")[method].quantile([0.5, 0.1, 0.9]).unstack()
@@ -72,7 +118,7 @@ def draw(results: pd.DataFrame) -> None:
 def draw_kidney() -> None:
     """The README's first figure."""
     cohort = ff.Cohort(ff.load_dataset("kidney"), time="time", event="status", cluster="id")
-    result = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), formula="age + C(sex)"), cohort)
+    result = ff.fit(ff.Average(formula="age + C(sex)"), cohort)
     figure = Figure(figsize=(7, 3.2), layout="constrained")
     forecast = ff.assess(result, ff.HazardRatio(RATIO), horizon=365)
     shown = ["baseline", "standardized", "traditional"]
@@ -87,7 +133,10 @@ def measure(replicates: int = 50, n_jobs: int = -1) -> pd.DataFrame:
         joblib.delayed(errors)(v, seed) for seed, v in enumerate(variances)
     )
     results = pd.DataFrame(found).assign(variance=variances)
-    draw(results)
+    of_forms = joblib.Parallel(n_jobs)(
+        joblib.delayed(errors_of_form)(truth, seed) for truth in FORMS for seed in range(20)
+    )
+    draw(results, pd.concat(of_forms))
     draw_kidney()
     groups = results.groupby("variance")
     table = (
