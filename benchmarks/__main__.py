@@ -22,6 +22,10 @@ PARTS = (
     "robustness",
     "calibration",
     "posterior_calibration",
+    "risk_dynamics.speed",
+    "risk_dynamics.dilution",
+    "risk_dynamics.pbcseq",
+    "risk_dynamics.calibration",
     "average",
     "weighting",
     "check",
@@ -59,6 +63,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--peers", type=Path, help="the folder of R's answers, to compare with")
+    parser.add_argument("--framingham", type=Path, help="the Framingham teaching set, to time")
     arguments = parser.parse_args()
     if wrong := set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {wrong.pop()!r}")
@@ -68,7 +73,8 @@ def main() -> None:
         write("peer_answers", markdown(peer_answers.measure(arguments.peers)))
     for part in arguments.parts or (() if arguments.peers else PARTS):
         module = importlib.import_module(f"benchmarks.{ELSEWHERE.get(part, part)}")
-        table = markdown(module.measure(*([arguments.peers] if part == "backtests" else [])))
+        files = {"backtests": [arguments.peers], "risk_dynamics.speed": [arguments.framingham]}
+        table = markdown(module.measure(*files.get(part, [])))
         write(part, table)
         if part == "speed":
             write("machine", machine())

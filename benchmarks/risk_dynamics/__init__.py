@@ -1,0 +1,1 @@
+"""Speed, calibration and real-data fit of `RiskDynamics`."""
