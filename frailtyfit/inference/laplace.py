@@ -16,6 +16,8 @@ from frailtyfit.likelihoods.base import Likelihood
 
 NUDGE = 1e-5  # in SDs, for the curvature from differences of the gradient
 WIDEST = 4.0  # no axis is made longer than this, however flat the density is along it
+STRONG = 3.0  # a correlation is strong if it stretches or squeezes a direction by this factor
+MANY = 16  # from so many dimensions on, the sampler's steps are short whatever the correlations
 
 
 class NormalApproximation(NamedTuple):
@@ -27,6 +29,22 @@ class NormalApproximation(NamedTuple):
     def beside(self) -> Array:
         """A point half an SD from the centre, where the gradient is not 0."""
         return self.centre + self.axes.sum(axis=1) / np.sqrt(4 * len(self.centre))
+
+    def for_sampler(self) -> "NormalApproximation":
+        """The same scales, with only the strong correlations unless there are `MANY` dimensions.
+
+        Removing mild ones too would halve the gradients needed, but the sampler's longer steps
+        would then diverge now and then, wherever the posterior is not normal.
+        """
+        if len(self.centre) >= MANY:
+            return self
+        lengths = np.linalg.norm(self.axes, axis=1)
+        unit = self.axes / lengths[:, None]
+        balance = np.linalg.norm(np.linalg.inv(unit), axis=0) ** 0.5
+        directions, stretches, _ = np.linalg.svd(unit * balance[:, None])
+        stretches[(stretches < STRONG) & (stretches > 1 / STRONG)] = 1
+        axes = (lengths / balance)[:, None] * (directions * stretches @ directions.T)
+        return NormalApproximation(self.centre, axes)
 
 
 def _axes(hessian: Array) -> Array:

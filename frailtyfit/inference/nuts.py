@@ -137,8 +137,8 @@ def sample_density(
 ) -> Chains:
     """Sample a log density, which several threads call at once.
 
-    The sampler moves in z, where the point is ``centre + axes @ z``, and starts within 1 of z = 0.
-    It learns a scale for each z but no correlations, so it is quickest if `axes` removes those.
+    The sampler moves in z, where the point is ``centre + axes @ z``, and starts near z = 0. It
+    learns a scale for each z but no correlations, so `axes` should remove any that are strong.
     """
     load_arviz()
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -151,7 +151,7 @@ def sample_density(
         [np.dtype(float)],
         [(size,)],
         ["z"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-0.7, 0.7, size),
     )
     found = run_chains(model, "z", settings, failures=calls.failures)
     return found._replace(draws=centre + found.draws @ axes.T)

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing
 from frailtyfit.core.links import Link
-from frailtyfit.core.prior import Prior
+from frailtyfit.core.prior import FAMILIES, Prior
 from frailtyfit.inference.compatibility import Names
 from frailtyfit.inference.distributions import (
     INTERPRETED,
@@ -46,6 +46,24 @@ def _draws(x: Variable) -> Array | None:
         return pm.draw(copy_graph(x, fresh), 400, random_seed=0, mode=INTERPRETED)
     except NotImplementedError:
         return None
+
+
+def as_prior(x: Prior | Variable) -> Prior | None:
+    """The `Prior` that a PyMC distribution equals, if there is one."""
+    if isinstance(x, Prior):
+        return x
+    if not is_distribution(x) or (family := family_of(x.owner.op)) not in FAMILIES:
+        return None
+    if not isinstance(x.owner.op, getattr(pm, family).rv_type):
+        return None
+    arguments = x.owner.op.dist_params(x.owner)
+    if any(map(sources_of, arguments)):
+        return None
+    numbers = [float(each.eval(mode=INTERPRETED)) for each in arguments]
+    locations, own = np.split(numbers, [-len(FAMILIES[family])])
+    if family in ("Gamma", "Exponential"):  # PyTensor holds a scale where PyMC takes a rate
+        own[-1] = 1 / own[-1]
+    return None if locations.any() else Prior(family, *own.tolist())
 
 
 def _flat(low: float, high: float) -> tuple[Variable, dict[str, Any]]:

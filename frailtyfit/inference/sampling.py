@@ -22,6 +22,16 @@ from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model
 
 
+def _as_text(priors: Priors) -> Priors | None:
+    """The same priors without PyMC's objects, if each of those could have been given as text."""
+    if all(isinstance(prior, Prior) for prior in priors.given.values()):
+        return priors
+    from frailtyfit.inference.prior_variables import as_prior
+
+    plain = {name: as_prior(prior) for name, prior in priors.given.items()}
+    return Priors(priors.likelihood, plain) if all(plain.values()) else None
+
+
 def _sample_directly(priors: Priors, settings: SamplerSettings) -> Chains:
     """Under default priors and those given as text, which need neither PyMC nor a compiler."""
     from frailtyfit.inference.compiled import CompiledDensity
@@ -30,7 +40,8 @@ def _sample_directly(priors: Priors, settings: SamplerSettings) -> Chains:
     prior = PriorDensity(priors)
     start = NormalApproximation(*prior.near(*under_default_priors(priors.likelihood)))
     density = CompiledDensity(priors.likelihood, start.beside(), prior)
-    found = sample_density(density, *(refined(density, start) if priors.given else start), settings)
+    start = refined(density, start) if priors.given else start
+    found = sample_density(density, *start.for_sampler(), settings)
     return found._replace(draws=prior.coordinates(found.draws))
 
 
@@ -67,10 +78,10 @@ def _posterior(priors: Priors, settings: SamplerSettings, prior_only: bool = Fal
             shape = settings.chains, settings.draws
             theta, statistics, seconds = _sample_priors(priors, shape, rng)
         else:
-            direct = all(isinstance(prior, Prior) for prior in priors.given.values())
-            route = _sample_directly if direct else _sample_through_pymc
-            seeded = settings._replace(seed=int(rng.integers(2**31)))
-            theta, statistics, seconds = route(priors, seeded)
+            seeded, plain = settings._replace(seed=int(rng.integers(2**31))), _as_text(priors)
+            theta, statistics, seconds = (
+                _sample_directly(plain, seeded) if plain else _sample_through_pymc(priors, seeded)
+            )
     # Interchangeable parts have the same priors, so ordering the draws is an exact constraint.
     flat = likelihood.relabel(theta.reshape(-1, theta.shape[-1]), list(priors.given))
     run = {

@@ -13,6 +13,7 @@ from scipy import special, stats
 
 import frailtyfit as ff
 from frailtyfit.core.prior import FAMILIES
+from frailtyfit.inference.prior_variables import as_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore:This rests on the priors")
 
@@ -103,6 +104,27 @@ def test_a_distribution_is_shown_as_its_text_would_be(family, kidney):
     arguments = dict(zip(FAMILIES[family], [2, 4, 5], strict=False))
     table = ff.priors(MODEL, kidney, {"age": getattr(pm, family).dist(**arguments)})
     assert table.loc["age", "prior"] == repr(ff.Prior(family, **arguments))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_plain_distribution_is_sampled_as_its_text_would_be(family):
+    arguments = dict(zip(FAMILIES[family], [2, 4, 5], strict=False))
+    distribution = getattr(pm, family).dist(**arguments)
+    assert as_prior(distribution) == ff.Prior(family, **arguments)
+    random = arguments | {FAMILIES[family][-1]: pm.Uniform.dist(3, 5)}
+    assert as_prior(getattr(pm, family).dist(**random)) is None
+
+
+def test_only_plain_distributions_are_sampled_as_text(kidney):
+    gamma = pm.Gamma.dist(mu=0.5, sigma=0.25)
+    for other in (pm.Truncated.dist(gamma, upper=3), 2 * gamma, pm.Flat.dist(), pm.Wald.dist(1, 1)):
+        assert as_prior(other) is None
+    with pytest.warns(ff.SamplingWarning):
+        first, second = (
+            ff.sample(MODEL, kidney, priors={"variance": x}, seed=1, tune=20, **SHORT).draws()
+            for x in (gamma, "Gamma(4, 8)")
+        )
+    pd.testing.assert_frame_equal(first, second)
 
 
 def test_other_distributions_show_their_numbers(kidney):
