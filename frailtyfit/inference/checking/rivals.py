@@ -133,6 +133,8 @@ def law_test(fitted: Peak) -> Ratio:
     best = max(peaks, key=lambda peak: peak.height)
     added = max(len(rival.coordinates) for rival in rivals) - len(source.coordinates)
     on_edge = all(group.law is None for group in source.model._groups())
-    ratio = Ratio(best, rise(fitted, best), max(added, 1), on_edge)
+    # Under late entry the rivals have more room: simulated statistics outrun that chi-squared.
+    late = source.delayed and source.data.deaths is None and len(rivals) > 1
+    ratio = Ratio(best, rise(fitted, best), max(added, 1) + late, on_edge)
     tested = np.isin(np.arange(len(best.optimum.theta)), law_axes(_source(best.likelihood)))
     return ratio.robust(tested)
