@@ -178,10 +178,10 @@ def over_draws(
     """
     z = None if features is None or size < 3 * SAMPLE else _whitened(features)
     for samples, curved in SURFACES:
-        count = int(samples * SAMPLE)
+        count = samples * SAMPLE
         if z is None or size < 3 * count or not 0 < z.shape[1] <= count // 2:
             continue
-        sample = _sample(z, count)
+        sample = _sample(z, int(count))
         results = project(sample)
         if (surface := _from_surface(z, sample, results, curved, hazards)) is not None:
             for key, x in results.items():
