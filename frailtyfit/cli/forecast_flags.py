@@ -167,5 +167,5 @@ def options(given: dict[str, Any], source: Subject, defaults: Mapping[str, Any])
 
 
 def _states(source: Subject) -> Sequence[str]:
-    model = getattr(source, "model", source)
+    model = getattr(getattr(source, "best", source), "model", source)
     return Network(model).states if isinstance(model, ff.MultiState) else ()

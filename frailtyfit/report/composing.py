@@ -68,7 +68,8 @@ def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[
             if len(forecasts) == 1 or len(shown.sources_of_error) > 1:
                 parts = shown.split.loc[shown.sources_of_error]
                 gain = shown.summary.loc["standardized", "gain"]
-                sentences += interpretation.split_reading(parts, gain, shown.forecast.model, own)
+                model = shown.forecast._source.leading.model
+                sentences += interpretation.split_reading(parts, gain, model, own)
             yield from sentences if len(forecasts) == 1 else [" ".join(sentences)]
     if len(forecasts) == 1 and forecasts[0].forecast._source.size > 1:
         yield (
