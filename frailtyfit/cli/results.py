@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import frailtyfit as ff
 from frailtyfit.cli.console import progress, silently
@@ -13,6 +14,7 @@ from frailtyfit.inference.draws import Source
 from frailtyfit.populations.model import Model
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.report.check_sections import Checked, checked
+from frailtyfit.report.document import Table
 from frailtyfit.report.fit_sections import Result, one_model
 from frailtyfit.report.forecast_sections import Shown
 
@@ -82,6 +84,18 @@ def forecast_results(shown: Shown) -> dict[str, Any]:
         "model_share": made.model_share,
     }
     return results | ({"models": made.table("models")} if shown.averaged else {})
+
+
+def events_table(events: pd.DataFrame, people: int, name: str) -> Table:
+    """The last rows of `Forecast.events`."""
+    end = events["time"].max()
+    last = events[events["time"] == end].drop(columns="time").set_index("scenario")
+    under = f" under {name}" if name else ""
+    return Table(
+        f"Events by {end:g} among {people:,} new people{under}. The intervals cover chance as "
+        "well as the parameters:",
+        last.round(1),
+    )
 
 
 def assessment_results(shown: Shown, made: Checked | None, seed: int | None) -> dict[str, Any]:

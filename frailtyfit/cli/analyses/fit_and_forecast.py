@@ -20,7 +20,7 @@ from frailtyfit.inference.draws import Source
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.valuation import Outcome
 from frailtyfit.report.composing import compose
-from frailtyfit.report.document import Document
+from frailtyfit.report.document import Document, Section
 from frailtyfit.report.fit_sections import Result
 
 MAX_ALTERNATIVES, MAX_SIMULATED = 50, 10_000_000
@@ -73,6 +73,7 @@ class Forecasting(Open):
     path: dict[str, list[list[Any]]] | None = None
     time_unit: str | None = None
     outcomes: list[Table] = pydantic.Field(default=[])
+    people: Annotated[int, pydantic.Field(ge=1, le=10**15)] | None = None
     draws: int | None = None
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
 
@@ -108,7 +109,7 @@ def forecast_options(analysis: ForecastFile, folder: Path) -> Table:
     table = analysis.forecast or Forecasting()
     with within("[forecast]"):
         others = table.others("source", "intervention", "seed")
-    options = table.model_dump(exclude_none=True, exclude=set(others)) | others
+    options = table.model_dump(exclude_none=True, exclude={*others, "people"}) | others
     if unit := analysis.clock():
         options.setdefault("time_unit", unit)
     place = "[[forecast.outcomes]]"
@@ -236,4 +237,12 @@ def run(
         }
     elif forecasts:
         document.results["forecast"] = results.forecast_results(forecasts[""])
+    if analysis.forecast is not None and (people := analysis.forecast.people):
+        tables = []
+        for name, shown in forecasts.items():
+            events = shown.forecast.events(people, seed=analysis.seed)
+            own = document.results["alternatives"][name] if name else document.results["forecast"]
+            own["events"] = events
+            tables.append(results.events_table(events, people, name))
+        document.sections.append(Section("Predictive forecast", tables))
     return document
