@@ -25,6 +25,8 @@ def _spelt_out(value: Any, key: str = "") -> Any:
         return value
     if key == "candidates" and isinstance(value, Mapping):  # whose keys are the user's own names
         return {name: _spelt_out(x) for name, x in value.items()}
+    if key == "candidates" and isinstance(value, list):
+        return list(map(_spelt_out, value))
     if isinstance(value, Mapping):
         causes = key in ("baseline", "components") and "type" not in value
         return {name: _spelt_out(x, "baseline" if causes else name) for name, x in value.items()}

@@ -107,14 +107,17 @@ def separation(average: AverageFit) -> Iterator[str]:
         )
 
 
-def _choice_of_model(forecast: Forecast, treated: bool) -> Iterator[str]:
+def _choice_of_model(shown: Shown) -> Iterator[str]:
+    forecast, treated = shown.forecast, len(shown.summary) > 1
     weights = forecast._source.weights  # type: ignore[attr-defined]
     name, count = max(weights, key=weights.get), sum(x > 0 for x in weights.values())
     if count == 1:
         yield f"One candidate model has all the weight: {name}."
         return
     text = f"{count} candidate models have a weight, and the heaviest has {weights[name]:.0%}."
-    if forecast.model_share is not None:
+    # The share leaves out infinite draws, and then says nothing of the whole uncertainty.
+    endless = shown.summary.filter(like="life_years").eq(math.inf).any(axis=None)
+    if forecast.model_share is not None and not endless:
         what = "gain" if treated else "forecast"
         text += (
             f" The choice among them makes {forecast.model_share:.0%} of the uncertainty in the "
@@ -137,5 +140,5 @@ def trust(shown: Shown, checked: Checked | None, unit: str | None) -> Iterator[s
     yield from _extrapolation(forecast, unit)
     if checked and isinstance(checked.result, AverageFit):
         yield from separation(checked.result)
-    yield from _choice_of_model(forecast, len(shown.summary) > 1)
+    yield from _choice_of_model(shown)
     yield from failed_candidates(dict(forecast._source.failures))  # type: ignore[attr-defined]

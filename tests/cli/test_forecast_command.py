@@ -87,6 +87,25 @@ def test_a_model_file_averages_its_own_candidates_and_lists_the_failed(command, 
     assert Path("two-models.png").exists()
 
 
+def test_listed_candidates_can_compare_alternatives(command, monkeypatch):
+    monkeypatch.setattr("frailtyfit.cli.running.write_document", lambda path, document: [])
+    Path("list.toml").write_text("""
+        data = { dataset = "kidney", time = "time", event = "status", cluster = "id" }
+        forecast = { horizon = 300, draws = 0 }
+        alternatives.half = { type = "HazardRatio", ratio = 0.5 }
+        alternatives.slight = { type = "HazardRatio", ratio = 0.9 }
+        model = { type = "Average", candidates = [
+            { type = "Frailty", baseline = "weibull", law = "gamma", formula = "C(sex)" },
+            { type = "Frailty", baseline = "gompertz", formula = "C(sex)" },
+        ] }
+    """)
+    made = command("run list.toml --json --no-check").json
+    half, slight = made["comparison"]
+    assert half["gain"] > slight["gain"] > 0
+    assert len(made["alternatives"]["half"]["models"]) == 2
+    assert any("hidden frailty" in sentence for sentence in made["reading"])
+
+
 def test_a_failed_check_comes_first_wherever_a_fit_is_shown(command, trial):
     fit = f"fit {DATA} --baseline exponential --frailty none"
     assert command(f"{fit} --save one.fit").stdout.startswith("FAILED CHECK: baseline")
