@@ -227,7 +227,7 @@ def run(
         ]
     document.description = analysis.description
     fits = {name: results.estimate_results(x, level) for name, x in estimates.items()}
-    document.results = {"simulated": simulated, "fits": fits} | results.check_results(checked)
+    document.results = {"simulated": simulated, "fits": fits, **results.check_results(checked)}
     if analysis.alternatives:
         document.results["comparison"] = ff.compare_forecasts(
             {k: x.forecast for k, x in forecasts.items()}

@@ -51,7 +51,7 @@ def models(forecast: Forecast, *, unweighted: bool = False, ax: Axes | None = No
         finite = np.append(ends[np.isfinite(ends)], rows["gain"])
         ends = ends.clip(finite.min(), finite.max())  # an endless interval runs to the edge
         ax.axvspan(*ends[0], color=colours[0], alpha=0.08, linewidth=0)
-        ax.hlines(places, *ends.T, colours, linewidth=1.4)
+        ax.hlines(places, ends[:, 0], ends[:, 1], colors=colours, linewidth=1.4)
         label += f", with {100 * forecast.level:g}% intervals"
     areas = SMALLEST + (LARGEST - SMALLEST) * rows["weight"]
     ax.scatter(rows["gain"], places, areas, colours, zorder=3)
