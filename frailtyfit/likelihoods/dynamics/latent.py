@@ -105,11 +105,11 @@ class CovarianceBlock(ParameterBlock):
         return (vectors * np.abs(values)[..., None, :] @ vectors.mT)[..., self.rows, self.columns]
 
     def vanished(self, theta: Array) -> list[str]:
-        """The variances that are estimated at 0."""
+        """The variances that are estimated at 0, and the covariances between them."""
         root = self.colouring @ self._root(theta)
         zero = (root**2).sum(axis=1) < NONE * (self.colouring**2).sum(axis=1)
         pairs = zip(self.coordinates, self.rows, self.columns, strict=True)
-        return [axis.name for axis, row, column in pairs if row == column and zero[row]]
+        return [axis.name for axis, row, column in pairs if zero[row] and zero[column]]
 
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         size, weights = len(self.given), self.colouring @ self.basis
