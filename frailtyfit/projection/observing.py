@@ -1,7 +1,7 @@
 """Our likelihood inside the user's own PyMC model."""
 
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from frailtyfit.core.arrays import Array, Value
 from frailtyfit.core.errors import InputError, as_list, listing, number, unknown
 from frailtyfit.core.types import Numbers
 from frailtyfit.data.kinds import DataSet
-from frailtyfit.inference.compatibility import Names, load_pymc
+from frailtyfit.inference.compatibility import Names, load_pymc, quietly
 from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.geometry import Geometry, default_mode
 from frailtyfit.inference.graph import Assembly, with_posterior
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 Tensor: TypeAlias = "TensorVariable"
+PRIOR_DRAWS = 100
 NEARLY_NONE = 1e-24  # what stands for 0, as a share of a parameter's usual size
 
 
@@ -113,7 +114,7 @@ def _tensor(owner: Any, name: str, value: object) -> Tensor:
     """The user's variable or expression, having checked that it is one number of their model."""
     import pytensor.tensor as pt
 
-    from frailtyfit.inference.distributions import sources_of
+    from frailtyfit.inference.distributions import is_distribution
 
     value = getattr(value, "values", value) if hasattr(value, "owner") else value  # pymc.dims
     if not isinstance(value, pt.TensorVariable):
@@ -123,7 +124,8 @@ def _tensor(owner: Any, name: str, value: object) -> Tensor:
         )
     if any(size != 1 for size in value.type.shape):
         raise InputError(f"{name!r} is one number, but was given an array. Give one entry: x[0].")
-    if not set(sources_of(value)) <= set(owner.root.basic_RVs):
+    known = owner.root.basic_RVs
+    if any(is_distribution(x) and x not in known for x in _ancestors(value, known)):
         raise InputError(
             f"{name!r} uses a distribution that is not a variable of the open model. Make it "
             "inside the model and with a name, as in pm.Normal('x', 0, 1), not with .dist()."
@@ -167,13 +169,17 @@ def _check_ranges(inversion: Inversion, given: Mapping[str, Value]) -> None:
 
 
 def _prior_draws(given: Mapping[str, Value]) -> dict[str, Array] | None:
-    """Draws of copies of the user's variables; None if some are flat, or have only a density."""
-    import pytensor.tensor as pt
+    """Draws of the user's variables; None if some are flat, or have only a density."""
+    import pymc as pm
+    import pytensor
 
-    from frailtyfit.inference.prior_variables import _draws
-
-    draws = _draws(pt.stack(list(given.values())))
-    return None if draws is None else dict(zip(given, draws.T, strict=True))
+    interpreted = pytensor.compile.Mode(linker="py", optimizer="merge")
+    try:
+        with quietly(), np.errstate(all="ignore"):
+            draws = pm.draw(list(given.values()), PRIOR_DRAWS, random_seed=0, mode=interpreted)
+    except (NotImplementedError, ValueError):  # the second if an argument was out of its range
+        return None
+    return dict(zip(given, draws, strict=True))
 
 
 def _names(model: Any, every: list[str], given: Mapping[str, Any]) -> Names:
@@ -199,10 +205,10 @@ def _names(model: Any, every: list[str], given: Mapping[str, Any]) -> Names:
     return Names(every, taken=[x.removeprefix(prefix) for x in theirs])
 
 
-def _ancestors(value: Value) -> list[Value]:
+def _ancestors(value: Value, ends: Sequence[Value] = ()) -> list[Value]:
     from pytensor.graph.traversal import ancestors
 
-    return list(ancestors([value]))
+    return list(ancestors([value], blockers=ends))
 
 
 def observe(
