@@ -31,7 +31,7 @@ class Estimate(Summarised):
 
     params: pd.Series
     se: pd.Series
-    converged: bool
+    converged: bool | None
     _likelihood: Likelihood
     _cautions: Sequence[Warning]
 

@@ -61,7 +61,8 @@ def started(family: str, name: str, arguments: Sequence[Value], start: Array, **
 
 
 class RootFinder(Protocol):
-    written: list[int]
+    @property
+    def written(self) -> list[int]: ...
 
     def root(self, theta: Array, targets: Array) -> tuple[Array, Array, Array]: ...
 

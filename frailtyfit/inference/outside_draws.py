@@ -256,7 +256,7 @@ def from_draws(
     else:
         prefix, theta = f"{observed[0]}::" if observed[0] else "", observed[1].values
         _check_size(theta.shape[:2])
-        if (wrong := ~np.isfinite(theta).all(axis=-1)).any():
+        if (wrong := ~np.isfinite(theta.sum(axis=-1))).any():
             raise InputError(
                 f"The parameters are missing or outside their ranges {_where(wrong)}. Leave those "
                 "draws out, or give variables that stay inside."

@@ -72,7 +72,7 @@ def _from_groups(groups: Mapping[str, Any], parameters: Collection[str]) -> Samp
     if group is None:
         raise InputError(f"The draws have no posterior group, only {listing(groups) or 'nothing'}.")
     dataset = _by_chain(groups[group])
-    scalars, vectors = {}, {}
+    scalars, vectors = dict[str, Array](), dict[str, LabelledDraws]()
     for name, variable in dataset.data_vars.items():
         if variable.dims[:2] != ("chain", "draw"):
             continue

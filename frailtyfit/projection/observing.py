@@ -159,7 +159,7 @@ def _check_ranges(inversion: Inversion, given: Mapping[str, Value]) -> None:
     for step in (x for x in inversion.steps if isinstance(x, SimplexStep)):
         total = step.simplex.total
         left = total - sum(draws[name] for name in step.links)
-        if step.rest and (left > 0).mean() < LEAST_INSIDE:
+        if step.rest and np.mean(left > 0) < LEAST_INSIDE:
             raise InputError(f"{listing(step.links)} leave nothing for {listing(step.rest)}.")
         if not step.rest and (np.abs(left) > SUM_TOLERANCE).any():
             raise InputError(

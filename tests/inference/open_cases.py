@@ -85,5 +85,9 @@ CASES = {
     "dynamics": lambda: (dynamics(), panel()),
     "diagonal": lambda: (dynamics(curvature="diagonal"), panel()),
     "one score": lambda: (dynamics(rank=1), panel()),
+    "latent": lambda: (
+        ff.RiskDynamics(step=1, measurement_error=True, personal_levels=True),
+        panel(1),
+    ),
     "additive": lambda: (dynamics(additive=True), panel()),
 }
