@@ -157,9 +157,9 @@ class AverageFit(Estimate):
         )
 
     def _tally(self) -> str:
-        failed = f", and {len(self.failures)} failed" if self.failures else ""
+        failed = f", {len(self.failures)} failed" if self.failures else ""
         tried = len(self.fits) + len(self.failures)
-        return f"Of {tried} candidate models, {len(self._weighted)} have a weight{failed}."
+        return f"Candidate models: {tried} tried{failed}, {len(self._weighted)} with a weight."
 
     def _heading(self) -> list[str]:
         return [
@@ -200,11 +200,16 @@ def unseparated(variances: Sequence[float] | None) -> list[Warning]:
     if variances is None:
         return []
     low, high = variances
-    assumed = f"spans variances from {low:g} to {high:g}" if low < high else f"assumes {low:g}"
+    assumed = f"assumes a variance of {low:g}, and its intervals take that as known"
+    if low < high:
+        assumed = (
+            f"spans variances from {low:g} to {high:g}, and the width of a gain's interval is "
+            "mostly that assumption"
+        )
     message = (
         "These data cannot separate frailty from the shape of the baseline, which takes clusters "
-        f"or strong covariates. So the average {assumed}, and the width of a gain's interval is "
-        "mostly that assumption. State another range with Average(variances=)."
+        f"or strong covariates. So the average {assumed}. To state another range, use "
+        "Average(variances=), or --variances on the command line."
     )
     return [IdentifiabilityWarning(message)]
 

@@ -77,7 +77,7 @@ def _failures_that_matter(
     if failed:
         yield ConvergenceWarning(
             f"The average leaves out {listing(x.name for x in failed)}, which could not be fitted, "
-            f"so it may be too narrow. {attempts.cause(failed[0].model)} See .failures."
+            f"so it may be too narrow. {attempts.cause(failed[0].model)}"
         )
 
 

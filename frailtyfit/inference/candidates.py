@@ -93,7 +93,8 @@ class DefaultCandidates:
         end = np.where(np.isfinite(cohort.upper), cohort.upper, cohort.lower).max()
         span = float(end - (0.0 if begin is None else begin.min()))
         paced, free = WeibullGompertz(late_slope=RISE / span), WeibullGompertz()
-        simpler = np.fmin(*(self._aic(self._model(x, None)) for x in (Weibull(), Gompertz())))
+        forms: list[Baseline] = [Weibull(), Gompertz()]
+        simpler = np.fmin.reduce([self._aic(self._model(form, None)) for form in forms])
         evident = self._aic(self._model(paced, None)) < simpler - EVIDENT
         return free if evident and self.fitted(self._model(free, None)) else paced
 

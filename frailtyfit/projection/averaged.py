@@ -68,12 +68,10 @@ def _endless(each: Mapping[str, Projection], weights: Mapping[str, float]) -> tu
 
 
 def _share_between(results: Iterable[Array]) -> float | None:
-    """The share of the draws' variance that lies between the candidates."""
-    groups = [finite for rows in results if len(finite := rows[1:][np.isfinite(rows[1:])])]
-    if not groups:
-        return None
-    pooled = np.concatenate(groups)
-    if pooled.std() <= 1e-9 * np.abs(pooled).max():
+    """The share of the draws' variance that lies between the candidates; None if it has none."""
+    groups = [rows[1:] for rows in results if len(rows) > 1]
+    pooled = np.concatenate(groups) if groups else np.zeros(1)
+    if not np.isfinite(pooled).all() or pooled.std() <= 1e-9 * np.abs(pooled).max():
         return None
     between = sum(len(x) * (x.mean() - pooled.mean()) ** 2 for x in groups)
     return float(between / (len(pooled) * pooled.var()))

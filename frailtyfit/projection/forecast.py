@@ -36,7 +36,8 @@ class Forecast:
         warnings: Everything that was warned of.
         seed: The seed of its draws.
         model_share: For a model average, the share of the gain's variance that comes from the
-            choice of model, and not from the parameters. Otherwise None.
+            choice of model, and not from the parameters. It is None for one model, and where
+            some draws of the gain are infinite.
         time_unit: The unit of every time in it, `life_years` included, such as "days"; or None if
             that is not known.
     """
