@@ -14,6 +14,7 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 PARTS = (
     "speed",
+    "posteriors",
     "fit_profile",
     "scale",
     "after_the_fit",

@@ -147,8 +147,7 @@ def test_the_tape_for_sampling_has_the_same_value_and_gradient(name, data):
     np.testing.assert_allclose(gradient, at.gradient, rtol=1e-7, atol=1e-8)
 
 
-@parametric
-def test_the_graph_for_sampling_has_the_same_value_and_gradient(name, data):
+def assert_the_graph_agrees(name, data, optimizer):
     import pytensor
     import pytensor.tensor as pt
 
@@ -157,14 +156,19 @@ def test_the_graph_for_sampling_has_the_same_value_and_gradient(name, data):
     likelihood, theta = small(name, data)
     point = pt.dvector(shape=(len(theta),))
     value = log_likelihood(likelihood, [point[i] for i in range(len(theta))])
-    plain = pytensor.compile.Mode(linker="py", optimizer=None)
+    mode = pytensor.compile.Mode(linker="py", optimizer=optimizer)
     with np.errstate(all="ignore"):
-        found, gradient = pytensor.function([point], [value, pt.grad(value, point)], mode=plain)(
+        found, gradient = pytensor.function([point], [value, pt.grad(value, point)], mode=mode)(
             theta
         )
     at = likelihood.evaluate(theta)
     assert found == pytest.approx(at.value, rel=1e-10)
     np.testing.assert_allclose(gradient, at.gradient, rtol=1e-7, atol=1e-8)
+
+
+@parametric
+def test_the_graph_for_pymc_has_the_same_value_and_gradient(name, data):
+    assert_the_graph_agrees(name, data, None)
 
 
 @everything
@@ -240,11 +244,16 @@ def test_a_power_that_runs_off_is_named():
     ],
 )
 def test_the_graph_compiles_and_samples(name, data):
-    """Compiling takes too long for every case. These three use every operation between them."""
+    """These use every operation between them. test_jets.py takes each on to machine code."""
+    from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+
+    assert_the_graph_agrees(name, data, RewriteDatabaseQuery(["fast_run"], exclude=["fusion"]))
     people = cohort(name, table(data, 150))
-    posterior = ff.sample(MODELS[name], people, draws=150, tune=150, chains=1, seed=1)
+    posterior = ff.sample(MODELS[name], people, draws=600, tune=200, chains=1, seed=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ff.FrailtyfitWarning)
         best = ff.fit(MODELS[name], people)
     assert abs(posterior.params["x"] - best.params["x"]) < best.se["x"]
-    assert posterior.se["x"] == pytest.approx(best.se["x"], rel=0.4)
+    # A background hazard gives x so long a tail that its SD is half as much again as the fit's.
+    lower, upper = posterior.draws()["x"].quantile([0.25, 0.75])
+    assert (upper - lower) / 1.349 == pytest.approx(best.se["x"], rel=0.4)

@@ -39,6 +39,20 @@ def test_derivatives_agree_with_pytensor():
     np.testing.assert_allclose(formula(NUMPY, theta), jet.value, rtol=1e-14)
 
 
+@pytest.mark.sampling
+def test_every_operation_of_the_graph_compiles_with_numba():
+    """That is how nutpie, and PyMC 6 by default, run a model from `pymc_model` or `observe`."""
+    import pytensor
+    import pytensor.tensor as pt
+
+    from frailtyfit.inference.symbolic import PYTENSOR
+
+    theta, point = np.array([0.3, -0.7, 0.5]), pt.dvector(shape=(3,))
+    rows = formula(PYTENSOR, [point[i] for i in range(3)])
+    found = pytensor.function([point], rows, mode="NUMBA")(theta)
+    np.testing.assert_allclose(found, formula(NUMPY, theta), rtol=1e-12)
+
+
 @given(st.floats(-700, 700))
 def test_special_functions_keep_their_precision(x):
     assert NUMPY.softplus(np.float64(x)) == pytest.approx(np.logaddexp(0, x), rel=1e-14, abs=0)

@@ -1,0 +1,87 @@
+"""How long a posterior takes at the default settings, as a whole process on all cores.
+
+A cold process starts with empty caches of compiled code, and the warm one after it reuses them.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.speed import FORMULA, cohort_table
+
+# Each script is all that its process runs. The first argument is the path of a table.
+FRAILTY = f"""
+import frailtyfit as ff
+model = ff.Frailty(ff.Weibull(), ff.Gamma(), {FORMULA!r})
+data = ff.Cohort(sys.argv[1], time="time", event="event", cluster="cluster")
+"""
+CAV = """
+import frailtyfit as ff
+model = ff.MultiState({1: [2], 2: [1, 3], 3: [2]}, {1: [4], 2: [4], 3: [4]})
+data = ff.Transitions(ff.load_dataset("cav"), id="PTNUM", time="years", state="state")
+"""
+SAMPLE = """
+posterior = ff.sample(model, data, seed=1)
+found = {"converged": posterior.converged, "ess": posterior.summary()["ess_bulk"].min()}
+"""
+AGAIN = """
+from numba.core import event
+data = ff.Cohort(data.table.iloc[300:], time="time", event="event", cluster="cluster")
+with event.install_recorder("numba:compile") as compiling:
+    began = time.perf_counter()
+    ff.sample(model, data, seed=2)
+    found = {"seconds": time.perf_counter() - began, "compiled": len(compiling.buffer) // 2}
+"""
+
+
+def run(script: str, folder: str) -> tuple[float, dict[str, float]]:
+    """The wall time of a process whose caches are in `folder`, and what it found."""
+    caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
+    code = f"import json, sys, time\n{script}\nprint(json.dumps(found))"
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", code, str(Path(folder, "cohort.csv"))],
+        env=os.environ | caches,
+        capture_output=True,
+        check=True,
+    )
+    return time.perf_counter() - began, json.loads(done.stdout.splitlines()[-1])
+
+
+def timed_row(work: str, script: str, folder: str, target: int) -> dict[str, str]:
+    seconds, found = run(script + SAMPLE, folder)
+    met = seconds <= target and found["converged"]
+    return {
+        "Work": work,
+        "Wall time": f"{seconds:.1f} s",
+        "Smallest ESS": f"{found['ess']:,.0f}" + ("" if found["converged"] else ", not converged"),
+        "Target": f"{target} s: {'met' if met else '**missed**'}",
+    }
+
+
+def rows() -> Iterator[dict[str, str]]:
+    with tempfile.TemporaryDirectory() as folder:
+        cohort_table(2000, "weibull", 0.5, 4).to_csv(Path(folder, "cohort.csv"), index=False)
+        yield timed_row("Weibull-gamma, 2,000 rows in 500 clusters, cold", FRAILTY, folder, 15)
+        yield timed_row("The same, warm", FRAILTY, folder, 8)
+        found = run(FRAILTY + SAMPLE + AGAIN, folder)[1]
+        yield {
+            "Work": "A second posterior in that process, on 1,700 rows",
+            "Wall time": f"{found['seconds']:.1f} s",
+            "Smallest ESS": "",
+            "Target": f"no compiling: {'**missed**' if found['compiled'] else 'met'}",
+        }
+    with tempfile.TemporaryDirectory() as folder:
+        yield timed_row("`MultiState` on cav, cold", CAV, folder, 30)
+        yield timed_row("The same, warm", CAV, folder, 30)
+
+
+def measure() -> pd.DataFrame:
+    return pd.DataFrame(rows())
