@@ -37,6 +37,23 @@ def _two_point(rng: np.random.Generator) -> tuple[Any, ...]:
     )
 
 
+def _illness_death(rng: np.random.Generator) -> tuple[Any, ...]:
+    """Illness with recovery, seen at four visits, and exactly timed deaths."""
+    medians = {"well->ill": 0.25, "ill->well": 0.3, "well->death": 0.05, "ill->death": 0.2}
+    priors = {f"rate[{tag}]": ff.Prior("LogNormal", np.log(x), 0.6) for tag, x in medians.items()}
+    true = {name: rng.lognormal(*prior.arguments.values()) for name, prior in priors.items()}
+
+    def model(onset: Any, recovery: Any, well: Any, ill: Any, **fixed: Any) -> ff.MultiState:
+        moves = {"well": {"ill": onset}, "ill": {"well": recovery}}
+        return ff.MultiState(moves, {"well": well, "ill": ill}, None, {"well->ill": "x"}, **fixed)
+
+    effect = {"x[well->ill]": rng.normal(0, 0.5)}
+    truth = model(*true.values(), coefficients=effect)
+    table = ff.simulate(truth, 50, target={"x": [0, 1]}, times=[1, 2, 4, 6], seed=rng)
+    priors["x[well->ill]"] = ff.Prior("Normal", 0, 0.5)
+    return true | effect, model(*[ff.Exponential()] * 4), ff.Transitions(table), priors
+
+
 def exact_rank(seed: int) -> float:
     """The two-point rank from the posterior on a grid, which shows what is due to chance alone."""
     true, _, cohort, _ = _two_point(np.random.default_rng(seed))
@@ -46,16 +63,16 @@ def exact_rank(seed: int) -> float:
     return mass[share[:, 0] < true["share[0]"]].sum()
 
 
-MODELS = {"Shared gamma": _gamma, "Two-point": _two_point}
+MODELS = {"Shared gamma": _gamma, "Multi-state": _illness_death, "Two-point": _two_point}
 
 
 def ranks(name: str, seed: int) -> dict[str, float]:
     """The share of posterior draws below each true value."""
     true, model, cohort, priors = MODELS[name](np.random.default_rng(seed))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ff.SamplingWarning)
+        warnings.simplefilter("ignore", ff.FrailtyfitWarning)
         draws = ff.sample(
-            model, cohort, priors=priors, draws=1000, tune=500, chains=1, seed=seed, progress=False
+            model, cohort, priors=priors, draws=600, tune=300, chains=1, seed=seed, progress=False
         ).draws()
     return {parameter: (draws[parameter] < value).mean() for parameter, value in true.items()}
 
@@ -75,12 +92,12 @@ def summary(name: str, found: pd.DataFrame) -> list[dict[str, object]]:
 
 
 def exact_rows(replicates: int) -> list[dict[str, object]]:
-    exact = pd.DataFrame({"share[0]": map(exact_rank, range(20 * replicates))})
+    exact = pd.DataFrame({"share[0]": map(exact_rank, range(7 * replicates))})
     same = summary("Two-point, exact posterior of the same data", exact.head(replicates))
     return same + summary("Two-point, exact posterior of more", exact)
 
 
-def measure(replicates: int = 100, n_jobs: int = -1) -> pd.DataFrame:
+def measure(replicates: int = 300, n_jobs: int = -1) -> pd.DataFrame:
     rows = []
     for name in MODELS:
         jobs = (joblib.delayed(ranks)(name, seed) for seed in range(replicates))

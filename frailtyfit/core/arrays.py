@@ -1,6 +1,7 @@
 """The small array namespace that every formula is written against.
 
-`NUMPY` gives values, `frailtyfit.core.jets.JETS` gives exact first and second derivatives, and
+`NUMPY` gives values, `frailtyfit.core.jets.JETS` gives exact first and second derivatives, a
+`frailtyfit.core.tape.recording.Tape` gives a compiled gradient for sampling, and
 `frailtyfit.inference.symbolic.PYTENSOR` gives a graph for PyMC. Arithmetic uses the operators.
 Rows always run along the last axis, and any axis to be summed over comes first.
 """

@@ -68,8 +68,9 @@ class Coordinate:
 class Likelihood(ABC):
     """A model bound to data, as a function of a vector `theta` of coordinates.
 
-    A subclass either writes `terms` against the array namespace, and gets exact derivatives and
-    a PyMC graph from it, or overrides `evaluate` and `pointwise` and sets `symbolic` to False.
+    A subclass either writes `terms` against the array namespace, and gets exact derivatives, a
+    tape and a PyMC graph from it, or overrides `evaluate` and `pointwise` and sets `symbolic` to
+    False. The sampler then calls `evaluate` from several threads at once.
     It must be picklable, and building it twice from the same model and data must give the same
     coordinates, because saved fits store `theta`.
 
