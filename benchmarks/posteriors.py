@@ -35,9 +35,10 @@ AGAIN = """
 from numba.core import event
 data = ff.Cohort(data.table.iloc[300:], time="time", event="event", cluster="cluster")
 with event.install_recorder("numba:compile") as compiling:
-    began = time.perf_counter()
+    began, used = time.perf_counter(), time.process_time()
     ff.sample(model, data, seed=2)
-    found = {"seconds": time.perf_counter() - began, "compiled": len(compiling.buffer) // 2}
+    found = {"seconds": time.perf_counter() - began, "cpu": time.process_time() - used}
+found["compiled"] = len(compiling.buffer)
 """
 
 
@@ -56,11 +57,15 @@ def run(script: str, folder: str) -> tuple[float, dict[str, float]]:
 
 
 def timed_row(work: str, script: str, folder: str, target: int) -> dict[str, str]:
+    before = os.times()
     seconds, found = run(script + SAMPLE, folder)
+    after = os.times()
+    cpu = sum(after[2:4]) - sum(before[2:4])  # the children's user and system times
     met = seconds <= target and found["converged"]
     return {
         "Work": work,
         "Wall time": f"{seconds:.1f} s",
+        "CPU time": f"{cpu:.1f} s",
         "Smallest ESS": f"{found['ess']:,.0f}" + ("" if found["converged"] else ", not converged"),
         "Target": f"{target} s: {'met' if met else '**missed**'}",
     }
@@ -75,6 +80,7 @@ def rows() -> Iterator[dict[str, str]]:
         yield {
             "Work": "A second posterior in that process, on 1,700 rows",
             "Wall time": f"{found['seconds']:.1f} s",
+            "CPU time": f"{found['cpu']:.1f} s",
             "Smallest ESS": "",
             "Target": f"no compiling: {'**missed**' if found['compiled'] else 'met'}",
         }

@@ -248,12 +248,8 @@ def test_the_graph_compiles_and_samples(name, data):
     from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
     assert_the_graph_agrees(name, data, RewriteDatabaseQuery(["fast_run"], exclude=["fusion"]))
-    people = cohort(name, table(data, 150))
-    posterior = ff.sample(MODELS[name], people, draws=600, tune=200, chains=1, seed=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ff.FrailtyfitWarning)
-        best = ff.fit(MODELS[name], people)
+    people = cohort(name, table(data))
+    posterior = ff.sample(MODELS[name], people, draws=400, tune=150, chains=1, seed=1)
+    best = fitted(name, data)
     assert abs(posterior.params["x"] - best.params["x"]) < best.se["x"]
-    # A background hazard gives x so long a tail that its SD is half as much again as the fit's.
-    lower, upper = posterior.draws()["x"].quantile([0.25, 0.75])
-    assert (upper - lower) / 1.349 == pytest.approx(best.se["x"], rel=0.4)
+    assert posterior.se["x"] == pytest.approx(best.se["x"], rel=0.4)

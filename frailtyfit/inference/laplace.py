@@ -14,7 +14,7 @@ from frailtyfit.core.tape.recording import Differentiable
 from frailtyfit.inference.priors import default_moments
 from frailtyfit.likelihoods.base import Likelihood
 
-NUDGE = 1e-5  # in SDs, for the curvature from differences of the gradient
+NUDGE = 1e-2  # in SDs, for the curvature from differences of the gradient
 WIDEST = 4.0  # no axis is made longer than this, however flat the density is along it
 STRONG = 3.0  # a correlation is strong if it stretches or squeezes a direction by this factor
 MANY = 16  # from so many dimensions on, the sampler's steps are short whatever the correlations

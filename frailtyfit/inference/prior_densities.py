@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
+from frailtyfit.core.errors import InputError
 from frailtyfit.core.links import Link
 from frailtyfit.core.prior import Prior
 from frailtyfit.core.tape.program import Program
@@ -77,7 +78,7 @@ class _CutPrior:
         self.low, self.high = np.clip(law.support(), link.low, link.high).tolist()
         below, through = law.cdf([self.low, self.high])
         check_inside(name, link, through - below)
-        self.link, self.median = link, float(law.ppf((below + through) / 2))
+        self.name, self.link, self.median = name, link, float(law.ppf((below + through) / 2))
 
     def at(self, xp: Namespace, u: Value) -> tuple[Value, Value]:
         """The parameter on its link's scale at the place `u`, and the log density of that place."""
@@ -106,6 +107,19 @@ class _CutPrior:
         if math.isfinite(low) and math.isfinite(high):
             return special.logit((x - low) / (high - low))
         return np.log(x - low) if math.isfinite(low) else -np.log(high - x) if high < np.inf else x
+
+    def stretch(self, x: Array) -> Array:
+        """How fast the parameter changes along the axis, at the value `x`."""
+        gaps = [abs(x - end) for end in (self.low, self.high) if math.isfinite(end)]
+        return 1 / sum(1 / gap for gap in gaps) if gaps else np.ones_like(x)
+
+    def check_precision(self, spread: float) -> None:
+        """Refuse a lower end so distant that rounding it would blur a posterior with this SD."""
+        if math.isfinite(self.low) and math.ulp(self.low) > spread / 1000:
+            raise InputError(
+                f"The prior of {self.name!r} is so much wider than its standard error, about "
+                f"{spread:.2g}, that rounding would spoil the draws. Narrow it, or use pm.Flat."
+            )
 
 
 class PriorDensity:
@@ -180,11 +194,13 @@ class PriorDensity:
         with np.errstate(all="ignore"):
             values = self.likelihood.natural(NUMPY, list(around.T)) if self._own else {}
             for i, own in self._own.items():
-                places = own.place(values[self._names[i]])
-                point[i], changes[i] = places[0], (places[1:] - places[0]) / NUDGE
-                if not np.isfinite(places).all():
+                x, *nudged = values[self._names[i]]
+                slopes = (np.array(nudged) - x) / NUDGE
+                point[i], changes[i] = own.place(x), slopes / own.stretch(x)
+                if not (np.isfinite(point[i] + changes[i].sum()) and changes[i].any()):
                     point[i], changes[i] = own.place(np.array(own.median)), np.eye(len(theta))[i]
                 elif own.low != own.link.low or own.high != own.link.high:
+                    own.check_precision(float(np.abs(slopes).max()))
                     # Close to a cut, the axis is stretched without limit.
                     changes[i] /= max(np.linalg.norm(changes[i]), 1)
         return point, changes

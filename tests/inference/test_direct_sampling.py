@@ -91,6 +91,21 @@ def test_priors_that_rule_out_the_estimates_against_a_grid():
         assert result.params[name] == pytest.approx(exact, abs=0.15 * result.se[name])
 
 
+@pytest.mark.sampling
+def test_vast_uniform_priors_act_as_flat_ones(kidney):
+    """The flat rate integrates out to a gamma function."""
+    model, table = ff.Frailty(ff.Exponential(), formula="sex"), kidney.table
+    kidney = ff.Cohort(table, time="time", event="status")
+    priors = {"rate": "Uniform(0, 1e300)", "sex": "Uniform(-1e9, 3e9)"}
+    result = ff.sample(model, kidney, priors=priors, seed=1, chains=2)
+    slope = np.linspace(-3, 1, 801)
+    exposure = np.exp(np.outer(slope, table["sex"])) @ table["time"]
+    weights = special.softmax(slope * (table["sex"] @ table["status"]) - 59 * np.log(exposure))
+    assert result.params["sex"] == pytest.approx(weights @ slope, abs=0.15 * result.se["sex"])
+    with pytest.raises(ff.InputError, match="'sex' is so much wider"):
+        ff.sample(model, kidney, priors={"sex": "Uniform(-1e20, 1e20)"})
+
+
 @dataclass(frozen=True, repr=False)
 class Awkward(Baseline):
     """A constant hazard, written in ways that a tape cannot follow."""
