@@ -13,6 +13,7 @@ from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.hazards.base import Baseline, Nest, Parameter, Values, as_tuple, rate
 
 MAX_ESTIMATED = 100
+FEW_KNOTS = 8  # with more, keeping a spline's basis for every row would take too much memory
 
 
 def _increasing(name: str, times: Sequence[float]) -> tuple[float, ...]:
@@ -175,7 +176,8 @@ class Spline(Baseline):
     def _weighted(self, xp: Namespace, t: Array, p: Values, integrated: bool) -> Value:
         """The slope of log H in log t, or its integral."""
         knots = tuple(self._breakpoints())
-        basis = remembered(t, (knots, integrated), lambda: _basis_at(knots, t, integrated))
+        work = functools.partial(_basis_at, knots, t, integrated)
+        basis = remembered(t, (knots, integrated), work) if len(knots) <= FEW_KNOTS else work()
         return xp.collapse(xp.add([p[f"shape[{k}]"] * row for k, row in enumerate(basis)]))
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:

@@ -62,7 +62,7 @@ class _SharingBaselines(Population):
     @functools.cached_property
     def _strata(self) -> tuple[Population, Array] | None:
         """Somebody from each stratum, and which of those each profile is like."""
-        if np.ndim(stratum := self.people.stratum) != 2 or stratum is None:
+        if (stratum := self.people.stratum) is None or stratum.ndim != 2:
             return None
         present, place = np.unique(stratum.ravel(), return_inverse=True)
         people = People(stratum=present[:, None])
