@@ -135,7 +135,7 @@ class Batches:
         self.spots = tuple(x[np.argsort(rows[spots])] for x in spots)
         self.kind = steps.kind[rows.max(axis=1)]
         self.known = (place == 0) & (self.kind != Kind.OPENING)
-        self.measured = (seen.any(axis=1)[rows] & (rows >= 0)).any(axis=1)
+        self.measured = ((seen.sum(axis=1)[rows] > 0) & (rows >= 0)).any(axis=1)
         mine = steps.cause[:, None] == np.array(layout.owner)
         columns = [steps.start, steps.length, steps.lived, steps.moves, steps.before, steps.after]
         table = np.nan_to_num(np.column_stack([*columns, seen, mine]))

@@ -240,8 +240,8 @@ class RiskDynamics(Model):
     def _free(self) -> list[str]:
         if self.factors is None:
             return ["every parameter"]
-        blocks = (*VECTORS, *MATRICES, "noise", "mean", "covariance", *LATENT)
-        blocks += ("level_slopes",) if self.personal_levels else ()
+        blocks = [*VECTORS, *MATRICES, "noise", "mean", "covariance", *LATENT]
+        blocks += ["level_slopes"] if self.personal_levels else []
         free = [name for name in blocks if np.isnan(self._entries(name)).any()]
         for cause, hazard in self._hazards().items():
             free += [label(name, cause) for name in hazard._free()]

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,8 +29,8 @@ class SystemDraws(Draws):
 
     system: Any = None
 
-    def rows(self, index: Any) -> Draws:
-        return replace(super().rows(index), system=self.system.rows(index))  # type: ignore[call-arg]
+    def rows(self, index: Any) -> Self:
+        return replace(super().rows(index), system=self.system.rows(index))
 
 
 @dataclass
