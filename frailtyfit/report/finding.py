@@ -115,9 +115,7 @@ def _choice_of_model(shown: Shown) -> Iterator[str]:
         yield f"One candidate model has all the weight: {name}."
         return
     text = f"{count} candidate models have a weight, and the heaviest has {weights[name]:.0%}."
-    # The share leaves out infinite draws, and then says nothing of the whole uncertainty.
-    endless = shown.summary.filter(like="life_years").eq(math.inf).any(axis=None)
-    if forecast.model_share is not None and not endless:
+    if forecast.model_share is not None:
         what = "gain" if treated else "forecast"
         text += (
             f" The choice among them makes {forecast.model_share:.0%} of the uncertainty in the "

@@ -10,6 +10,7 @@ import weakref
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from frailtyfit.core.errors import IdentifiabilityWarning
 from frailtyfit.inference.checking.departures import Departed, event_counts
@@ -24,8 +25,9 @@ from frailtyfit.likelihoods.survival.parametric import ParametricLikelihood
 from frailtyfit.populations.survival import Frailty, Mixture
 
 WELL_CLUSTERED = 0.1  # the share of the events that must be of people who share a frailty
-MOST_ROWS = 20_000  # past this, trying a flexible baseline would hold a forecast up
-SUSPICIOUS = 8.0  # a score statistic below this is far from failing the baseline's test
+MOST_ROWS = 5000  # past this a refit would hold a forecast up, and the score test can be trusted
+SCORED_ROWS = 50_000  # and past this, so would that test
+SUSPICIOUS = 0.05  # a larger p-value of the score test is far from failing the baseline's test
 MOVED = 0.25  # the relative change in a variance that is worth a warning
 REMEDY = "Fit Average() for an interval that allows for other forms"
 
@@ -68,24 +70,27 @@ def _hidden_part(source: CohortLikelihood) -> str | None:
     return "spread of frailty" if laws else None
 
 
-def _suspicious(fitted: Peak, source: ParametricLikelihood) -> bool:
-    """Whether a score test, which takes one pass over the data, doubts the baseline."""
-    wider = Departed(source, [Bend(source)])
+def _score_test(fitted: Peak, source: ParametricLikelihood) -> float:
+    """The p-value of the baseline against a flexible one, from one pass over the data."""
+    bend = Bend(source)
+    wider = Departed(source, [bend])
     scores = wider.scores(wider.padded(fitted.optimum.theta))
     gradient = scores.sum(axis=0) if wider.repeats is None else wider.repeats @ scores
     variance = wider._outer(scores) + PULL * np.eye(len(gradient))
-    return bool(gradient @ np.linalg.solve(variance, gradient) > SUSPICIOUS)
+    return float(special.chdtrc(bend.size, gradient @ np.linalg.solve(variance, gradient)))
 
 
 def _under_flexible_baseline(fit: Fit) -> str | None:
     """What becomes of the frailty, if a flexible baseline fits better and moves it."""
     source = fit._likelihood
-    if not isinstance(source, ParametricLikelihood) or len(source.data) > MOST_ROWS:
+    if not isinstance(source, ParametricLikelihood) or len(source.data) > SCORED_ROWS:
         return None
     fitted = Peak(source, fit._optimum)
     with np.errstate(all="ignore"), contextlib.suppress(Untestable, Unfinished):
-        if not (fit.converged and _suspicious(fitted, source)):
+        if not fit.converged or (p_value := _score_test(fitted, source)) >= SUSPICIOUS:
             return None
+        if len(source.data) > MOST_ROWS:
+            return "a flexible baseline fits better" if p_value < LEVEL else None
         if (test := baseline_test(fitted)).p_value >= LEVEL:
             return None
         if "variance" not in fit.params:
