@@ -17,6 +17,7 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 
+# `machine` is compiled with these numbers and the operations'. If they change, touch that file.
 ZERO, ONE = 0, 1  # the registers that hold those constants
 FIRST_INPUT = 2  # the inputs come next, and are followed by the gradient in each output.
 LANES = 16  # each register holds this many cases, which the processor works on together
