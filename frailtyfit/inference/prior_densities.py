@@ -108,7 +108,7 @@ class _CutPrior:
             return special.logit((x - low) / (high - low))
         return np.log(x - low) if math.isfinite(low) else -np.log(high - x) if high < np.inf else x
 
-    def stretch(self, x: Array) -> Array:
+    def stretch(self, x: Value) -> Value:
         """How fast the parameter changes along the axis, at the value `x`."""
         gaps = [abs(x - end) for end in (self.low, self.high) if math.isfinite(end)]
         return 1 / sum(1 / gap for gap in gaps) if gaps else np.ones_like(x)

@@ -151,8 +151,8 @@ class Tape(Namespace):
         """The tape's one copy of a fixed array."""
         if type(x) is Traced:
             return x
-        array = np.array(x, dtype=kind, order="C")
-        content = array.tobytes() if array.size < 9 else hashlib.sha256(array).digest()
+        array: Array = np.array(x, dtype=kind, order="C")
+        content = array.tobytes() if array.size < 9 else hashlib.sha256(array.data).digest()
         return self._arrays.setdefault((kind, array.shape, content), array)
 
     def record(
@@ -268,7 +268,8 @@ class Tape(Namespace):
         if axis:
             return self.record("dot", [x, y], (max(x.shape[0], y.shape[0]), 1))
         if y.shape[1] == 1:
-            return self._summed(*(self.part(v, 0, (1, count)) for v in (x, y)), 1, count)
+            x, y = (self.part(v, 0, (1, count)) for v in (x, y))
+            return self._summed(x, y, 1, count)
         if x.shape[1] > 1:
             x, y = np.ones((count, 1)), x * y
         return self.record("combination", [x, y], (1, y.shape[1]))
