@@ -11,7 +11,7 @@ import numpy as np
 
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline
 from frailtyfit.populations.average import Average
-from frailtyfit.populations.dynamics.model import MATRICES, VECTORS, RiskDynamics, label
+from frailtyfit.populations.dynamics.model import LATENT, MATRICES, VECTORS, RiskDynamics, label
 from frailtyfit.populations.multistate.network import Network
 from frailtyfit.populations.structure import Structure, tagged
 
@@ -68,7 +68,7 @@ def _dynamics(truth: Any, model: Any) -> Named:
         for index, value in np.ndenumerate(values):
             yield label(name, *first, *(factors[i] for i in index)), value
 
-    for name in (*VECTORS, *MATRICES, "noise"):
+    for name in (*VECTORS, *MATRICES, "noise", *LATENT, "level_slopes"):
         yield from entries(name, truth._entries(name))
     fitted = model._hazards()
     for cause, hazard in truth._hazards().items():

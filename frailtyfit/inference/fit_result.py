@@ -161,7 +161,8 @@ class Fit(Estimate):
         for name in self.params.index:
             if name in self._vanished and self.converged:
                 draws = self._draws(None, np.random.default_rng(0)).values[name]
-                rows.append((0.0, np.quantile(draws, level), "draws"))
+                lower, upper = np.quantile(draws, [1 - level, level])
+                rows.append((min(lower, 0.0), upper, "draws"))  # a covariance can be negative
                 continue
             usual = name in likelihood.profiled and not likelihood.clustered
             usual |= name in self.at_boundary
