@@ -38,7 +38,7 @@ PASSED = {
     DISPERSION: "Deaths scatter about the fit no more than Poisson counts would.",
 }
 ADVICE = "Or let Average() weigh several forms."
-ADVICE_TO_AVERAGE = "Include that among the average's candidates."
+ADVICE_TO_AVERAGE = "List that with the average's other candidates, not in place of them."
 HEAVY_TIES = 0.02  # the share of events at one time past which rounding may be what a test sees
 
 
@@ -75,10 +75,10 @@ class CheckTable(pd.DataFrame):
 class _Examination:
     """The tests that could be made of one peak, and why the others could not."""
 
-    def __init__(self, fitted: Peak) -> None:
+    def __init__(self, fitted: Peak, skipped: dict[str, str]) -> None:
         self.fitted = fitted
         self.results: dict[str, Any] = {}
-        self.not_tested: dict[str, str] = {}
+        self.not_tested = dict(skipped)
         self.unfinished: list[str] = []
         self._attempt(DISPERSION, dispersion_test)
         self._attempt(BASELINE, lambda peak: self._ratio(baseline_test, peak))
@@ -89,6 +89,8 @@ class _Examination:
         return name in self.results and self.results[name].p_value < LEVEL
 
     def _attempt(self, name: str, test: Callable[[Peak], Ratio | Scatter]) -> None:
+        if name in self.not_tested:
+            return
         try:
             with np.errstate(all="ignore"):
                 self.results[name] = test(self.fitted)
@@ -187,8 +189,12 @@ def _table(rows: list[tuple[Any, ...]], notes: list[str], not_tested: dict[str, 
     return table
 
 
-def _checked(fit: Estimate, notes: list[str], advice: str) -> CheckTable:
-    """The table for one model. The `advice` follows a failure that another form could mend."""
+def _checked(fit: Estimate, notes: list[str], advice: str, skipped: dict[str, str]) -> CheckTable:
+    """The table for one model. The `advice` follows a failure that another form could mend.
+
+    Args:
+        skipped: Tests not to make, each with the reason.
+    """
     source, rows = cohort_likelihood(fit, "check"), list[tuple[Any, ...]]()
     result = getattr(fit, "fit", fit)  # a bootstrap has the fit that it resampled
     if isinstance(result, Fit):
@@ -208,7 +214,7 @@ def _checked(fit: Estimate, notes: list[str], advice: str) -> CheckTable:
         warn(ConvergenceWarning(f"Nothing was tested, as {optimum.problem}. Use plot.fit()."))
     if not usable:
         return _table(rows, notes, dict.fromkeys(FINDINGS, "there is no maximum to test"))
-    found = _Examination(fitted)
+    found = _Examination(fitted, skipped)
     for name, explain in FINDINGS.items():
         if test := found.results.get(name):
             failed = found.failed(name)
@@ -237,8 +243,9 @@ def check(fit: Estimate) -> pd.DataFrame:
         warns. A fit that did not converge has a failed row `convergence`.
     """
     if not isinstance(fit, AverageFit):
-        return _checked(fit, [], ADVICE)
+        return _checked(fit, [], ADVICE, {})
     candidates = fit.summary()
     name = candidates.loc[candidates["weight"] > 0, "aic"].idxmin()
     note = f"The average was checked by the candidate that fits best: {name}."
-    return _checked(fit.fits[name], [note], ADVICE_TO_AVERAGE)
+    assumed = {} if fit.variances is None else {LAW: "its variance was assumed to lie in a range"}
+    return _checked(fit.fits[name], [note], ADVICE_TO_AVERAGE, assumed)

@@ -10,7 +10,7 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import describe
 from frailtyfit.core.display import Readable, interval
-from frailtyfit.core.errors import IdentifiabilityWarning, InputError, warn
+from frailtyfit.core.errors import IdentifiabilityWarning, InputError, listing, warn
 from frailtyfit.core.progress import counting_steps
 from frailtyfit.inference.draws import ONE_MODEL
 from frailtyfit.inference.estimate import Estimate, checked_level
@@ -20,6 +20,7 @@ from frailtyfit.populations.average import Average
 
 AVERAGE_DRAWS = 2000
 MOST = 0.5  # a doubt about some candidates is passed on if they hold this share of the weight
+NEARLY_ALL = 0.99
 
 
 class AverageFit(Estimate):
@@ -137,19 +138,20 @@ class AverageFit(Estimate):
         counts = apportion(self.weights.to_numpy(), AVERAGE_DRAWS if count is None else count)
         members = {}
         for (name, result), wanted in zip(self.fits.items(), counts.tolist(), strict=True):
-            own = result._draws(wanted, rng)
-            if wanted and own.size - 1 < wanted:  # a posterior with too few gives each again
-                own = own.rows(np.append(0, 1 + np.arange(wanted) % (own.size - 1)))
-            members[name] = own
+            rows = result._draws(wanted, rng)
+            if wanted and rows.size - 1 < wanted:  # a posterior with too few gives each again
+                rows = rows.rows(np.append(0, 1 + np.arange(wanted) % (rows.size - 1)))
+            members[name] = rows
         values, leading = MixedDraws.layout(members, rng), next(iter(members.values()))
         doubts = shared_doubts({name: x.cautions for name, x in members.items()}, self.weights)
+        own = [x for x in self._cautions if isinstance(x, IdentifiabilityWarning)]
         return MixedDraws(
             self.model,
             values,
             1 + int(counts.sum()),
             leading.likelihood,
             leading.posterior,
-            (*unseparated(self.variances), *doubts),
+            tuple({str(x): x for x in (*own, *doubts)}.values()),
             members=members,
             weights=self.weights.to_dict(),
             failures=self.failures,
@@ -218,19 +220,20 @@ def shared_doubts(cautions: Mapping[str, Sequence[Warning]], weights: pd.Series)
     """The candidates' warnings that hold for the average as a whole, each once.
 
     A doubt about what the data determine is the average's only if most of its weight shares it.
-    Any other is passed on from every candidate that has a weight.
+    Any other is passed on from every candidate that has a weight. If only some of them give a
+    warning, it names them.
     """
-    held: dict[str, float] = {}
-    found: dict[str, Warning] = {}
+    givers: dict[tuple[type[Warning], str], list[str]] = {}
     for name, own in cautions.items():
-        for caution in own:
-            found.setdefault(str(caution), caution)
-            held[str(caution)] = held.get(str(caution), 0.0) + weights[name]
-    return [
-        caution
-        for text, caution in found.items()
-        if held[text] > (MOST if isinstance(caution, IdentifiabilityWarning) else 0)
-    ]
+        for caution in own if weights[name] else ():
+            givers.setdefault((type(caution), str(caution)), []).append(name)
+    doubts = []
+    for (kind, text), names in givers.items():
+        held = weights[names].sum()
+        whose = f"For {listing(names, 3)}, with {held:.0%} of the weight: "
+        if held > MOST or not issubclass(kind, IdentifiabilityWarning):
+            doubts.append(kind(text if held > NEARLY_ALL else whose + text))
+    return doubts
 
 
 def _coefficient_names(result: Estimate) -> list[str]:

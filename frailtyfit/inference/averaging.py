@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from frailtyfit.core.errors import ConvergenceWarning, InputError, listing, unknown
+from frailtyfit.core.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    InputError,
+    listing,
+    unknown,
+)
 from frailtyfit.core.progress import counting_steps, with_progress
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.kinds import DataSet
@@ -18,11 +25,13 @@ from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.binding import bind
-from frailtyfit.populations.average import Average
+from frailtyfit.populations.average import USUAL_VARIANCES, Average
 from frailtyfit.populations.model import Model
 
 TEMPERATURES = {"aic": 1.0, "tempered": 2.0, "equal": np.inf}  # by which AIC is divided
 NEGLIGIBLE = 0.01  # a smaller weight from a rule is made 0
+LARGE_CLUSTER = 20  # people; a larger one is a centre or a region, and not a family
+MISFIT = 50.0  # in AIC, far beyond what chance or a slight fault of shape explains
 
 
 class _Attempts:
@@ -81,6 +90,43 @@ def _failures_that_matter(
         )
 
 
+def _unshared_frailty(cohort: Cohort) -> Iterator[Warning]:
+    """In large clusters, or with most people alone, what is shared is a small part of frailty."""
+    if cohort.cluster is None or cohort._personal:
+        return
+    rows, _ = cohort._entrants()
+    sizes = np.bincount(
+        cohort.cluster[rows], None if cohort.counts is None else cohort.counts[rows]
+    )
+    if not 1 < np.median(sizes[cohort.cluster[rows]]) <= LARGE_CLUSTER:
+        name = cohort.columns["cluster"]
+        yield IdentifiabilityWarning(
+            f"This allows only for the frailty that people share with their {name!r}. Their own "
+            "differences select too, so the gain may be well overstated and its interval too "
+            f"narrow. Fit it without cluster= as well, with a centre or site among the covariates."
+        )
+
+
+def _unmet_range(
+    average: Average, variances: Sequence[float] | None, candidates: pd.DataFrame
+) -> Iterator[Warning]:
+    """Say if a stated range went unused, or if no candidate fits at one of its variances."""
+    if variances is None:
+        if average.variances != USUAL_VARIANCES:
+            yield DataWarning(
+                "variances= was not used, because these data tell frailty variances apart. To "
+                "impose some, list candidates such as Frailty(Spline(), Gamma(0.5))."
+            )
+        return
+    behind = candidates.groupby("rung")["aic"].min() - candidates["aic"].min()
+    if behind.max() > MISFIT:
+        yield IdentifiabilityWarning(
+            f"No baseline describes the data at a variance of {behind.idxmax():g}, where the best "
+            f"AIC is {behind.max():,.0f} behind. That distorts the untreated curves. Compare them "
+            "with the data in plot.fit(), and state a narrower range of variances."
+        )
+
+
 def _default_candidates(
     average: Average, data: DataSet, attempts: _Attempts
 ) -> tuple[list[Candidate], Sequence[float] | None]:
@@ -118,11 +164,14 @@ def fit_average(average: Average, data: DataSet, fit: Callable[[Likelihood], Fit
         ["parameters", "log_likelihood", "aic"],
     )
     places = pd.DataFrame(candidates).assign(position=range(len(candidates))).set_index("name")
-    criteria.insert(0, "weight", _weights(average.weights, criteria.join(places)))
+    places = criteria.join(places)
+    criteria.insert(0, "weight", _weights(average.weights, places))
     of_data = {name: x._likelihood.cautions(x._optimum.theta) for name, x in fits.items()}
     cautions = [
         *_failures_that_matter(average, failed, attempts, criteria["aic"].min()),
         *unseparated(variances),
+        *_unmet_range(average, variances, places),
+        *(_unshared_frailty(attempts.data) if average.candidates is None else ()),  # type: ignore[arg-type]
         *shared_doubts(of_data, criteria["weight"]),
     ]
     failures = {x.name: attempts.cause(x.model) for x in failed}

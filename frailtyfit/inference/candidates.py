@@ -39,7 +39,8 @@ PAIRS = {
     SMOOTH: (NO_FRAILTY, GAMMA, HEAVY_TAIL, CURE),
     FLEXIBLE: (NO_FRAILTY, GAMMA, HEAVY_TAIL),
 }
-WITH_CLUSTERS = ((SMOOTH, ANY_TAIL), (SMOOTH, GROUPS))  # only shared frailty shows the law's shape
+MOST_EVENTS = 50  # in one cluster, past which the power-variance law is too slow to try
+ADEQUATE = 2.0  # how far behind the best AIC a Weibull candidate may be, for its shape to serve
 
 RISE = 2.0  # the log of the factor by which ageing is taken to grow during follow-up
 EVIDENT = 4.0  # a fall in AIC that shows ageing clearly enough to estimate its pace
@@ -140,8 +141,18 @@ class DefaultCandidates:
         pairs = [(baseline, law) for baseline in self.baselines for law in PAIRS[baseline]]
         if self.baselines[AGEING] == WeibullGompertz():  # it will have most of the weight
             pairs.append((AGEING, HEAVY_TAIL))
-        pairs += () if self.cohort._one_lifetime else WITH_CLUSTERS
+        cohort, shared = self.cohort, not self.cohort._one_lifetime
+        if shared and np.bincount(cohort.cluster, cohort.event).max() <= MOST_EVENTS:
+            pairs.append((SMOOTH, ANY_TAIL))  # only shared frailty shows so much of the law's shape
+        if shared or not self._weibull_serves(pairs):
+            pairs.append((SMOOTH, GROUPS))
         return [self._paired(*pair) for pair in pairs]
+
+    def _weibull_serves(self, pairs: list[tuple[str, str]]) -> bool:
+        """Whether a Weibull is among the best, so that its two groups stand for any others."""
+        criteria = {pair: self._aic(self._paired(*pair).model) for pair in pairs}
+        weibull = [x for (baseline, _), x in criteria.items() if baseline == WEIBULL]
+        return bool(np.fmin.reduce(weibull) <= np.fmin.reduce(list(criteria.values())) + ADEQUATE)
 
     def spanning_the_range(self) -> Iterator[Candidate]:
         """Every baseline at each variance. Hidden groups compete on the middle rung."""

@@ -71,9 +71,10 @@ class Fit(Estimate):
         self._beyond_range = likelihood.beyond_range(theta)
         overflowed = np.isin(names, self._beyond_range)
         on_edge &= ~overflowed
-        self._unrepresentable = [
-            x for x, lost in zip(names, on_edge & (estimates == values[1]), strict=True) if lost
-        ]
+        stuck = on_edge & (estimates == values[1])
+        if stuck.any():  # a rate on its edge would also underflow inside it, at far covariates
+            stuck &= ~np.isin(names, likelihood.beyond_range(inside))
+        self._unrepresentable = [x for x, lost in zip(names, stuck, strict=True) if lost]
         self._vanished = likelihood.vanished(theta)
         estimates = np.where(np.isin(names, self._vanished), 0.0, estimates)
         on_edge |= np.isin(names, self._vanished)

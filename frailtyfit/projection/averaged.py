@@ -99,7 +99,11 @@ class _Projections:
     def __call__(self, name: str) -> Projection:
         if name not in self.known:
             request = replace(self.request, rng=copy.deepcopy(self.request.rng))
-            self.known[name] = self.solver(self.draws.part(name), self.intervention, request)
+            try:
+                self.known[name] = self.solver(self.draws.part(name), self.intervention, request)
+            except InputError as error:  # if the first accepted the call, the fault is this one's
+                whose = f"Under the candidate {name!r}: " if self.known else ""
+                raise InputError(f"{whose}{error}") from None
             self.request = replace(self.request, times=self.known[name].times)
         return self.known[name]
 

@@ -156,9 +156,15 @@ class _Sections:
 
 
 def _assumptions(estimates: Sequence[Result], forecasts: Sequence[Shown]) -> list[str]:
+    """What the results take clusters to mean. Neither a posterior nor an average is robust."""
     fitted: list[tuple[Likelihood | None, bool]]
-    fitted = [(x._likelihood, isinstance(x, Posterior)) for x in map(one_model, estimates)]
-    fitted += [(x.forecast._source.likelihood, x.forecast._source.posterior) for x in forecasts]
+    fitted = [
+        (one_model(x)._likelihood, not isinstance(x, Posterior | AverageFit)) for x in estimates
+    ]
+    fitted += [
+        (x.forecast._source.likelihood, not (x.forecast._source.posterior or x.averaged))
+        for x in forecasts
+    ]
     return list(dict.fromkeys(text for x in fitted for text in fit_sections.assumptions(*x)))
 
 

@@ -100,11 +100,18 @@ def separation(average: AverageFit) -> Iterator[str]:
     if average.variances is not None:
         yield from map(Note, unseparated(average.variances))
     elif average.model.candidates is None:
-        source = "covariates" if average.data._one_lifetime else "shared frailties"
-        yield (
-            f"The {source} in these data help to separate frailty from the shape of the baseline, "
-            "so its size was estimated and not assumed."
-        )
+        cohort = average.data
+        if cohort._personal:
+            source = "covariates" if cohort._one_lifetime else "repeated events"
+            yield (
+                f"The {source} in these data help to separate frailty from the shape of the "
+                "baseline, so its size was estimated and not assumed."
+            )
+        else:
+            yield (
+                f"The frailty shared within each {cohort.columns['cluster']} was estimated. Any "
+                "differences among its members are not allowed for, and would lower the gain."
+            )
 
 
 def _choice_of_model(shown: Shown) -> Iterator[str]:

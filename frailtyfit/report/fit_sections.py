@@ -67,12 +67,12 @@ def _cohort_words(cohort: Cohort) -> Iterator[str]:
         yield "Sampling weights are applied, with sandwich errors."
 
 
-def assumptions(fitted: Any, posterior: bool) -> Iterator[str]:
+def assumptions(fitted: Any, may_be_robust: bool) -> Iterator[str]:
     """What the likelihood behind a result, if any, takes the cohort's clusters to mean."""
     cohort = getattr(fitted, "data", None)
     if not isinstance(cohort, Cohort):
         return
-    if fitted.clustered and not posterior:
+    if fitted.clustered and may_be_robust:
         role = cohort.columns.get("cluster") or cohort.columns["id"]
         yield (
             f"Standard errors and intervals are cluster-robust, by {role} "

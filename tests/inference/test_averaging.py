@@ -262,3 +262,31 @@ def test_sampling_keeps_the_weights_and_pools_the_posteriors(three, kidney, tmp_
     )
     with pytest.raises(ff.InputError, match="varience"):
         ff.sample(three.model, kidney, priors={"varience": "Gamma(2, 4)"})
+
+
+def test_large_clusters_bring_a_warning_that_is_repeated_in_forecasts(kidney):
+    table = lifetimes(150).assign(centre=np.arange(150) % 3)
+    with pytest.warns(ff.IdentifiabilityWarning, match="share with their 'centre'"):
+        average = ff.fit(ff.Average(), cohort(table, cluster="centre"))
+    forecast = ff.assess(average, HALF, horizon=3, times=[3], draws=0)
+    assert any("share with their 'centre'" in text for text in forecast.warnings)
+    with pytest.warns(ff.DataWarning, match="variances= was not used") as caught:
+        ff.fit(ff.Average(formula="sex", variances=(0, 1)), kidney)
+    assert not any("share with their" in str(x.message) for x in caught)
+
+
+def test_your_own_candidates_say_that_frailty_rests_on_their_shape():
+    own = ff.Average([ff.Frailty(x, ff.Gamma()) for x in (ff.Weibull(), ff.Gompertz())])
+    average = ff.fit(own, cohort(lifetimes(200, 1.0)))
+    with pytest.warns(ff.IdentifiabilityWarning, match="rests wholly on the baseline"):
+        ff.assess(average, HALF, horizon=3, times=[3], draws=0)
+
+
+def test_a_rate_on_its_edge_survives_a_covariate_far_from_zero():
+    table, ageing = (
+        lifetimes(300, 2.0, 1.0),
+        ff.Frailty(ff.WeibullGompertz(late_slope=1), None, "x"),
+    )
+    near, far = (ff.fit(ageing, cohort(table.assign(x=table["x"] + x))) for x in (0, 2015))
+    assert near.at_boundary == ("late_rate",)
+    assert far.log_likelihood == pytest.approx(near.log_likelihood)

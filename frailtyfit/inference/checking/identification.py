@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from frailtyfit.core.errors import IdentifiabilityWarning
+from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.checking.departures import Departed, event_counts
 from frailtyfit.inference.checking.ratios import LEVEL, PULL, Peak, Unfinished, Untestable
 from frailtyfit.inference.checking.rivals import law_axes
@@ -122,7 +123,12 @@ def _reliance(result: object, source: CohortLikelihood) -> Reliance:
 
 
 def reliance_on_form(result: object) -> Reliance:
-    """For one fitted `Frailty` or `Mixture`; any other source of a forecast has nothing to add."""
+    """For a fitted `Frailty` or `Mixture`; any other source of a forecast has nothing to add.
+
+    An average of the user's own candidates rests on their forms, as its heaviest does on its own.
+    """
+    if isinstance(result, AverageFit) and result.model.candidates is not None:
+        result = result.best
     if not (isinstance(result, Estimate) and isinstance(result.model, Frailty | Mixture)):
         return Reliance()
     if result not in _KNOWN:
