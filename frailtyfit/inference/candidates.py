@@ -142,7 +142,10 @@ class DefaultCandidates:
         if self.baselines[AGEING] == WeibullGompertz():  # it will have most of the weight
             pairs.append((AGEING, HEAVY_TAIL))
         cohort, shared = self.cohort, not self.cohort._one_lifetime
-        if shared and np.bincount(cohort.cluster, cohort.event).max() <= MOST_EVENTS:
+        most_events = (
+            1 if cohort.cluster is None else np.bincount(cohort.cluster, cohort.event).max()
+        )
+        if shared and most_events <= MOST_EVENTS:
             pairs.append((SMOOTH, ANY_TAIL))  # only shared frailty shows so much of the law's shape
         if shared or not self._weibull_serves(pairs):
             pairs.append((SMOOTH, GROUPS))

@@ -50,6 +50,8 @@ class Fit(Estimate):
         at_boundary: The parameters that lie on the edge of their range.
     """
 
+    converged: bool
+
     def __init__(
         self, likelihood: Likelihood, optimum: Optimum, cautions: Sequence[Warning] = ()
     ) -> None:

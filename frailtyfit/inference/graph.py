@@ -222,7 +222,7 @@ def sampleable(model: Model, data: Any, priors: Mapping[str, Any] | None) -> Pri
 
 
 def pymc_model(model: Model, data: DataSet, priors: Mapping[str, Any] | None = None) -> Any:
-    """The PyMC model that `sample` would run, to inspect, extend or sample yourself.
+    """The PyMC model of the posterior that `sample` draws from, to inspect or extend.
 
     Each parameter is a variable of its own name. Frailties are integrated out, so the data enter
     through the Potential ``log_likelihood``.
