@@ -288,5 +288,5 @@ class TestWhatAForecastRestsOn:
         assert self.said(DEFAULT, table, cluster="family") == [[], []]
         for law in (None, ff.Gamma(0.5)):
             assert self.said(ff.Frailty(ff.Weibull(), law), table) == [[], []]
-        average = ff.Average([ff.Frailty(ff.Weibull(), ff.Gamma()), ff.Frailty(ff.Gompertz())])
+        average = ff.Average([ff.Frailty(ff.Weibull(), ff.Gamma(0.5)), ff.Frailty(ff.Gompertz())])
         assert self.said(average, table) == [[], []]

@@ -60,7 +60,7 @@ def test_a_covariate_that_changes_under_a_frailty():
     result = ff.fit(ff.Frailty(ff.Exponential(), ff.Gamma(), "x"), cohort)
     lines, _ = drawn(ff.plot.fit, result)
     assert largest_gap(lines["Kaplan-Meier"], lines["Fitted"]) < 0.02
-    assert "covariates change" in check_section(result, 0.95, 0).parts[1].caption
+    assert "covariates change" in check_section(result, [], 0.95, 0).parts[1].caption
     assert residual_gap(result, 1) < 0.07
 
 

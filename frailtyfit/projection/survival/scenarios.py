@@ -286,6 +286,8 @@ class Remembered:
             return self.curves.at(t, moments, people)
         if len(new := np.setdiff1d(t, self.times)):
             found, self.times = self.curves.at(new), np.append(self.times, new)
+            # The simple scenario brings its people unasked, and not for each time.
+            found = {name: replace(x, living=None, dying=None) for name, x in found.items()}
             self.states = {
                 name: _joined([self.states[name], state]) if self.states else state
                 for name, state in found.items()
