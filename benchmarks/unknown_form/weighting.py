@@ -97,7 +97,7 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index()
 
 
-def measure(replicates: int = 10, n_jobs: int = -1) -> pd.DataFrame:
+def measure(replicates: int = 5, n_jobs: int = -1) -> pd.DataFrame:
     jobs = [(i, replicate) for i in range(len(TUNING)) for replicate in range(replicates)]
     found = joblib.Parallel(n_jobs)(joblib.delayed(trial)(*job) for job in jobs)
     return summarise(pd.DataFrame([row for rows in found for row in rows]))

@@ -2,6 +2,7 @@
 
 import _thread
 import itertools
+import signal
 from dataclasses import dataclass
 
 import numpy as np
@@ -150,7 +151,16 @@ def _refuse():
     raise ff.InputError("Not there.")
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores interrupts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.sampling
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize(
     ("accident", "error"), [(_thread.interrupt_main, KeyboardInterrupt), (_refuse, ff.InputError)]
 )
