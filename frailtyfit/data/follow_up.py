@@ -67,6 +67,14 @@ class FollowUp:
             weights = weights if factor is None else weights * factor[rows]
         return rows, weights
 
+    def _cluster_sizes(self) -> Array:
+        """For each row, how many people are in its cluster. Without clusters, each is alone."""
+        if self.cluster is None:
+            return np.ones(len(self))
+        rows, _ = self._entrants()
+        counts = None if self.counts is None else self.counts[rows]
+        return np.bincount(self.cluster[rows], counts)[self.cluster]
+
     @functools.cached_property
     def _personal(self) -> bool:
         """Whether no two people share a frailty."""

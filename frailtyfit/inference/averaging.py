@@ -92,13 +92,10 @@ def _failures_that_matter(
 
 def _unshared_frailty(cohort: Cohort) -> Iterator[Warning]:
     """In large clusters, or with most people alone, what is shared is a small part of frailty."""
-    if cohort.cluster is None or cohort._personal:
+    if cohort._personal:
         return
     rows, _ = cohort._entrants()
-    sizes = np.bincount(
-        cohort.cluster[rows], None if cohort.counts is None else cohort.counts[rows]
-    )
-    if not 1 < np.median(sizes[cohort.cluster[rows]]) <= LARGE_CLUSTER:
+    if not 1 < np.median(cohort._cluster_sizes()[rows]) <= LARGE_CLUSTER:
         name = cohort.columns["cluster"]
         yield IdentifiabilityWarning(
             f"This allows only for the frailty that people share with their {name!r}. Their own "

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from frailtyfit.analyses.backtesting.observed import DeathRates, Observation, first_spells
-from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.progress import with_progress
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.cutting import lifetimes, openings
@@ -16,7 +16,7 @@ from frailtyfit.inference.frailties.histories import Hazards, Histories
 from frailtyfit.inference.nonparametric import Records
 from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
-from frailtyfit.projection.survival.fitted import CELLS, Expected
+from frailtyfit.projection.survival.fitted import CELLS, Expected, log_survival_given
 
 EXACT_ROWS, ROUGH_ROWS = 4000, 60  # spells averaged over: for the centre, and for the draws
 ROUGH_LATE_ROWS = 150  # under late entry, where each covers only part of the time
@@ -66,13 +66,8 @@ class _Openings:
         known = Histories(hazards, index, starts, seen=earlier * self.once[index])
         begin = self.opens[rows, None]
         times = np.hstack([begin, np.maximum(times, begin)])
-        people, alive = hazards.of_cohort(rows), []
-        for j, evidence in enumerate(known.evidence):
-            frail, steady = (np.exp(people.log_cumulative(j, times, x)) for x in (True, False))
-            frail, steady = (np.maximum(x - x[..., :1], 0) for x in (frail, steady))
-            weight = known.log_weights[j] if len(known.evidence) > 1 else 0.0
-            alive.append(weight + evidence.after(np.log(frail))[0] - steady)
-        total = np.broadcast_to(NUMPY.logaddexp(alive), (hazards.size, *times.shape))
+        alive = log_survival_given(known, hazards, rows, times)
+        total = np.broadcast_to(alive, (hazards.size, *times.shape))
         return total[..., 1:] - total[..., :1]
 
 

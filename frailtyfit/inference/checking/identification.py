@@ -50,12 +50,8 @@ def _shown_directly(source: CohortLikelihood) -> bool:
         return False
     if cohort._personal:
         return True
-    rows, _ = cohort._entrants()
-    sizes = np.bincount(
-        cohort.cluster[rows], None if cohort.counts is None else cohort.counts[rows]
-    )
     events = event_counts(source)
-    return bool(events[sizes[cohort.cluster] > 1].sum() >= WELL_CLUSTERED * events.sum())
+    return bool(events[cohort._cluster_sizes() > 1].sum() >= WELL_CLUSTERED * events.sum())
 
 
 def _hidden_part(source: CohortLikelihood) -> str | None:

@@ -152,12 +152,8 @@ class Expected:
         return total.T
 
 
-def _log_survival(hazards: Hazards, units: Units, rows: Array, times: Array) -> Array:
-    """Draws x rows x times, given the person's earlier rows, and up to a constant for each row."""
-    unit, place = units.of_row[rows], np.argsort(units.order)[rows]
-    sizes = place - units.first[unit] + 1
-    index, starts = units.rows(unit, sizes)
-    known = Histories(hazards, index, starts, seen=index != np.repeat(rows, sizes))
+def log_survival_given(known: Histories, hazards: Hazards, rows: Array, times: Array) -> Array:
+    """Draws x rows x times, from each row's first time, and up to a constant for each row."""
     people, alive = hazards.of_cohort(rows), []
     for j, evidence in enumerate(known.evidence):
         frail, steady = (np.exp(people.log_cumulative(j, times, part)) for part in (True, False))
@@ -165,6 +161,15 @@ def _log_survival(hazards: Hazards, units: Units, rows: Array, times: Array) -> 
         weight = known.log_weights[j] if len(known.evidence) > 1 else 0.0
         alive.append(weight + evidence.after(np.log(frail))[0] - steady)
     return np.asarray(NUMPY.logaddexp(alive))
+
+
+def _log_survival(hazards: Hazards, units: Units, rows: Array, times: Array) -> Array:
+    """Draws x rows x times, given the person's earlier rows, and up to a constant for each row."""
+    unit, place = units.of_row[rows], np.argsort(units.order)[rows]
+    sizes = place - units.first[unit] + 1
+    index, starts = units.rows(unit, sizes)
+    known = Histories(hazards, index, starts, seen=index != np.repeat(rows, sizes))
+    return log_survival_given(known, hazards, rows, times)
 
 
 def _history_steps(
