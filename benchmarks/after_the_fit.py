@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import frailtyfit as ff
-from frailtyfit.projection import prediction
+from frailtyfit.projection import row_intervals
 from frailtyfit.projection.survival import forecast, response_surface
 
 FORMULA = "x0 + x1 + x2 + x3 + x4"
@@ -80,7 +80,7 @@ def predicted(model: ff.Frailty, size: int = 2000) -> Measured | None:
     if not fit.converged:
         return None
     found, seconds = timed(lambda: ff.predict(fit, table, times=times))
-    with mock.patch.object(prediction, "EXACT_CELLS", np.inf):
+    with mock.patch.object(row_intervals, "EXACT_CELLS", np.inf):
         exact = ff.predict(fit, table[50::100], times=times)
     return Measured(model, seconds, gaps(found[found["row"] % 100 == 50], exact, "survival"))
 

@@ -13,7 +13,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number, warn, whole
 from frailtyfit.core.progress import counting_steps, with_progress
 from frailtyfit.core.types import Numbers
-from frailtyfit.inference.checking.identification import reliance_on_form
+from frailtyfit.inference.checking.identification import Reliance, reliance_on_form
 from frailtyfit.inference.draws import Draws, Source, draws_of
 from frailtyfit.inference.mixed_draws import MixedDraws
 from frailtyfit.projection import averaged
@@ -116,20 +116,23 @@ def assess(
     request.check_start(request.from_age or 0.0)
     request.accept(*family_of(context.draws.leading.model).options)
     check_cells(context.draws, 100 if request.times is None else len(request.times))
-    at_times = functools.partial(_forecast, context.draws, intervention, request, context.level)
+    at_times = functools.partial(
+        _forecast, context.draws, intervention, request, context.level, reliance_on_form(source)
+    )
     forecast = at_times(request.times)
     forecast.seed, forecast._at_times = context.seed, at_times
-    reliance = reliance_on_form(source)
-    forecast.notes += reliance.notes
-    forecast._cautions += reliance.cautions
-    forecast.warnings += tuple(map(str, reliance.cautions))
     context.keep(forecast._cautions)
     context.warn()
     return forecast
 
 
 def _forecast(
-    rows: Draws, intervention: Intervention, request: Request, level: float, times: Array | None
+    rows: Draws,
+    intervention: Intervention,
+    request: Request,
+    level: float,
+    reliance: Reliance,
+    times: Array | None,
 ) -> Forecast:
     clocked = on_clock(request.outcomes, rows.leading, request.from_age)
     request = replace(
@@ -150,6 +153,8 @@ def _forecast(
             "Windows are on the model's clock, not counted from from_age."
         )
         projection.cautions.append(ForecastWarning(message))
+    projection.notes += reliance.notes
+    projection.cautions += reliance.cautions
     return Forecast(projection, rows, intervention, request, level)
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import frailtyfit as ff
-from frailtyfit.projection import prediction
+from frailtyfit.projection import row_intervals
 from tests.inference.test_comparison import stand_in
 from tests.test_combinations import fitted, table
 
@@ -152,7 +152,7 @@ def test_chunks_change_nothing(kidney_fit, monkeypatch):
         return ff.predict(kidney_fit, kidney_fit.data.table, times=[0, 30], cluster="id", draws=10)
 
     whole = predicted()
-    monkeypatch.setattr(prediction, "CELLS", 2000)
+    monkeypatch.setattr(row_intervals, "CELLS", 2000)
     pd.testing.assert_frame_equal(predicted(), whole)
 
 

@@ -12,7 +12,7 @@ from frailtyfit.hazards import lognormal
 from frailtyfit.inference import profile
 from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival import cox
-from frailtyfit.projection import prediction
+from frailtyfit.projection import row_intervals
 from frailtyfit.projection.survival import response_surface
 
 pytestmark = pytest.mark.filterwarnings("ignore::frailtyfit.FrailtyfitWarning")
@@ -63,18 +63,18 @@ def assert_same_limits(found, exact, column, within):
 def test_interpolated_draws_give_the_limits_of_all_of_them(name, size, options, monkeypatch):
     fit, table, times = fitted(name, size), people(240), np.linspace(0, 18, 10)
     used = []
-    shortcut = prediction.interpolated_quantiles
+    shortcut = row_intervals.interpolated_quantiles
 
     def counted(*arguments):
         for rows, ends in shortcut(*arguments):
             used.extend(rows)
             yield rows, ends
 
-    monkeypatch.setattr(prediction, "interpolated_quantiles", counted)
-    monkeypatch.setattr(prediction, "EXACT_CELLS", 0)
+    monkeypatch.setattr(row_intervals, "interpolated_quantiles", counted)
+    monkeypatch.setattr(row_intervals, "EXACT_CELLS", 0)
     found = ff.predict(fit, table, times=times, **options)
     assert len(used) > 150
-    monkeypatch.setattr(prediction, "EXACT_CELLS", np.inf)
+    monkeypatch.setattr(row_intervals, "EXACT_CELLS", np.inf)
     exact = ff.predict(fit, table[::4], times=times, **options)
     found = found[found["row"] % 4 == 0].reset_index(drop=True)
     pd.testing.assert_series_equal(found["survival"], exact["survival"], rtol=1e-6)
@@ -91,7 +91,7 @@ def test_poorly_known_curves_keep_their_limits_in_a_large_table(baseline, strata
     cohort = ff.Cohort(table, time="t", event="e", strata="s")
     fit = ff.fit(ff.Frailty(baseline, formula=FORMULA), cohort)
     exact = ff.predict(fit, table, times=times)
-    monkeypatch.setattr(prediction, "EXACT_CELLS", 0)
+    monkeypatch.setattr(row_intervals, "EXACT_CELLS", 0)
     found = ff.predict(fit, table, times=times)
     for column in ("survival", "hazard"):
         assert_same_limits(found, exact, column, 0.1)
