@@ -8,11 +8,12 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value, remembered
-from frailtyfit.core.errors import InputError, number, whole
+from frailtyfit.core.errors import InputError, number, unknown, whole
 from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.hazards.base import Baseline, Nest, Parameter, Values, as_tuple, rate
 
 MAX_ESTIMATED = 100
+TIE_RULES = ("breslow", "efron")
 FEW_KNOTS = 8  # with more, keeping a spline's basis for every row would take too much memory
 
 
@@ -191,10 +192,22 @@ class Spline(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class Cox(Baseline):
-    """An unspecified baseline, with a jump at each event time and Breslow's rule for ties."""
+    """An unspecified baseline, with a jump at each event time.
 
+    Args:
+        ties: The rule for events at one time. "breslow" leaves them all at risk together, which
+            shrinks coefficients where ties are many. "efron" removes them by degrees, as R's
+            ``coxph`` and lifelines do. It takes no frailty, or `Gamma` frailty.
+    """
+
+    ties: str = "breslow"
     command_name = "cox"
     formula_text = "unspecified, with a jump at each event time"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.ties, str) or self.ties.lower() not in TIE_RULES:
+            raise unknown("rule for ties", self.ties, TIE_RULES)
+        self._set(ties=self.ties.lower())
 
     def parameters(self) -> Sequence[Parameter]:
         return ()

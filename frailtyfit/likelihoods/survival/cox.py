@@ -32,6 +32,8 @@ def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
         problem = "in a mixture (for hidden groups, use Frailty(Cox(), Discrete(2)))"
     elif not all(isinstance(term.baseline, Cox) for term in structure.terms):
         problem = "beside a parametric cause or a background hazard"
+    elif any(term.baseline != Cox() for term in structure.terms):
+        problem = "with Efron's rule yet"
     elif cohort.kind == "exposures" or (cohort.event & (cohort.lower < cohort.upper)).any():
         problem = "without exact event times"
     elif structure.free_names() and unshared(cohort, version) and not model.formula:
