@@ -94,10 +94,16 @@ class _Survey:
     def _errors(self, optimum: Optimum, within: Restriction) -> Array:
         return optimum.errors(optimum.free & ~within.held(self.size))
 
+    def _firm(self, optimum: Optimum, within: Restriction) -> bool:
+        """Whether a peak is verified and determines every local shape well."""
+        return optimum.problem is None and not self._undetermined(optimum, within, PULL).any()
+
     def _in_doubt(self, optimum: Optimum, within: Restriction, simpler: Simpler) -> bool:
         """Whether a nested model could be higher. A sharp, verified peak is trusted."""
-        loose_spline = self.nesting.rugged and not within.held(self.size)[self.local].any()
-        if optimum.problem is not None or loose_spline:
+        rugged = self.nesting.rugged and not within.held(self.size)[self.local].any()
+        # A firm peak of a spline is confirmed by the climb from its Weibull alone.
+        unconfirmed = rugged and (simpler.restriction.tied or not self._firm(optimum, within))
+        if optimum.problem is not None or unconfirmed:
             return True
         # On the log scale a small variance always looks uncertain, so judge its plain size.
         edged = np.array([bool(axis.edges) for axis in self.likelihood.coordinates])
@@ -173,10 +179,15 @@ class _Survey:
         """The best of some peaks, and of those reached from the nested models' maxima."""
         best, search = _best(peaks), self._search(within)
         nested = sorted(self._nested(best, within), key=lambda optimum: -optimum.at.value)
+        confirmed = not self.nesting.rugged
         for inner in nested:
-            if best.problem is None and best.at.value > inner.at.value and not self.nesting.rugged:
+            if confirmed and best.problem is None and best.at.value > inner.at.value:
                 break
-            peaks.append(self._verified(search, within, search.onwards(inner.theta)))
+            if (end := search.onwards(inner.theta, peaks)) is best:
+                confirmed |= self._firm(best, within)
+            if any(end is peak for peak in peaks):
+                continue
+            peaks.append(self._verified(search, within, end))
             if peaks[-1].spurious:
                 peaks.append(search.verify(Optimum(inner.theta, search.objective(inner.theta))))
             best = _best(peaks)

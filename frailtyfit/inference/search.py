@@ -207,9 +207,11 @@ class Search:
                 break
         return optimum
 
-    def onwards(self, nested: Array) -> Optimum:
+    def onwards(self, nested: Array, known: Sequence[Optimum] = ()) -> Optimum:
         """Settle from a nested model's maximum, whose edges may only be the ends of ridges."""
-        optimum = self.settle(nested)
+        optimum = self.settle(nested, known)
+        if any(optimum is peak for peak in known):
+            return optimum
         for i in np.flatnonzero(optimum.on_edge & ~self.held).tolist():
             if optimum.at.finite and optimum.on_edge[i]:
                 optimum = self._try_edge(optimum, i, optimum.theta[i], np.zeros_like(self.held))
