@@ -77,14 +77,18 @@ def _beliefs(hazards: Hazards, rows: Rows, given: Conditions, units: Any) -> tup
     return evidence, weights if len(groups) > 1 else [0.0]
 
 
-def row_curves(
-    hazards: Hazards, rows: Rows, given: Conditions, units: Any, times: Array
-) -> dict[str, Array]:
-    """Draws x rows x times. The first time is each row's own beginning."""
-    begin, structure = given.begin[:, None], hazards.structure
+def _from_beginning(given: Conditions, times: Array) -> Array:
+    """Each row's beginning, and then the times, which may be shared or each row's own."""
+    begin = given.begin[:, None]
     # A shared beginning lets every row share the baseline's values.
-    t = np.maximum(np.append(0, times), begin if np.ptp(begin) else begin[:1]).clip(TINY)
-    after = t * (1 + 4e-16)  # hazards are continuous from the right, as in a forecast
+    earliest = begin if np.ptp(begin) else begin[:1]
+    return np.maximum(np.insert(times, 0, 0, axis=-1), earliest).clip(TINY)
+
+
+def _survivors(
+    hazards: Hazards, rows: Rows, given: Conditions, units: Any, t: Array
+) -> tuple[list[Array], list[Array]]:
+    """For each group: the log chance of being in it and alive, and the log mean frailty then."""
     log_z = 0.0 if given.frailty is None else np.log(given.frailty[:, None])
     alive, means = [], []
     for j, (evidence, weight) in enumerate(
@@ -97,6 +101,25 @@ def row_curves(
         chance, mean = evidence.after(log_s if given.frailty is None else log_s + log_z)
         alive.append(np.fmax(chance - (steady - weight), NOBODY))
         means.append(mean if given.frailty is None else mean + log_z)
+    return alive, means
+
+
+def row_cumulative(
+    hazards: Hazards, rows: Rows, given: Conditions, units: Any, times: Array
+) -> Array:
+    """The cumulative hazard alone, at shared times or at rows x times of their own."""
+    alive, _ = _survivors(hazards, rows, given, units, _from_beginning(given, times))
+    total = NUMPY.logaddexp(alive)
+    return np.maximum(total[..., :1] - total[..., 1:], 0)
+
+
+def row_curves(
+    hazards: Hazards, rows: Rows, given: Conditions, units: Any, times: Array
+) -> dict[str, Array]:
+    """Draws x rows x times. The first time is each row's own beginning."""
+    begin, structure, t = given.begin[:, None], hazards.structure, _from_beginning(given, times)
+    after = t * (1 + 4e-16)  # hazards are continuous from the right, as in a forecast
+    alive, means = _survivors(hazards, rows, given, units, t)
     total = NUMPY.logaddexp(alive)
     shares = [x - total for x in alive] if len(alive) > 1 else [0.0]
 

@@ -26,6 +26,7 @@ from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.row_curves import (
     ChangingRows,
     Conditions,
+    row_cumulative,
     row_curves,
     with_limit_at_zero,
 )
@@ -141,10 +142,22 @@ class Subjects:
         """From the positions of some rows to their curves, as draws x rows x times."""
         return functools.partial(self._curves_of, Hazards(draws, self.structure))
 
-    def _curves_of(self, hazards: Hazards, some: Array) -> dict[str, Array]:
+    def cumulative_under(self, draws: Draws) -> Callable[[Array, Array], Array]:
+        """From some rows' positions and any times to cumulative hazards: draws x rows x times."""
+        return functools.partial(self._cumulative_of, Hazards(draws, self.structure))
+
+    def _people(self, hazards: Hazards, some: Array) -> Rows:
         own = [{key: x[:, some] for key, x in design.items()} for design in self.designs]
         each = [Rows(hazards, x, self.strata[some], pick(self.ages, some)) for x in own]
-        people = ChangingRows([t for t, _ in self.stages], each) if self.target.path else each[0]
+        return ChangingRows([t for t, _ in self.stages], each) if self.target.path else each[0]
+
+    def _cumulative_of(self, hazards: Hazards, some: Array, times: Array) -> Array:
+        people = self._people(hazards, some)
+        found = row_cumulative(hazards, people, self.given.take(some), self.units, times)
+        return np.broadcast_to(found, (hazards.size, len(some), times.shape[-1]))
+
+    def _curves_of(self, hazards: Hazards, some: Array) -> dict[str, Array]:
+        people = self._people(hazards, some)
         found = row_curves(hazards, people, self.given.take(some), self.units, self.grid)
         shape = (hazards.size, len(some), len(self.grid))
         whole = {name: np.broadcast_to(x, shape) for name, x in found.items()}
