@@ -23,6 +23,7 @@ BASELINES = {
     "loglogistic": ff.LogLogistic(),
     "lognormal": ff.LogNormal(),
     "breslow": ff.Cox(),
+    "efron": ff.Cox(ties="efron"),
 }
 LAWS = {
     "none": None,
@@ -70,7 +71,7 @@ def _converted(case: dict[str, Any], params: pd.Series) -> pd.Series:
 
 def target(case: dict[str, Any]) -> dict[str, Any]:
     """What to match: the peer where it is right, and otherwise the separate check."""
-    check = case["check"]
+    check = case["check"] or {}
     if case["status"] == "laplace_approximation":
         return check["quadrature"]
     if case["status"] != "exact" and "estimates" in check:

@@ -16,7 +16,8 @@ from frailtyfit.report.fit_sections import one_model
 from frailtyfit.report.html import write_document
 
 MODEL = ("baseline", "frailty", "formula", "components", "cure", "share_formula")
-SETTINGS = {"breaks": "Piecewise", "knots": "Spline", "points": "Discrete"}  # and whose they are
+# Settings, and whose they are.
+SETTINGS = {"breaks": "Piecewise", "knots": "Spline", "ties": "Cox", "points": "Discrete"}
 AVERAGE = ("formula", "variances")
 SAMPLER = ("prior", "tune", "chains", "target_accept")
 

@@ -33,7 +33,7 @@ _CALLS = {
 _FLAG_CALLS = {"sample": "--bayes", ".window": "--window", "Average": "`frailtyfit forecast`"}
 _KEY_CALLS = {"sample": 'the "bayes" method', ".window": "a Window", "Average": 'type = "Average"'}
 # Calls whose keywords are flags of a command.
-_COMMAND_CALLS = ("Cohort", "assess", "SetCovariate", "Average")
+_COMMAND_CALLS = ("Cohort", "assess", "SetCovariate", "Average", "Cox")
 _JOINED = ("target", "shares")  # their pairs are joined by commas, where other flags are repeated
 
 

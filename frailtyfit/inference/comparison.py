@@ -156,6 +156,11 @@ def refuse_different_data(results: Mapping[Any, Estimate]) -> None:
                 f"{pair} were fitted to different data: they differ in their {differing}. Fit "
                 "both to one cohort, without the rows that either model would drop."
             )
+        if len({getattr(x._likelihood, "adjusts_ties", False) for x in (first, other)}) > 1:
+            raise InputError(
+                f"{pair} use different rules for ties, and Efron's gives the higher likelihood "
+                "whatever the model. Fit both with the same ties=."
+            )
 
 
 def _criteria(result: Estimate) -> list[float]:

@@ -8,6 +8,7 @@ from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.base import Law
 from frailtyfit.hazards.discrete import Discrete
+from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.laws import Gamma, InverseGaussian, PowerVariance
 from frailtyfit.inference.checking.departures import Departed, event_counts
 from frailtyfit.inference.checking.ratios import (
@@ -22,10 +23,11 @@ from frailtyfit.inference.checking.ratios import (
 from frailtyfit.inference.refitting import riskless
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.survival import build
+from frailtyfit.likelihoods.survival.cox import CoxLikelihood
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parametric import ParametricLikelihood
 from frailtyfit.populations.structure import tagged
-from frailtyfit.populations.survival import Frailty, Mixture, SurvivalModel
+from frailtyfit.populations.survival import Frailty, Mixture, SurvivalModel, map_baselines
 
 FEWEST_EVENTS = 10
 MOST_POINTS = 4  # a law on more points than this is not given another
@@ -118,6 +120,11 @@ def law_test(fitted: Peak) -> Ratio:
     source = _source(fitted.likelihood)
     if source.data.events < FEWEST_EVENTS:
         raise Untestable(f"it takes {FEWEST_EVENTS} events to test a law")
+    if isinstance(source, CoxLikelihood) and source.ties == "efron" and source.structure.latent:
+        # The wider laws have only Breslow's rule, so the fitted one is given that too.
+        breslow = map_baselines(source.model, lambda _: Cox())
+        source = CoxLikelihood(breslow, source.data, source.version)
+        fitted = climb(source, fitted.optimum.theta)
     rivals, refusal = [], "no law is wider than this one"
     for model in _rival_models(source):
         try:

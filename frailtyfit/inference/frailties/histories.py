@@ -13,7 +13,7 @@ from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.frailties.conditional import Evidence, Factors
 from frailtyfit.likelihoods.survival.layout import cluster_order
-from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import pick
 from frailtyfit.populations.population import People, Population, log_total
 from frailtyfit.populations.structure import Structure, Term
@@ -52,6 +52,7 @@ class Hazards:
         if self.cox and draws.size > 1:  # its draws are in broad bands, so the centre is needed too
             layouts.append(fitted.projected(draws.rows(slice(1)).values, exact=True))
         self.layouts, self.structure = layouts, layouts[0][0]
+        self._values = draws.values
 
     @functools.cached_property
     def smoothed(self) -> list[Any]:
@@ -64,16 +65,31 @@ class Hazards:
         fitted: Any = self.fitted
         return {key: design.apply(fitted.data.table) for key, design in fitted.designs.items()}
 
+    @functools.cached_property
+    def _spared(self) -> Array | None:
+        fitted: Any = self.fitted
+        return fitted.spared(self._values[THETA][0]) if self.cox else None
+
     def of_cohort(self, index: Array) -> "Rows":
         """Rows of the fitted cohort. For them a Cox baseline is a step function, as fitted."""
         fitted: Any = self.fitted
         designs = {key: x[:, index] for key, x in self._designs.items()}
         steps = np.append(0, fitted.sets.times) if self.cox else None
-        return Rows(self, designs, pick(fitted.data.strata, index), pick(fitted.age, index), steps)
+        rows = Rows(self, designs, pick(fitted.data.strata, index), pick(fitted.age, index), steps)
+        if self._spared is not None:
+            rows.tied = fitted.data.lower[index], self._spared[index], pick(fitted.cause, index)
+        return rows
 
 
 class Rows:
-    """Some people's hazards. Results are draws x rows x times, or broadcast to that."""
+    """Some people's hazards. Results are draws x rows x times, or broadcast to that.
+
+    Attributes:
+        tied: Under Efron's rule, each row's last time, the share of the jump there that the row is
+            spared as one of its tied events, and the cause of that jump.
+    """
+
+    tied: tuple[Array, Array, Array | None] | None = None
 
     def __init__(
         self,
@@ -126,7 +142,19 @@ class Rows:
     def between(self, j: int, begin: Array, end: Array, frail: bool) -> Array:
         """The cumulative hazard from one time to another, each given for every row."""
         before, after = (np.exp(self.log_cumulative(j, t[:, None], frail)) for t in (begin, end))
-        return np.maximum(after - before, 0)
+        return np.maximum(after - before - self._spared(j, end, frail), 0)
+
+    def _spared(self, j: int, end: Array, frail: bool) -> Array | float:
+        """The hazard up to `end` that Efron's rule takes off the rows with a tied event there."""
+        if self.tied is None or self.steps is None or not frail:
+            return 0.0
+        (last, share, cause), place = self.tied, np.searchsorted(self.steps, end, "right") - 1
+        own = None if cause is None else cause[:, None]
+        after, before = (
+            np.exp(self._total(Population.log_cumulative, j, self.steps[k, None], True, own))
+            for k in (place, np.maximum(place - 1, 0))
+        )
+        return (after - before) * (share * (end == last))[:, None]
 
 
 class Units:

@@ -11,9 +11,14 @@ from frailtyfit.core.errors import DataWarning, ForecastWarning, InputError, lis
 from frailtyfit.core.newton import Evaluation
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.ties import ROUNDING
+from frailtyfit.hazards.base import NO_FRAILTY, Law
 from frailtyfit.hazards.flexible import Breslow, Cox
+from frailtyfit.hazards.laws import Gamma
 from frailtyfit.likelihoods.base import EDGE
-from frailtyfit.likelihoods.survival.cox_jumps import Jumps, RiskSets
+from frailtyfit.likelihoods.survival.cox_jumps import Jumps
+from frailtyfit.likelihoods.survival.cox_profile import CoxProfile
+from frailtyfit.likelihoods.survival.cox_ratios import cox_effects
+from frailtyfit.likelihoods.survival.cox_risk_sets import RiskSets
 from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood, unshared
 from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
 from frailtyfit.populations.structure import Structure, tagged
@@ -32,8 +37,8 @@ def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
         problem = "in a mixture (for hidden groups, use Frailty(Cox(), Discrete(2)))"
     elif not all(isinstance(term.baseline, Cox) for term in structure.terms):
         problem = "beside a parametric cause or a background hazard"
-    elif any(term.baseline != Cox() for term in structure.terms):
-        problem = "with Efron's rule yet"
+    elif getattr(model, "varying", None):
+        problem = "with effects that vary with time"
     elif cohort.kind == "exposures" or (cohort.event & (cohort.lower < cohort.upper)).any():
         problem = "without exact event times"
     elif structure.free_names() and unshared(cohort, version) and not model.formula:
@@ -41,6 +46,26 @@ def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
     else:
         return
     raise InputError(f"A Cox baseline cannot be estimated {problem}. Use Piecewise() or Spline().")
+
+
+def takes_efron(law: Law) -> bool:
+    """Whether Efron's rule has an accepted form under this law."""
+    return law is NO_FRAILTY or isinstance(law, Gamma)
+
+
+def _tie_rule(structure: Structure) -> str:
+    rule, *others = {cast(Cox, term.baseline).ties for term in structure.terms}
+    law = structure.groups[0].law
+    if others:
+        raise InputError(
+            "The causes have different rules for ties. Give them all Efron's, or none of them."
+        )
+    if rule == "efron" and not takes_efron(law):
+        raise InputError(
+            f"Efron's rule for ties takes no frailty or Gamma() frailty, not {type(law).__name__}. "
+            'Use one of those, or Cox(ties="breslow"), which takes every law.'
+        )
+    return rule
 
 
 def _graded_positions(count: int, even: int, graded: int) -> Array:
@@ -59,20 +84,26 @@ class CoxLikelihood(CohortLikelihood):
     def __init__(self, model: SurvivalModel, cohort: Cohort, version: int) -> None:
         _check(model, cohort, version)
         super().__init__(model, cohort, version)
-        self.sets = RiskSets(self)
+        self.ties = _tie_rule(self.structure)
+        self.sets = RiskSets(self, self.ties == "efron")
+        self.effects = cox_effects(self, self.sets)
         deaths = self.sets.deaths
         self.constant = deaths.sum() - deaths @ np.log(deaths * self.scale)
         self.last_time = float(self.data.lower.max())
 
     def cautions(self, theta: Array) -> list[Warning]:
-        deaths = self.sets.deaths
+        deaths = self.sets.tied
         tied = deaths[(deaths >= 10) & (deaths > deaths.sum() / 20)].sum() / deaths.sum()
+        if tied <= 0.5 or self.ties == "efron":
+            return super().cautions(theta)
+        law = "" if takes_efron(self.structure.groups[0].law) else " with Gamma() frailty"
         message = (
             f"{tied:.0%} of the events fall on a few times. Breslow's rule then shrinks "
-            "coefficients and overstates survival. If the times are grouped, use "
-            "Cohort.from_intervals with Piecewise()."
+            "coefficients and overstates survival. Efron's rule does so far less: use "
+            f'Cox(ties="efron"){law}. If the times are grouped, use Cohort.from_intervals with '
+            "Piecewise()."
         )
-        return super().cautions(theta) + ([DataWarning(message)] if tied > 0.5 else [])
+        return [*super().cautions(theta), DataWarning(message)]
 
     def starts(self) -> list[Array]:
         return screened_starts(self, [self])
@@ -83,9 +114,28 @@ class CoxLikelihood(CohortLikelihood):
     def unsampleable(self) -> str | None:
         return "A Cox baseline has no prior to sample. Use Piecewise() or Spline(), or fit()."
 
+    @property
+    def adjusts_ties(self) -> bool:
+        """Whether this differs from Breslow's likelihood, as Efron's does only if events tie."""
+        return len(self.sets.tie) > len(self.sets.tied)
+
+    def profile(self, theta: Array) -> CoxProfile:
+        return CoxProfile(Jumps(self, self.sets, theta), self.effects, len(theta))
+
+    def spared(self, theta: Array) -> Array | None:
+        """For each of the cohort's rows, the share of its last jump that Efron's rule spares it."""
+        sets = self.sets
+        if not self.adjusts_ties:
+            return None
+        with np.errstate(all="ignore"):
+            by_tie = sets.spared(Jumps(self, sets, theta).jumps)
+        shares = np.zeros(len(sets.index))
+        shares[sets.index[sets.died]] = by_tie[sets.own_tie]
+        return shares
+
     def evaluate(self, theta: Array, order: int = 2) -> Evaluation:
         with np.errstate(all="ignore"):
-            value, gradient, hessian = Jumps(self, self.sets, theta).profile(order)
+            value, gradient, hessian = self.profile(theta).evaluation(order)
         return Evaluation(value + self.constant, gradient, hessian)
 
     def _per_person(self, scores: Array) -> Array:
@@ -95,7 +145,7 @@ class CoxLikelihood(CohortLikelihood):
 
     def scores(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._per_person(Jumps(self, self.sets, theta).scores())
+            return self._per_person(self.profile(theta).scores())
 
     def _band_ends(self) -> Array:
         """Positions among the event times: evenly spread, and close together at either end."""
@@ -117,14 +167,15 @@ class CoxLikelihood(CohortLikelihood):
         if rng is None:
             return super().values(theta)
         with np.errstate(all="ignore"):
-            ends, (copy, position) = self._band_ends(), self.sets.places()
+            ends, copy, position = self._band_ends(), self.sets.copy, self.sets.position
             places, band = np.unique(
                 copy * len(ends) + np.searchsorted(ends, position), return_inverse=True
             )
-            best = Jumps(self, self.sets, theta[0])
+            profile = self.profile(theta[0])
+            best = profile.best
             masses = np.bincount(band, best.jumps)
             averaging = sparse.csr_array((best.jumps / masses[band], (np.arange(len(band)), band)))
-            shifts = self._shifts(theta, best, averaging, band)
+            shifts = self._shifts(theta, profile, averaging, band)
             errors = self._errors(len(theta), best, averaging, rng)
         rates = self._rates(ends, places, masses * np.exp(shifts + errors))
         return super().values(theta) | {RATES: rates, ERRORS: errors}
@@ -134,18 +185,21 @@ class CoxLikelihood(CohortLikelihood):
         own = np.exp(values[ERRORS]) if ERRORS in values else values[RATES]
         return np.hstack([super().features(values), own.reshape(len(own), -1)])
 
-    def _shifts(self, theta: Array, best: Jumps, averaging: sparse.csr_array, band: Array) -> Array:
+    def _shifts(
+        self, theta: Array, profile: CoxProfile, averaging: sparse.csr_array, band: Array
+    ) -> Array:
         """Each band's log mass at the best baseline for each draw, less that at the estimate."""
+        best, response = profile.best, profile.response
         linear = (theta.std(axis=0) < NEARLY_LINEAR) & (np.abs(theta[0]) != EDGE)
         linear[list(self.map.slopes.values())] = True
-        shifts = (theta - theta[0])[:, linear] @ (averaging.T @ best.response[:, linear]).T
+        shifts = (theta - theta[0])[:, linear] @ (averaging.T @ response[:, linear]).T
         for i in np.flatnonzero(~linear).tolist():
             # A frailty parameter may range down to its edge, so its effect is traced, not linear.
             nodes = np.unique(
                 [theta[0, i], *np.quantile(theta[:, i], [0, 0.03, 0.2, 0.8, 0.97, 1])]
             )
             points = np.where(np.arange(theta.shape[1]) == i, nodes[:, None], theta[0])
-            moves = (nodes - theta[0, i]).clip(-1, 1)[:, None] * best.response[:, i]
+            moves = (nodes - theta[0, i]).clip(-1, 1)[:, None] * response[:, i]
             guesses = zip(points, best.jumps * np.exp(moves), strict=True)
             masses = np.array(
                 [np.bincount(band, Jumps(self, self.sets, *x, 0.01).jumps) for x in guesses]
@@ -173,7 +227,7 @@ class CoxLikelihood(CohortLikelihood):
             influence = best.solve(averaging.toarray(), 1e-4)
             covariance = averaging.T @ influence
             if self.robust:
-                covariance = self._outer(self._per_person(best.jump_scores(influence)))
+                covariance = self._outer(self._per_person(best.scores(influence)))
             variances, (spreads, axes) = np.diag(covariance), np.linalg.eigh(covariance)
             # The symmetric root is unique, so rounding error cannot flip or reorder the draws.
             errors = rng.standard_normal((size, count)) @ (axes * np.sqrt(spreads.clip(0))) @ axes.T
@@ -184,10 +238,10 @@ class CoxLikelihood(CohortLikelihood):
     ) -> tuple[Structure, dict[str, Array]]:
         theta, ends = values[THETA], self._band_ends()
         if exact or RATES not in values:
-            ends, (copy, position) = np.arange(len(self.sets.times)), self.sets.places()
+            sets, ends = self.sets, np.arange(len(self.sets.times))
             with np.errstate(all="ignore"):
-                jumps = np.array([Jumps(self, self.sets, point).jumps for point in theta])
-            rates = self._rates(ends, copy * len(ends) + position, jumps)
+                jumps = np.array([sets.by_tie(Jumps(self, sets, point).jumps) for point in theta])
+            rates = self._rates(ends, np.unique(sets.copy * len(ends) + sets.position), jumps)
         else:
             rates = values[RATES]
         structure = self._with_baseline(
