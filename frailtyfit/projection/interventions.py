@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,12 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import Description, FrozenMap, Given
-from frailtyfit.core.errors import InputError, number
+from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.inference.draws import Draws
+from frailtyfit.projection.fading import Fade, Halving, StraightDecline
 
 MAX_ARMS = 64
+HAZARDS = ("individual", "population")  # whose hazard ratio can wane
 REQUIRED: Any = MISSING  # no default, written out because mypy reads `Given` only beside one
 
 
@@ -33,9 +35,26 @@ class Intervention(Description):
         """Act only from age `start` until just before `stop`."""
         return Window(self, start, stop)
 
-    def waning(self, half_life: float, after: float = 0.0) -> "Intervention":
-        """Act in full for a time `after` it begins; then each person's effect halves repeatedly."""
-        return Waning(self, half_life, after)
+    def waning(
+        self,
+        half_life: float | None = None,
+        after: float = 0.0,
+        *,
+        until: float | None = None,
+        hazard: str = "individual",
+    ) -> "Intervention":
+        """Act in full for a time `after` it begins, and then fade. Give `half_life` or `until`.
+
+        Args:
+            half_life: The effect, 1 - ratio, halves in each such time.
+            until: The ratio moves in a straight line to 1, and reaches it this long after the
+                intervention begins.
+            hazard: "individual" fades each person's own ratio. Under frailty the treated survivors
+                are then the frailer, so their hazard as a group passes the untreated one.
+                "population" fades the ratio of the two groups' hazards, so that these meet. It
+                also serves where treatment changes the cured share, and must come last.
+        """
+        return Waning(self, half_life, after, until=until, hazard=hazard)
 
     def coverage(self, share: float) -> "Intervention":
         """Reach only this share of people, chosen at random when the forecast starts."""
@@ -199,16 +218,39 @@ class Waning(Intervention):
     """What `Intervention.waning` returns."""
 
     of: Intervention
-    half_life: float
+    half_life: float | None = None
     after: float = 0.0
+    _: KW_ONLY
+    until: float | None = None
+    hazard: str = "individual"
 
     def __post_init__(self) -> None:
-        half_life = number("half_life", self.half_life, 0, strict=True)
-        after = number("after", self.after, 0)
-        self._set(of=as_intervention(self.of), half_life=half_life, after=after)
+        if (self.half_life is None) == (self.until is None):
+            raise InputError(
+                "Waning takes either a half_life, or the time until which some effect is left, as "
+                "in waning(after=2, until=5)."
+            )
+        if self.hazard not in HAZARDS:
+            raise unknown("choice of hazard=", self.hazard, HAZARDS)
+        self._set(of=as_intervention(self.of), after=number("after", self.after, 0))
+        if self.until is None:
+            self._set(half_life=number("half_life", self.half_life, 0, strict=True))
+        else:
+            self._set(until=number("until", self.until, self.after, strict=not self.after))
+
+    @property
+    def _fade(self) -> Fade:
+        if self.until is None:
+            return Halving(self.after, cast(float, self.half_life))
+        return StraightDecline(self.after, self.until)
 
     def __repr__(self) -> str:
-        return f"{self.of!r}.waning({self.half_life:g}, after={self.after:g})"
+        if self.until is None:
+            timing = f"{self.half_life:g}, after={self.after:g}"
+        else:
+            timing = f"after={self.after:g}, until={self.until:g}"
+        whose = "" if self.hazard == "individual" else f", hazard={self.hazard!r}"
+        return f"{self.of!r}.waning({timing}{whose})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -242,14 +284,13 @@ class Effect:
     key: int
     start: float
     stop: float = math.inf
-    wanes: tuple[tuple[float, float], ...] = ()  # (half-life, time at full strength)
+    wanes: tuple[Fade, ...] = ()
     during: tuple[float, float] = (0.0, math.inf)  # a part of its window, which leaves its waning
 
     def strength(self, t: Array) -> Array:
         """The share of the full effect that acts at `t`."""
-        halvings = sum(np.maximum(t - self.start - after, 0) / half for half, after in self.wanes)
         acts = (t >= max(self.start, self.during[0])) & (t < min(self.stop, self.during[1]))
-        return acts * np.exp2(-np.asarray(halvings, dtype=float))
+        return math.prod((fade.share(self.start, t) for fade in self.wanes), start=acts * 1.0)
 
     def multiplier(self, ratio: Array | float, t: Array) -> Array:
         """What a rate is multiplied by at `t`, if at full strength that is `ratio`."""
@@ -259,7 +300,7 @@ class Effect:
     @property
     def breakpoints(self) -> list[float]:
         """Times at which `strength` is not smooth."""
-        waning = [self.start + after for _, after in self.wanes]
+        waning = [self.start + kink for fade in self.wanes for kink in fade.kinks]
         return [self.start, self.stop, *waning, *(t for t in self.during if 0 < t < math.inf)]
 
 
@@ -285,8 +326,13 @@ def arms(intervention: Intervention, start: float) -> list[Arm]:
                 lambda e: replace(e, start=max(e.start, node.start), stop=min(e.stop, node.stop)),
             )
         if isinstance(node, Waning):
-            wane = (node.half_life, node.after)
-            return retimed(node.of, lambda e: replace(e, wanes=(*e.wanes, wane)))
+            if node.hazard == "population":
+                raise InputError(
+                    "Waning of the population's hazard does not say what happens to each person. "
+                    "So only assess takes it, and it must be applied last, to the whole "
+                    "intervention: (a + b).coverage(0.8).waning(...)."
+                )
+            return retimed(node.of, lambda e: replace(e, wanes=(*e.wanes, node._fade)))
         if isinstance(node, Coverage):
             reached = [Arm(arm.share * node.share, arm.effects) for arm in split(node.of)]
             return [*reached, Arm(1 - node.share, ())]

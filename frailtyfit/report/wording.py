@@ -181,6 +181,14 @@ def _either(states: Any) -> str:
     return " or ".join(map(str, states)) if isinstance(states, tuple | list) else str(states)
 
 
+def _waning_words(item: iv.Waning) -> str:
+    effect = "an effect" if item.hazard == "individual" else "an effect on the population's hazard"
+    if item.until is not None:
+        return f"with {effect} that is whole for {item.after:g} and gone after {item.until:g}"
+    delay = f" after the first {item.after:g}" if item.after else ""
+    return f"with {effect} that halves every {item.half_life:g}{delay}"
+
+
 def intervention_words(item: Any) -> str:
     """What is done, as a phrase that follows "The intervention"."""
     cause = f" of {item.cause}" if getattr(item, "cause", None) else ""
@@ -211,9 +219,7 @@ def intervention_words(item: Any) -> str:
         if math.isfinite(item.stop):
             limit += f" until {item.stop:g}"
     elif isinstance(item, iv.Waning):
-        limit = f"with an effect that halves every {item.half_life:g}"
-        if item.after:
-            limit += f" after the first {item.after:g}"
+        limit = _waning_words(item)
     elif isinstance(item, iv.Coverage):
         limit = f"reaching {100 * item.share:g}% of people"
     else:

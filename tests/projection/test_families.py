@@ -171,6 +171,10 @@ def half_strength(t, half_life=4):
 SURVIVAL_UNDER = {
     "window": (HALF.window(3, 8), lambda t: math.exp(-RATE * (t - np.clip(t - 3, 0, 5) / 2))),
     "waning": (HALF.waning(4, after=2), lambda t: math.exp(-RATE * (t - half_strength(t) / 2))),
+    "waning that ends": (
+        HALF.waning(after=2, until=8),
+        lambda t: math.exp(-RATE * (t - (min(t, 2) + 3 - np.clip(8 - t, 0, 6) ** 2 / 12) / 2)),
+    ),
     "coverage": (
         HALF.coverage(0.3),
         lambda t: 0.3 * math.exp(-RATE * t / 2) + 0.7 * math.exp(-RATE * t),
@@ -310,7 +314,7 @@ def endings(table):
     return (last["exit"], last["event"]) if "exit" in last else (last["time"], last["state"])
 
 
-@pytest.mark.parametrize("name", ["nothing", "window", "waning", "coverage"])
+@pytest.mark.parametrize("name", ["nothing", "window", "waning", "waning that ends", "coverage"])
 def test_simulations_follow_the_closed_form(family, name):
     (intervention, survival), n = SURVIVAL_UNDER[name], 6000
     table = ff.simulate(fixed(family), n, intervention=intervention, censor=8.5, seed=1)

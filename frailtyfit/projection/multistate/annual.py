@@ -48,9 +48,7 @@ class Steps:
         plan = self.plan
         last = max([plan.start, *plan.breakpoints()]) - plan.start
         functions = any(edge.opaque for edge in plan.rates.edges)
-        fading = [
-            e.start + after + 60 * half for e in plan.rates.effects for half, after in e.wanes
-        ]
+        fading = [e.start + fade.cuts[-1] for e in plan.rates.effects for fade in e.wanes]
         jumps = [t for t in plan.changes() if math.isfinite(t)]
         steady = math.inf if functions or plan.scheme else max([0, *fading, *jumps]) - plan.start
         with np.errstate(all="ignore"):

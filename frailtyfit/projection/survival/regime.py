@@ -22,8 +22,7 @@ from frailtyfit.projection.survival.compression import Setting, Stages
 
 Curve = Callable[[Array], Array]
 NODES, WEIGHTS = special.roots_sh_legendre(6)
-# Where to cut time while an effect wanes, in half-lives: at even steps, and at even ratios of age.
-EVEN_STEPS = np.append(np.arange(0, 12, 0.5), np.arange(12, 57, 2))
+# While an effect wanes, time is cut at its own steps, and at even ratios of age.
 EVEN_RATIOS = 1.5 ** -np.arange(52.0)
 
 
@@ -148,7 +147,9 @@ class Regime:
         if self.moves_shares and not all(_always(effects[key]) for key in settings):
             raise InputError(
                 "A covariate in share_formula decides people's groups at time 0, so it cannot be "
-                "set from a later age, within a window or with waning."
+                "set from a later age, within a window or with waning of each person's hazard. To "
+                "let the treated arm's hazard converge on the control arm's, use "
+                '.waning(..., hazard="population").'
             )
         start = Population(NUMPY, population.structure, population.values, at_start)
         self.log_shares = start.log_shares()
@@ -231,8 +232,8 @@ def _cells(effects: Sequence[Effect], kinks: Sequence[float]) -> tuple[Array, bo
     """Edges between which the effects are smooth, and whether they are constant there."""
     edges = [0.0, *(t for effect in effects for t in effect.breakpoints)]
     for effect in effects:
-        for half_life, after in effect.wanes:
-            steps = effect.start + after + half_life * EVEN_STEPS
+        for fade in effect.wanes:
+            steps = effect.start + fade.cuts
             ratios = steps[-1] * EVEN_RATIOS
             edges += [*steps, *ratios[ratios > steps[0]], *kinks]
     return np.unique([t for t in edges if t < np.inf]), not any(e.wanes for e in effects)
