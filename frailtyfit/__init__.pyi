@@ -41,6 +41,8 @@ from .hazards.discrete import Discrete as Discrete
 from .hazards.flexible import Cox as Cox
 from .hazards.flexible import Piecewise as Piecewise
 from .hazards.flexible import Spline as Spline
+from .hazards.generalized_gamma import GammaBaseline as GammaBaseline
+from .hazards.generalized_gamma import GeneralizedGamma as GeneralizedGamma
 from .hazards.laws import Gamma as Gamma
 from .hazards.laws import InverseGaussian as InverseGaussian
 from .hazards.laws import PositiveStable as PositiveStable

@@ -49,7 +49,17 @@ def baseline(b, p, t):
     if isinstance(b, ff.LogLogistic):
         odds = (t / p("scale")) ** p("shape")
         return p("shape") / t * odds / (1 + odds), np.log1p(odds)
+    if isinstance(b, ff.GammaBaseline):
+        a, x = p("shape"), t / p("scale")
+        survival = special.gammaincc(a, x)
+        return np.exp(a * np.log(x) - x - special.gammaln(a)) / (t * survival), -np.log(survival)
     z = (np.log(t) - p("mu")) / p("sigma")
+    if isinstance(b, ff.GeneralizedGamma):
+        q, a = p("Q"), p("Q") ** -2
+        x = a * np.exp(q * z)
+        survival = special.gammaincc(a, x) if q > 0 else special.gammainc(a, x)
+        density = abs(q) * np.exp(a * np.log(x) - x - special.gammaln(a)) / (p("sigma") * t)
+        return density / survival, -np.log(survival)
     survival = special.ndtr(-z)
     return np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / (p("sigma") * t * survival), -np.log(survival)
 

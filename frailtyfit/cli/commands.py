@@ -34,7 +34,7 @@ from frailtyfit.cli.terms import Terms
 # For the help text only. A test checks them against the classes, which are slow to import.
 BASELINES = (
     "exponential, weibull, gompertz, gompertz-makeham, weibull-gompertz, log-logistic, "
-    "log-normal, piecewise, spline, cox"
+    "log-normal, generalized-gamma, gamma, piecewise, spline, cox"
 )
 LAWS = "none, gamma, inverse-gaussian, log-normal, positive-stable, power-variance, discrete"
 
