@@ -28,12 +28,14 @@ PARTS = (
     "risk_dynamics.pbcseq",
     "risk_dynamics.calibration",
     "average",
+    "average_speed",
     "weighting",
     "check",
     "backtests",
 )
 ELSEWHERE = {
     "average": "unknown_form.coverage",
+    "average_speed": "unknown_form.timing",
     "weighting": "unknown_form.weighting",
     "check": "unknown_form.checks",
     "backtests": "unknown_form.backtests",

@@ -137,6 +137,7 @@ def measure() -> pd.DataFrame:
     )
     stratified = ff.Frailty(ff.Cox(), ff.Gamma(), FORMULA)
     predictions = {
+        "Weibull with gamma frailty": map(predicted, [usual]),
         "every parametric baseline and law": (predicted(x) for x in grid if x not in cox),
         "Cox with every law": map(predicted, cox),
         "from a fit to 120 people": (predicted(x, 120) for x in [usual]),

@@ -1,6 +1,5 @@
 """How often the default average's interval for the gain covers the truth, and how wide it is."""
 
-import time
 import warnings
 
 import joblib
@@ -11,12 +10,11 @@ import frailtyfit as ff
 from benchmarks.unknown_form.designs import INSIDE, RATIO, REPORTED, Design
 
 DRAWS = 1000
-TIMED = 5  # cohorts of each design whose forecast is the default call, with its 100 times
 
 
-def gain(result: object, design: Design, **options: object) -> np.ndarray:
+def gain(result: object, design: Design) -> np.ndarray:
     """The forecast gain and its interval, which is undefined if the fit did not converge."""
-    options = options or {"times": [design.horizon], "draws": DRAWS}
+    options: dict = {"times": [design.horizon], "draws": DRAWS}
     table = ff.assess(result, ff.HazardRatio(RATIO), horizon=design.horizon, **options).summary()
     return table.loc["standardized"].reindex(["gain", "gain_lower", "gain_upper"]).to_numpy()
 
@@ -24,14 +22,12 @@ def gain(result: object, design: Design, **options: object) -> np.ndarray:
 def trial(design: Design, replicate: int) -> dict[str, float]:
     """One cohort's forecasts. Errors and widths are fractions of its true gain."""
     cohort = design.cohort(replicate)
-    truth, timed = design.gain(cohort.table), replicate < TIMED
+    truth = design.gain(cohort.table)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        began = time.process_time()
         average = ff.fit(ff.Average(formula=design.formula), cohort)
-        estimate, lower, upper = gain(average, design, **({"draws": None} if timed else {})) / truth
+        estimate, lower, upper = gain(average, design) / truth
         found = {
-            "seconds": time.process_time() - began if timed else np.nan,
             "error": estimate - 1,
             "covers": lower <= 1 <= upper,
             "width": upper - lower,
@@ -59,7 +55,6 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
                 "Width": f"{x['width']:.0%}",
                 "Against the true model": f"{relative:.2f}" if design.cluster > 1 else "",
                 "Range assumed": f"{x['assumed']:.0%}",
-                "CPU s": f"{x['seconds']:.1f}",
             }
         )
     overall = {"Truth": "**All**", "Covers": f"**{means['covers'].mean():.1%}**"}

@@ -14,6 +14,7 @@ from frailtyfit.core.errors import IdentifiabilityWarning, InputError, listing, 
 from frailtyfit.core.progress import counting_steps
 from frailtyfit.inference.draws import ONE_MODEL
 from frailtyfit.inference.estimate import Estimate, checked_level
+from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.mixed_draws import MixedDraws, apportion
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.populations.average import Average
@@ -21,6 +22,7 @@ from frailtyfit.populations.average import Average
 AVERAGE_DRAWS = 2000
 MOST = 0.5  # a doubt about some candidates is passed on if they hold this share of the weight
 NEARLY_ALL = 0.99
+MINOR = 0.25  # a candidate with less weight adds so few draws that coarser profiles serve for them
 
 
 class AverageFit(Estimate):
@@ -138,7 +140,10 @@ class AverageFit(Estimate):
         counts = apportion(self.weights.to_numpy(), AVERAGE_DRAWS if count is None else count)
         members = {}
         for (name, result), wanted in zip(self.fits.items(), counts.tolist(), strict=True):
-            rows = result._draws(wanted, rng)
+            if isinstance(result, Fit) and self.weights[name] < MINOR:
+                rows = result._draws(wanted, rng, coarse=True)
+            else:
+                rows = result._draws(wanted, rng)
             if wanted and rows.size - 1 < wanted:  # a posterior with too few gives each again
                 rows = rows.rows(np.append(0, 1 + np.arange(wanted) % (rows.size - 1)))
             members[name] = rows

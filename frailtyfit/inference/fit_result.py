@@ -180,8 +180,12 @@ class Fit(Estimate):
     def _distribution(self) -> SamplingDistribution:
         return SamplingDistribution(self._likelihood, self._optimum, self._covariance)
 
+    @functools.cached_property
+    def _coarse_distribution(self) -> SamplingDistribution:
+        return SamplingDistribution(self._likelihood, self._optimum, self._covariance, coarse=True)
+
     @counting_steps("drawing parameters")
-    def _draws(self, count: int | None, rng: np.random.Generator) -> Draws:
+    def _draws(self, count: int | None, rng: np.random.Generator, coarse: bool = False) -> Draws:
         count, theta = DEFAULT_DRAWS if count is None else count, self._optimum.theta[None]
         cautions: tuple[Warning, ...] = ()
         if not self.converged:
@@ -191,7 +195,8 @@ class Fit(Estimate):
             )
             cautions = (ConvergenceWarning(message + " and should not be relied on."),)
         if count:
-            drawn, irregular = self._distribution.draw(count, rng)
+            distribution = self._coarse_distribution if coarse else self._distribution
+            drawn, irregular = distribution.draw(count, rng)
             theta = np.vstack([theta, drawn])
             if irregular:
                 message = (

@@ -244,23 +244,30 @@ def _off_the_edge(profile: Profile, side: int, root: float, stride: float) -> li
 
 
 class Trace:
-    """How all coordinates move along one coordinate's profile, by signed root deviance."""
+    """How all coordinates move along one coordinate's profile, by signed root deviance.
 
-    REACH = 3.3
+    Args:
+        coarse: Whether to take fewer marks, for draws that are a small part of a larger set.
+    """
 
-    def __init__(self, likelihood: Likelihood, optimum: Optimum, of: int, held: Array) -> None:
+    REACH, COARSE_REACH = 3.3, 2.6
+
+    def __init__(
+        self, likelihood: Likelihood, optimum: Optimum, of: int, held: Array, coarse: bool = False
+    ) -> None:
         profile = Profile(likelihood, optimum, of, held)
         # Where every coordinate is well known the profile is nearly straight, and needs few marks.
         sharp = not optimum.on_edge.any() and optimum.errors(optimum.free).max() < SHARP
         stride = 1.15 if sharp and likelihood.data.events >= MANY_EVENTS else 0.8
+        stride, reach = (1.15, self.COARSE_REACH) if coarse else (stride, self.REACH)
         edges, position = likelihood.coordinates[of].edges, optimum.theta[of]
         near = position == -EDGE or (profile.error > 1 and np.exp(position) * profile.error < SMALL)
         small = edges == (-1,) and near
         roots, points = [0.0], [optimum.theta]
         for side in (-1, 1):
-            marks = _off_the_edge(profile, side, self.REACH, stride) if small else None
-            furthest, marks = 0.0, marks or profile.walk(side, self.REACH, stride, TRUSTED)
-            short = marks[-1].root < self.REACH and marks[-1].position != side * EDGE
+            marks = _off_the_edge(profile, side, reach, stride) if small else None
+            furthest, marks = 0.0, marks or profile.walk(side, reach, stride, TRUSTED)
+            short = marks[-1].root < reach and marks[-1].position != side * EDGE
             if short and side in edges:
                 marks[-1] = profile.at(side * EDGE, marks[-1])
             for mark in marks[1:]:

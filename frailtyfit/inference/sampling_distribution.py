@@ -44,9 +44,11 @@ def balanced_normals(rng: np.random.Generator, count: int, size: int) -> Array:
 
 
 class SamplingDistribution:
-    """The distribution of the coordinates around a verified peak."""
+    """The distribution of the coordinates around a verified peak. `coarse` is as in `Trace`."""
 
-    def __init__(self, likelihood: Likelihood, optimum: Optimum, spread: Array) -> None:
+    def __init__(
+        self, likelihood: Likelihood, optimum: Optimum, spread: Array, coarse: bool = False
+    ) -> None:
         axes, self.theta = likelihood.coordinates, optimum.theta
         edged = np.array([bool(axis.edges) for axis in axes], dtype=bool)
         profiled = np.array([axis.name in likelihood.profiled for axis in axes], dtype=bool)
@@ -69,7 +71,7 @@ class SamplingDistribution:
         )
         for i in awkward:
             # As in a Cholesky factor, each moves given those before it.
-            self.traces.append(Trace(likelihood, optimum, int(i), held))
+            self.traces.append(Trace(likelihood, optimum, int(i), held, coarse))
             held[i] = True
             weighted = likelihood.robust and optimum.free[i]
             self.stretches.append(np.sqrt(spread[i, i] / model_based[i, i]) if weighted else 1.0)

@@ -11,7 +11,7 @@ import frailtyfit as ff
 from frailtyfit.core import newton
 from frailtyfit.core.arrays import NUMPY, gram
 from frailtyfit.core.newton import Evaluation
-from frailtyfit.inference import profile
+from frailtyfit.inference import average_fit, profile
 from frailtyfit.inference.search import Optimum
 from frailtyfit.projection.survival import forecast, response_surface
 
@@ -123,6 +123,22 @@ def test_a_trace_passes_through_the_exact_profile(model, variance):
         mark = exact.at(point[of], exact.centre)
         assert abs(root) == pytest.approx(mark.root, abs=0.01)
         np.testing.assert_allclose(point, mark.theta, atol=0.003)
+
+
+def test_coarse_profiles_of_minor_candidates_leave_an_averages_interval(monkeypatch):
+    laws = [ff.Gamma(), ff.InverseGaussian(), ff.Discrete([0, 1])]
+    models = [ff.Frailty(x, law, "x") for x in (ff.Weibull(), ff.Spline(1)) for law in laws]
+    cohort = ff.Cohort(people(600), time="t", event="e")
+    average = ff.fit(ff.Average(models, weights="equal"), cohort)
+
+    def limits():
+        summary = ff.assess(average, ff.HazardRatio(0.5), horizon=10, times=[5]).summary()
+        return summary.loc["standardized", ["gain_lower", "gain_upper"]].to_numpy(float)
+
+    coarse = limits()
+    monkeypatch.setattr(average_fit, "MINOR", 0)
+    fine = limits()
+    assert 0 < np.abs(coarse - fine).max() < 0.02 * np.ptp(fine)
 
 
 def test_a_search_that_joins_a_known_peak_ends_where_it_would_have(monkeypatch):
