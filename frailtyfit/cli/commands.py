@@ -113,6 +113,7 @@ def forecast(**given: Any) -> None:
     option("--share-formula TEXT", "Covariates on a mixture's shares."),
     option("--breaks T,T,...", "Where a piecewise hazard changes.", NumberList()),
     option("--knots K", "A spline's number of inner knots. [2]", int),
+    option("--ties RULE", "A Cox baseline's rule for tied events: breslow or efron. [breslow]"),
     option("--points K", "A discrete frailty's number of values. [2]", int),
     option("--average", "In place of one model, weigh several baselines and laws."),
     VARIANCES,

@@ -136,7 +136,11 @@ _COLUMNS = (
         "Who had to survive until --entry: the whole cluster, as with twins, or each person, as "
         "in a hospital. [cluster]",
     ),
-    option("--strata COLUMN", "Each value has its own baseline hazard."),
+    option(
+        "--strata COLUMN",
+        "Each value has its own baseline hazard. Repeat it for combinations of columns.",
+        multiple=True,
+    ),
     option("--counts COLUMN", "How many times each row is repeated."),
     option("--weights COLUMN", "Sampling weights."),
     option("--cause COLUMN", "Competing causes. Each gets its own baseline and coefficients."),

@@ -18,6 +18,7 @@ from frailtyfit.data.follow_up import FollowUp
 from frailtyfit.data.outcomes import GROUPS, Outcomes
 from frailtyfit.data.spelling import label
 from frailtyfit.data.storing import from_storable, storable
+from frailtyfit.data.strata import Crossed, each_column
 
 _OPTIONAL = ("entry", "start", "counts", "weights", "deaths", "exposure", *GROUPS)
 ARRAYS = ("lower", "upper", "event", *_OPTIONAL)
@@ -44,7 +45,8 @@ class Cohort(FollowUp):
         truncation: What late entry into a cluster means. "cluster": all its members had to survive
             for it to be seen, as with twins. "person": each was recruited if alive, as in a
             hospital. If it is not stated, "cluster" is assumed, with a warning where it matters.
-        strata: Each value has its own baseline hazard.
+        strata: Each value has its own baseline hazard. With a list of columns, each combination
+            has, and is labelled like "sex=1, stage=2".
         counts: How many times each row is repeated.
         weights: Sampling weights, which call for sandwich errors.
         cause: The cause of each event. Without `event`, empty, 0 and "censored" are censored.
@@ -96,7 +98,7 @@ class Cohort(FollowUp):
         id: str | None = None,
         cluster: str | None = None,
         truncation: str | None = None,
-        strata: str | None = None,
+        strata: str | Sequence[str] | None = None,
         counts: str | None = None,
         weights: str | None = None,
         cause: str | None = None,
@@ -129,7 +131,7 @@ class Cohort(FollowUp):
         id: str | None = None,
         cluster: str | None = None,
         truncation: str | None = None,
-        strata: str | None = None,
+        strata: str | Sequence[str] | None = None,
         counts: str | None = None,
         weights: str | None = None,
         cause: str | None = None,
@@ -159,7 +161,7 @@ class Cohort(FollowUp):
         age: str,
         deaths: str,
         exposure: str,
-        strata: str | None = None,
+        strata: str | Sequence[str] | None = None,
         cause: str | None = None,
         width: float | str | None = None,
         open_last: bool | None = None,
@@ -255,6 +257,14 @@ class Cohort(FollowUp):
     def cause_labels(self) -> tuple[str, ...]:
         return self._labels("cause")
 
+    @property
+    def _strata_columns(self) -> tuple[Any, ...]:
+        return each_column(self.columns.get("strata"))
+
+    @property
+    def _own_columns(self) -> list[Any]:
+        return [name for named in self.columns.values() for name in each_column(named)]
+
     def _labels(self, role: str) -> tuple[str, ...]:
         return tuple(map(label, self._levels[role].tolist())) if role in self._levels else ()
 
@@ -270,7 +280,7 @@ class Cohort(FollowUp):
         """The rows on which these covariates are known, safe from changes to the caller's frame."""
         source = Columns(self.table)
         names = [source.name(column) for column in columns]
-        used = self._borrowed.intersection([*names, *self.columns.values()])
+        used = self._borrowed.intersection([*names, *self._own_columns])
         if used:
             table = _copy(self.table, used.__contains__)
             vars(self).update(table=table, _borrowed=self._borrowed - used)
@@ -331,13 +341,16 @@ class Cohort(FollowUp):
     def _stored(self, columns: Sequence[str] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
         """The cohort's own columns and `columns`, beside the checked arrays."""
         source = Columns(self.table)
-        names = dict.fromkeys([*self.columns.values(), *map(source.name, columns)])
+        names = dict.fromkeys([*self._own_columns, *map(source.name, columns)])
         table, types = storable(self.table[list(names)])
         for name in ARRAYS:
             if vars(self)[name] is not None:
                 table[STORED + name] = vars(self)[name]
         settings = {name.lstrip("_"): vars(self)[name] for name in SETTINGS}
-        settings["columns"] = {role: str(name) for role, name in self.columns.items()}
+        settings["columns"] = {
+            role: list(map(str, name)) if isinstance(name, Crossed) else str(name)
+            for role, name in self.columns.items()
+        }
         labels = {role: list(self._labels(role)) for role in self._levels}
         return table, settings | {"labels": labels, "types": types}
 
@@ -347,6 +360,8 @@ class Cohort(FollowUp):
         own = [name for name in ARRAYS if STORED + name in table]
         try:
             state = {name: settings[name.lstrip("_")] for name in SETTINGS}
+            roles = state["columns"].items()
+            state["columns"] = {role: Crossed(x) if isinstance(x, list) else x for role, x in roles}
             state |= dict.fromkeys(ARRAYS) | {n: table[STORED + n].to_numpy(copy=True) for n in own}
             levels = {role: np.array(v, dtype=object) for role, v in settings["labels"].items()}
             rest = from_storable(table.drop(columns=[STORED + n for n in own]), settings["types"])

@@ -78,7 +78,7 @@ def held_at(cohort: Cohort, cut: float, columns: Sequence[str]) -> tuple[Cohort,
     source = np.empty(len(cohort), dtype=int)
     source[order] = order[np.maximum.accumulate(np.arange(len(order)) * known[order])]
     table, changed = cohort.table.copy(deep=False), []
-    for name in dict.fromkeys(filter(None, [*columns, cohort.columns.get("strata")])):
+    for name in dict.fromkeys([*columns, *cohort._strata_columns]):
         codes = pd.factorize(table[name])[0]
         if (codes != codes[source]).any():
             table[name] = table[name].array.take(source)

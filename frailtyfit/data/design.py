@@ -16,6 +16,7 @@ from frailtyfit.data.columns import Columns
 from frailtyfit.data.conditions import refuse_doubtful
 from frailtyfit.data.formulas import MAX_COLUMNS, Factor, Term, parse_formula
 from frailtyfit.data.spelling import find_column, label, warn_of_twins
+from frailtyfit.data.strata import each_column
 from frailtyfit.data.transforms import Category, Evaluator, level_places
 
 COLLINEAR = 1e-11  # the share of a column's variance that the earlier ones must leave unexplained
@@ -39,8 +40,8 @@ class Design:
     """A formula bound to the levels and scales of the data it was built on.
 
     Args:
-        strata: A column whose every value has its own baseline. Like the intercept, that takes the
-            place of whatever depends on this column alone.
+        strata: The column or columns whose every value has its own baseline. Like the intercept,
+            that takes the place of whatever depends on them alone.
         fixed: Whether the coefficients were given, so that `source` is only a table of people.
 
     Attributes:
@@ -75,7 +76,8 @@ class Design:
         absorbed = {
             text
             for text, factor in self._factors.items()
-            if {self._sources[name] for name in factor.variables} == {strata}
+            if factor.variables
+            and all(self._sources[name] in each_column(strata) for name in factor.variables)
         }
         self._products = list(_products(terms, set(self._codings), absorbed))
         fields = [[self._fields(*part, values) for part in parts] for parts in self._products]

@@ -12,7 +12,7 @@ from frailtyfit.data.ages import read_ages, regular_widths
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import read_times
 from frailtyfit.data.people import earliest, look_like_episodes, overlapping
-from frailtyfit.data.spelling import warn_of_twins
+from frailtyfit.data.strata import Crossed, levels_of, strata_named
 from frailtyfit.data.ties import restore_ties
 
 GROUPS = ("id", "cluster", "strata", "cause")
@@ -40,9 +40,12 @@ class Outcomes:
             raise InputError("The table has no rows.")
         self.source, self.missing, self.truncation = source, missing, truncation
         self.clustered = roles.get("cluster") is not None
-        self.columns = {
-            role: source.name(column) for role, column in roles.items() if column is not None
+        named = {
+            role: strata_named(source, column) if role == "strata" else source.name(column)
+            for role, column in roles.items()
+            if column is not None
         }
+        self.columns = {role: name for role, name in named.items() if name is not None}
         self.arrays: dict[str, Array] = {}
         self.levels: dict[str, Array] = {}
         for first, second in (("time", "event"), ("lower", "upper"), ("deaths", "exposure")):
@@ -50,9 +53,7 @@ class Outcomes:
                 raise InputError(f"{first}= and {second}= both name {self.columns[first]!r}.")
         for role in GROUPS:
             if role in self.columns:
-                self.arrays[role], self.levels[role] = source.levels(self.columns[role])
-                if self.levels[role].dtype == object:
-                    warn_of_twins(f"Column {self.columns[role]!r}", self.levels[role])
+                self.arrays[role], self.levels[role] = levels_of(source, self.columns[role])
         for role in ("counts", "weights", "deaths", "exposure", "width"):
             if role in self.columns:
                 self.arrays[role] = source.numbers(self.columns[role], allow_missing=True)
@@ -175,7 +176,9 @@ class Outcomes:
         for role in ("origin", *roles, *groups):
             if role in self.columns:
                 column = self.columns[role]
-                if role in GROUPS:
+                if isinstance(column, Crossed):
+                    absent |= {name: self.source.levels(name)[0] < 0 for name in column}
+                elif role in GROUPS:
                     absent[column] = self.arrays[role] < 0
                 elif role in self.arrays:
                     absent[column] = np.isnan(self.arrays[role])

@@ -72,7 +72,7 @@ class _Openings:
 
 
 def _columns(fitted: CohortLikelihood) -> list[str]:
-    return [*fitted.columns, *filter(None, [fitted.data.columns.get("strata")])]
+    return [*fitted.columns, *fitted.data._strata_columns]
 
 
 def _mean_of_own_curves(draws: Draws, spells: _Openings, times: Array) -> Array:

@@ -11,6 +11,7 @@ from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.people import earliest
+from frailtyfit.data.strata import each_column
 from frailtyfit.likelihoods.survival import layout
 from frailtyfit.likelihoods.survival.contributions import Bands
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
@@ -95,7 +96,8 @@ def replicate(
     """The cohort simulated again, from one row of parameter `values`."""
     cohort = source.data
     roles = {role: cohort.columns[role] for role in ("strata", "weights") if role in cohort.columns}
-    table = cohort.table[list(dict.fromkeys([*source.columns, *roles.values()]))]
+    kept = [name for named in roles.values() for name in each_column(named)]
+    table = cohort.table[list(dict.fromkeys([*source.columns, *kept]))]
     with np.errstate(all="ignore"):
         if cohort.kind == "exposures":
             deaths = _deaths(source, values, rng)

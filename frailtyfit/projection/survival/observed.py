@@ -11,6 +11,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
+from frailtyfit.data.strata import Crossed, each_column, labels_of
 from frailtyfit.inference import nonparametric
 from frailtyfit.inference.nonparametric import Records
 
@@ -34,6 +35,10 @@ class _Groups:
         self.names: list[str | None] = [None]
         if by is None:
             return
+        if isinstance(by, Crossed):
+            self.levels = self.labels = list(cohort.strata_labels)
+            self.names = [*self.labels]
+            return
         columns = Columns(cohort.table)
         self.column, self.levels = columns.name(by), list(columns.labels(by)[1])
         names, relation = list(self.levels), " ="
@@ -51,14 +56,14 @@ class _Groups:
     def codes(self, table: pd.DataFrame) -> Array:
         if self.column is None:
             return np.zeros(len(table), dtype=int)
-        if self.column not in table:
+        if not all(name in table for name in each_column(self.column)):
             raise InputError(
                 f"Simulated cohorts have only the model's columns, so cannot be split by "
                 f"{self.column!r}. Choose a covariate or the strata."
             )
         if self.edges is not None:
             return self.edges.searchsorted(Columns(table).numbers(self.column))
-        codes, levels = Columns(table).labels(self.column)
+        codes, levels = labels_of(Columns(table), self.column)
         return np.array([self.levels.index(level) for level in levels])[codes]
 
 
@@ -109,7 +114,7 @@ class CohortCurves:
 
     def _spells(self, cohort: Cohort) -> Records:
         """The rows, joined wherever follow-up was split with no change in covariates or group."""
-        columns = [*self.fitted.columns, cohort.columns.get("strata"), self.groups.column]
+        columns = [*self.fitted.columns, *cohort._strata_columns, self.groups.column]
         return Records.of_spells(cohort, [name for name in cohort.table if name in columns])
 
     def _commonest(self, records: Records) -> list[Any]:

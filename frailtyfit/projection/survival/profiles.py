@@ -15,6 +15,7 @@ from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import per_year
 from frailtyfit.data.design import fixed_design
 from frailtyfit.data.people import earliest
+from frailtyfit.data.strata import labels_of
 from frailtyfit.inference.draws import Draws
 from frailtyfit.likelihoods.survival.model_frame import (
     CohortLikelihood,
@@ -74,9 +75,7 @@ def observed_ages(cohort: Cohort, strata: Array) -> dict[str, ObservedAges]:
 
 
 def _columns_read(fitted: CohortLikelihood) -> list[str]:
-    cohort = fitted.data
-    strata = [cohort.columns["strata"]] if cohort.strata is not None else []
-    return list(dict.fromkeys([*fitted.columns, *strata]))
+    return list(dict.fromkeys([*fitted.columns, *fitted.data._strata_columns]))
 
 
 class Target:
@@ -222,9 +221,8 @@ class Target:
             return []
         cohort = self.fitted.data
         changing = [x for x in self._unsettled if changes_within_people(cohort, x)]
-        stratum = cohort.columns.get("strata")
-        cautions = held_fixed([x for x in changing if x != stratum])
-        if stratum in changing:
+        cautions = held_fixed([x for x in changing if x not in cohort._strata_columns])
+        for stratum in (x for x in changing if x in cohort._strata_columns):
             message = (
                 f"People moved between the strata of {stratum!r} in the data, but this keeps each "
                 "in their first for ever. To follow a path=, fit it as a covariate instead."
@@ -255,7 +253,7 @@ class Target:
         cohort = None if self.fitted is None else self.fitted.data
         if cohort is None or cohort.strata is None:
             return np.zeros(len(self.table), dtype=int)
-        codes, labels = Columns(self.table).labels(cohort.columns["strata"])
+        codes, labels = labels_of(Columns(self.table), cohort.columns["strata"])
         for label in set(labels) - set(cohort.strata_labels):
             raise unknown("fitted stratum", label, cohort.strata_labels)
         return np.array([cohort.strata_labels.index(label) for label in labels])[codes]
