@@ -82,6 +82,7 @@ from .projection.interventions import HazardRatio as HazardRatio
 from .projection.interventions import SetCovariate as SetCovariate
 from .projection.observing import observe as observe
 from .projection.prediction import predict as predict
+from .projection.row_quantiles import quantiles as quantiles
 from .projection.valuation import Annuity as Annuity
 from .projection.valuation import DeathBenefit as DeathBenefit
 from .projection.valuation import Quality as Quality

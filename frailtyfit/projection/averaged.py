@@ -177,6 +177,7 @@ def project(
         split=functools.partial(_split, weighted, pool),
         models=functools.partial(_models_table, solved),
         model_share=share,
+        step=next((x.step for x in weighted.values() if x.step), None),
     )
 
 

@@ -11,10 +11,14 @@ import pandas as pd
 from frailtyfit.core import display
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, unknown, whole
+from frailtyfit.core.progress import counting_steps
+from frailtyfit.core.types import Numbers
 from frailtyfit.inference.draws import ONE_MODEL, Draws, quantiles
 from frailtyfit.projection.clock import crushing_discounts
+from frailtyfit.projection.crossings import checked_probabilities
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import Projection, Request, Table
+from frailtyfit.projection.scenario_quantiles import scenario_quantiles
 from frailtyfit.projection.valuation import Quality
 
 ORDER = ("baseline", "standardized", "traditional", "simple")
@@ -229,6 +233,26 @@ class Forecast:
         negative. The parts add up to ``total`` in every draw. The columns are those of `summary`.
         """
         return self._by_row(self._overstatement, "source")
+
+    @counting_steps("finding quantiles")
+    def quantiles(self, probabilities: Numbers = 0.5) -> pd.DataFrame:
+        """Median survival, or other quantiles, with a row for each `scenario` and `probability`.
+
+        By `time`, on the model's clock, that share of the people have had the event. `gain` is its
+        rise over the baseline, as in `summary`. A time that never comes is infinite. One that is
+        not reached by the horizon is NaN, or infinite if it is an upper limit.
+        """
+        chances, at = checked_probabilities(probabilities), self._at_times
+        again = None if at is None else lambda times: at(times)._projection
+        return scenario_quantiles(
+            self._projection,
+            again,
+            self._source,
+            self.horizon,
+            self._scenarios,
+            chances,
+            self.level,
+        )
 
     def draws(self) -> pd.DataFrame:
         """The columns of `summary` in each draw and scenario, for use in an economic model."""

@@ -122,6 +122,7 @@ class Projection:
         split: From the traditional overstatement in each row to its parts, by what is pooled.
         models: For a model average, from a level to the table of its candidates.
         model_share: For a model average, the share of the gain's variance that lies between them.
+        step: For a model that moves in steps from the start, their length.
     """
 
     start: float
@@ -137,6 +138,7 @@ class Projection:
     split: Callable[[Array], dict[str, Array]] | None = None
     models: Callable[[float], pd.DataFrame] | None = None
     model_share: float | None = None
+    step: float | None = None
 
     def add(
         self,

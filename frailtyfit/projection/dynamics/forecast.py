@@ -82,6 +82,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
         "standardized": [(arm,) for arm in groups],
     }
     result = Projection(age, plan.times, notes=start.notes, cautions=start.cautions)
+    result.step = systems[0].step
     if any(isinstance(effect.action, HazardRatio) for arm in groups for effect in arm.effects):
         scenarios["traditional"] = _pooled(groups)
         result.notes.append(

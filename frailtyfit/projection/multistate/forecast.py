@@ -231,6 +231,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
 def _projection(plan: ArmPlan, ledger: StateTotals) -> Projection:
     network, curves = plan.rates.network, ledger.curves
     result, outcomes = Projection(plan.start, plan.times), [x.name for x in plan.outcomes]
+    result.step = 1.0 if plan.scheme or network.annual else None
     with np.errstate(all="ignore"):
         ratios = curves["hazard"] / curves["hazard"][0]
     if ledger.ratios_at_zero is not None:
