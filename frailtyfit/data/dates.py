@@ -10,7 +10,7 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
-from frailtyfit.data.columns import Columns
+from frailtyfit.data.columns import FILL_IN, Columns
 from frailtyfit.data.spelling import is_blank, label
 
 DAY = 86_400.0
@@ -24,6 +24,7 @@ SECONDS = {
     "years": 365.25 * DAY,
 }
 SERIALS = (25_569, 32_874, 55_000)  # a spreadsheet's numbers for 1970, 1990 and 2050
+DAY_FIRST = "Pass day_first=True for day/month/year, or day_first=False for month/day/year."
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FIGURES = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:(?:T|,? +)(\d.*))?")
@@ -118,9 +119,16 @@ def _refuse_serials(entry: Array, column: Any) -> None:
 
 
 def read_dates(
-    source: Columns, columns: Mapping[str, Any], day_first: bool | None = None
+    source: Columns,
+    columns: Mapping[str, Any],
+    day_first: bool | None = None,
+    unclear: str = DAY_FIRST,
 ) -> dict[str, Array]:
-    """Seconds since 1970 in each role's column. All share one order of day and month."""
+    """Seconds since 1970 in each role's column. All share one order of day and month.
+
+    Args:
+        unclear: The remedy to give for dates that could be in either order.
+    """
     if day_first not in (None, True, False):
         raise InputError(f"day_first must be True or False, not {day_first!r}.")
     found, spelt = {}, {}
@@ -155,9 +163,21 @@ def read_dates(
                 np.abs(values - readings[-1][role]) > 0,
                 columns[role],
                 "could have the day or the month first",
-                "Pass day_first=True for day/month/year, or day_first=False for month/day/year.",
+                unclear,
             )
     return found | best
+
+
+def calendar_years(source: Columns, column: Any) -> Array:
+    """A column of years or dates as years with their fraction: 2 July 1995 is about 1995.5."""
+    if _kind(source.series(column)) != "date":
+        return source.numbers(column)
+    source.refuse(source.missing(column), column, "has missing values", FILL_IN)
+    remedy = "Write the dates as 2021-03-31, or give the year."
+    seconds = read_dates(source, {"date": column}, unclear=remedy)["date"]
+    year = seconds.astype("datetime64[s]").astype("datetime64[Y]")
+    opens, closes = (x.astype("datetime64[s]").astype(float) for x in (year, year + 1))
+    return _EPOCH.year + year.astype(float) + (seconds - opens) / (closes - opens)
 
 
 def _kind(series: pd.Series) -> str:

@@ -13,6 +13,7 @@ from frailtyfit.data.life_table import LifeTable
 from frailtyfit.data.panel import Panel
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.populations.average import Average
+from frailtyfit.populations.background import first_table
 from frailtyfit.populations.model import Model
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
@@ -72,7 +73,7 @@ class Draws:
     @property
     def on_life_table(self) -> bool:
         """Whether the model's known background is a life table."""
-        return isinstance(getattr(self.model, "background", None), LifeTable)
+        return first_table(getattr(self.model, "background", None)) is not None
 
     def _own_unit(self) -> str | None:
         """The unit that the data or the model leave no choice about."""

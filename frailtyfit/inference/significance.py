@@ -20,6 +20,7 @@ from frailtyfit.inference.parallel import Failed, replications, run
 from frailtyfit.inference.refitting import required_fit, riskless
 from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival.replicate import replicate
+from frailtyfit.populations.background import background_settings
 from frailtyfit.populations.survival import Frailty, Mixture
 
 TIE = 1e-6  # statistics this close are equal, and one this small is 0
@@ -48,7 +49,7 @@ def _of_parts(model: Mixture, parts: Sequence[Frailty]) -> Frailty | Mixture:
     if len(parts) > 1:
         components = [part if part.law else part.baseline for part in parts]
         return replace(model, components=components, shares=None, coefficients=fixed or None)
-    shared = {x: getattr(model, x) for x in ("formula", "background", "background_age")}
+    shared = {"formula": model.formula, **background_settings(model)}
     return replace(parts[0], coefficients=fixed or None, **shared)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from frailtyfit.core.description import FrozenMap
 from frailtyfit.core.errors import InputError, number, unknown
-from frailtyfit.data.life_table import LifeTable
-from frailtyfit.hazards.base import Baseline, as_tuple
+from frailtyfit.hazards.base import as_tuple
 from frailtyfit.hazards.baselines import Exponential
+from frailtyfit.populations.background import Background, background_settings
 from frailtyfit.populations.model import Model, required_model
 from frailtyfit.populations.survival import Frailty
 
@@ -24,9 +24,9 @@ class Average(Model):
 
     Args:
         candidates: Models of one family, in a list or by name. By default the package chooses
-            baselines and laws that suit the cohort, and the next three arguments apply to them all.
+            baselines and laws that suit the cohort, and the other arguments apply to them all.
         formula: The covariates, such as ``"age + C(sex)"``.
-        background, background_age: A known hazard, as in `Frailty`.
+        background, background_age, background_by, background_year: A known hazard, as in `Frailty`.
         variances: The lowest and highest frailty variance that the default candidates span when
             the data cannot separate frailty from the baseline's shape.
         weights: ``"tempered"`` is the rule that keeps intervals honest when no candidate is true.
@@ -39,15 +39,18 @@ class Average(Model):
     candidates: Sequence[Model] | Mapping[str, Model] | None = None
     formula: str | None = None
     _: KW_ONLY
-    background: LifeTable | Baseline | None = None
+    background: Background | None = None
     background_age: str | None = None
+    background_by: str | None = None
+    background_year: str | None = None
     variances: Sequence[float] = USUAL_VARIANCES
     weights: str | Sequence[float] = "tempered"
 
     def __post_init__(self) -> None:
         self._set(variances=_checked_variances(self.variances))
         if self.candidates is None:
-            self._like(Exponential())  # checks the formula and the background
+            checked = self._like(Exponential())  # it checks the formula and the background
+            self._set(background=checked.background)
         else:
             self._set(candidates=_checked_candidates(self.candidates))
             self._refuse_unused_settings()
@@ -55,8 +58,7 @@ class Average(Model):
 
     def _like(self, baseline: Any, law: Any = None) -> Frailty:
         """A candidate with this average's covariates and background."""
-        known = {"background": self.background, "background_age": self.background_age}
-        return Frailty(baseline, law, self.formula, **known)  # type: ignore[arg-type]
+        return Frailty(baseline, law, self.formula, **background_settings(self))
 
     def _example(self) -> Model:
         """A model that reads the same kind of data as every candidate does."""

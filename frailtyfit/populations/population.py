@@ -8,6 +8,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.hazards.base import Formula
+from frailtyfit.populations.background import StartingAges, known_cumulative, known_log_hazard
 from frailtyfit.populations.structure import Group, Structure, Term, tagged
 
 # A rate at covariates of 0 can overflow, as it may for a calendar year. So fitted values also hold
@@ -43,12 +44,12 @@ class People:
     Attributes:
         predictors: The value of each of the structure's predictors.
         stratum: Each row's position among the structure's strata.
-        age: Each row's age at time 0, for a known background.
+        age: Where each row starts in a known background, if that differs between people.
     """
 
     predictors: Mapping[Any, Value] = field(default_factory=dict)
     stratum: Array | None = None
-    age: Array | None = None
+    age: StartingAges | None = None
 
     @classmethod
     def of_rows(
@@ -57,7 +58,7 @@ class People:
         values: Mapping[str, Array],
         designs: Mapping[str, Array],
         stratum: Array | None = None,
-        age: Array | None = None,
+        age: StartingAges | None = None,
     ) -> "People":
         """Rows of design columns under arrays of draws, shaped draws x rows x 1."""
         predictors = linear_predictors(structure, values, designs)
@@ -141,16 +142,14 @@ class Population:
 
     def baseline_log_hazard(self, term: Term, t: Array) -> Value:
         if term.known and self.people.age is not None:
-            t = t + self.people.age
+            return known_log_hazard(term.baseline, t, self.people.age)
         return term.baseline.log_hazard(self.xp, t, self.term_values(term))
 
     def baseline_log_cumulative(self, term: Term, t: Array) -> Value:
-        formula, p, age = term.baseline.log_cumulative, self.term_values(term), self.people.age
-        if not term.known or age is None:
-            return formula(self.xp, t, p)
-        plain = Namespace()  # a known background has no parameters to differentiate by
-        lived = np.exp(formula(plain, t + age, p)) - np.exp(formula(plain, age + 1e-300, p))
-        return np.log(np.maximum(lived, self.zero))
+        if term.known and self.people.age is not None:
+            lived = known_cumulative(term.baseline, t, self.people.age)
+            return np.log(np.maximum(lived, self.zero))
+        return term.baseline.log_cumulative(self.xp, t, self.term_values(term))
 
     def _with_covariates(self, term: Term, baseline: Value) -> Value:
         ratio = self.log_ratio(term)

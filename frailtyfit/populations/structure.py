@@ -10,15 +10,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
-import numpy as np
-
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.data.ages import LAST_TABULATED
 from frailtyfit.data.dates import per_year
-from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Formula, Law
-from frailtyfit.hazards.flexible import Cox, Piecewise
+from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.shares import free_positions
+from frailtyfit.populations.background import background_baseline, first_table
 from frailtyfit.populations.model import Model
 
 EVENT = "event"  # the name of the only cause, in a model that names none
@@ -43,6 +41,8 @@ class Grouped(Model):
     coefficients: Mapping[str, float] | None
     background: Any
     background_age: str | None
+    background_by: str | None
+    background_year: str | None
 
     @abstractmethod
     def _groups(self) -> Sequence[Component]: ...
@@ -107,18 +107,13 @@ class Predictor:
     names: tuple[str, ...]
 
 
-def table_baseline(ages: Sequence[float], rates: Sequence[float]) -> Piecewise:
-    """A life table's hazard on the clock of age. Before its first age, the first rate stands in."""
-    return Piecewise(list(ages[1:]), list(rates))
-
-
 def age_scale(model: Grouped, time_unit: str | None) -> float:
     """How many units of the clock make one of the background's units of age.
 
     A life table is in years. Any other background is on the clock already.
     """
-    table = model.background
-    in_years = isinstance(table, LifeTable) and table.ages[-1] <= LAST_TABULATED
+    table = first_table(model.background)
+    in_years = table is not None and table.ages[-1] <= LAST_TABULATED
     return per_year(time_unit) if in_years else 1.0
 
 
@@ -172,12 +167,8 @@ class Structure:
                 own = (*tags, cause) if self.competing else tags
                 label = cause if term.frail or self.competing else BACKGROUND
                 terms.append(Term(term, own, cause, label, term.frail))
-        background = self.model.background
-        if isinstance(background, LifeTable):
-            scale = age_scale(self.model, self.time_unit)
-            ages, rates = np.multiply(background.ages, scale), np.divide(background.rates, scale)
-            background = table_baseline(ages.tolist(), rates.tolist())
-        if background is not None:
+        if self.model.background is not None:
+            background = background_baseline(self.model, age_scale(self.model, self.time_unit))
             terms.append(Term(background, (), EVENT, BACKGROUND, frail=False, known=True))
         return Group(part.law or NO_FRAILTY, tags, tuple(terms))
 
@@ -221,10 +212,14 @@ class Structure:
         return max(group.law.cost for group in self.groups)
 
     @property
+    def staggered(self) -> bool:
+        """Whether people meet the steps of the background at different times."""
+        return self.model.background_age is not None or self.model.background_year is not None
+
+    @property
     def breakpoints(self) -> list[float]:
         """The times at which a hazard is not smooth, as far as they are the same for everyone."""
-        shifted = self.model.background_age is not None
-        shared = [term for term in self.terms if not (term.known and shifted)]
+        shared = [term for term in self.terms if not (term.known and self.staggered)]
         return [t for term in shared for t in term.baseline._breakpoints()]
 
     @property

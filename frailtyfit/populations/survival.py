@@ -10,6 +10,7 @@ from frailtyfit.core.errors import InputError, number
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline, Law, as_tuple
 from frailtyfit.hazards.shares import checked_shares
+from frailtyfit.populations.background import Background, checked_background
 from frailtyfit.populations.structure import Grouped
 
 MAX_COMPONENTS = 50
@@ -57,17 +58,9 @@ class SurvivalModel(Grouped):
             self._set(coefficients=FrozenMap({k: number(str(k), x) for k, x in given.items()}))
             if given and not self._formulas():
                 raise InputError("coefficients need a formula that names their terms.")
+        self._set(background=checked_background(self))
         if self.background is None:
-            if self.background_age is not None:
-                raise InputError("background_age needs a background, such as a LifeTable.")
             return
-        if not isinstance(self.background, LifeTable):
-            _instance(self.background, Baseline, "a LifeTable or a fixed baseline as background")
-            if any(p.value is None for p in self.background.parameters()):
-                raise InputError(
-                    "A background is known, so give all its parameters. To estimate a constant "
-                    "one, use GompertzMakeham()."
-                )
         if any(isinstance(group.baseline, Mapping) for group in self._groups()):
             raise InputError("With competing causes, give the background as one of the causes.")
 
@@ -85,8 +78,12 @@ class Frailty(SurvivalModel):
         formula: The covariates, such as ``"age + C(sex)"``.
         coefficients: Fixed values of coefficients, by the names that a fit prints.
         background: A known hazard added outside frailty and covariates: a `LifeTable`, or a
-            baseline with every parameter fixed.
+            baseline with every parameter fixed; or a dictionary of them, as below.
         background_age: The column with each person's age at time 0, if time is not age.
+        background_by: The column, such as sex, whose values are the keys of `background`.
+        background_year: The column with each person's calendar year or date at time 0. Then
+            `background`, or each group's part of it, is a dictionary of life tables by year. Each
+            holds from 1 January of its year until the next one listed, and the last for ever.
     """
 
     baseline: Hazard
@@ -94,8 +91,10 @@ class Frailty(SurvivalModel):
     formula: str | None = None
     _: KW_ONLY
     coefficients: Mapping[str, float] | None = None
-    background: LifeTable | Baseline | None = None
+    background: Background | None = None
     background_age: str | None = None
+    background_by: str | None = None
+    background_year: str | None = None
 
     def __post_init__(self) -> None:
         self._set(baseline=_hazard(self.baseline))
@@ -131,8 +130,10 @@ class Mixture(SurvivalModel):
     _: KW_ONLY
     share_formula: str | None = None
     coefficients: Mapping[str, float] | None = None
-    background: LifeTable | Baseline | None = None
+    background: Background | None = None
     background_age: str | None = None
+    background_by: str | None = None
+    background_year: str | None = None
 
     def __post_init__(self) -> None:
         components = as_tuple("components", self.components)

@@ -14,6 +14,7 @@ from frailtyfit.data.dates import per_year
 from frailtyfit.data.panel import Panel
 from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
+from frailtyfit.populations.background import StartingAges
 from frailtyfit.projection.valuation import Outcome
 
 ADULT = 18.0  # a clock on which people are typically seen this many years along is their age
@@ -137,7 +138,9 @@ def _times_seen(draws: Draws) -> tuple[Array, Array]:
 def _youngest(draws: Draws) -> float:
     """The least age at which anyone in the fitted data was seen, on the clock."""
     ages = getattr(draws.likelihood, "age", None)
-    return float(_times_seen(draws)[0].min() + (ages.min() if isinstance(ages, np.ndarray) else 0))
+    return float(
+        _times_seen(draws)[0].min() + (ages.values.min() if isinstance(ages, StartingAges) else 0)
+    )
 
 
 def _clock_is_age(draws: Draws, start: float | None) -> bool:

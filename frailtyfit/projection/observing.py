@@ -19,8 +19,9 @@ from frailtyfit.inference.priors import LEAST_INSIDE
 from frailtyfit.inference.solving import SUM_TOLERANCE, SimplexStep
 from frailtyfit.inference.studies import MARKED, checked_name, marked_dimension
 from frailtyfit.likelihoods.base import Likelihood
-from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, background_ages
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parameterisation import ZERO
+from frailtyfit.likelihoods.survival.starting_ages import background_ages
 from frailtyfit.populations.model import Model
 from frailtyfit.populations.population import People, Population
 from frailtyfit.projection.survival.profiles import Target

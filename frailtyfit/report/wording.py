@@ -10,6 +10,7 @@ from frailtyfit.hazards.base import Formula
 from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.hazards.laws import Gamma
 from frailtyfit.populations.average import Average
+from frailtyfit.populations.background import TablesByYear, first_table
 from frailtyfit.populations.survival import Mixture, SurvivalModel
 from frailtyfit.projection import interventions as iv
 from frailtyfit.report.document import Formulas
@@ -20,7 +21,7 @@ MOST_LINES = 60
 def _value(value: Any) -> str:
     if isinstance(value, float | int) and not isinstance(value, bool):
         return f"{value:.6g}"
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not isinstance(value, TablesByYear):
         return "{" + ", ".join(f"{key}: {_value(x)}" for key, x in value.items()) + "}"
     if isinstance(value, tuple | list):
         return "[" + ", ".join(map(_value, value)) + "]"
@@ -86,7 +87,9 @@ def _covariate_lines(model: SurvivalModel) -> Iterator[str]:
         yield f"fixed coefficients = {_value(model.coefficients)}"
     if model.background is not None:
         age = f", at age {model.background_age} + t" if model.background_age else ""
-        yield f"background = {_value(model.background)}{age}"
+        by = f", by {model.background_by}" if model.background_by else ""
+        year = f", in the year {model.background_year} + t" if model.background_year else ""
+        yield f"background = {_value(model.background)}{by}{age}{year}"
 
 
 def _survival_words(model: SurvivalModel, data: Any) -> str:
@@ -105,7 +108,7 @@ def _survival_words(model: SurvivalModel, data: Any) -> str:
     if "strata" in roles:
         sentences.append(f"Each value of {roles['strata']} has its own baseline h")
     unit = getattr(data, "time_unit", None)
-    if isinstance(model.background, LifeTable) and unit not in (None, "years"):
+    if first_table(model.background) is not None and unit not in (None, "years"):
         sentences.append(f"The background's ages and rates are converted from years to {unit}")
     return ". ".join(sentences) + "."
 

@@ -128,8 +128,11 @@ def _setting(
 ) -> tuple[Pair, _Trend]:
     pair = study.populations[0].subjects(None, until, first=ages[0])
     structure = pair[0].structure
-    if structure.model.background_age is not None:
-        raise InputError("Time must be age here, so the model cannot have background_age.")
+    if structure.staggered:
+        raise InputError(
+            "Time must be age here, and progress is at the rate given, so the model cannot have "
+            "background_age or background_year."
+        )
     if ages[0] < pair[0].start:
         raise InputError(f"The model starts at age {pair[0].start:g}, so not at {ages[0]:g}.")
     rates, count = listed("A rate of progress", rate, -1, high=1), len(structure.groups)

@@ -69,7 +69,7 @@ def integrate(
         marks: Times, beside the model's own, at which an integrand is not smooth.
     """
     pilot = subject.rows(pilot_rows(subject.size))
-    if subject.structure.model.background_age:  # too many steps to put edges at
+    if subject.structure.staggered:  # too many steps to put edges at
         tolerance = max(tolerance, 1e-5)
 
     def rough(panels: Panels) -> Array:

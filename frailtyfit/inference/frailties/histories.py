@@ -15,6 +15,7 @@ from frailtyfit.inference.frailties.conditional import Evidence, Factors
 from frailtyfit.likelihoods.survival.layout import cluster_order
 from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import pick
+from frailtyfit.populations.background import StartingAges
 from frailtyfit.populations.population import People, Population, log_total
 from frailtyfit.populations.structure import Structure, Term
 
@@ -96,7 +97,7 @@ class Rows:
         hazards: Hazards,
         designs: Mapping[str, Array],
         stratum: Array | None,
-        age: Array | None,
+        age: StartingAges | None,
         steps: Array | None = None,
     ) -> None:
         self.steps, self.populations = steps, []

@@ -15,6 +15,7 @@ from frailtyfit.core.errors import (
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.hazards.flexible import Cox, Piecewise
+from frailtyfit.populations.background import StartingAges
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Structure
 
@@ -141,7 +142,7 @@ def unreliable_robust_errors(
 
 
 def excessive_background(
-    cohort: Cohort, structure: Structure, ages: Array | None
+    cohort: Cohort, structure: Structure, ages: StartingAges | None
 ) -> Iterator[Warning]:
     """A known background that alone expects more events than occurred leaves no excess to fit."""
     known = next((term for term in structure.terms if term.known), None)

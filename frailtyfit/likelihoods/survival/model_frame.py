@@ -8,19 +8,19 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.core.errors import InputError, listing
-from frailtyfit.data.ages import LAST_TABULATED
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import Design, _refuse_redundant, build_design, formula_columns
-from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.hazards.flexible import Piecewise, Spline
 from frailtyfit.likelihoods.base import VERSION, Likelihood
 from frailtyfit.likelihoods.basis import Basis, orthogonalise, outlier_weights, standardize
 from frailtyfit.likelihoods.survival import checks
 from frailtyfit.likelihoods.survival.parameterisation import Coordinates, TimeScale, can_centre
+from frailtyfit.likelihoods.survival.starting_ages import background_ages, refuse_early_years
+from frailtyfit.populations.background import background_columns
 from frailtyfit.populations.population import CENTRED
-from frailtyfit.populations.structure import Structure, age_scale
+from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel, map_baselines
 
 SUMMARY_ROWS = 10_000  # enough to set a scale; more would only cost time
@@ -35,34 +35,8 @@ def model_columns(model: SurvivalModel, table: object) -> list[str]:
     names = [
         name for formula in model._formulas().values() for name in formula_columns(formula, table)
     ]
-    if model.background_age is not None:
-        names.append(Columns(table).name(model.background_age))
+    names += [Columns(table).name(column) for column in background_columns(model)]
     return list(dict.fromkeys(names))
-
-
-def background_ages(
-    model: SurvivalModel, table: object, first_time: float, time_unit: str | None = None
-) -> Array | None:
-    """Each row's age at time 0 on the clock, having checked that a life table covers them."""
-    ages, scale = None, age_scale(model, time_unit)
-    if model.background_age is not None:
-        columns = Columns(table)
-        ages = columns.numbers(model.background_age)
-        columns.refuse(ages < 0, model.background_age, "is negative", "Give ages from birth.")
-        if scale != 1:
-            remedy = f"Give ages in years, as the life table does, although time is in {time_unit}."
-            columns.refuse(
-                ages > LAST_TABULATED, model.background_age, f"is above {LAST_TABULATED}", remedy
-            )
-        ages = ages * scale
-    youngest = (first_time + (0 if ages is None else ages.min())) / scale
-    if isinstance(model.background, LifeTable) and youngest < model.background.ages[0] - 1e-9:
-        raise InputError(
-            f"The background table starts at age {model.background.ages[0]:g}, but people are "
-            f"followed from age {youngest:g}. If time is not age, name the column of ages in "
-            "background_age."
-        )
-    return ages
 
 
 def unshared(cohort: Cohort, version: int) -> bool:
@@ -169,6 +143,8 @@ class CohortLikelihood(Likelihood):
         begin = cohort.lower if cohort.kind == "exposures" else cohort.entry
         first_time = 0 if begin is None else begin.min()
         self.age = background_ages(model, cohort.table, first_time, self.time_unit)
+        opens = cohort.lower if cohort.kind == "exposures" else cohort._opens
+        refuse_early_years(model, cohort.table, self.age, opens, self.time_unit)
         self.cause = self._causes()
         self.repeats = cohort.counts if cohort.cluster is None else None
         self.weights = None

@@ -9,13 +9,14 @@ import numpy as np
 from frailtyfit.core.arrays import Array, Namespace, Value
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parameterisation import ZERO, Coordinates
+from frailtyfit.populations.background import StartingAges
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Group, Term
 
 IMPOSSIBLE = -1e4  # the log hazard of an event from a cause that a term does not have
 
 
-def pick(values: Array | None, index: Any) -> Any:
+def pick(values: Array | StartingAges | None, index: Any) -> Any:
     return None if values is None else values[..., index]
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.populations.background import StartingAges
 from frailtyfit.populations.population import People
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import SetCovariate
@@ -19,6 +20,9 @@ from frailtyfit.projection.interventions import SetCovariate
 Setting = tuple[SetCovariate, ...]  # covariates set by an intervention; () is people as they are
 Stages = tuple[tuple[float, Setting], ...]  # when covariates change, and what holds from then
 AGE_SLOPE = 0.1  # about how much the log of a background hazard rises with a year of age
+YEAR_SLOPE = 0.03  # and how much it may fall with a calendar year
+YEAR_OF_REFERENCE = 2000
+OF_BACKGROUND = ("age", "group", "year")  # the features that are not design columns
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Profiles:
 
     Attributes:
         features: All the columns, as features x rows.
-        places: Which features make up each (setting, design), and ``"age"``.
+        places: Which features make up each (setting, design), and each `OF_BACKGROUND`.
         year: The length of a year on the clock, which ages are on too.
     """
 
@@ -43,7 +47,31 @@ class Profiles:
     @property
     def ages(self) -> Array | None:
         """Each one's age at time 0, if the model reads it."""
-        return self.features[self.places["age"]][0].clip(0) if "age" in self.places else None
+        ages = self._feature("age")
+        return None if ages is None else ages.clip(0)
+
+    def _feature(self, name: str) -> Array | None:
+        return self.features[self.places[name]][0] if name in self.places else None
+
+    @property
+    def starting_ages(self) -> StartingAges | None:
+        """Where each one starts in the background, if that differs between people."""
+        if self.places.keys().isdisjoint(OF_BACKGROUND):
+            return None
+        ages, group = self.ages, self._feature("group")
+        return StartingAges(
+            np.zeros(self.features.shape[1]) if ages is None else ages,
+            None if group is None else group.round().astype(int),
+            self._feature("year"),
+        )
+
+    @property
+    def kinds(self) -> Array:
+        """Numbers from 0 for those who cannot be averaged: by stratum and background's group."""
+        kind, group = self.stratum, self._feature("group")
+        if group is not None:
+            kind = kind + (kind.max() + 1) * group.round().astype(int)
+        return np.unique(kind, return_inverse=True)[1]
 
     def rows(self, index: Any) -> "Profiles":
         """The profiles of some rows of the draws, which all have the same ones."""
@@ -72,10 +100,8 @@ class Profiles:
             )
             columns = self.features[self.places[setting, predictor.design]]
             predictors[key] = self._predictor(slopes, columns)
-        stratum, ages = self.stratum if structure.strata else None, self.ages
-        return People(
-            predictors, *(None if x is None else self._shaped(x) for x in (stratum, ages))
-        )
+        stratum, ages = self._shaped(self.stratum) if structure.strata else None, self.starting_ages
+        return People(predictors, stratum, None if ages is None else ages.changed(self._shaped))
 
     def _predictor(self, slopes: Array, columns: Array) -> Array:
         return (slopes @ columns)[..., None]
@@ -94,7 +120,7 @@ class Profiles:
 
     def scores(self, structure: Structure, centre: Mapping[str, Array]) -> Array:
         """Everything about each row that matters at the estimate, in units of log hazard."""
-        settings = {place[0] for place in self.places if place != "age"}
+        settings = {place[0] for place in self.places if place not in OF_BACKGROUND}
         scores = [
             x.ravel()
             for setting in sorted(settings, key=repr)
@@ -102,6 +128,8 @@ class Profiles:
         ]
         if "age" in self.places:
             scores.append(AGE_SLOPE / self.year * self.features[self.places["age"]].ravel())
+        if (years := self._feature("year")) is not None:
+            scores.append(YEAR_SLOPE * (years - YEAR_OF_REFERENCE))
         if len(settings) > 2:  # settings that shift everyone alike add nothing to tell them apart
             scores = list({np.round(x - x[0], 10).tobytes(): x for x in scores}.values())
         return np.reshape(scores, (-1, len(self)))
@@ -113,7 +141,7 @@ class Profiles:
         scores = self.scores(structure, centre)
         if not len(scores):
             return self
-        cell = np.unique(self.stratum, return_inverse=True)[1]
+        cell = self.kinds
         while True:
             mass = np.bincount(cell, self.weights)
             centred = scores - (cell_sums(cell, scores * self.weights) / mass)[:, cell]

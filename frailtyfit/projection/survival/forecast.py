@@ -90,7 +90,7 @@ def subjects(
     # The fewer the rows, the further the draws stray from the centre that corrects them.
     least = 6 if len(everyone) > 20_000 else 16
     most = int(np.clip(WORK / (draws.size * (times + 100)), least, 64))
-    most = max(most, 8 * len(np.unique(everyone.stratum))) * len(structure.causes)
+    most = max(most, 8 * (int(everyone.kinds.max()) + 1)) * len(structure.causes)
     rough, estimate = subject(draws, False)
     if len(everyone) <= most:
         return centre, rough
@@ -136,7 +136,6 @@ def _plan(
     subject: TargetPopulation, request: Request, times: Array, tolerance: float
 ) -> IntegrationPlan:
     structure = subject.structure
-    shifted = structure.model.background_age is not None
     kinks = structure.breakpoints
     kinks += [t for arm in subject.arms for effect in arm.effects for t in effect.breakpoints]
     kinks += [t for t, _ in subject.path]
@@ -149,7 +148,7 @@ def _plan(
         outcomes = [outcome for outcome in outcomes if not outcome._clock.attained]
     groups = [group.label for group in structure.groups]
     # Each age meets a life table's steps at its own times, too many to put edges at.
-    tolerance = max(tolerance, 1e-6) * 10 if shifted else tolerance
+    tolerance = max(tolerance, 1e-6) * 10 if structure.staggered else tolerance
     plan = IntegrationPlan(
         subject.start,
         times,

@@ -21,7 +21,7 @@ MISFIT = 0.003  # the relative error allowed in the density of deaths, on which 
 
 def _kinds(profiles: Profiles, scores: Array, most: int) -> Array:
     """Strata, split by what setting a covariate adds to a score if that takes few values."""
-    kind = np.unique(profiles.stratum, return_inverse=True)[1]
+    kind = profiles.kinds
     for shift in scores[1:] - scores[0]:
         values, position = np.unique(shift.round(9), return_inverse=True)
         if len(values) * (kind.max() + 1) <= most:

@@ -19,9 +19,10 @@ from frailtyfit.data.strata import labels_of
 from frailtyfit.inference.draws import Draws
 from frailtyfit.likelihoods.survival.model_frame import (
     CohortLikelihood,
-    background_ages,
     model_columns,
 )
+from frailtyfit.likelihoods.survival.starting_ages import background_ages, before_first_table
+from frailtyfit.populations.background import background_columns
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.covariate_paths import Stated, already_set, held_fixed
 from frailtyfit.projection.interventions import Intervention, SetCovariate
@@ -123,7 +124,7 @@ class Target:
                 table = with_value(table, column, value)
             return table, weights
         if given is None:
-            if (self.model._formulas() or self.model.background_age) and not self.stated.paths:
+            if (self.model._formulas() or background_columns(self.model)) and not self.stated.paths:
                 raise InputError("The model has covariates, so give the people: target=table.")
             return pd.DataFrame(index=[0]), np.ones(1)
         if self.fitted is not None and self.fitted.data.columns.get("start") in given.table:
@@ -159,9 +160,8 @@ class Target:
     def _covariates(self, table: pd.DataFrame) -> list[str]:
         """The columns of the model's formulas that can be set."""
         used = model_columns(self.model, table)
-        if self.model.background_age is None:
-            return used
-        return [name for name in used if name != Columns(table).name(self.model.background_age)]
+        fixed = [Columns(table).name(column) for column in background_columns(self.model)]
+        return [name for name in used if name not in fixed]
 
     def _with(self, setting: Setting) -> pd.DataFrame:
         table = self.table
@@ -183,7 +183,9 @@ class Target:
         for setting in ((), *settings):
             blocks |= {(setting, key): x for key, x in self.design_columns(setting).items()}
         if (ages := background_ages(self.model, self.table, start, self.unit)) is not None:
-            blocks["age"] = ages[None]
+            own = ages.values if self.model.background_age else None
+            read = {"age": own, "group": ages.group, "year": ages.year}
+            blocks |= {name: x[None] for name, x in read.items() if x is not None}
         ends = np.cumsum([len(block) for block in blocks.values()], dtype=int)
         places = {
             key: slice(end - len(blocks[key]), end) for key, end in zip(blocks, ends, strict=True)
@@ -201,7 +203,7 @@ class Target:
         Args:
             start: When the results begin, for all or for each row; None if they are not totals.
         """
-        cautions = self._doubts_about_people()
+        cautions = self._doubts_about_people() + self._early_years(start)
         if intervention is not None:
             cautions += already_set(intervention, self.stated, self.table, self.weights)
         if self.fitted is None:
@@ -215,6 +217,18 @@ class Target:
         np.minimum.at(first, strata, start)
         starts = dict(zip(labels, first.tolist(), strict=True))
         return cautions + unobserved(self._observed, starts, end, self.unit)
+
+    def _early_years(self, start: float | Array | None) -> list[Warning]:
+        if start is None or self.model.background_year is None:
+            return []
+        ages = background_ages(self.model, self.table, np.min(start), self.unit)
+        if not (before_first_table(self.model, ages, start, self.unit) & (self.weights > 0)).any():
+            return []
+        message = (
+            f"By {self.model.background_year!r}, some of these people start before the first year "
+            "of the background, whose table stands in. Add earlier tables, or start later."
+        )
+        return [ForecastWarning(message)]
 
     def _doubts_about_people(self) -> list[Warning]:
         if self.fitted is None or not self._unsettled:

@@ -184,11 +184,8 @@ class Regime:
             baseline = population.baseline_log_cumulative(term, t) + np.log(self.factor(j, term, t))
             return baseline + population.log_ratio(term)
         if (j, id(term)) not in self._scaled:
-            kinks = (
-                term.baseline._breakpoints()
-                if not term.known or population.people.age is None
-                else ()
-            )
+            staggered = term.known and population.structure.staggered
+            kinks = () if staggered else term.baseline._breakpoints()
             self._scaled[j, id(term)] = _Scaled(
                 lambda t: population.baseline_log_cumulative(term, t),
                 lambda t: population.baseline_log_hazard(term, t),

@@ -18,8 +18,10 @@ from frailtyfit.inference.frailties.histories import (
     Units,
 )
 from frailtyfit.inference.mixed_draws import MixedDraws
-from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, background_ages
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import pick
+from frailtyfit.likelihoods.survival.starting_ages import background_ages
+from frailtyfit.populations.background import background_columns
 from frailtyfit.projection.covariate_paths import Stated
 from frailtyfit.projection.limits import NEAR_ZERO
 from frailtyfit.projection.survival.profiles import Target
@@ -40,7 +42,7 @@ def _table(draws: Draws, table: Any, stated: Stated) -> pd.DataFrame:
     if table is not None:
         return table
     model, strata = draws.model, getattr(getattr(draws.likelihood, "data", None), "strata", None)
-    if (model._formulas() and not stated.paths) or model.background_age or strata is not None:
+    if (model._formulas() and not stated.paths) or background_columns(model) or strata is not None:
         raise InputError(
             "The model has covariates or strata, so give a table of the people to predict for. "
             "For the fitted cohort's average, use assess()."
