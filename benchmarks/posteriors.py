@@ -1,16 +1,19 @@
 """How long a posterior takes at the default settings, as a whole process on all cores.
 
 A cold process starts with empty caches of compiled code, and the warm one after it reuses them.
+Another Python, such as one with the other generation of PyMC, can be timed beside this one.
 """
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -40,15 +43,20 @@ with event.install_recorder("numba:compile") as compiling:
     found = {"seconds": time.perf_counter() - began, "cpu": time.process_time() - used}
 found["compiled"] = len(compiling.buffer)
 """
+VERSIONS = """
+from importlib.metadata import version
+found = {"pymc": version("pymc"), "python": "{}.{}".format(*sys.version_info)}
+"""
 
 
-def run(script: str, folder: str) -> tuple[float, dict[str, float]]:
+def run(python: str, script: str, folder: str) -> tuple[float, dict[str, Any]]:
     """The wall time of a process whose caches are in `folder`, and what it found."""
     caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
     code = f"import json, sys, time\n{script}\nprint(json.dumps(found))"
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-c", code, str(Path(folder, "cohort.csv"))],
+        [python, "-c", code, str(Path(folder, "cohort.csv"))],
+        cwd=Path(__file__).parents[1],  # so that every Python imports this copy of frailtyfit
         env=os.environ | caches,
         capture_output=True,
         check=True,
@@ -56,9 +64,9 @@ def run(script: str, folder: str) -> tuple[float, dict[str, float]]:
     return time.perf_counter() - began, json.loads(done.stdout.splitlines()[-1])
 
 
-def timed_row(work: str, script: str, folder: str, target: int) -> dict[str, str]:
+def timed_row(python: str, work: str, script: str, folder: str, target: int) -> dict[str, str]:
     before = os.times()
-    seconds, found = run(script + SAMPLE, folder)
+    seconds, found = run(python, script + SAMPLE, folder)
     after = os.times()
     cpu = sum(after[2:4]) - sum(before[2:4])  # the children's user and system times
     met = seconds <= target and found["converged"]
@@ -71,12 +79,14 @@ def timed_row(work: str, script: str, folder: str, target: int) -> dict[str, str
     }
 
 
-def rows() -> Iterator[dict[str, str]]:
+def rows(python: str) -> Iterator[dict[str, str]]:
     with tempfile.TemporaryDirectory() as folder:
         cohort_table(2000, "weibull", 0.5, 4).to_csv(Path(folder, "cohort.csv"), index=False)
-        yield timed_row("Weibull-gamma, 2,000 rows in 500 clusters, cold", FRAILTY, folder, 15)
-        yield timed_row("The same, warm", FRAILTY, folder, 8)
-        found = run(FRAILTY + SAMPLE + AGAIN, folder)[1]
+        yield timed_row(
+            python, "Weibull-gamma, 2,000 rows in 500 clusters, cold", FRAILTY, folder, 15
+        )
+        yield timed_row(python, "The same, warm", FRAILTY, folder, 8)
+        found = run(python, FRAILTY + SAMPLE + AGAIN, folder)[1]
         yield {
             "Work": "A second posterior in that process, on 1,700 rows",
             "Wall time": f"{found['seconds']:.1f} s",
@@ -85,9 +95,15 @@ def rows() -> Iterator[dict[str, str]]:
             "Target": f"no compiling: {'**missed**' if found['compiled'] else 'met'}",
         }
     with tempfile.TemporaryDirectory() as folder:
-        yield timed_row("`MultiState` on cav, cold", CAV, folder, 30)
-        yield timed_row("The same, warm", CAV, folder, 30)
+        yield timed_row(python, "`MultiState` on cav, cold", CAV, folder, 30)
+        yield timed_row(python, "The same, warm", CAV, folder, 30)
 
 
-def measure() -> pd.DataFrame:
-    return pd.DataFrame(rows())
+def measure(other_python: str | None = None) -> pd.DataFrame:
+    others = [os.path.abspath(shutil.which(x) or x) for x in [other_python] if x]
+    versions = {x: run(x, VERSIONS, tempfile.gettempdir())[1] for x in [sys.executable, *others]}
+    return pd.DataFrame(
+        {"PyMC": its["pymc"], "Python": its["python"]} | row
+        for python, its in versions.items()
+        for row in rows(python)
+    )

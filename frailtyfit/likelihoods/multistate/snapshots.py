@@ -21,6 +21,7 @@ from frailtyfit.populations.multistate import MultiState
 
 MOST_STEPS = 24  # for one spell, where rates change smoothly with age
 STEP_ERROR = 0.05  # halving the steps must not move an estimate by this many standard errors
+GAP_BITS = 40  # gaps that agree in so many binary digits differ only by the rounding of their ends
 
 
 class Snapshots(MultiStateLikelihood):
@@ -28,6 +29,10 @@ class Snapshots(MultiStateLikelihood):
 
     Constant, piecewise and annual models are exact. Rates that change smoothly are followed by a
     fourth-order commutator-free Magnus method, which needs only their integrals over half-steps.
+
+    Attributes:
+        alike: For each spell, the first that has the same chance under any parameters. Only those
+            are followed, each with the `pooled` weight of all that it stands for.
     """
 
     symbolic = False
@@ -38,8 +43,22 @@ class Snapshots(MultiStateLikelihood):
         self.smooth = not model.annual and not all(edge.stepwise for edge in network.edges)
         timed = data._settings["exact"] == "deaths" and not model.annual
         self.timed = (spells.target >= network.size) & timed
+        self.alike = self._first_alike()
+        self.pooled = np.bincount(self.alike, self.weights, len(self.alike))
         self._lay_out(1)
         self._check_possible()
+
+    def _first_alike(self) -> Array:
+        spells = self.spells
+        timing = [spells.start, spells.stop]
+        if all(edge.constant for edge in self.network.edges):
+            fraction, power = np.frexp(spells.stop - spells.start)
+            timing = [np.ldexp(np.round(fraction * 2.0**GAP_BITS), power)]
+        covariates = [design.columns for design in self.designs.values()]
+        traits = np.vstack([spells.source, spells.target, *timing, *covariates])
+        order = np.lexsort(traits)
+        opens = np.append(True, np.diff(traits[:, order]).any(axis=0))
+        return order[opens][np.cumsum(opens) - 1][np.argsort(order)]
 
     def _cuts(self, fineness: int) -> tuple[Array, Array]:
         """The spell and the time of every end of a step, in order."""
@@ -78,14 +97,16 @@ class Snapshots(MultiStateLikelihood):
         """Cut the spells into steps, and order those as a `Chain` wants them."""
         spells, network = self.spells, self.network
         owner, time = self._cuts(fineness)
-        inner = owner[1:] == owner[:-1]
+        followed = self.alike == np.arange(len(self.alike))
+        inner = (owner[1:] == owner[:-1]) & followed[owner[1:]]
         spell, a, b = owner[1:][inner], time[:-1][inner], time[1:][inner]
         if self.smooth:
             middle = (a + b) / 2
             spell, a, b = np.repeat(spell, 2), np.c_[a, middle].ravel(), np.c_[middle, b].ravel()
         level = np.arange(len(spell)) - np.searchsorted(spell, spell)
-        self.order = np.lexsort((spells.start - spells.stop, -np.bincount(spell)))
-        self.rank = np.argsort(self.order)
+        counts = np.bincount(spell, minlength=len(followed))
+        order = np.lexsort((spells.start - spells.stop, -counts, ~followed))
+        self.order, self.rank = order[: followed.sum()], np.argsort(order)[self.alike]
         steps = np.lexsort((self.rank[spell], level))
         self.spell, self.a, self.b = spell[steps], a[steps], b[steps]
         self.partner = np.argsort(steps)[steps ^ 1] if self.smooth else np.arange(len(steps))
@@ -94,12 +115,12 @@ class Snapshots(MultiStateLikelihood):
         size, target = len(network.labels), spells.target[self.order]
         self.last = np.ascontiguousarray(np.eye(size)[:, target] * ~self.timed[self.order])
         self.last[:, target == ALIVE] = (np.arange(size) < network.size)[:, None]
-        self.chain_weights = self.weights[self.order].astype(float)
+        self.chain_weights = self.pooled[self.order]
         # An exactly timed death happened from whichever state the person was in just before.
         self.dying = {
             i: rows
             for i, edge in enumerate(network.edges)
-            if len(rows := np.flatnonzero(self.timed & (spells.target == edge.target)))
+            if len(rows := np.flatnonzero(followed & self.timed & (spells.target == edge.target)))
         }
         self.owners = [self.spell] * len(network.edges) + list(self.dying.values())
         places = [
@@ -169,6 +190,9 @@ class Snapshots(MultiStateLikelihood):
         slopes = self._pieces(self._joined_slopes(passage, 1 / passage.chances))
         return logs, list(map(SpellVector, vectors, slopes, self.owners))
 
+    def _spell_scores(self, parts: Sequence[SpellVector]) -> Array:
+        return super()._spell_scores(parts)[:, self.alike]
+
     def _pieces(self, joined: Array) -> list[Array]:
         return np.split(joined, np.cumsum([len(spell) for spell in self.owners[:-1]]))
 
@@ -180,7 +204,7 @@ class Snapshots(MultiStateLikelihood):
             value = float(logs @ self.weights)
             for vector, slope, spell in parts:
                 if isinstance(vector, Jet):
-                    weighted = slope * self.weights[spell]
+                    weighted = slope * self.pooled[spell]
                     accumulate(vector, weighted, gradient, hessian if order > 1 else None)
             if order > 1 and math.isfinite(value):
                 scores = self._spell_scores(parts)
@@ -192,7 +216,7 @@ class Snapshots(MultiStateLikelihood):
         vectors, size = [part.vector for part in parts], len(self.coordinates)
         moving = {k: jacobian(x) for k, x in enumerate(vectors) if isinstance(x, Jet)}
         joined = np.concatenate([JETS.constant(x) for x in vectors])
-        at, weights = self._split(joined, self.last), (self.weights * np.exp(-logs))[self.order]
+        at, weights = self._split(joined, self.last), (self.pooled * np.exp(-logs))[self.order]
         hessian = np.zeros((size, size))
         for i in range(size):
             direction = np.zeros(len(joined))

@@ -6,7 +6,8 @@ need no care. The series is then run backwards for the derivatives.
 
 `LANES` spells go side by side along each row of the scratch array `m`, so that the compiler
 vectorises every loop over a row. Its rows are `ZEROS`, `ONES`, the planes that `propagate` names,
-and then the partial sums of each step's series.
+and then the partial sums of each step's series. An index that is worked out in such a loop is made
+unsigned, which spares Numba's test for counting from the end.
 """
 
 import math
@@ -16,25 +17,25 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.compiling import kernel, subroutine
 
-LANES = 72  # not a power of 2, at which rows would compete for the same places in the cache
+LANES = 48  # few enough for the fastest cache, in which rows of a power of 2 would clash
 MAX_JUMPS = 1300.0  # expected jumps in one step, past which exp(-jumps / 2) nears underflow
 DONE, TOO_FAST, NO_ROOM = range(3)
 ZEROS, ONES = np.arange(2)  # as plain integers, each would get its own copy of a subroutine
 
 
-@subroutine()
+@subroutine(inlined=True)
 def _set(m: Array, out: int, base: int, a: int, b: int, factor: float) -> None:
     for i in range(LANES):
         m[out, i] = m[base, i] + m[a, i] * m[b, i] * factor
 
 
-@subroutine()
+@subroutine(inlined=True)
 def _add(m: Array, out: int, a: int, b: int, factor: float) -> None:
     for i in range(LANES):
         m[out, i] += m[a, i] * m[b, i] * factor
 
 
-@subroutine()
+@subroutine(inlined=True)
 def _add_gain(m: Array, out: int, a: int, after: int, before: int, factor: float) -> None:
     for i in range(LANES):
         m[out, i] += m[a, i] * (m[after, i] - m[before, i]) * factor
@@ -56,15 +57,15 @@ def _load(
         if width < LANES:
             _set(m, amount + e, ZEROS, ZEROS, ZEROS, 0.0)
         for i in range(min(width, LANES)):
-            m[amount + e, i] = amounts[e, start + i]
+            m[amount + e, i] = amounts[e, np.uint64(start + i)]
         _add(m, staying + sources[e], amount + e, ONES, -1.0)
     jumps = 1.0 if annual else 0.0
     for k in range(size):
         for i in range(LANES):
-            if not -m[staying + k, i] <= MAX_JUMPS:
-                return math.nan
-            if -m[staying + k, i] > jumps and not annual:
-                jumps = -m[staying + k, i]
+            if not -m[staying + k, i] <= jumps:
+                if not -m[staying + k, i] <= MAX_JUMPS:
+                    return math.nan
+                jumps = 1.0 if annual else -m[staying + k, i]
     for k in range(size):
         for i in range(LANES):
             left = m[staying + k, i] + jumps
@@ -112,7 +113,7 @@ def propagate(
         lanes = min(LANES, len(first) - spell)
         for k in range(size):
             for i in range(LANES):
-                m[state + k, i] = 1.0 if i < lanes and first[spell + i] == k else 0.0
+                m[state + k, i] = 1.0 if i < lanes and first[np.uint64(spell + i)] == k else 0.0
         depth, at, count, half = 0, state + 4 * size, 1, 1.0
         while depth + 1 < len(levels) and levels[depth] + spell < levels[depth + 1]:
             start = levels[depth] + spell
@@ -138,7 +139,7 @@ def propagate(
             depth += 1
 
         for i in range(LANES):
-            own, chance = spell + min(i, lanes - 1), 0.0
+            own, chance = np.uint64(spell + min(i, lanes - 1)), 0.0
             if i < lanes:
                 for k in range(size):
                     reached[k, own] = m[state + k, i]
@@ -173,5 +174,5 @@ def propagate(
                 after, before = before, after
             for e in range(edges):
                 for i in range(min(LANES, width)):
-                    slopes[e, start + i] = m[slope + e, i]
+                    slopes[e, np.uint64(start + i)] = m[slope + e, i]
     return DONE
