@@ -1,13 +1,8 @@
 """Exact gradients and Hessians of formulas written against the array namespace.
 
-A `Jet` carries a value with its first and second derivatives in a few *variables*. A variable is
-one coordinate of the search, or a vector of rows whose own Jacobian is known: a linear
-predictor, a sum over clusters, or any result that was `collapse`d. So the work per row depends
-on the handful of variables in a formula, not on the number of coefficients, and `accumulate`
-applies the one chain rule that turns it into the full gradient and Hessian.
+`JETS` is the namespace whose values are the Jets of `frailtyfit.core.derivatives`.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,208 +15,62 @@ from frailtyfit.core.arrays import (
     Array,
     Namespace,
     Value,
-    gram,
-    log1p_of_small,
 )
+from frailtyfit.core.derivatives import Jet as Jet
+from frailtyfit.core.derivatives import RowVariable, coordinates
+from frailtyfit.core.derivatives import Variable as Variable
+from frailtyfit.core.derivatives import accumulate as accumulate
+from frailtyfit.core.derivatives import jacobian as jacobian
+from frailtyfit.core.derivatives import seeds as seeds
 
 GRID_NODES = 9  # in each cell of `interpolated`
-_serial = itertools.count()
-
-
-class Variable(int):
-    """Something to differentiate by. The integer only orders the pairs of second derivatives."""
-
-    index: Any  # the coordinate it is, or the array of those it depends on
-    jacobian: Array | None  # coordinates x rows; None for a single coordinate
-    curvature: Callable[[Array, Array], None] | None  # adds its weighted Hessian to the second
-
-    @classmethod
-    def make(cls, index: Any, jacobian: Array | None = None, curvature: Any = None) -> "Variable":
-        variable = cls(next(_serial))
-        variable.index, variable.jacobian, variable.curvature = index, jacobian, curvature
-        return variable
-
-
-First = dict[Variable, Any]
-Second = dict[tuple[Variable, Variable], Any]
-
-
-def _times(x: Any, y: Any) -> Any:
-    if type(x) is float and x == 1.0:
-        return y
-    return x if type(y) is float and y == 1.0 else x * y
-
-
-def _add_into(total: dict[Any, Any], key: Any, term: Any) -> None:
-    total[key] = total[key] + term if key in total else term
-
-
-def _merged(x: dict[Any, Any], y: dict[Any, Any]) -> dict[Any, Any]:
-    total = dict(x)
-    for key, term in y.items():
-        _add_into(total, key, term)
-    return total
-
-
-def _scaled(terms: dict[Any, Any], factor: Any) -> dict[Any, Any]:
-    return {key: _times(term, factor) for key, term in terms.items()}
-
-
-class Jet:
-    """A value and its derivatives. `second` is None when only the gradient is wanted."""
-
-    __slots__ = ("first", "logarithm", "second", "value")
-    __array_ufunc__ = None  # makes `array * jet` call Jet.__rmul__
-
-    def __init__(self, value: Any, first: First, second: Second | None) -> None:
-        self.value, self.first, self.second = value, first, second
-        self.logarithm: Jet | None = None  # kept by exp, so log(exp(u)) cannot underflow
-
-    @property
-    def ndim(self) -> int:
-        return getattr(self.value, "ndim", 0)
-
-    def map(self, value: Any, change: Callable[[Any], Any]) -> "Jet":
-        """A new value whose derivatives are a linear `change` of these."""
-        first = {key: change(term) for key, term in self.first.items()}
-        if self.second is None:
-            return Jet(value, first, None)
-        return Jet(value, first, {key: change(term) for key, term in self.second.items()})
-
-    def chain(self, value: Any, slope: Any, bend: Callable[[], Any]) -> "Jet":
-        """f(self), given f, f' and a way to get f''."""
-        first = _scaled(self.first, slope)
-        if self.second is None:
-            return Jet(value, first, None)
-        second, curve = _scaled(self.second, slope), bend()
-        bent = first if curve is slope else _scaled(self.first, curve)
-        for a, term in bent.items():
-            for b, other in self.first.items():
-                if a <= b:
-                    _add_into(second, (a, b), _times(term, other))
-        return Jet(value, first, second)
-
-    def __add__(self, other: Any) -> "Jet":
-        if type(other) is not Jet:
-            if type(other) is float and other == 0:
-                return self
-            return Jet(self.value + other, self.first, self.second)
-        second = None if self.second is None else _merged(self.second, other.second or {})
-        return Jet(self.value + other.value, _merged(self.first, other.first), second)
-
-    def __mul__(self, other: Any) -> "Jet":
-        if type(other) is not Jet:
-            return self.map(self.value * other, lambda term: _times(term, other))
-        x, y = self.value, other.value
-        first = _merged(_scaled(self.first, y), _scaled(other.first, x))
-        if self.second is None:
-            return Jet(x * y, first, None)
-        second = _merged(_scaled(self.second, y), _scaled(other.second or {}, x))
-        for a, left in self.first.items():
-            for b, right in other.first.items():
-                term = _times(left, right)
-                _add_into(second, (min(a, b), max(a, b)), 2 * term if a == b else term)
-        return Jet(x * y, first, second)
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def __neg__(self) -> "Jet":
-        return self.map(-self.value, lambda term: -term)
-
-    def __sub__(self, other: Any) -> "Jet":
-        return self + (-other)
-
-    def __rsub__(self, other: Any) -> "Jet":
-        return (-self) + other
-
-    def __truediv__(self, other: Any) -> "Jet":
-        return self * (1 / other)
-
-    def __rtruediv__(self, other: Any) -> "Jet":
-        r = np.reciprocal(self.value)
-        return self.chain(r, -r * r, lambda: 2 * r * r * r) * other
-
-
-def seeds(theta: Array, order: int) -> list[Jet]:
-    """The coordinates of a point, ready to be differentiated `order` (1 or 2) times."""
-    return [
-        Jet(value, {Variable.make(i): 1.0}, {} if order > 1 else None)
-        for i, value in enumerate(theta)
-    ]
-
-
-def weighted_sum(x: Any, weights: Any) -> Any:
-    if not getattr(weights, "ndim", 0):
-        return np.add.reduce(x, None) * weights
-    return x.dot(weights) if getattr(x, "ndim", 0) == 1 else np.sum(x * weights)
-
-
-def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | None) -> None:
-    """Add the derivatives of sum(weights * jet) to `gradient` and `hessian`.
-
-    `weights` is an array with one entry per row, or a number.
-    """
-    shape = np.shape(jet.value)
-
-    def weighted(term: Any) -> Any:
-        product = _times(term, weights)
-        return product if getattr(product, "shape", ()) == shape else np.full(shape, product)
-
-    def total(term: Any) -> Any:
-        whole = getattr(term, "shape", ()) == shape
-        return weighted_sum(term, weights) if whole else np.add.reduce(weighted(term), None)
-
-    for a, term in jet.first.items():
-        if a.jacobian is None:
-            if gradient is not None:
-                gradient[a.index] += total(term)
-            continue
-        if gradient is not None or a.curvature is not None:
-            w = weighted(term)
-        if gradient is not None:
-            gradient[a.index] += a.jacobian @ w
-        if hessian is not None and a.curvature is not None:
-            a.curvature(w, hessian)
-    if hessian is None:
-        return
-    for (a, b), term in (jet.second or {}).items():
-        rows = a.jacobian if b.jacobian is None else b.jacobian
-        if a.jacobian is None or b.jacobian is None:
-            block, at = total(term) if rows is None else rows @ weighted(term), (a.index, b.index)
-        elif a == b:
-            block, at = gram(a.jacobian, weighted(term)), (a.index[:, None], a.index)
-        else:
-            block, at = (a.jacobian * weighted(term)) @ b.jacobian.T, (a.index[:, None], b.index)
-        hessian[at] += block
-        if a != b:
-            hessian.T[at] += block
-
-
-def jacobian(jet: Jet) -> tuple[Array, Array]:
-    """The coordinates a vector of rows depends on, and each row's derivatives in them."""
-    owned = {a: [a.index] if a.jacobian is None else a.index.tolist() for a in jet.first}
-    index = sorted({i for own in owned.values() for i in own})
-    position = {coordinate: i for i, coordinate in enumerate(index)}
-    rows, filled = np.empty((len(index), len(jet.value))), set[int]()
-    for a, term in jet.first.items():
-        own = [position[i] for i in owned[a]]
-        source = 1.0 if a.jacobian is None else a.jacobian
-        if filled.isdisjoint(own) and own[-1] - own[0] == len(own) - 1:  # one pass, no copies
-            np.multiply(source, term, out=rows[own[0] : own[-1] + 1])
-        else:
-            rows[[i for i in own if i not in filled]] = 0
-            rows[own] += source * term
-        filled.update(own)
-    return np.array(index, dtype=int), rows
+HUGE = 300.0  # exp of this is far past the precision of a sum with 1, and far from overflow
 
 
 def _linear(x: Jet, forward: Callable[[Array], Array], backward: Callable[[Array], Array]) -> Jet:
     """A linear map over rows as a new variable. `backward` is the map's transpose."""
-    index, rows = jacobian(x)
-    variable = Variable.make(
-        index, forward(rows), lambda w, hessian: accumulate(x, backward(w), None, hessian)
+    variable = RowVariable.of(
+        coordinates(x),
+        lambda: forward(jacobian(x)[1]),
+        lambda w, gradient, hessian: accumulate(x, backward(w), gradient, hessian),
     )
     return Jet(forward(x.value), {variable: 1.0}, None if x.second is None else {})
+
+
+def _capped(x: Any) -> Any:
+    """Values no larger than `HUGE`: `x` itself if none is, which spares the usual case a pass."""
+    largest = np.maximum.reduce(x, None, initial=0.0) if getattr(x, "ndim", 0) else x
+    return x if largest <= HUGE else np.minimum(x, HUGE)
+
+
+def _exprel_closed(x: Any) -> tuple[Any, Any, Any]:
+    """log((exp(x) - 1) / x) and its two derivatives, away from 0."""
+    capped = _capped(x)
+    growth = np.exp(capped)
+    growth -= 1
+    r, q = 1 / x, 1 / growth
+    growth *= r
+    value, slope, bend = np.log(growth), 1 + q, r * r
+    if capped is not x:
+        value += x - capped
+    q *= slope
+    bend -= q
+    slope -= r
+    return value, slope, bend
+
+
+def _exprel_series(x: Any) -> tuple[Any, Any, Any]:
+    """The same near 0."""
+    square = x * x
+    return (
+        x / 2 + square * (1 / 24 - square * (1 / 2880 - square / 181440)),
+        0.5 + x * (1 / 12 - square * (1 / 720 - square / 30240)),
+        1 / 12 - square * (1 / 240 - square / 6048),
+    )
+
+
+def _is_coordinate(x: Value) -> bool:
+    return type(x) is Jet and not x.second and list(x.first.values()) == [1.0]
 
 
 def _full(term: Any, shape: tuple[int, ...]) -> Array:
@@ -256,10 +105,18 @@ class JetNamespace(Namespace):
     def softplus(self, x: Value) -> Value:
         if type(x) is not Jet:
             return NUMPY.softplus(x)
-        e = np.exp(-np.abs(x.value))
-        r = 1 / (1 + e)
-        value = np.maximum(x.value, 0) + log1p_of_small(e)
-        return x.chain(value, np.maximum(e, x.value > 0) * r, lambda: e * r * r)
+        capped = _capped(x.value)
+        e = np.exp(capped)
+        rounded = 1 + e
+        r = 1 / rounded
+        value = 1 - rounded  # what rounding lost of e, with which log is as accurate as log1p
+        value += e
+        value *= r
+        value += np.log(rounded)
+        if capped is not x.value:
+            value += x.value - capped
+        slope = e * r
+        return x.chain(value, slope, lambda: slope * r)
 
     def log1mexp(self, x: Value) -> Value:
         if type(x) is not Jet:
@@ -271,17 +128,19 @@ class JetNamespace(Namespace):
         if type(x) is not Jet:
             return NUMPY.log_exprel(x)
         v = x.value
-        size = np.maximum(np.abs(v), SERIES_BELOW)
-        r, q = 1 / size, 1 / (1 - np.exp(-size))
-        value = np.asarray(np.maximum(v, 0) + np.log(r / q))
-        slope, bend = np.asarray(0.5 + np.copysign(q - r - 0.5, v)), np.asarray(r * r + q * (1 - q))
-        if len(small := np.flatnonzero(size == SERIES_BELOW)):  # where those forms cancel
-            near = np.take(v, small)
-            square = near * near
-            value.put(small, near / 2 + square * (1 / 24 - square * (1 / 2880 - square / 181440)))
-            slope.put(small, 0.5 + near * (1 / 12 - square * (1 / 720 - square / 30240)))
-            bend.put(small, 1 / 12 - square * (1 / 240 - square / 6048))
-        return x.chain(value[()], slope[()], lambda: bend[()])
+        if not x.ndim:
+            if abs(v) < SERIES_BELOW:
+                value, slope, bend = _exprel_series(v)
+            else:
+                value, slope, bend = _exprel_closed(v)
+            return x.chain(value, slope, lambda: bend)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            value, slope, bend = _exprel_closed(v)
+        if len(small := np.flatnonzero(np.abs(v) < SERIES_BELOW)):  # where those forms cancel
+            series = _exprel_series(v.take(small))
+            for closed, near in zip((value, slope, bend), series, strict=True):
+                closed.put(small, near)
+        return x.chain(value, slope, lambda: bend)
 
     def log_ndtr(self, x: Value) -> Value:
         if type(x) is not Jet:
@@ -316,9 +175,9 @@ class JetNamespace(Namespace):
     def _rowwise(self, x: Value, forward: Any, backward: Any) -> Value:
         if type(x) is not Jet:
             return forward(x)
-        if x.ndim == 1 and any(a.jacobian is not None for a in x.first):
+        if x.ndim == 1 and any(type(a) is RowVariable for a in x.first):
             return _linear(x, forward, backward)
-        if any(a.jacobian is not None for a in x.first):
+        if any(type(a) is RowVariable for a in x.first):
             raise ValueError("Rows can be mixed only in a one-dimensional Jet.")
         return x.map(forward(x.value), lambda term: forward(_full(term, x.value.shape)))
 
@@ -340,23 +199,25 @@ class JetNamespace(Namespace):
         if not moving:
             return value
         index = sorted({a.index for _, c in moving for a in c.first})
-        slopes = np.zeros((len(index), len(coefficients)))
-        for i, c in moving:
-            for a, term in c.first.items():
-                slopes[index.index(a.index), i] += term
+        second: dict[Any, Any] | None = None if moving[0][1].second is None else {}
+        if all(map(_is_coordinate, coefficients)) and index == [
+            a.index for c in coefficients for a in c.first
+        ]:
+            return Jet(value, {RowVariable.of(index, lambda: columns, None): 1.0}, second)
 
-        def curvature(w: Array, hessian: Array) -> None:
+        def differentiate() -> Array:
+            slopes = np.zeros((len(index), len(coefficients)))
+            for i, c in moving:
+                for a, term in c.first.items():
+                    slopes[index.index(a.index), i] += term
+            return slopes @ columns
+
+        def backward(w: Array, gradient: Array | None, hessian: Array | None) -> None:
             totals = columns @ w
             for i, c in moving:
-                accumulate(c, totals[i], None, hessian)
+                accumulate(c, totals[i], gradient, hessian)
 
-        plain = slopes.shape[0] == slopes.shape[1] and (slopes == np.eye(len(index))).all()
-        variable = Variable.make(
-            np.array(index),
-            columns if plain else slopes @ columns,
-            curvature if any(c.second for _, c in moving) else None,
-        )
-        return Jet(value, {variable: 1.0}, None if moving[0][1].second is None else {})
+        return Jet(value, {RowVariable.of(index, differentiate, backward): 1.0}, second)
 
     def collapse(self, x: Value) -> Value:
         if type(x) is not Jet or x.ndim != 1 or len(x.first) < 2:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
-from frailtyfit.core.jets import JETS, Jet, accumulate, jacobian, seeds, weighted_sum
+from frailtyfit.core.derivatives import Jet, accumulate, jacobian, seeds, weighted_sum
+from frailtyfit.core.jets import JETS
 from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.core.newton import Evaluation as Evaluation
 from frailtyfit.core.prior import Prior
