@@ -183,6 +183,17 @@ def aligned(size: int) -> Array:
     return room[-(room.ctypes.data // room.itemsize) % 8 :][:size]
 
 
+@functools.cache
+def keep_freed_memory() -> None:
+    """Have the allocator reuse the arrays of one block of rows for the next.
+
+    glibc hands freed memory back to the system, at the price of a page fault for every page that
+    is used again, unless there is less of it than twice the largest array freed so far. So free a
+    large one. It is never written to, and takes no memory.
+    """
+    np.empty(30_000_000, dtype=np.uint8)
+
+
 def log_increase(lower: Array, upper: Array) -> Array:
     """log(exp(upper) - exp(lower)), or -inf where there is no increase."""
     return np.where(upper > lower, upper + NUMPY.log1mexp(lower - upper), -np.inf)

@@ -41,7 +41,7 @@ class RowVariable(Variable):
     Attributes:
         place: The same coordinates as a slice, if they are consecutive, which is quicker to use.
         backward: Given the rows' weights, adds their sum's derivatives to a gradient and a
-            Hessian, either of which may be None. Without it, the rows are linear in the coordinates.
+            Hessian, either of which may be None. Rows without it are linear in the coordinates.
     """
 
     place: Any

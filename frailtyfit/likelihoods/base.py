@@ -89,6 +89,7 @@ class Likelihood(ABC):
         scale: What `evaluate`'s value is multiplied by when reported, if weights were rescaled.
         kind: Log-likelihoods of different kinds cannot be compared.
         repeats: How many times each entry of `pointwise` counts, if not once.
+        fraction: The share of the data that it sums over, which is less than 1 for a pilot.
     """
 
     model: Model
@@ -104,6 +105,7 @@ class Likelihood(ABC):
     scale: float = 1.0
     kind: str = "full"
     repeats: Array | None = None
+    fraction: float = 1.0
 
     @property
     def robust(self) -> bool:

@@ -86,24 +86,33 @@ class Singles(Block):
         return [(frailty, self.weights), (hazards.log_event(group, self.lower, True), events)]
 
 
-def cluster_spells(source: CohortLikelihood, index: Array) -> tuple[list[Any], list[Any]]:
+def cluster_spells(source: CohortLikelihood, index: Array | slice) -> tuple[list[Any], list[Any]]:
     """(times, weights) pairs whose weighted cumulative hazards add up to clusters' exposure.
 
     The first list covers everything a cluster is known to have lived through, and the second the
     part that it had to survive to be seen.
     """
     cohort, opening = source.data, source.data._opening
-    counts = np.ones(len(index)) if cohort.counts is None else cohort.counts[index]
-    lived, required = [(cohort.lower[index], counts)], []
-    selecting = cohort._selecting[index] * (counts if cohort.cluster is None else 1)
-    if cohort.entry is not None and selecting.any():
-        required.append((cohort.entry[index], selecting))
+    lower = cohort.lower[index]
+    counts = np.ones(len(lower)) if cohort.counts is None else cohort.counts[index]
+    lived, required = [(lower, counts)], []
+    if cohort.entry is not None:
+        selecting = cohort._selecting[index] * (counts if cohort.cluster is None else 1)
+        if selecting.any():
+            required.append((cohort.entry[index], selecting))
     # Without start=, the time before entry is lived and required alike, if it is either.
     if opening is not None and not (required and cohort.start is None):
         lived += [(opening[index], -counts), *required]
 
     def tidy(spells: list[Any]) -> list[Any]:
-        return [(np.where(t > 0, t, 1.0).view(Times), w * (t > 0)) for t, w in spells if t.any()]
+        """Leave out times of 0, by giving them no weight."""
+        kept = []
+        for t, weights in spells:
+            if (positive := t > 0).all():
+                kept.append((t.view(Times), weights))
+            elif positive.any():
+                kept.append((np.where(positive, t, 1.0).view(Times), weights * positive))
+        return kept
 
     return tidy(lived), tidy(required)
 
@@ -119,28 +128,28 @@ class Clusters(Block):
         self, source: CohortLikelihood, index: Array, starts: Array, product: Product | None
     ) -> None:
         cohort = source.data
-        in_order = (np.diff(index) == 1).all()  # then a slice saves copying the design
-        self.rows = CohortRows(source, slice(index[0], index[-1] + 1) if in_order else index)
+        in_order = (np.diff(index) == 1).all()  # then a slice saves copying the rows
+        rows = slice(index[0], index[-1] + 1) if in_order else index
+        self.rows = CohortRows(source, rows)
         self.starts, self.product = starts, product
         self.units = cohort.cluster[index[starts]]
         self.first = CohortRows(source, index[starts]) if "share" in source.scaled else self.rows
         self.lived, self.required = (
             [(t, None if (weights == 1).all() else weights) for t, weights in spells]
-            for spells in cluster_spells(source, index)
+            for spells in cluster_spells(source, rows)
         )
-        exact = cohort.lower[index] == cohort.upper[index]
-        self.events = exact * (1.0 if cohort.counts is None else cohort.counts[index])
+        exact = cohort.lower[rows] == cohort.upper[rows]
+        self.events = exact.astype(float) if cohort.counts is None else exact * cohort.counts[rows]
         if product is not None:
             self.events = self.events * ~product.covers[index]
             self.symbolic = product.symbolic
         self.time = self.lived[0][0] if exact.any() else np.ones(len(index))
         self.count = np.add.reduceat(self.events, starts).astype(int)
         self.symbolic &= all(g.law._traceable(self.count.max()) for g in source.structure.groups)
+        self.event_weights = self.events
         if source.weights is not None:
             self.weights = source.weights[index[starts]]
-        self.event_weights = self.events * (
-            1.0 if source.weights is None else source.weights[index]
-        )
+            self.event_weights = self.events * source.weights[rows]
 
     def _total(self, hazards: RowHazards, spells: list[Any], of: Callable[[Array], Value]) -> Value:
         if not spells:

@@ -11,12 +11,12 @@ from frailtyfit.data.columns import Columns
 from frailtyfit.likelihoods.survival.contributions import Bands, Block, Clusters, Singles
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.products import NODES, Product
-from frailtyfit.likelihoods.survival.rows import pick
 
 # A product is multiplied out while it has at most this many factors, and its alternating terms
 # are expected to cancel by at most this ratio; the second pair holds for laws with no density.
 SHORT, MILD = 5, 1e6
 LONGEST, WORST = 10, 1e9
+MANY_EVENTS = (16, 256)  # in one cluster: the limits of the kinds that are kept apart
 STRATA_TOGETHER = 4  # in one block
 
 
@@ -56,49 +56,56 @@ def _runs(kinds: Array, size: float, step: int) -> Iterator[Any]:
         yield from map(slice, edges[:-1].tolist(), edges[1:].tolist())
         return
     kinds = kinds[::step]
-    for kind in np.unique(kinds[kinds >= 0]):
+    for kind in np.flatnonzero(np.bincount(kinds[kinds >= 0])):
         rows = np.flatnonzero(kinds == kind) * step
         yield from np.array_split(rows, max(round(len(rows) / size), 1))
+
+
+def _in_order(source: CohortLikelihood, cluster: Array) -> bool:
+    return source.data.start is None and bool((cluster[1:] >= cluster[:-1]).all())
 
 
 def cluster_order(source: CohortLikelihood, cluster: Array) -> Array:
     """The rows grouped by cluster, each cluster's earliest interval first."""
     start = source.data.start
-    if start is None and (cluster[1:] >= cluster[:-1]).all():
+    if _in_order(source, cluster):
         return np.arange(len(cluster))
     return np.argsort(cluster, kind="stable") if start is None else np.lexsort((start, cluster))
 
 
 def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Block]:
     cohort = source.data
-    cluster = cohort.cluster
-    counts = (
-        np.ones(len(cluster), dtype=int) if cohort.counts is None else cohort.counts.astype(int)
-    )
+    cluster, counts = cohort.cluster, 1 if cohort.counts is None else cohort.counts.astype(int)
     interval = cohort.event & (cohort.lower < cohort.upper)
     steady = not all(term.frail for term in source.structure.terms)
-    awkward = (cohort.event if steady else interval) & (counts > 0)
-    sizes = np.bincount(cluster)
-    factors = np.bincount(cluster[awkward], counts[awkward], len(sizes)).astype(int)
-    events = np.bincount(cluster, cohort.event * counts)
-    expand = _expandable(source, interval, counts, factors)
+    awkward = cohort.event if steady else interval
+    awkward = awkward if cohort.counts is None else awkward & (counts > 0)
+    work = sizes = np.bincount(cluster)
+    factors, expand = np.zeros_like(sizes), np.zeros(len(sizes), dtype=bool)
     _check_shares(source)
 
     # Work grows with the most events in any of a block's clusters, so like goes with like.
-    kinds = (factors > 0) * (1 + expand) + 3 * np.searchsorted([16, 256], events, side="right")
-    order, first = cluster_order(source, cluster), np.cumsum(sizes) - sizes
-    kinds = _within_strata(kinds, pick(cohort.strata, order[first]), size)
-    work = sizes + factors * np.where(expand, 1 << np.minimum(factors, LONGEST), NODES)
-    chosen = np.arange(0, len(sizes), step)
-    for kind in np.flatnonzero(np.bincount(kinds[chosen])):
-        alike = chosen[kinds[chosen] == kind]
-        for members in np.split(
-            alike, np.flatnonzero(np.diff(np.floor((np.cumsum(work[alike]) - 1) / size))) + 1
-        ):
-            starts = np.cumsum(sizes[members]) - sizes[members]
-            index = order[
-                np.repeat(first[members] - starts, sizes[members]) + np.arange(sizes[members].sum())
-            ]
+    kinds = np.zeros_like(sizes)
+    if awkward.any():
+        factors = np.bincount(cluster, awkward * counts).astype(int)
+        expand = _expandable(source, interval, counts, factors)
+        kinds += (factors > 0) * (1 + expand)
+        work = sizes + factors * np.where(expand, 1 << np.minimum(factors, LONGEST), NODES)
+    if cohort.counts is not None or sizes.max() >= MANY_EVENTS[0]:
+        events = np.bincount(cluster, cohort.event * counts)
+        kinds += 3 * np.searchsorted(MANY_EVENTS, events, side="right")
+    first = np.cumsum(sizes) - sizes
+    order = None if _in_order(source, cluster) else cluster_order(source, cluster)
+    if cohort.strata is not None:
+        kinds = _within_strata(kinds, cohort.strata[first if order is None else order[first]], size)
+    kinds = kinds[::step]
+    for kind in np.flatnonzero(np.bincount(kinds)):
+        alike = np.flatnonzero(kinds == kind) * step
+        for members in _batches(alike, work[alike], size):
+            lengths = sizes[members]
+            starts = np.cumsum(lengths) - lengths
+            index = np.repeat(first[members] - starts, lengths) + np.arange(lengths.sum())
+            index = index if order is None else order[index]
             product = None
             if factors[members[0]]:
                 repeated = np.repeat(index, (awkward * counts)[index])
@@ -106,10 +113,18 @@ def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Bloc
             yield Clusters(source, index, starts, product)
 
 
-def _expandable(source: CohortLikelihood, interval: Array, counts: Array, factors: Array) -> Array:
+def _batches(members: Array, work: Array, size: float) -> list[Array]:
+    """Consecutive members, in batches whose `work` is about `size` and about equal."""
+    done = np.cumsum(work)
+    limits = np.linspace(0, done[-1], max(round(done[-1] / size), 1) + 1)[1:-1]
+    batches = np.split(members, np.searchsorted(done, limits, side="right"))
+    return [batch for batch in batches if len(batch)]
+
+
+def _expandable(
+    source: CohortLikelihood, interval: Array, counts: Array | int, factors: Array
+) -> Array:
     """Which clusters' products to multiply out. Refuses those that no method can integrate."""
-    if not factors.any():
-        return factors > 0
     cohort, structure = source.data, source.structure
     chance = np.where(interval, (cohort.upper - cohort.lower) * source.map.time.rate, np.inf)
     cancellation = np.bincount(cohort.cluster, counts * np.log1p(2 / chance))

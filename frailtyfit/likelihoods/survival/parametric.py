@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
+from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value, keep_freed_memory
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.likelihoods.survival import layout
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parameterisation import ZERO
 from frailtyfit.likelihoods.survival.rows import Point, RowHazards
-from frailtyfit.likelihoods.survival.starts import screened_starts, spare_starts
+from frailtyfit.likelihoods.survival.starts import MANY_ROWS, screened_starts, spare_starts
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.survival import SurvivalModel
 
-BLOCK_ROWS = 28_000
+BLOCK_ROWS = 50_000
 PILOT_ROWS = 2_500  # starting points are screened on about this many rows
 
 
@@ -28,6 +28,7 @@ class ParametricLikelihood(CohortLikelihood):
     """A sum over blocks of independent units."""
 
     def __init__(self, model: SurvivalModel, cohort: Cohort, version: int) -> None:
+        keep_freed_memory()
         super().__init__(model, cohort, version)
         if all(_is_zero(term.baseline) for term in self.structure.terms):
             raise InputError("Every hazard in the model is fixed at 0, but the cohort has events.")
@@ -126,14 +127,14 @@ class ParametricLikelihood(CohortLikelihood):
             step = min(step, (cohort.cluster.max() + 1) // 200)
         if step < 2:
             return self
-        pilot = copy.copy(self)
-        pilot.blocks = layout.blocks(self, BLOCK_ROWS, step | 1)  # odd, as rows often alternate
+        pilot, step = copy.copy(self), step | 1  # odd, as rows often alternate
+        pilot.blocks, pilot.fraction = layout.blocks(self, BLOCK_ROWS, step), 1 / step
         return pilot
 
     def starts(self) -> list[Array]:
         pilots, rows = [self._pilot(PILOT_ROWS)], len(self.data.lower)
         if rows > 24 * PILOT_ROWS:
-            pilots.append(self._pilot(rows // 8 if rows < 500_000 else rows // 16))
+            pilots.append(self._pilot(rows // 8 if rows < MANY_ROWS else rows // 16))
         return screened_starts(self, pilots)
 
     def spare_starts(self) -> list[Array]:

@@ -17,7 +17,10 @@ IMPOSSIBLE = -1e4  # the log hazard of an event from a cause that a term does no
 
 
 def pick(values: Array | StartingAges | None, index: Any) -> Any:
-    return None if values is None else values[..., index]
+    """Some rows. Unlike indexing by an array, `take` keeps each column together in memory."""
+    if values is None:
+        return None
+    return values[..., index] if isinstance(index, slice) else values.take(index, axis=-1)
 
 
 class Point:
@@ -35,7 +38,7 @@ class CohortRows:
     """The covariates and causes of the rows at `index`, a slice or an array of positions."""
 
     def __init__(self, source: CohortLikelihood, index: Any) -> None:
-        self.designs = {key: columns[:, index] for key, columns in source.scaled.items()}
+        self.designs = {key: pick(columns, index) for key, columns in source.scaled.items()}
         self.stratum = pick(source.data.strata, index)
         self.age, self.cause = pick(source.age, index), pick(source.cause, index)
 

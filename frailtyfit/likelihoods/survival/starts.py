@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,11 @@ from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 
 FEW_PEOPLE = 400  # so few often give several peaks, and further starts cost little
 SHORT = 0.15  # a Newton step on a pilot that needs no checking
+SETTLED = 0.015  # one on all rows after which the next is the last
+FAR = 1.2  # one past which a pilot is no guide to the other rows
+CHEAP = 0.15  # the largest share of the rows for which a pilot's steps cost next to nothing
+MANY_ROWS = 500_000
+PRECISE = 600  # events for each entry of a pilot's Hessian, with which it serves for all rows
 KEPT = 3  # distinct peaks that go on to the full search
 
 
@@ -82,19 +88,51 @@ def screened_starts(source: CohortLikelihood, pilots: Sequence[Likelihood]) -> l
     starts = _screened(source, pilots[0])
     for pilot in pilots[1:]:
         starts = [_climbed(_steadied(source, pilot), start) for start in starts]
-    return starts
+    if pilots[-1].fraction > CHEAP:
+        return starts
+    return [_corrected(source, pilots[-1], start) for start in starts]
 
 
-def _climbed(objective: Objective, start: Array) -> Array:
-    """Climb until Newton's step is short, and take that on trust."""
+def _short_step(at: Evaluation, short: float) -> Array | None:
+    step = at.newton_step() if at.finite else None
+    return step if step is not None and np.abs(step).max(initial=0) < short else None
+
+
+def _climbed(objective: Objective, start: Array, short: float = SHORT, **options: Any) -> Array:
+    """Climb until Newton's step is `short`, and take that on trust."""
 
     def close(_: Array, at: Evaluation) -> bool:
-        step = at.newton_step()
-        return step is not None and np.abs(step).max(initial=0) < SHORT
+        return _short_step(at, short) is not None
 
-    theta, at = optimise(objective, start, tolerance=0.3, stop=close)
-    step = at.newton_step()
-    return theta + step if at.finite and step is not None and close(theta, at) else theta
+    theta, at = optimise(objective, start, stop=close, **{"tolerance": 0.3} | options)
+    step = _short_step(at, short)
+    return theta if step is None else theta + step
+
+
+def _corrected(source: CohortLikelihood, pilot: Likelihood, start: Array) -> Array:
+    """A first step on all rows, which goes nearer to their peak than Newton's would.
+
+    It climbs the pilot's likelihood, changed to have the derivatives of all rows at `start`, and
+    so allows for how the curvature varies. A very large pilot's own Hessian is left as it is.
+    """
+    events = np.count_nonzero(source.data.event) * pilot.fraction
+    precise = len(source.data) >= MANY_ROWS and events > PRECISE * len(start) ** 2
+    whole = source.evaluate(start, 1 if precise else 2)
+    if (step := _short_step(whole, SETTLED)) is not None:
+        return start + step
+    own = pilot.evaluate(start)
+    hessian = own.hessian if precise else whole.hessian * pilot.fraction
+    target = Evaluation(own.value, whole.gradient * pilot.fraction, hessian)
+    if _short_step(target, FAR) is None:
+        return start
+    tilt, bend = target.gradient - own.gradient, target.hessian - own.hessian
+
+    def matched(theta: Array) -> Evaluation:
+        (value, gradient, hessian), away = pilot.evaluate(theta), theta - start
+        value += away @ (tilt + bend @ away / 2)
+        return Evaluation(value, gradient + tilt + bend @ away, hessian + bend)
+
+    return _climbed(matched, start, 3 * SETTLED, at=target, tolerance=0.0, iterations=3)
 
 
 def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
