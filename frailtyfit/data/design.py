@@ -1,9 +1,10 @@
 """From a formula and a table to the columns that a model's coefficients multiply."""
 
+import copy
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from frailtyfit.core.arrays import Array, gram
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.conditions import refuse_doubtful
-from frailtyfit.data.formulas import MAX_COLUMNS, Factor, Term, parse_formula
+from frailtyfit.data.formulas import MAX_COLUMNS, Factor, Term, is_offset, names_term, parse_formula
 from frailtyfit.data.spelling import find_column, label, warn_of_twins
 from frailtyfit.data.strata import each_column
 from frailtyfit.data.transforms import Category, Evaluator, level_places
@@ -48,7 +49,10 @@ class Design:
         names: The coefficients, named as formulaic names its columns.
         columns: Coefficients x rows. The caller may change or delete it: nothing here reads it.
         variables: The columns of the table that the formula uses.
+        estimable: How many of the columns come before the offsets.
     """
+
+    _kept: list[int] | None = None  # the positions of a `part` among the whole formula's columns
 
     def __init__(
         self, terms: tuple[Term, ...], source: Columns, strata: Any = None, fixed: bool = False
@@ -79,7 +83,8 @@ class Design:
             if factor.variables
             and all(self._sources[name] in each_column(strata) for name in factor.variables)
         }
-        self._products = list(_products(terms, set(self._codings), absorbed))
+        offsets = {term[0].text for term in terms if is_offset(term)}
+        self._products = list(_products(terms, set(self._codings), absorbed - offsets))
         fields = [[self._fields(*part, values) for part in parts] for parts in self._products]
         widths = [math.prod(map(len, names)) for names in fields]
         if sum(widths) > MAX_COLUMNS:
@@ -94,14 +99,31 @@ class Design:
                 f"{MAX_CELLS:,} cells. Merge categories, or collapse equal rows and pass counts=."
             )
         self.names = tuple(":".join(combined) for names in fields for combined in _crossed(names))
+        self._all_names, self.estimable = self.names, len(self.names) - len(offsets)
+        owners = [_term_of(parts, terms) for parts in self._products]
+        self._terms = [term for term, n in zip(owners, widths, strict=True) for _ in range(n)]
         self.columns = self._fill(evaluator, values)
+
+    def part(self, terms: Sequence[str]) -> "Design":
+        """The design of only the columns of some of its terms."""
+        named = [[names_term(key, term) for term in self._terms] for key in terms]
+        for key in (key for key, found in zip(terms, named, strict=True) if not any(found)):
+            raise InputError(
+                f"{key!r} has no coefficient of its own, because the strata or other terms of the "
+                "formula take its place. Leave it out of varying=."
+            )
+        kept, part = np.flatnonzero(np.any(named, axis=0)).tolist(), copy.copy(self)
+        part._kept, part.estimable, part.columns = kept, len(kept), self.columns[kept]
+        part.names = tuple(self.names[i] for i in kept)
+        return part
 
     def apply(self, table: Any) -> Array:
         """The same columns for new rows: coefficients x rows."""
         source = Columns(table)
         source.as_saved = self._saved
         names = {variable: source.name(column) for variable, column in self._sources.items()}
-        return self._fill(Evaluator(source, names, self._state, self._fixed), {})
+        columns = self._fill(Evaluator(source, names, self._state, self._fixed), {})
+        return columns if self._kept is None else columns[self._kept]
 
     def _fields(self, text: str, reduced: bool, values: dict[str, Any]) -> list[str]:
         if text in self._codings:
@@ -112,8 +134,8 @@ class Design:
 
     def _fill(self, evaluator: Evaluator, values: dict[str, Any]) -> Array:
         source = evaluator.source
-        columns = np.empty((len(self.names), len(source.table)))
-        rows = zip(self.names, columns, strict=True)
+        columns = np.empty((len(self._all_names), len(source.table)))
+        rows = zip(self._all_names, columns, strict=True)
         for parts in self._products:
             blocks = []
             for text, reduced in parts:
@@ -166,16 +188,23 @@ def formula_columns(formula: str | None, table: pd.DataFrame) -> list[str]:
 
 
 def build_design(
-    formula: str | None, table: Any, *, check: bool = True, strata: Any = None, saved: bool = False
+    formula: str | None,
+    table: Any,
+    *,
+    check: bool = True,
+    strata: Any = None,
+    saved: bool = False,
+    offsets: bool = False,
 ) -> Design:
     """Evaluate a formula, coding categories as if there were an intercept but leaving it out.
 
     With `check`, refuse columns whose coefficients the data could not determine. A formula that was
-    `saved` in format 1 keeps the meaning that it had then.
+    `saved` in format 1 keeps the meaning that it had then. Only a caller that fixes their
+    coefficients at 1 may allow `offsets`.
     """
     source = Columns(table)
     source.as_saved = saved
-    design = Design(parse_formula(formula, saved), source, None if saved else strata)
+    design = Design(_terms(formula, offsets, saved), source, None if saved else strata)
     if check:
         for text, coding in design._codings.items():
             if len(coding.levels) < 2:
@@ -183,13 +212,34 @@ def build_design(
                     f"The covariate {text} is constant: its only level is "
                     f"{listing(coding.levels)}. Remove it from the formula."
                 )
-        _refuse_redundant(design.names, design.columns)
+        refuse_redundant_terms(design)
     return design
 
 
-def fixed_design(formula: str, table: Any) -> Design:
+def fixed_design(formula: str, table: Any, offsets: bool = False) -> Design:
     """The design of a model whose coefficients were given rather than fitted."""
-    return Design(parse_formula(formula), Columns(table), fixed=True)
+    return Design(_terms(formula, offsets), Columns(table), fixed=True)
+
+
+def refuse_redundant_terms(design: Design) -> None:
+    """Refuse columns whose coefficients the data could not determine. Offsets have none."""
+    _refuse_redundant(design.names[: design.estimable], design.columns[: design.estimable])
+
+
+def _terms(formula: str | None, offsets: bool, saved: bool = False) -> tuple[Term, ...]:
+    terms = parse_formula(formula, saved)
+    if not offsets and any(map(is_offset, terms)):
+        raise InputError(
+            "offset() is for the formulas of Frailty and Mixture. Here, write I(...) in its place "
+            "and fix that term's coefficient at 1."
+        )
+    return terms
+
+
+def _term_of(parts: tuple[Part, ...], terms: tuple[Term, ...]) -> Term:
+    """The term that a product of factors codes: the smallest that has them all."""
+    texts = {text for text, _ in parts}
+    return min((term for term in terms if texts <= {factor.text for factor in term}), key=len)
 
 
 def _variables(terms: tuple[Term, ...]) -> list[str]:

@@ -38,7 +38,7 @@ CONTRASTS = {
     "Poly": "poly",
 }
 CATEGORICAL = ("C", "factor")
-FUNCTIONS = (*CATEGORICAL, "I", *LEARNING, *ELEMENTWISE, *CONTRASTS)
+FUNCTIONS = (*CATEGORICAL, "I", "offset", *LEARNING, *ELEMENTWISE, *CONTRASTS)
 _SYNTAX = (
     *(ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
@@ -107,7 +107,40 @@ def _parse(formula: str, saved: bool) -> tuple[Term, ...]:
             if len(term.factors) > MAX_ORDER:
                 raise InputError(f"{term} is past the limit of {MAX_ORDER} factors in one term.")
             terms.append(tuple(_factor(f.expr, f.eval_method.value) for f in term.factors))
-    return tuple(terms)
+            _refuse_buried_offset(terms[-1])
+    return tuple(sorted(terms, key=is_offset))
+
+
+def _calls_offset(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and _dotted(node.func) == "offset"
+
+
+def is_offset(term: Term) -> bool:
+    """Whether a term is ``offset(...)``, whose coefficient is 1. Such terms come last."""
+    return _calls_offset(term[0].tree)
+
+
+def _refuse_buried_offset(term: Term) -> None:
+    calls = sum(_calls_offset(node) for factor in term for node in ast.walk(factor.tree))
+    if calls > (len(term) == 1 and is_offset(term)):
+        raise InputError(
+            f"An offset is a term of its own, so {term_label(term)} has no meaning. Put the whole "
+            "expression inside it, as in offset(0.02 * age * male)."
+        )
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.text for factor in term)
+
+
+def names_term(key: str, term: Term) -> bool:
+    """Whether `key` is a term as written, in any order of its factors, or the x of C(x)."""
+    plain = re.sub(r"[\s`]", "", key)
+    texts = [re.sub(r"[\s`]", "", factor.text) for factor in term]
+    tree = term[0].tree
+    if len(term) == 1 and isinstance(tree, ast.Call) and _dotted(tree.func) in CATEGORICAL:
+        return plain == texts[0] or key in [_dotted(column) for column in tree.args[:1]]
+    return plain == ":".join(texts) or sorted(plain.split(":")) == sorted(texts)
 
 
 def _count_terms(node: Any) -> int:

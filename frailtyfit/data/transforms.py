@@ -282,6 +282,10 @@ class Evaluator:
             if self.fixed and coded.declared is None and _by_position(coded.contrast):
                 raise _learnt(node, "List the categories in order, with levels=[...].")
             return coded
+        if name == "offset":
+            if rest or options:
+                raise ValueError("offset takes one argument")
+            return self._number(node.args[0])
         if name == "I":
             if rest or options:
                 raise ValueError("I takes one argument")

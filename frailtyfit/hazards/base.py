@@ -130,10 +130,12 @@ class Baseline(Formula):
     """A hazard as a function of time.
 
     A subclass lists its `parameters` and writes the two formulas against the namespace `xp`.
-    Times `t` are positive NumPy arrays, which broadcast against the parameters.
+    Times `t` are positive NumPy arrays, which broadcast against the parameters. While a model with
+    ``aft=True`` is fitted, they are values of the namespace instead.
     """
 
     frail: ClassVar[bool] = True  # whether frailty and covariates multiply it
+    shape_parameter: ClassVar[str] = "shape"  # what `shape_formula` acts on, if it has one so named
 
     @abstractmethod
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value: ...

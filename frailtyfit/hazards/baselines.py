@@ -23,7 +23,7 @@ class Exponential(Baseline):
         return (rate(self.rate),)
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return xp.log(p["rate"]) + np.zeros_like(t)
+        return xp.log(p["rate"]) + (np.zeros_like(t) if isinstance(t, np.ndarray) else 0.0)
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["rate"]) + xp.log(t)
@@ -57,6 +57,7 @@ class Gompertz(Baseline):
 
     rate: float | None = None
     slope: float | None = None
+    shape_parameter = "slope"
     command_name = "gompertz"
     formula_text = "rate * exp(slope * t)"
 
@@ -209,6 +210,7 @@ class LogNormal(Baseline):
 
     mu: float | None = None
     sigma: float | None = None
+    shape_parameter = "sigma"
     command_name = "log-normal"
     formula_text = "the hazard of a time whose log is normal with mean mu and SD sigma"
 

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value, remembered
+from frailtyfit.core.arrays import Array, Namespace, Value, remembered
 from frailtyfit.core.errors import InputError, number, unknown, whole
 from frailtyfit.core.links import IDENTITY, Link
 from frailtyfit.hazards.base import Baseline, Nest, Parameter, Values, as_tuple, rate
@@ -116,6 +116,27 @@ def _basis_at(knots: tuple[float, ...], t: Array, integrated: bool) -> Array:
     return np.moveaxis(basis, -1, 0).copy()
 
 
+def _moving_basis(
+    xp: Namespace, knots: tuple[float, ...], t: Value, integrated: bool
+) -> list[Value]:
+    """The same as `_basis_at`, for times that are differentiated: a polynomial for each gap."""
+    x, u, slopes = np.log(knots), xp.log(t), _slope_basis(knots)[0]
+    past = [xp.constant(u) > knot for knot in x]
+    parts: list[list[Value]] = [[] for _ in x[1:]]
+    parts[0].append(xp.where(past[0], x[0], u) if integrated else 1.0)
+    if integrated:
+        parts[-1].append(xp.where(past[-1], u - x[-1], 0.0))
+    for j, width in enumerate(np.diff(x)):
+        w = xp.where(past[j + 1], width, xp.where(past[j], u - x[j], 0.0))
+        a, b, c = (slopes(x[j], order) for order in range(3))
+        for k in range(max(j - 1, 0), min(j + 2, len(parts))):
+            if integrated:
+                parts[k].append(w * (w * (w * (c[k] / 6) + b[k] / 2) + a[k]))
+            else:
+                parts[k].append(w * (w * (c[k] / 2) + b[k]))
+    return [xp.add(own) for own in parts]
+
+
 @dataclass(frozen=True, repr=False)
 class Spline(Baseline):
     """log H is a natural cubic spline in log t (Royston and Parmar, 2002).
@@ -128,11 +149,15 @@ class Spline(Baseline):
         knots: Times, including the two outer knots, or the number of inner knots to put at
             quantiles of the log event times.
         shapes: One fewer than there are knots. None, or an entry of None, is estimated.
+        centred: Under ``aft=True``, whether the knots are the times of someone with the cohort's
+            average covariates, and not with covariates of 0. Knots that a fit places always are.
     """
 
     knots: int | Sequence[float] = 2
     rate: float | None = None
     shapes: Sequence[float | None] | None = None
+    _: KW_ONLY
+    centred: bool = False
     command_name = "spline"
     formula_text = "d/dt exp(a natural cubic spline in log t)"
 
@@ -147,6 +172,8 @@ class Spline(Baseline):
                 raise InputError("List the spline's knots before fixing its rate or shapes.")
         if self.shapes is not None:
             self._set(shapes=as_tuple("shapes", self.shapes))
+        if self.centred and self.rate is not None:
+            raise InputError("Centred knots belong to a cohort, so the rate must be estimated.")
         super().__post_init__()
 
     def parameters(self) -> Sequence[Parameter]:
@@ -178,13 +205,15 @@ class Spline(Baseline):
         """The slope of log H in log t, or its integral."""
         knots = tuple(self._breakpoints())
         work = functools.partial(_basis_at, knots, t, integrated)
-        basis = remembered(t, (knots, integrated), work) if len(knots) <= FEW_KNOTS else work()
+        basis: Array | list[Value]
+        if not isinstance(t, np.ndarray | float):
+            basis = _moving_basis(xp, knots, t, integrated)
+        else:
+            basis = remembered(t, (knots, integrated), work) if len(knots) <= FEW_KNOTS else work()
         return xp.collapse(xp.add([p[f"shape[{k}]"] * row for k, row in enumerate(basis)]))
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return (
-            self.log_cumulative(xp, t, p) + xp.log(self._weighted(xp, t, p, False)) - NUMPY.log(t)
-        )
+        return self.log_cumulative(xp, t, p) + xp.log(self._weighted(xp, t, p, False)) - xp.log(t)
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["rate"]) + self._weighted(xp, t, p, True)

@@ -49,7 +49,8 @@ def _of_parts(model: Mixture, parts: Sequence[Frailty]) -> Frailty | Mixture:
     if len(parts) > 1:
         components = [part if part.law else part.baseline for part in parts]
         return replace(model, components=components, shares=None, coefficients=fixed or None)
-    shared = {"formula": model.formula, **background_settings(model)}
+    shared = {x: getattr(model, x) for x in ("formula", "aft", "shape_formula", "varying")}
+    shared |= background_settings(model)
     return replace(parts[0], coefficients=fixed or None, **shared)
 
 

@@ -8,8 +8,18 @@ import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.hazards.base import Formula
+from frailtyfit.hazards.covariates import floored, reshaped, shapes, tilted
+from frailtyfit.hazards.flexible import Breslow
 from frailtyfit.populations.background import StartingAges, known_cumulative, known_log_hazard
-from frailtyfit.populations.structure import Group, Structure, Term, tagged
+from frailtyfit.populations.structure import Group, Key, Structure, Term, tagged
+from frailtyfit.populations.varying import (
+    LOG_TIME,
+    TiltedBreslow,
+    TimeCourse,
+    event_time_at,
+    last_event_by,
+    stepped_log_cumulative,
+)
 
 # A rate at covariates of 0 can overflow, as it may for a calendar year. So fitted values also hold
 # each rate and share at the covariates' mean, and each predictor's step from there to 0.
@@ -18,7 +28,7 @@ CENTRED, ORIGIN = "(centred) ", "(origin) "
 
 def linear_predictors(
     structure: Structure, values: Mapping[str, Array], designs: Mapping[str, Array]
-) -> dict[str | int, Array]:
+) -> dict[Key, Array]:
     """Each predictor as draws x rows, from arrays of draws and designs of columns x rows."""
     known: dict[str, Value] = {**structure.coefficients, **values}
     predictors = {}
@@ -97,6 +107,7 @@ class Population:
         self.xp, self.structure, self.values, self.zero = xp, structure, values, zero
         self.people = people or People()
         self._known: dict[int, dict[str, Value]] = {}
+        self._tilted: dict[int, TiltedBreslow] = {}
 
     @classmethod
     def of_draws(
@@ -125,14 +136,39 @@ class Population:
                     name: self.xp.choose(place, [copy[name] for copy in copies])
                     for name in term.baseline._estimated()
                 }
-            self._known[id(term)] = p
+            self._known[id(term)] = self._with_own_shape(term, p) if self._bent(term) else p
         return self._known[id(term)]
 
-    def log_ratio(self, term: Term) -> Value:
-        """What the covariates add to a term's log hazard."""
-        return self._predictor(term.cause) if term.frail else 0.0
+    def _bent(self, term: Term) -> bool:
+        """Whether covariates change a term's course over time, and not only its level."""
+        return term.frail and not self.structure.proportional
 
-    def _predictor(self, key: str | int) -> Value:
+    def _with_own_shape(self, term: Term, p: dict[str, Value]) -> dict[str, Value]:
+        xp, baseline, model = self.xp, term.baseline, self.structure.model
+        if not shapes(baseline):
+            return p
+        if model.shape_formula:
+            return dict(
+                reshaped(xp, baseline, p, self._predictor(("shape", term.cause)), model.aft)
+            )
+        if LOG_TIME.name in self.structure.courses:
+            power = self._predictor((LOG_TIME.name, term.cause))
+            return dict(floored(xp, baseline, tilted(baseline, p, power)))
+        return p
+
+    def log_ratio(self, term: Term) -> Value:
+        """What the covariates add to a term's log hazard at all times alike.
+
+        Unless the structure is `proportional`, they also act within the baseline's two formulas.
+        """
+        return self._predictor(term.cause) if term.frail and not self.structure.model.aft else 0.0
+
+    def varying(self, term: Term) -> list[tuple[TimeCourse, Value]]:
+        """Each function of time, with what the covariates multiply it by."""
+        courses = self.structure.courses.items() if term.frail else ()
+        return [(course, self._predictor((name, term.cause))) for name, course in courses]
+
+    def _predictor(self, key: Key) -> Value:
         """A linear predictor, measured from where the rates or shares in use are given."""
         value, origin = self.people.predictors.get(key, 0.0), f"{ORIGIN}{key!r}"
         return value + self.values[origin] if origin in self.values else value
@@ -140,12 +176,46 @@ class Population:
     def _free_value(self, name: str) -> Value:
         return self.values.get(CENTRED + name, self.values[name])
 
+    def _own_time(self, term: Term, t: Array) -> Value:
+        """How far each row has come on the baseline's clock, which `aft` slows or hastens."""
+        xp, slowing = self.xp, self._predictor(term.cause)
+        return t * np.exp(-slowing) if xp is NUMPY else xp.exp(xp.log(t) - slowing)
+
+    def _bent_log_hazard(self, term: Term, t: Array) -> Value:
+        xp, baseline, p = self.xp, term.baseline, self.term_values(term)
+        if self.structure.model.aft:
+            return baseline.log_hazard(xp, self._own_time(term, t), p) - self._predictor(term.cause)
+        varying = self.varying(term)
+        if isinstance(baseline, Breslow):
+            added = [x * course.at(event_time_at(baseline, t)) for course, x in varying]
+        else:  # a power of time is in the shape already
+            added = [x * course.at(t) for course, x in varying if course.step is not None]
+        return xp.add([baseline.log_hazard(xp, t, p), *added])
+
+    def _bent_log_cumulative(self, term: Term, t: Array) -> Value:
+        xp, baseline, p = self.xp, term.baseline, self.term_values(term)
+        if self.structure.model.aft:
+            return baseline.log_cumulative(xp, self._own_time(term, t), p)
+        steps = [(course.step, x) for course, x in self.varying(term) if course.step is not None]
+        if isinstance(baseline, Breslow):
+            steps = [(last_event_by(baseline, time), x) for time, x in steps]
+            if LOG_TIME.name in self.structure.courses:
+                if id(term) not in self._tilted:
+                    power = self._predictor((LOG_TIME.name, term.cause))
+                    self._tilted[id(term)] = TiltedBreslow(baseline, p["row"], power)
+                return stepped_log_cumulative(xp, self._tilted[id(term)].log_cumulative, steps, t)
+        return stepped_log_cumulative(xp, lambda t: baseline.log_cumulative(xp, t, p), steps, t)
+
     def baseline_log_hazard(self, term: Term, t: Array) -> Value:
+        if self._bent(term):
+            return self._bent_log_hazard(term, t)
         if term.known and self.people.age is not None:
             return known_log_hazard(term.baseline, t, self.people.age)
         return term.baseline.log_hazard(self.xp, t, self.term_values(term))
 
     def baseline_log_cumulative(self, term: Term, t: Array) -> Value:
+        if self._bent(term):
+            return self._bent_log_cumulative(term, t)
         if term.known and self.people.age is not None:
             lived = known_cumulative(term.baseline, t, self.people.age)
             return np.log(np.maximum(lived, self.zero))

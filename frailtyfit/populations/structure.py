@@ -4,23 +4,29 @@ Likelihoods, forecasts and simulations are all written for this form, which is w
 law, cause, stratum and background combines with every other.
 """
 
+import re
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.data.ages import LAST_TABULATED
 from frailtyfit.data.dates import per_year
+from frailtyfit.data.formulas import is_offset, parse_formula
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Formula, Law
+from frailtyfit.hazards.covariates import shapes
 from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.shares import free_positions
 from frailtyfit.populations.background import background_baseline, first_table
 from frailtyfit.populations.model import Model
+from frailtyfit.populations.varying import Varying, terms_by_course
 
 EVENT = "event"  # the name of the only cause, in a model that names none
 BACKGROUND = "background"
+# Of a predictor: a cause, the position of a group, or another design together with a cause.
+Key: TypeAlias = str | int | tuple[str, str]
 
 
 class Component(Protocol):
@@ -38,6 +44,9 @@ class Grouped(Model):
 
     _numbered_groups: ClassVar[bool] = False  # whether parameters' names carry their group's number
     formula: str | None
+    aft: bool
+    shape_formula: str | None
+    varying: Varying | None
     coefficients: Mapping[str, float] | None
     background: Any
     background_age: str | None
@@ -52,14 +61,26 @@ class Grouped(Model):
 
     def _formulas(self) -> dict[str, str]:
         """The formulas in use, by what they act on."""
-        return {"hazard": self.formula} if self.formula else {}
+        given = {"hazard": self.formula, "shape": self.shape_formula}
+        return {design: formula for design, formula in given.items() if formula}
 
     def _free(self) -> list[str]:
-        unknown = ["the coefficients"] if self._formulas() and not self.coefficients else []
+        slopes = any(not _only_offsets(formula) for formula in self._formulas().values())
+        unknown = ["the coefficients"] if slopes and not self.coefficients else []
         structure = Structure(self)
         if any(isinstance(term.baseline, Cox) for term in structure.terms):
             unknown.append("the Cox baseline")
         return structure.free_names() + unknown
+
+
+def _offsets(formula: str | None) -> list[str]:
+    """The names of a formula's offsets."""
+    terms = parse_formula(formula) if "offset" in (formula or "") else ()
+    return [term[0].text for term in terms if is_offset(term)]
+
+
+def _only_offsets(formula: str) -> bool:
+    return bool(_offsets(formula)) and all(map(is_offset, parse_formula(formula)))
 
 
 def tagged(name: str, tags: Sequence[str]) -> str:
@@ -101,9 +122,14 @@ class Group:
 
 @dataclass(frozen=True)
 class Predictor:
-    """A linear predictor: a cause's log hazard ratio, or a group's log odds."""
+    """A linear predictor, of one cause or one group.
 
-    design: str  # "hazard" or "share"
+    Attributes:
+        design: "hazard" is the main formula: a log hazard ratio or, with `aft`, a log time ratio.
+            The others are "shape", "share" for a group's log odds, and the name of a `TimeCourse`.
+    """
+
+    design: str
     names: tuple[str, ...]
 
 
@@ -144,20 +170,71 @@ class Structure:
         self.terms = [term for group in self.groups for term in group.terms]
         self.causes = tuple(dict.fromkeys(term.cause for term in self.terms))
         self.labels = tuple(dict.fromkeys(term.label for term in self.terms))
-        self.predictors: dict[str | int, Predictor] = {}  # by cause, or by position of the group
-        designs = designs or {}
-        if designs.get("hazard"):
-            for cause in self.causes:
+        self.courses = {course.name: course for course in terms_by_course(model.varying)}
+        # Whether covariates do no more than multiply each hazard by a constant.
+        self.proportional = not (
+            (model.aft and model.formula) or model.shape_formula or model.varying
+        )
+        self.predictors: dict[Key, Predictor] = {}
+        self._columns = designs = designs or {}
+        patterns = {"hazard": "{}", **{x: "{}:" + x for x in self.courses}, "shape": "shape:{}"}
+        for design, pattern in patterns.items():
+            for cause in self._causes_with(design) if designs.get(design) else ():
                 suffix = f"[{cause}]" if self.competing else ""
-                names = tuple(name + suffix for name in designs["hazard"])
-                self.predictors[cause] = Predictor("hazard", names)
+                names = tuple(pattern.format(name) + suffix for name in designs[design])
+                self.predictors[cause if design == "hazard" else (design, cause)] = Predictor(
+                    design, names
+                )
         if designs.get("share"):
             for j in range(len(self.groups) - 1):
                 names = tuple(f"share[{j}]:{name}" for name in designs["share"])
                 self.predictors[j] = Predictor("share", names)
         self.coefficients = dict(model.coefficients or {})
+        self.offsets: list[str] = []
+        for predictor in self.predictors.values():
+            count = len(_offsets(model._formulas().get(predictor.design)))
+            self.offsets += predictor.names[len(predictor.names) - count :]
         if designs:
             self._check_names()
+        self.coefficients |= dict.fromkeys(self.offsets, 1.0)
+
+    def _causes_with(self, design: str) -> list[str]:
+        """The causes that a design acts on. Those with no shape have no coefficients for it."""
+        if design != "shape":
+            return list(self.causes)
+        shaped = {term.cause for term in self.terms if term.frail and shapes(term.baseline)}
+        return [cause for cause in self.causes if cause in shaped]
+
+    @property
+    def coefficient_kinds(self) -> dict[str, str]:
+        """What each coefficient is, by name.
+
+        It is the log of a "hazard" or "time" ratio; "partial", if its covariate also acts on the
+        shape or varies with time; "varying", "shape" or "share"; or that of an "offset".
+        """
+        model, kinds = self.model, {}
+        on_shape = {
+            x for term in parse_formula(model.shape_formula) for f in term for x in f.variables
+        }
+        factors = [
+            f.text
+            for term in parse_formula(model.formula)
+            for f in term
+            if on_shape & set(f.variables)
+        ]
+        varied = {name for design in self.courses for name in self._columns.get(design, ())}
+        for predictor in self.predictors.values():
+            for name, column in zip(predictor.names, self._columns[predictor.design], strict=True):
+                kind = "varying" if predictor.design in self.courses else predictor.design
+                if kind == "hazard":
+                    shaped = any(
+                        re.search(rf"(^|:){re.escape(x)}($|[:\[])", column) for x in factors
+                    )
+                    kind = (
+                        "partial" if shaped or column in varied else "time" if model.aft else kind
+                    )
+                kinds[name] = kind
+        return kinds | dict.fromkeys(self.offsets, "offset")
 
     def _group(self, part: Component, tags: tuple[str, ...]) -> Group:
         terms = []
@@ -176,6 +253,8 @@ class Structure:
         terms = [name for predictor in self.predictors.values() for name in predictor.names]
         for name in self.coefficients.keys() - set(terms):
             raise unknown("term of the formula called", name, terms)
+        for name in self.coefficients.keys() & set(self.offsets):
+            raise InputError(f"{name} has no coefficient to fix. Multiply inside its parentheses.")
         for name, count in Counter(self.free_names()).items():
             if count > 1:
                 raise InputError(
@@ -220,7 +299,8 @@ class Structure:
     def breakpoints(self) -> list[float]:
         """The times at which a hazard is not smooth, as far as they are the same for everyone."""
         shared = [term for term in self.terms if not (term.known and self.staggered)]
-        return [t for term in shared for t in term.baseline._breakpoints()]
+        steps = [course.step for course in self.courses.values() if course.step is not None]
+        return [t for term in shared for t in term.baseline._breakpoints()] + steps
 
     @property
     def begins(self) -> float:

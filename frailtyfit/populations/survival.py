@@ -11,7 +11,9 @@ from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline, Law, as_tuple
 from frailtyfit.hazards.shares import checked_shares
 from frailtyfit.populations.background import Background, checked_background
+from frailtyfit.populations.effects import check_covariate_effects
 from frailtyfit.populations.structure import Grouped
+from frailtyfit.populations.varying import Varying, checked_varying
 
 MAX_COMPONENTS = 50
 MAX_CAUSES = 50
@@ -53,6 +55,8 @@ class SurvivalModel(Grouped):
     def _check(self) -> None:
         for formula in self._formulas().values():
             _instance(formula, str, "a formula such as 'age + C(sex)'")
+        self._set(varying=checked_varying(self.varying))
+        check_covariate_effects(self)
         if self.coefficients is not None:
             given = _instance(dict(self.coefficients), dict, "a dictionary of coefficients")
             self._set(coefficients=FrozenMap({k: number(str(k), x) for k, x in given.items()}))
@@ -75,7 +79,15 @@ class Frailty(SurvivalModel):
         baseline: h, or a dictionary of baselines by competing cause. Causes share Z, and each has
             its own coefficients.
         law: The distribution of Z at time 0. None means no hidden variation.
-        formula: The covariates, such as ``"age + C(sex)"``.
+        formula: The covariates, such as ``"age + C(sex)"``. A term ``offset(0.02 * age)`` is added
+            to x'b as it stands.
+        aft: Whether covariates stretch time instead: the cumulative hazard is Z H(t exp(-x'b)), so
+            positive coefficients lengthen life. A background keeps the ordinary clock.
+        shape_formula: Covariates on the log of the baseline's shape (its sigma, if it has one), or
+            on a Gompertz slope itself. Their coefficients are named like ``shape:age``.
+        varying: Terms whose effect changes with time. ``{"age": "log"}`` adds ``age:log(t)`` to the
+            log hazard ratio of `Cox`, or to the log cumulative hazard ratio of `Weibull` or
+            `Spline`. ``{"arm": [90]}`` adds ``arm:t>90`` to the log hazard ratio after time 90.
         coefficients: Fixed values of coefficients, by the names that a fit prints.
         background: A known hazard added outside frailty and covariates: a `LifeTable`, or a
             baseline with every parameter fixed; or a dictionary of them, as below.
@@ -90,6 +102,9 @@ class Frailty(SurvivalModel):
     law: Law | None = None
     formula: str | None = None
     _: KW_ONLY
+    aft: bool = False
+    shape_formula: str | None = None
+    varying: Varying | None = None
     coefficients: Mapping[str, float] | None = None
     background: Background | None = None
     background_age: str | None = None
@@ -128,6 +143,9 @@ class Mixture(SurvivalModel):
     shares: Sequence[float | None] | None = None
     formula: str | None = None
     _: KW_ONLY
+    aft: bool = False
+    shape_formula: str | None = None
+    varying: Varying | None = None
     share_formula: str | None = None
     coefficients: Mapping[str, float] | None = None
     background: Background | None = None
@@ -142,6 +160,8 @@ class Mixture(SurvivalModel):
         self._set(components=tuple(c if isinstance(c, Frailty) else _hazard(c) for c in components))
         if any(group.formula or group.background is not None for group in self._groups()):
             raise InputError("Give the formula and background to the Mixture, not to a component.")
+        if any(group.aft or group.shape_formula for group in self._groups()):
+            raise InputError("Give aft and shape_formula to the Mixture, not to a component.")
         if len({isinstance(group.baseline, Mapping) for group in self._groups()}) > 1:
             raise InputError("Name the causes in every component, or in none.")
         if self.share_formula and len(components) == 1:

@@ -2,23 +2,27 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from frailtyfit.core.arrays import Array, Namespace, Value
-from frailtyfit.core.errors import InputError, listing
+from frailtyfit.core.errors import DataWarning, InputError, listing
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
-from frailtyfit.data.design import Design, _refuse_redundant, build_design, formula_columns
+from frailtyfit.data.design import Design, build_design, formula_columns, refuse_redundant_terms
 from frailtyfit.hazards.base import Baseline
+from frailtyfit.hazards.covariates import is_additive
 from frailtyfit.hazards.flexible import Piecewise, Spline
 from frailtyfit.likelihoods.base import VERSION, Likelihood
 from frailtyfit.likelihoods.basis import Basis, orthogonalise, outlier_weights, standardize
-from frailtyfit.likelihoods.survival import checks
+from frailtyfit.likelihoods.survival import checks, effect_checks
 from frailtyfit.likelihoods.survival.parameterisation import Coordinates, TimeScale, can_centre
+from frailtyfit.likelihoods.survival.pivots import find_pivot
 from frailtyfit.likelihoods.survival.starting_ages import background_ages, refuse_early_years
 from frailtyfit.populations.background import background_columns
+from frailtyfit.populations.effects import has_tilted_baseline, negative_hazards, varying_designs
 from frailtyfit.populations.population import CENTRED
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel, map_baselines
@@ -63,6 +67,21 @@ def _with_knots(baseline: Baseline, cohort: Cohort) -> Baseline:
     return baseline._adapted(np.repeat(times, counts.astype(int)))
 
 
+def _with_all_knots(model: SurvivalModel, cohort: Cohort) -> SurvivalModel:
+    """Knots are placed among the event times, which under `aft` are those of typical people."""
+
+    def centred(baseline: Baseline) -> Baseline:
+        placed = _with_knots(baseline, cohort)
+        unplaced = isinstance(placed, Spline) and placed is not baseline
+        return replace(placed, centred=True) if unplaced else placed  # type: ignore[type-var]
+
+    if model.aft and model.formula:
+        candidate: SurvivalModel = map_baselines(model, centred)
+        if can_centre(Structure(candidate), "hazard"):
+            return candidate
+    return map_baselines(model, lambda baseline: _with_knots(baseline, cohort))
+
+
 def time_at_risk(cohort: Cohort) -> Array:
     """Each row's person-time, with counts applied."""
     if cohort.exposure is not None:
@@ -86,10 +105,10 @@ def _design(cohort: Cohort, key: str, formula: str, by_stratum: bool, saved: boo
     """A formula's columns. A bootstrap sample keeps the levels and centres of its `_designs`."""
     if key not in cohort._designs:
         strata = cohort.columns.get("strata") if by_stratum and key == "hazard" else None
-        return build_design(formula, cohort.table, strata=strata, saved=saved)
+        return build_design(formula, cohort.table, strata=strata, saved=saved, offsets=True)
     design = copy.copy(cohort._designs[key])
     design.columns = design.apply(cohort.table)
-    _refuse_redundant(design.names, design.columns)
+    refuse_redundant_terms(design)
     return design
 
 
@@ -112,7 +131,7 @@ class CohortLikelihood(Likelihood):
         times, counts = event_times(cohort, SUMMARY_ROWS)
         if not len(times):
             raise InputError("The cohort has no events, so no hazard can be estimated from it.")
-        self.model = model = map_baselines(model, lambda baseline: _with_knots(baseline, cohort))
+        self.model = model = _with_all_knots(model, cohort)
         outline = Structure(model)
         if version > 1:
             checks.refuse_outcome_as_covariate(cohort, outline, self.columns)
@@ -121,18 +140,35 @@ class CohortLikelihood(Likelihood):
             key: _design(cohort, key, formula, can_centre(outline, key), saved=version == 1)
             for key, formula in model._formulas().items()
         }
+        self.designs |= varying_designs(model, self.designs)
         names = {key: design.names for key, design in self.designs.items()}
         self.structure = Structure(model, cohort.strata_labels or (), names, self.time_unit)
         self.scaled: dict[str, Array] = {}
         self._design_cautions: list[Warning] = []
+        if not self.structure.proportional:
+            effect_checks.refuse_unsmooth_acceleration(self.structure)
+            effect_checks.refuse_empty_periods(cohort, self.structure)
+            self._design_cautions += effect_checks.arbitrary_origins(self.structure, self.designs)
         at_risk = time_at_risk(cohort)
         time = time_scale(times, counts, float(cohort.events / at_risk.sum()))
         bases = {key: self._orthogonalise(key, time.rate * at_risk) for key in self.designs}
+        pivot = None
+        if not self.structure.proportional:
+            self._design_cautions += effect_checks.arbitrary_unit(
+                cohort, self.structure, self.scaled
+            )
+            main = next(iter(self.designs))
+            pivot = find_pivot(
+                self.structure, self.scaled, self._row_weights(main, time.rate * at_risk)
+            )
+            if "shape" in bases and any(x.frail and is_additive(x.baseline) for x in outline.terms):
+                self.scaled["shape"] /= time.spread  # these coefficients are per unit of time
+                bases["shape"] = Basis(bases["shape"].centre, bases["shape"].triangle * time.spread)
         self.delayed = cohort.kind == "exposures" or (
             cohort.entry is not None and bool(cohort.entry.any())
         )
         marginal = unshared(cohort, version) and not self.delayed and not self.structure.competing
-        self.map = Coordinates(self.structure, time, bases, marginal)
+        self.map = Coordinates(self.structure, time, bases, marginal, pivot)
         self.coordinates, self.links = self.map.axes, self.map.links
         hidden = ("variance", "tau", "power", "share", "background")
         self.profiled = [
@@ -171,18 +207,29 @@ class CohortLikelihood(Likelihood):
         return cohort._clustered or bool(np.bincount(cohort.cluster, cohort.event).max() > 1)
 
     def _orthogonalise(self, key: str, expected: Array) -> Basis:
-        """Weigh rows by their observed and `expected` events, which splitting them leaves alone."""
+        """Scale a design's columns. Its offsets, which come last, are only centred."""
         design, cohort = self.designs[key], self.data
         self.scaled[key], design.columns = design.columns, design.columns[:, :0].copy()
         columns, centred = self.scaled[key], can_centre(self.structure, key)
-        if not centred and key == "hazard":
+        if not centred and key == "hazard" and not self.model.aft:
             self._design_cautions += checks.arbitrary_origin(self.structure, design.names, columns)
         if self.version == 1:
             return standardize(columns, cohort.counts, centred)
+        weights = self._row_weights(key, expected)
+        basis = orthogonalise(columns[: design.estimable], weights, centred)
+        if not len(offsets := columns[design.estimable :]):
+            return basis
+        means = offsets @ weights / weights.sum() * centred
+        offsets -= means[:, None]
+        triangle = linalg.block_diag(basis.triangle, np.eye(len(offsets)))
+        return Basis(np.append(basis.centre, means), triangle)
+
+    def _row_weights(self, key: str, expected: Array) -> Array:
+        """Weigh rows by their observed and `expected` events, which splitting them leaves alone."""
+        cohort = self.data
         observed = cohort.event if cohort.counts is None else cohort.event * cohort.counts
         weights = expected + (observed if cohort.deaths is None else cohort.deaths)
-        variables = (cohort.table[name] for name in design.variables)
-        return orthogonalise(columns, outlier_weights(variables, weights), centred)
+        return outlier_weights((cohort.table[x] for x in self.designs[key].variables), weights)
 
     def cautions(self, theta: Array) -> list[Warning]:
         cohort, structure = self.data, self.structure
@@ -191,6 +238,10 @@ class CohortLikelihood(Likelihood):
             *checks.unstated_truncation(cohort, structure),
             *checks.excessive_background(cohort, structure, self.age),
         ]
+        if has_tilted_baseline(structure):
+            designs = {key: design.apply(cohort.table) for key, design in self.designs.items()}
+            message = negative_hazards(structure, self.values(theta[None]), designs, cohort.strata)
+            found += [DataWarning(message)] if message else []
         if self._dependent_rows:
             found += checks.unreliable_robust_errors(cohort, structure, self.columns)
         return found

@@ -3,7 +3,7 @@
 Three changes make the search independent of units and nearly uncorrelated. Times are measured
 against the data's own. Covariates are orthogonalised, and centred where a free rate can absorb
 their mean. And a baseline's rate is replaced by its cumulative hazard at a typical time, which the
-data fix whatever the shape.
+data fix whatever the shape. Where covariates change a power of time, so are their coefficients.
 """
 
 import math
@@ -15,12 +15,24 @@ import numpy as np
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.links import IDENTITY, LOGIT, Link
 from frailtyfit.core.prior import Prior
-from frailtyfit.hazards.base import Formula, Parameter
+from frailtyfit.hazards.base import Formula, Parameter, Values
+from frailtyfit.hazards.covariates import (
+    can_be_slowed,
+    is_additive,
+    is_power_law,
+    reshaped,
+    shapes,
+    slowed,
+    tilted,
+)
+from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.shares import free_positions, log_free_shares, split_logits
 from frailtyfit.likelihoods.base import EDGE, Coordinate
 from frailtyfit.likelihoods.basis import Basis, Slopes
+from frailtyfit.likelihoods.survival.pivots import Pivot
 from frailtyfit.populations.population import CENTRED, ORIGIN, Population
-from frailtyfit.populations.structure import Group, Structure, Term, tagged
+from frailtyfit.populations.structure import Group, Key, Structure, Term, tagged
+from frailtyfit.populations.varying import LOG_TIME
 
 ZERO = 1e-200  # stands in for a fixed 0 inside a likelihood
 
@@ -49,6 +61,16 @@ def can_centre(structure: Structure, design: str) -> bool:
     """Whether free parameters can absorb the mean of a design's columns."""
     if design == "share":
         return len(free_positions(structure.shares)) == len(structure.shares)
+    model, baselines = structure.model, [term.baseline for term in structure.terms if term.frail]
+    if design == "hazard" and model.aft:
+        in_units_of_time = model.shape_formula and any(map(is_additive, baselines))
+        return not in_units_of_time and all(map(can_be_slowed, baselines))
+    if design in ("shape", LOG_TIME.name):
+        rates = [x.parameters()[0] for x in baselines if model.aft and is_power_law(x)]
+        own = [p for baseline in baselines for p in shapes(baseline)]
+        return all(p.value is None for p in own) and not any(p.value for p in rates)
+    if design != "hazard":  # a step in time
+        return all(isinstance(baseline, Cox) for baseline in baselines)
     for term in structure.terms:
         parameters = term.baseline.parameters()
         levels = [p.value for p in parameters if p.level]
@@ -63,12 +85,18 @@ class Coordinates:
     Args:
         marginal: Anchor on the population's cumulative hazard rather than the individual's. The
             data fix that one when frailty is per person and everyone is seen from time 0.
+        pivot: How to measure coefficients at the typical time, if they differ from time to time.
     """
 
     def __init__(
-        self, structure: Structure, time: TimeScale, bases: Mapping[str, Basis], marginal: bool
+        self,
+        structure: Structure,
+        time: TimeScale,
+        bases: Mapping[str, Basis],
+        marginal: bool,
+        pivot: Pivot | None = None,
     ) -> None:
-        self.structure, self.time, self.marginal = structure, time, marginal
+        self.structure, self.time, self.marginal, self.pivot = structure, time, marginal, pivot
         self.axes: list[Coordinate] = []
         self.links: dict[str, Link] = {}
         free = free_positions(structure.shares)
@@ -90,10 +118,19 @@ class Coordinates:
             key: Slopes(bases[predictor.design], predictor.names, structure.coefficients)
             for key, predictor in structure.predictors.items()
         }
-        for slopes in self.predictors.values():
+        for key, slopes in self.predictors.items():
+            on_shape = structure.predictors[key].design in ("shape", LOG_TIME.name)
+            prior = Prior("Normal", 0, 1 if on_shape else 2.5)
             for name, meaning in zip(slopes.free, slopes.meanings(), strict=True):
-                self.slopes[name] = self._add(Coordinate(name, meaning, limit=200))
+                self.slopes[name] = self._add(Coordinate(name, meaning, prior, limit=200))
                 self.links[name] = IDENTITY
+        # The designs whose mean the baselines take up, other than by multiplying their rates.
+        designs = {x.design for x in structure.predictors.values()}
+        designs &= {"shape", LOG_TIME.name, *["hazard"] * structure.model.aft}
+        self._absorbed = {design for design in designs if can_centre(structure, design)}
+        if LOG_TIME.name in self._absorbed:  # at covariates of 0, a shape may then be negative
+            for owner, term in self._baselines():
+                self.links |= {tagged(p.name, owner.tags): IDENTITY for p in shapes(term.baseline)}
 
     def _add(self, axis: Coordinate) -> int:
         self.axes.append(axis)
@@ -165,28 +202,67 @@ class Coordinates:
                         p_law = group.law._floored(group.law._fixed() | law)
                         level = group.law._individual(xp, level, p_law)
                     unit = owner.formula._fixed() | own | {p.name: 1.0}
-                    own[p.name] = xp.exp(
-                        level - owner.term.baseline.log_cumulative(xp, typical, unit)
-                    )
+                    log_unit = owner.term.baseline.log_cumulative(xp, typical, unit)
+                    if (
+                        self.pivot
+                        and self.pivot.design == "shape"
+                        and is_power_law(owner.term.baseline)
+                    ):
+                        effects = self.coefficients(xp, theta, ("shape", owner.term.cause))
+                        (mean,) = self.pivot.changes(xp, effects, self.pivot.loadings[:1])
+                        log_unit = log_unit * (1 + mean)
+                    own[p.name] = xp.exp(level - log_unit)
                 values |= {tagged(name, owner.tags): value for name, value in own.items()}
             values |= {tagged(name, group.tags): value for name, value in law.items()}
         return values
 
-    def _of_predictor(self, theta: Sequence[Value], key: str | int) -> list[Value]:
-        return [theta[self.slopes[name]] for name in self.predictors[key].free]
+    def _baselines(self) -> list[tuple[_Owner, Term]]:
+        """Each copy of a baseline that covariates act on."""
+        return [(x, x.term) for owners in self.owners for x in owners if x.term and x.term.frail]
 
-    def coefficients(self, xp: Namespace, theta: Sequence[Value], key: str | int) -> list[Value]:
+    def _of_predictor(self, xp: Namespace, theta: Sequence[Value], key: Key) -> list[Value]:
+        own = [theta[self.slopes[name]] for name in self.predictors[key].free]
+        if not (
+            self.pivot
+            and isinstance(key, str)
+            and own
+            and (self.pivot.design, key) in self.predictors
+        ):
+            return own
+        effects = self.coefficients(xp, theta, (self.pivot.design, key))
+        loadings = self.predictors[key]._axes.T @ self.pivot.loadings[1:]
+        changes, lever = self.pivot.changes(xp, effects, loadings), self._lever(xp, theta, key)
+        return [x - lever * change for x, change in zip(own, changes, strict=True)]
+
+    def _lever(self, xp: Namespace, theta: Sequence[Value], cause: str) -> Value:
+        """What a change of 1 at the pivot adds to log H at the typical time."""
+        if self.pivot and self.pivot.design != "shape":
+            return math.log(self.time.typical)
+        levers = [
+            term.baseline.log_cumulative(
+                xp,
+                np.array(self.time.typical),
+                term.baseline._fixed() | self._own_values(xp, owner, theta) | {"rate": 1.0},
+            )
+            for owner, term in self._baselines()
+            if term.cause == cause and is_power_law(term.baseline)
+        ]
+        return xp.add(levers) / len(levers) if levers else 0.0
+
+    def coefficients(self, xp: Namespace, theta: Sequence[Value], key: Key) -> list[Value]:
         """A predictor's coefficients on its scaled design."""
-        return self.predictors[key].scaled(xp, self._of_predictor(theta, key))
+        return self.predictors[key].scaled(xp, self._of_predictor(xp, theta, key))
 
-    def at_origin(self, xp: Namespace, theta: Sequence[Value], key: str | int) -> Value:
+    def at_origin(self, xp: Namespace, theta: Sequence[Value], key: Key) -> Value:
         """A predictor's value where the user's covariates are 0."""
         if key not in self.predictors:
             return 0.0
-        return self.predictors[key].at_origin(xp, self._of_predictor(theta, key))
+        return self.predictors[key].at_origin(xp, self._of_predictor(xp, theta, key))
 
     def _levels(self) -> list[tuple[str, str]]:
         """The free rates that covariates multiply, each with its cause."""
+        if self.structure.model.aft:
+            return []
         return [
             (tagged(p.name, owner.tags), owner.term.cause)
             for owners in self.owners
@@ -194,6 +270,25 @@ class Coordinates:
             for p, _ in owner.free
             if p.level and owner.term and owner.term.cause in self.structure.predictors
         ]
+
+    def _at_zero(
+        self, xp: Namespace, values: Values, origins: Mapping[Key, Value]
+    ) -> dict[str, Value]:
+        """The baselines' free parameters, moved from the centre of the `_absorbed` designs to 0."""
+        moved = {}
+        for owner, term in self._baselines() if self._absorbed else ():
+            baseline, aft = term.baseline, self.structure.model.aft
+            names = {name: tagged(name, owner.tags) for name in baseline._estimated()}
+            p: Values = {name: x or ZERO for name, x in baseline._fixed().items()}
+            p = {**p, **{name: values[x] for name, x in names.items()}}
+            if "shape" in self._absorbed and shapes(baseline):
+                p = reshaped(xp, baseline, p, origins["shape", term.cause], aft)
+            if "hazard" in self._absorbed:
+                p = slowed(xp, baseline, p, origins[term.cause])
+            if LOG_TIME.name in self._absorbed:
+                p = tilted(baseline, p, origins[LOG_TIME.name, term.cause])
+            moved |= {x: p[name] for name, x in names.items()}
+        return moved
 
     @property
     def _moving_shares(self) -> list[str]:
@@ -206,12 +301,15 @@ class Coordinates:
         values = self.centred(xp, theta)
         origins = {f"{ORIGIN}{key!r}": self.at_origin(xp, theta, key) for key in self.predictors}
         moving = [name for name, _ in self._levels()] + self._moving_shares
+        for owner, term in self._baselines() if self._absorbed else ():
+            moving += [tagged(name, owner.tags) for name in term.baseline._estimated()]
         return origins | {CENTRED + name: values[name] for name in moving}
 
     def natural(self, xp: Namespace, theta: Sequence[Value]) -> dict[str, Value]:
         """The free parameters in the user's units."""
         values = self.centred(xp, theta)
         origins = {key: self.at_origin(xp, theta, key) for key in self.predictors}
+        values |= self._at_zero(xp, values, origins)
         for name, cause in self._levels():
             values[name] = xp.exp(xp.log(values[name]) + origins[cause])
         if names := self._moving_shares:
@@ -219,7 +317,7 @@ class Coordinates:
             total = xp.logaddexp(odds)
             values |= {name: xp.exp(x - total) for name, x in zip(names, odds, strict=True)}
         for key, slopes in self.predictors.items():
-            values |= slopes.natural(xp, self._of_predictor(theta, key))
+            values |= slopes.natural(xp, self._of_predictor(xp, theta, key))
         return values
 
     def of_group(self, j: int) -> list[int]:

@@ -16,6 +16,7 @@ from frailtyfit.populations.background import StartingAges
 from frailtyfit.populations.population import People
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.interventions import SetCovariate
+from frailtyfit.projection.survival.scores import score_matrix
 
 Setting = tuple[SetCovariate, ...]  # covariates set by an intervention; () is people as they are
 Stages = tuple[tuple[float, Setting], ...]  # when covariates change, and what holds from then
@@ -126,6 +127,9 @@ class Profiles:
             for setting in sorted(settings, key=repr)
             for x in self.people(structure, centre, setting).predictors.values()
         ]
+        if scores and not structure.proportional:
+            matrix = score_matrix(structure, centre, self.people(structure, centre), self.weights)
+            scores = list(np.vstack(matrix @ np.reshape(scores, (len(settings), -1, len(self)))))
         if "age" in self.places:
             scores.append(AGE_SLOPE / self.year * self.features[self.places["age"]].ravel())
         if (years := self._feature("year")) is not None:

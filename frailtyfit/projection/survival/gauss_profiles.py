@@ -75,6 +75,8 @@ def gauss_profiles(
 
     They are compared without frailty, which could only make the curves smoother.
     """
+    if not structure.proportional:  # the comparison below takes scores for log hazard ratios
+        return None
     scores, wanted = (x.scores(structure, centre) for x in (everyone, accurate))
     if not len(scores) or len(scores) != len(wanted):
         return None

@@ -23,9 +23,10 @@ from frailtyfit.likelihoods.survival.model_frame import (
 )
 from frailtyfit.likelihoods.survival.starting_ages import background_ages, before_first_table
 from frailtyfit.populations.background import background_columns
+from frailtyfit.populations.effects import has_tilted_baseline, negative_hazards, varying_designs
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.covariate_paths import Stated, already_set, held_fixed
-from frailtyfit.projection.interventions import Intervention, SetCovariate
+from frailtyfit.projection.interventions import Intervention, SetCovariate, actions
 from frailtyfit.projection.reach import ObservedAges, extrapolated, unobserved
 from frailtyfit.projection.survival.compression import Profiles, Setting, Stages
 from frailtyfit.projection.target import TargetLike, TargetTable, single_values
@@ -99,7 +100,7 @@ class Target:
         self.model, self.unit, self.stated = draws.model, draws.time_unit, stated or Stated()
         self.fitted = cast(CohortLikelihood | None, draws.likelihood)
         self._unsettled: list[str] = []  # columns whose values come from the cohort's own rows
-        self._whole_cohort = False
+        self._whole_cohort, self._draws = False, draws
         self.entry: Array | None = None  # when each of a cohort's rows was first seen
         self.table, self.weights = self._table(target, weights)
         if self.stated.paths:
@@ -143,7 +144,8 @@ class Target:
 
     def _fixed_structure(self, table: pd.DataFrame) -> Structure:
         formulas = self.model._formulas().items()
-        self.designs = {key: fixed_design(x, table) for key, x in formulas}
+        designs = {key: fixed_design(x, table, offsets=True) for key, x in formulas}
+        self.designs = designs | varying_designs(self.model, designs)
         names = {key: design.names for key, design in self.designs.items()}
         try:
             structure = Structure(self.model, (), names, self.unit)
@@ -203,7 +205,11 @@ class Target:
         Args:
             start: When the results begin, for all or for each row; None if they are not totals.
         """
-        cautions = self._doubts_about_people() + self._early_years(start)
+        cautions = (
+            self._doubts_about_people()
+            + self._negative_hazards(intervention)
+            + self._early_years(start)
+        )
         if intervention is not None:
             cautions += already_set(intervention, self.stated, self.table, self.weights)
         if self.fitted is None:
@@ -229,6 +235,20 @@ class Target:
             "of the background, whose table stands in. Add earlier tables, or start later."
         )
         return [ForecastWarning(message)]
+
+    def _negative_hazards(self, intervention: Intervention | None) -> list[Warning]:
+        if not (self.model.varying and has_tilted_baseline(Structure(self.model))):
+            return []
+        asked = () if intervention is None else actions(intervention)
+        own = tuple(action for action in asked if isinstance(action, SetCovariate))
+        stages = [(), *(setting for _, setting in self.path)]
+        settings = list(dict.fromkeys(stage + x for stage in stages for x in ((), own)))
+        structure, estimate = self.structure(settings), self._draws.rows(slice(1)).values
+        for setting in settings:
+            designs = self.design_columns(setting)
+            if message := negative_hazards(structure, estimate, designs, self._strata()):
+                return [ForecastWarning(message)]
+        return []
 
     def _doubts_about_people(self) -> list[Warning]:
         if self.fitted is None or not self._unsettled:

@@ -14,6 +14,7 @@ from frailtyfit.projection.interventions import Arm, HazardRatio
 from frailtyfit.projection.limits import NOBODY
 from frailtyfit.projection.survival.compression import Profiles, Stages
 from frailtyfit.projection.survival.regime import Regime
+from frailtyfit.projection.survival.switching import Switching
 
 CHUNK = 40_000  # array elements worked on at once
 
@@ -109,9 +110,11 @@ class TargetPopulation:
 
         values = {name: np.reshape(x, (-1, 1, 1)) for name, x in self.values.items()}
         sizes = {key: x.reshape(-1, 1, 1) for key, x in self.sizes.items()}
-        population = _SharingBaselines(NUMPY, self.structure, values, people())
-        untreated = Regime(population, Arm(1.0, ()), {}, people, self.path)
-        return untreated, [Regime(population, x, sizes, people, self.path) for x in self.arms]
+        proportional = self.structure.proportional
+        whole, regime = (_SharingBaselines, Regime) if proportional else (Population, Switching)
+        population = whole(NUMPY, self.structure, values, people())
+        untreated = regime(population, Arm(1.0, ()), {}, people, self.path)
+        return untreated, [regime(population, x, sizes, people, self.path) for x in self.arms]
 
 
 class Scenarios:
