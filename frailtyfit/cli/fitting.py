@@ -38,13 +38,16 @@ def _cohort(table: TableLike, given: dict[str, Any]) -> ff.Cohort:
         given["separator"] = "\t"
     if "where" in given:
         given["where"] = sources.where_of(given["where"])
+    for name in given.keys() & {"at_risk", "events"}:
+        given[name] = sources.by_arm(flag(name), given[name])
     read = sources.constructor("Cohort", given)
     accepted = sources.keywords(read)
     needed = [name for name, x in accepted.items() if x.default is x.empty]
     if missing := [name for name in needed if name not in given]:
         raise InputError(
             f"Give {' and '.join(map(flag, missing))}. The outcome is --time (with --event), or "
-            "--lower and --upper, or --age, --deaths and --exposure."
+            "--lower and --upper, or --age, --deaths and --exposure, or a curve's --time, "
+            "--survival and --at-risk."
         )
     if extra := [name for name in given if name not in accepted]:
         raise InputError(f"{flag(extra[0])} cannot be used with {' and '.join(map(flag, needed))}.")
@@ -55,7 +58,8 @@ def read_cohort(file: str, given: dict[str, Any]) -> tuple[ff.Cohort, str]:
     """The cohort that these flags describe, and a sentence on where it came from."""
     table, origin = sources.table_source(file)
     cohort = _cohort(table, given)
-    return cohort, sources.narrowed_origin(origin, given.get("where"))
+    origin = sources.narrowed_origin(origin, given.get("where"))
+    return cohort, sources.curve_origin(origin, cohort)
 
 
 def average_of(**choices: Any) -> ff.Average:

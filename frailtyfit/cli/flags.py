@@ -146,7 +146,7 @@ _COLUMNS = (
     option("--cause COLUMN", "Competing causes. Each gets its own baseline and coefficients."),
 )
 _OTHER_OUTCOMES = (
-    "Intervals, or deaths and exposures, in place of --time",
+    "Intervals, deaths and exposures, or a digitised curve, in place of people's times",
     option("--lower COLUMN", "The event lies after this time ..."),
     option("--upper COLUMN", "... and by this one, which is empty if censored."),
     option("--age COLUMN", "Start of each band of age, or a label such as 65-69."),
@@ -155,6 +155,16 @@ _OTHER_OUTCOMES = (
     option("--width WIDTH", "Length of every band, or a column of lengths."),
     option("--open-last/--closed-last", "Whether the highest age has no upper end."),
     option("--within RULE", "A band's rate is the hazard's midpoint or average. [midpoint]"),
+    option("--survival COLUMN", "The height of a Kaplan-Meier curve at each --time."),
+    option(
+        "--at-risk T:N,...",
+        "The curve's numbers at risk, such as 0:213,10:122. With --by, repeat it as ARM=T:N,...",
+        multiple=True,
+    ),
+    option(
+        "--events N", "The curve's total of events. With --by, repeat it as ARM=N.", multiple=True
+    ),
+    option("--by COLUMN", "The arm that each point of a curve belongs to."),
 )
 _READING = (
     "Reading the file (detected if left out)",

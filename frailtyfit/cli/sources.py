@@ -15,7 +15,12 @@ from frailtyfit.core.types import TableLike
 
 # Each kind of data's layouts, and the constructor that reads each. The first is the usual one.
 LAYOUTS = {
-    "Cohort": {"times": "", "intervals": "from_intervals", "exposures": "from_exposures"},
+    "Cohort": {
+        "times": "",
+        "intervals": "from_intervals",
+        "exposures": "from_exposures",
+        "curve": "from_curve",
+    },
     "Panel": {"visits": ""},
     "Transitions": {"visits": "", "counts": "from_counts", "exposures": "from_exposures"},
 }
@@ -103,6 +108,36 @@ def where_words(where: Mapping[str, Any] | None) -> str:
 def narrowed_origin(origin: str, where: Mapping[str, Any] | None) -> str:
     """The sentence on where data came from, with one on which rows were used."""
     return f"{origin} Only rows {where_words(where)} are used." if where else origin
+
+
+def curve_origin(origin: str, data: object) -> str:
+    """The sentence on where data came from, with one on how they were rebuilt, if they were."""
+    agreement = getattr(data, "curve_agreement", None)
+    if agreement is None:
+        return origin
+    return (
+        f"{origin} The people are rebuilt from a digitised curve, which they redraw to within "
+        f"{agreement['largest_gap'].max():.3f} in survival."
+    )
+
+
+def by_arm(flag: str, texts: Iterable[str]) -> Any:
+    """What ``--at-risk`` or ``--events`` says: once, or as ARM=VALUE for each arm."""
+
+    def value(text: str) -> Any:
+        pairs = [part.partition(":") for part in text.split(",")]
+        if not any(colon for _, colon, _ in pairs):
+            return number_or_text(text)
+        found = {number_or_text(time): number_or_text(count) for time, _, count in pairs}
+        if len(found) < len(pairs):
+            raise InputError(f"{flag} has a time twice in {text}. Give each once.")
+        return found
+
+    parts = [text.rpartition("=") for text in texts]
+    found = {arm: value(text) for arm, _, text in parts}
+    if len(found) < len(parts) or ("" in found and len(found) > 1):
+        raise InputError(f"Give {flag} once, or once for each arm with ARM= before its value.")
+    return found.get("", found)
 
 
 def number_or_text(text: str) -> float | str:

@@ -13,6 +13,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.core.types import Labels, TableLike, Unchecked
 from frailtyfit.data.columns import Columns
+from frailtyfit.data.curves.arms import Reported, rebuilt_people
 from frailtyfit.data.dates import unit_name
 from frailtyfit.data.follow_up import FollowUp
 from frailtyfit.data.outcomes import GROUPS, Outcomes
@@ -68,6 +69,8 @@ class Cohort(FollowUp):
         cluster, strata, cause: Positions in `cluster_labels`, `strata_labels` and
             `cause_labels`. `cause` is -1 on a censored row. With `id` alone, people who have
             several rows are the clusters.
+        curve_agreement: After `from_curve`, each curve's people and events, and the mean and
+            largest gap in survival between it and the rebuilt curve. Otherwise None.
     """
 
     kind: str
@@ -80,6 +83,7 @@ class Cohort(FollowUp):
     exposure: Array | None
     strata: Array | None
     cause: Array | None
+    curve_agreement: pd.DataFrame | None = None
     _clustered: bool  # whether the user named the clusters
     _missing: str
     _levels: dict[str, Array]
@@ -191,6 +195,36 @@ class Cohort(FollowUp):
         found.exposures(None if isinstance(width, str) else width, open_last)
         return cls.__new__(cls)._adopt("exposures", found, time_unit, within)
 
+    @classmethod
+    def from_curve(
+        cls,
+        coordinates: TableLike,
+        *,
+        time: str,
+        survival: str,
+        at_risk: Reported,
+        events: Reported | None = None,
+        by: str | None = None,
+        time_unit: str | None = None,
+        **reading: Any,
+    ) -> Self:
+        """People rebuilt from a digitised Kaplan-Meier curve (Guyot et al., 2012).
+
+        Its `table` has the columns "time", "event" and `by`. See `curve_agreement` for the fit.
+
+        Args:
+            coordinates: Points on the curve, in any order.
+            survival: The column of proportions or percentages surviving.
+            at_risk: The numbers at risk by time, from time 0, such as ``{0: 213, 10: 122}``.
+            events: The total of events, if it was reported.
+            by: The column that names each point's curve. `at_risk` and `events` are then
+                dictionaries with an entry for each.
+        """
+        source = Columns(coordinates, **reading)
+        people, agreement = rebuilt_people(source, time, survival, at_risk, events, by)
+        cohort = cls(people, time="time", event="event", time_unit=time_unit)
+        return cohort._changed(curve_agreement=agreement)
+
     def _adopt(
         self, kind: str, found: Outcomes, time_unit: str | None, within: str | None = None
     ) -> Self:
@@ -229,6 +263,9 @@ class Cohort(FollowUp):
         plural = {"id": "people", "cluster": "clusters", "strata": "strata", "cause": "causes"}
         named = [role for role in self._levels if role != "cluster" or self._clustered]
         parts += [f"{len(self._levels[role]):,} {plural[role]}" for role in named]
+        if self.curve_agreement is not None:
+            gap = self.curve_agreement["largest_gap"].max()
+            parts.append(f"rebuilt to within {gap:.3f} of the digitised survival")
         return f"<Cohort of {self.kind}: {', '.join(parts)}>"
 
     @property
@@ -298,7 +335,8 @@ class Cohort(FollowUp):
         table = self.table.take(rows)
         table.index = pd.RangeIndex(len(table))
         names = (self._row_names[0][rows], self._row_names[1])
-        return state | {"table": table, "_row_names": names, "_borrowed": frozenset()}
+        state |= {"table": table, "curve_agreement": None}
+        return state | {"_row_names": names, "_borrowed": frozenset()}
 
     def _subset(self, rows: Any) -> Self:
         """The rows picked by a mask or by position. Labels that no longer occur are forgotten."""

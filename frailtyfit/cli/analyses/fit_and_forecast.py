@@ -158,7 +158,7 @@ def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[res
             f"time_unit is {analysis.time_unit!r}, but the times of [data] are in {own}. It names "
             "the unit and converts nothing, so leave it out or make the two agree."
         )
-    return data, sources.narrowed_origin(origin, options.get("where"))
+    return data, sources.curve_origin(sources.narrowed_origin(origin, options.get("where")), data)
 
 
 def _interventions(analysis: ForecastFile) -> dict[str, Intervention | None]:
