@@ -102,7 +102,7 @@ def _traced_integrals(
     return xp.log(ratio), xp.log(xp.add(halves))
 
 
-class _Rule:
+class _TwoSidedRule:
     """The nodes on both sides of the mode, for each of several values of Q.
 
     Attributes:
@@ -144,12 +144,12 @@ class _Rule:
 def _integrals(
     slope: Array, bend: Array, q: Array, above: Array, derivatives: bool
 ) -> tuple[Array, Array]:
-    """A `_Rule`'s integrals for each row and at the mode, with the functions on a first axis."""
+    """A `_TwoSidedRule`'s integrals for each row and at the mode, with the functions on a first axis."""
     shape = np.shape(slope)
     sizes = (1,) * (len(shape) - np.ndim(q)) + np.shape(q)
     axes = sorted(range(len(shape)), key=lambda axis: sizes[axis] == 1)  # those of Q come first
     distinct, which = np.unique(np.ravel(q), return_inverse=True)
-    rule = _Rule(distinct, derivatives)
+    rule = _TwoSidedRule(distinct, derivatives)
     runs = [
         np.broadcast_to(x, shape).transpose(axes).reshape(len(which), np.size(slope) // len(which))
         for x in (slope, bend, above)

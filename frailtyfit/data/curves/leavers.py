@@ -41,7 +41,7 @@ class Leavers(NamedTuple):
         return len(self.events) + len(self.censorings)
 
 
-class _Attempt(NamedTuple):
+class _Redrawing(NamedTuple):
     """Some leavers, the survival after them, and the sum of their squared gaps from the curve."""
 
     leavers: Leavers
@@ -69,7 +69,7 @@ class _Interval:
         shares = (np.arange(1, count + 1) / (count + 1)) ** lean
         return self.start + (self.stop - self.start) * shares
 
-    def _follow(self, censorings: Array, most: int) -> _Attempt:
+    def _follow(self, censorings: Array, most: int) -> _Redrawing:
         """Follow the curve through these censorings, with at `most` so many events."""
         uncensored = self.people - np.searchsorted(censorings, self.times)
         events, total, survival, misfit = [], 0, self.survival, 0.0
@@ -80,7 +80,7 @@ class _Interval:
                 total, survival = total + count, survival * (1 - count / at_risk)
             events.append(count)
             misfit += (survival - level) ** 2
-        return _Attempt(Leavers(np.repeat(self.times, events), censorings), survival, misfit)
+        return _Redrawing(Leavers(np.repeat(self.times, events), censorings), survival, misfit)
 
     def most_censored(self, lean: float) -> float:
         """How many can be censored while someone is left to show the curve's last level."""
@@ -95,14 +95,14 @@ class _Interval:
     def _leaving(self, censored: int, lean: float) -> int:
         return self._follow(self._censorings(censored, lean), self.people).leavers.size
 
-    def censoring(self, censored: int, leaving: int, lean: float) -> _Attempt:
+    def censoring(self, censored: int, leaving: int, lean: float) -> _Redrawing:
         """So many `censored`, or fewer if otherwise more than `leaving` people would leave."""
         if censored and self._leaving(censored, lean) > leaving:
             too_many = bisect.bisect(range(censored), leaving, key=lambda x: self._leaving(x, lean))
             censored = max(too_many - 1, 0)
         return self._follow(self._censorings(censored, lean), leaving - censored)
 
-    def losing(self, leaving: int, lean: float) -> _Attempt:
+    def losing(self, leaving: int, lean: float) -> _Redrawing:
         """The attempt nearest to the curve among those in which exactly so many leave."""
         most = len(self.censoring(leaving, leaving, lean).leavers.censorings)
         attempts = []
@@ -114,7 +114,7 @@ class _Interval:
             attempts.append(attempt)
         return self.filled(min(attempts, key=lambda attempt: attempt.misfit), leaving)
 
-    def filled(self, attempt: _Attempt, leaving: int, time: float | None = None) -> _Attempt:
+    def filled(self, attempt: _Redrawing, leaving: int, time: float | None = None) -> _Redrawing:
         """The attempt with the rest of those `leaving` censored at a `time` after its events."""
         events, censorings = attempt.leavers
         time = (events.max(initial=self.start) + self.stop) / 2 if time is None else time
@@ -132,7 +132,7 @@ def _within_curve(table: RiskTable, end: float) -> tuple[RiskTable, float]:
     return RiskTable(times, counts), max(end, times[-1])
 
 
-def _rebuilt(curve: StepCurve, table: RiskTable, pressure: float, last_lean: float) -> _Attempt:
+def _rebuilt(curve: StepCurve, table: RiskTable, pressure: float, last_lean: float) -> _Redrawing:
     """Everyone's times, given how far censoring departs from its default.
 
     At a `pressure` of 0, censoring is even within intervals, and goes on after the table at its
@@ -155,10 +155,10 @@ def _rebuilt(curve: StepCurve, table: RiskTable, pressure: float, last_lean: flo
     attempt = interval.censoring(min(round(censored), leaving), leaving, last_lean)
     parts.append(interval.filled(attempt, counts[-1], end))
     everyone = Leavers(*map(np.concatenate, zip(*(part.leavers for part in parts), strict=True)))
-    return _Attempt(everyone, attempt.survival, sum(part.misfit for part in parts))
+    return _Redrawing(everyone, attempt.survival, sum(part.misfit for part in parts))
 
 
-def _matched(rebuilt: Callable[[float], _Attempt], events: int) -> tuple[float, _Attempt]:
+def _matched(rebuilt: Callable[[float], _Redrawing], events: int) -> tuple[float, _Redrawing]:
     """The setting from -1 to 1, nearest 0, that comes closest to a total. Higher gives fewer."""
     tried = {0.0: rebuilt(0.0)}
     sign = int(np.sign(tried[0.0].surplus(events)))
@@ -186,7 +186,7 @@ def leavers(curve: StepCurve, table: RiskTable, events: int | None) -> Leavers:
     lean = min(found, key=lambda x: abs(found[x][1].surplus(events)))
     fallen = (1 - curve.levels) / max(1 - curve.levels[-1], MISREAD)
 
-    def raised(setting: float) -> _Attempt:
+    def raised(setting: float) -> _Redrawing:
         levels = np.clip(curve.levels + setting * MISREAD * fallen, 0, 1) * (curve.levels > 0)
         return _rebuilt(StepCurve(curve.times, levels), table, found[lean][0], lean)
 
