@@ -67,6 +67,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--peers", type=Path, help="the folder of R's answers, to compare with")
     parser.add_argument("--framingham", type=Path, help="the Framingham teaching set, to time")
+    parser.add_argument("--other-python", help="a Python with another PyMC, to time posteriors on")
     arguments = parser.parse_args()
     if wrong := set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {wrong.pop()!r}")
@@ -77,6 +78,7 @@ def main() -> None:
     for part in arguments.parts or (() if arguments.peers else PARTS):
         module = importlib.import_module(f"benchmarks.{ELSEWHERE.get(part, part)}")
         files = {"backtests": [arguments.peers], "risk_dynamics.speed": [arguments.framingham]}
+        files["posteriors"] = [arguments.other_python]
         table = markdown(module.measure(*files.get(part, [])))
         write(part, table)
         if part == "speed":
