@@ -69,6 +69,20 @@ def gram(columns: Array, weights: Array | None = None) -> Array:
     return result
 
 
+def run_lengths(starts: Array, size: int) -> Array | int:
+    """The lengths of runs of `size` rows that begin at `starts`: one number if all are alike."""
+    lengths = np.empty_like(starts)
+    lengths[:-1], lengths[-1] = starts[1:] - starts[:-1], size - starts[-1]
+    return int(lengths[0]) if starts[0] == 0 and (lengths == lengths[0]).all() else lengths
+
+
+def run_sums(x: Array, starts: Array, lengths: Array | int) -> Array:
+    """The sum of each run along the last axis."""
+    if isinstance(lengths, int):  # BLAS is much quicker
+        return (x.reshape(-1, lengths) @ np.ones(lengths)).reshape(*x.shape[:-1], -1)
+    return np.add.reduceat(x, starts, axis=-1)
+
+
 class Namespace:
     """The operations, as NumPy does them. Other namespaces override the primitive ones."""
 
@@ -130,10 +144,7 @@ class Namespace:
 
     def segment_sum(self, x: Value, starts: Array) -> Value:
         """Sum runs of consecutive rows, each beginning at one of `starts`."""
-        length, rest = divmod(x.shape[-1], len(starts))
-        if not rest and (starts == length * np.arange(len(starts))).all():  # BLAS is much quicker
-            return (x.reshape(-1, length) @ np.ones(length)).reshape(*x.shape[:-1], -1)
-        return np.add.reduceat(x, starts, axis=-1)
+        return run_sums(x, starts, run_lengths(starts, x.shape[-1]))
 
     def dot(self, coefficients: Sequence[Value], columns: Array) -> Value:
         """The linear predictor of scalar `coefficients` and a matrix with one row for each."""

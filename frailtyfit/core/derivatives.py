@@ -10,7 +10,6 @@ Time goes on passes over the rows. A derivative that is the same in every row th
 number, and one array may serve as several derivatives, so none is ever changed in place.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -30,7 +29,7 @@ class Variable(int):
 
     @classmethod
     def make(cls, index: int) -> "Variable":
-        variable = Variable(next(_serial))
+        variable = cls(next(_serial))
         variable.index = index
         return variable
 
@@ -46,21 +45,23 @@ class RowVariable(Variable):
 
     place: Any
     backward: Backward | None
-    _differentiate: Callable[[], Array]
+    _jacobian: Array | Callable[[], Array]
 
     @classmethod
     def of(
-        cls, index: list[int], differentiate: Callable[[], Array], backward: Backward | None
+        cls, index: list[int], jacobian: Array | Callable[[], Array], backward: Backward | None
     ) -> "RowVariable":
         variable = cls(next(_serial))
         variable.index, variable.place = index, _place(index)
-        variable._differentiate, variable.backward = differentiate, backward
+        variable._jacobian, variable.backward = jacobian, backward
         return variable
 
-    @functools.cached_property
+    @property
     def jacobian(self) -> Array:
-        """Coordinates x rows. A gradient alone is found without it."""
-        return self._differentiate()
+        """Coordinates x rows, worked out when first needed. A gradient is found without it."""
+        if callable(self._jacobian):
+            self._jacobian = self._jacobian()
+        return self._jacobian
 
 
 def _place(index: list[int]) -> Any:
@@ -83,8 +84,9 @@ def _merged(x: dict[Any, Any], y: dict[Any, Any]) -> dict[Any, Any]:
         return x or y
     total = x | y
     if len(total) < len(x) + len(y):
-        for key in x.keys() & y.keys():
-            total[key] = x[key] + y[key]
+        for key, term in y.items():
+            if key in x:
+                total[key] = x[key] + term
     return total
 
 

@@ -15,6 +15,8 @@ from frailtyfit.core.arrays import (
     Array,
     Namespace,
     Value,
+    run_lengths,
+    run_sums,
 )
 from frailtyfit.core.derivatives import Jet as Jet
 from frailtyfit.core.derivatives import RowVariable, coordinates
@@ -69,8 +71,17 @@ def _exprel_series(x: Any) -> tuple[Any, Any, Any]:
     )
 
 
-def _is_coordinate(x: Value) -> bool:
-    return type(x) is Jet and not x.second and list(x.first.values()) == [1.0]
+def _as_coordinates(values: Sequence[Value]) -> list[int] | None:
+    """The coordinates that these values are, if each is one and they are in order."""
+    index = [-1]
+    for x in values:
+        if type(x) is not Jet or x.second or len(x.first) != 1:
+            return None
+        ((variable, slope),) = x.first.items()
+        if slope != 1 or variable.index <= index[-1]:
+            return None
+        index.append(variable.index)
+    return index[1:]
 
 
 def _full(term: Any, shape: tuple[int, ...]) -> Array:
@@ -186,24 +197,18 @@ class JetNamespace(Namespace):
         return self._rowwise(x, lambda a: a[..., index], lambda w: np.bincount(index, w, size))
 
     def segment_sum(self, x: Value, starts: Array) -> Value:
-        size = np.shape(self.constant(x))[-1]
-        return self._rowwise(
-            x,
-            lambda a: NUMPY.segment_sum(a, starts),
-            lambda w: np.repeat(w, np.diff(starts, append=size)),
-        )
+        lengths = run_lengths(starts, np.shape(self.constant(x))[-1])
+        return self._rowwise(x, lambda a: run_sums(a, starts, lengths), lambda w: w.repeat(lengths))
 
     def dot(self, coefficients: Sequence[Value], columns: Array) -> Value:
         value = NUMPY.dot([self.constant(c) for c in coefficients], columns)
         moving = [(i, c) for i, c in enumerate(coefficients) if type(c) is Jet]
         if not moving:
             return value
-        index = sorted({a.index for _, c in moving for a in c.first})
         second: dict[Any, Any] | None = None if moving[0][1].second is None else {}
-        if all(map(_is_coordinate, coefficients)) and index == [
-            a.index for c in coefficients for a in c.first
-        ]:
-            return Jet(value, {RowVariable.of(index, lambda: columns, None): 1.0}, second)
+        if index := _as_coordinates(coefficients):
+            return Jet(value, {RowVariable.of(index, columns, None): 1.0}, second)
+        index = sorted({a.index for _, c in moving for a in c.first})
 
         def differentiate() -> Array:
             slopes = np.zeros((len(index), len(coefficients)))

@@ -315,17 +315,17 @@ class Cohort(FollowUp):
 
     def _complete(self, columns: Sequence[str]) -> Self:
         """The rows on which these covariates are known, safe from changes to the caller's frame."""
-        source = Columns(self.table)
-        names = [source.name(column) for column in columns]
+        names = [Columns.of_read(self.table).name(column) for column in columns]
         used = self._borrowed.intersection([*names, *self._own_columns])
         if used:
             table = _copy(self.table, used.__contains__)
             vars(self).update(table=table, _borrowed=self._borrowed - used)
-        source.table.index, source.from_file = self._row_names
-        kept = source.complete({name: source.missing(name) for name in names}, self._missing)
-        if kept is None:
+        absent = {name: Columns.of_read(self.table).missing(name) for name in names}
+        if not any(mask.any() for mask in absent.values()):
             return self
-        cohort = self._subset(kept)
+        source = Columns(self.table)
+        source.table.index, source.from_file = self._row_names
+        cohort = self._subset(source.complete(absent, self._missing))
         if not cohort.events:
             raise InputError("No events are left after dropping the rows with missing values.")
         return cohort
@@ -437,9 +437,11 @@ def _copy(table: pd.DataFrame, wanted: Callable[[Any], bool]) -> pd.DataFrame:
     """A table with its own memory for the `wanted` columns. DataFrame.copy moves each thrice."""
     if table.size < 50_000 and all(map(wanted, table.columns)):
         return table.copy()
-    parts = [
-        column.array.copy() if wanted(name) else column.array for name, column in table.items()
-    ]
+    parts = []
+    for name, column in table.items():  # pandas would search a wrapped array for missing values
+        plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
+        values = column.to_numpy() if plain else column.array
+        parts.append(values.copy() if wanted(name) else values)
     result = pd.DataFrame(dict(enumerate(parts)), index=table.index, copy=False)
     result.columns = table.columns
     return result

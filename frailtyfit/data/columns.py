@@ -40,6 +40,20 @@ FILL_IN = "Fill them in, or remove those rows."
 MOSTLY = 0.9  # the share of rows from which a column with a few words is one of numbers
 
 
+def _ranked(series: pd.Series) -> tuple[Array, Any]:
+    """Each number's place among the distinct ones (-1 if it is missing), and those in order."""
+    if series.dtype == np.int64 and len(series):
+        values = series.to_numpy()
+        lowest = int(values.min())
+        if (span := int(values.max()) - lowest + 1) <= len(values):  # ticking off beats hashing
+            present, offsets = np.zeros(span, dtype=bool), values - lowest
+            present[offsets] = True
+            codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+            return codes, np.flatnonzero(present) + lowest
+    codes, found = pd.factorize(series, sort=True)
+    return codes, found
+
+
 class Columns:
     """A table from any source, read a column at a time.
 
@@ -70,6 +84,13 @@ class Columns:
         else:
             self.table, self.from_file = read_table(source, **options), is_file(source)
 
+    @classmethod
+    def of_read(cls, table: pd.DataFrame) -> Self:
+        """A table that `read_table` has already returned, which is shared rather than copied."""
+        source = cls.__new__(cls)
+        source.table, source.decimal, source.from_file = table, None, False
+        return source
+
     def name(self, column: Any) -> Any:
         """The table's own name for `column`."""
         try:
@@ -93,7 +114,8 @@ class Columns:
         """Which rows are empty or, with `spelt`, hold a mark for that such as "NA"."""
         series = self.series(column)
         if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
-            return np.isnan(series.to_numpy())
+            values = series.to_numpy()
+            return np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), bool)
         codes, values = self.distinct(column)
         texts = [value.strip() if isinstance(value, str) else None for value in values]
         marks = [t is not None and t.lower() != "none" and is_blank(t) for t in texts]
@@ -187,7 +209,7 @@ class Columns:
         series = self.values(column)
         self._grouping |= {series.name}
         if series.dtype.kind in "fiu":
-            codes, found = pd.factorize(series, sort=True)
+            codes, found = _ranked(series)
             self.warn_if_rounded(column, np.asarray(found))
             return codes, np.asarray(found)
         codes, values = self.distinct(column)

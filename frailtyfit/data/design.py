@@ -322,9 +322,25 @@ def _merged(pieces: list[frozenset[Part]]) -> list[frozenset[Part]]:
     return kept
 
 
+def _plainly_independent(columns: Array) -> bool:
+    """Whether a few of the rows prove that no column is constant, or collinear with others.
+
+    What the other columns leave unexplained of one can only grow with more rows, and its
+    variation is at most its sum of squares.
+    """
+    some = columns[:, :: min(columns.shape[1] // BLOCK + 1, 63) | 1]
+    with np.errstate(all="ignore"):
+        some = some - some.mean(axis=1, keepdims=True)
+        squares = np.vecdot(columns, columns)
+        if not ((squares > 1e-200) & (squares < 1e200)).all():
+            return False
+        shares = gram(some) / np.outer(np.sqrt(squares), np.sqrt(squares))
+    return bool(np.linalg.eigvalsh(shares)[0] > 100 * COLLINEAR)
+
+
 def _refuse_redundant(names: tuple[str, ...], columns: Array) -> None:
     size, rows = columns.shape
-    if not size or not rows:
+    if not size or not rows or _plainly_independent(columns):
         return
     low, high = columns.min(axis=1), columns.max(axis=1)
     constant = high - low <= 1e-14 * np.maximum(np.abs(low), np.abs(high))

@@ -9,11 +9,19 @@ from frailtyfit.core.arrays import Array
 ROUNDING = 1e-9  # times closer than this fraction of their size are one time
 DIGITS = 12
 BUCKETS = 2**16
+BLOCK = 32_768  # times that are compared while they are in the processor's cache
 
 
 def _bucket(times: Array) -> Array:
     """Some leading bits of each time. Those of a run are the same as at one of its ends."""
     return (np.ascontiguousarray(times, dtype=float).view(np.int64) >> 36) & (BUCKETS - 1)
+
+
+def _close(times: Array) -> Array:
+    """Where in some sorted times the next is nearly, but not exactly, the same."""
+    with np.errstate(invalid="ignore"):
+        gaps = times[1:] - times[:-1]
+        return np.flatnonzero((gaps > 0) & (gaps <= ROUNDING * times[:-1]) & np.isfinite(gaps))
 
 
 def restore_ties(columns: Sequence[Array]) -> list[Array]:
@@ -24,9 +32,8 @@ def restore_ties(columns: Sequence[Array]) -> list[Array]:
     """
     times = np.concatenate(columns)
     times.sort()
-    with np.errstate(invalid="ignore"):
-        gaps = np.diff(times)
-        close = np.flatnonzero((gaps > 0) & (gaps <= ROUNDING * times[:-1]) & np.isfinite(gaps))
+    firsts = range(0, max(len(times), 1), BLOCK)
+    close = np.concatenate([i + _close(times[i : i + BLOCK + 1]) for i in firsts])
     if not len(close):
         return list(columns)
     below, above = times[close], times[close + 1]

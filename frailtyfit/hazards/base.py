@@ -1,5 +1,6 @@
 """What a baseline hazard or a frailty law has to supply."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -117,13 +118,18 @@ class Formula(Description, ABC):
         """The parameters that formulas use and users see, if not those that are searched."""
         return dict(searched)
 
+    @functools.cached_property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        """Its `parameters`, listed once, since every evaluation of a likelihood reads them."""
+        return tuple(self.parameters())
+
     def _fixed(self) -> dict[str, float]:
         """The reported parameters that were given a number."""
-        return {p.name: float(p.value) for p in self.parameters() if p.value is not None}
+        return {p.name: float(p.value) for p in self._parameters if p.value is not None}
 
     def _estimated(self) -> dict[str, Link]:
         """The other reported parameters, with their ranges."""
-        return {p.name: p.link for p in self.parameters() if p.value is None}
+        return {p.name: p.link for p in self._parameters if p.value is None}
 
 
 class Baseline(Formula):
@@ -184,7 +190,7 @@ class Law(Formula):
 
     def _spreads(self) -> list[str]:
         """The parameters, such as a variance, whose value of 0 means no frailty."""
-        return [p.name for p in self.parameters() if p.edges == (-1,)]
+        return [p.name for p in self._parameters if p.edges == (-1,)]
 
     def _nests(self) -> Sequence[Nest]:
         spreads = self._spreads()
@@ -265,6 +271,9 @@ class _NoFrailty(Law):
 
     def log_moment(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
         return 0.0
+
+    def _log_integral(self, xp: Namespace, k: Any, log_s: Value, p: Values) -> Value:
+        return self.log_laplace(xp, log_s, p)
 
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         return np.ones(size)

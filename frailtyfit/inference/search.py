@@ -43,8 +43,10 @@ class Optimum:
     @property
     def inert(self) -> Array:
         """Coordinates that an edge has switched off, such as the shape of a group of share 0."""
+        if not (on_edge := self.on_edge).any():
+            return on_edge
         effect = np.abs(self.at.gradient) + np.abs(self.at.hessian).sum(axis=0)
-        return (effect < INERT) & ~self.on_edge & self.on_edge.any()
+        return (effect < INERT) & ~on_edge
 
     @property
     def free(self) -> Array:
@@ -53,7 +55,9 @@ class Optimum:
     def axes(self, free: Array) -> tuple[Array, Array]:
         """The principal curvatures in the `free` coordinates, least first, and their directions."""
         curvatures, axes = np.linalg.eigh(-self.at.restricted(free).hessian)
-        return curvatures, np.eye(len(free))[:, free] @ axes
+        directions = np.zeros((len(free), len(curvatures)))
+        directions[free] = axes
+        return curvatures, directions
 
     def spread(self, free: Array) -> Array:
         """A rough covariance of the `free` coordinates, which is huge along a ridge."""
@@ -115,6 +119,7 @@ class Search:
         self.climb = functools.partial(optimise, tolerance=tolerance, trusted=trusted)
         self.slopes: dict[bytes, float] = {}  # just inside edges
         self.limits = np.array([axis.limit for axis in axes])
+        self.inner = np.minimum(self.limits, NEAR_EDGE)  # within which no climb pauses
         self.lower = np.array([-1 in axis.edges for axis in axes], dtype=bool)
         self.upper = np.array([1 in axis.edges for axis in axes], dtype=bool)
 
@@ -133,6 +138,8 @@ class Search:
         def stop(theta: Array, at: Evaluation) -> bool:
             if any(peak.attracts(theta, at) for peak in known):
                 return True
+            if (np.abs(theta) <= self.inner).all():
+                return False
             leaving = free & watched & self._facing_edge(theta) & (np.abs(theta) > NEAR_EDGE)
             return bool((leaving & (at.gradient * theta > 0)).any() or self.diverged(theta).any())
 

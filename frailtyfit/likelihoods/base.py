@@ -216,7 +216,11 @@ class Likelihood(ABC):
     def _by_row(self, formula: Any, theta: Array) -> dict[str, Array]:
         with np.errstate(all="ignore"):
             found = formula(NUMPY, list(np.where(np.abs(theta) == EDGE, theta * 1e3, theta).T))
-        return {name: np.broadcast_to(value, len(theta)) for name, value in found.items()}
+        shape = (len(theta),)
+        return {
+            name: value if np.shape(value) == shape else np.broadcast_to(value, shape)
+            for name, value in found.items()
+        }
 
     def values(self, theta: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
         """What projections need for each row of `theta`: the `reported` parameters at least.

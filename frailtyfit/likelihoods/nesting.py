@@ -33,7 +33,9 @@ class Restriction:
     def held(self, size: int) -> Array:
         """The coordinates that are not searched: the fixed, and all but the first of each tie."""
         followers = [i for tie in self.tied for i in tie[1:]]
-        return np.isin(np.arange(size), [*dict(self.fixed), *followers])
+        held = np.zeros(size, dtype=bool)
+        held[[*dict(self.fixed), *followers]] = True
+        return held
 
     def nearest(self, theta: Array) -> Array:
         """A point of the simpler model that resembles `theta`."""
