@@ -21,7 +21,8 @@ Named = Iterator[tuple[str, float]]
 def true_values(truth: Any, model: Any) -> dict[str, float]:
     """The values in `truth` of whichever of `model`'s parameters the two share."""
     if isinstance(model, Average):  # whose only parameters are its coefficients
-        return dict(getattr(truth, "coefficients", None) or {})
+        alike = _acts(truth) == _acts(model._example())
+        return dict(getattr(truth, "coefficients", None) or {}) if alike else {}
     if truth.family != model.family:
         return {}
     read = {"survival": _survival, "dynamics": _dynamics, "multistate": _multistate}
@@ -32,9 +33,16 @@ def _alike(true: Baseline, fitted: Baseline) -> bool:
     return type(true) is type(fitted) and list(true._breakpoints()) == list(fitted._breakpoints())
 
 
+def _acts(model: Any) -> tuple[object, ...]:
+    """How a model's covariates act. Where that differs, coefficients of one name do too."""
+    return tuple(getattr(model, x, None) or None for x in ("aft", "shape_formula", "varying"))
+
+
 def _survival(truth: Any, model: Any) -> Named:
     true, fitted = Structure(truth), Structure(model)
-    yield from true.coefficients.items()
+    aft, *bends = _acts(truth)
+    if aft == _acts(model)[0] and (not any(bends) or _acts(truth) == _acts(model)):
+        yield from true.coefficients.items()
     if len(true.groups) != len(fitted.groups):
         return
     if len(true.groups) > 1:

@@ -16,7 +16,17 @@ Described = dict[str, Any]
 Interventions = Described | list[Described]  # one table, or several to apply together
 
 ESTIMATE = "estimate"  # TOML has no null
-TEXT = ("type", "formula", "share_formula", "by", "background_age", "states", "factors")
+TEXT = (
+    "type",
+    "formula",
+    "share_formula",
+    "shape_formula",
+    "varying",
+    "by",
+    "background_age",
+    "states",
+    "factors",
+)
 BY_NAME = ("baseline", "law", "components")  # where "weibull" is short for { type = "Weibull" }
 
 

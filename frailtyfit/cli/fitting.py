@@ -1,6 +1,7 @@
 """``frailtyfit fit``."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import frailtyfit as ff
@@ -15,7 +16,8 @@ from frailtyfit.report.composing import compose
 from frailtyfit.report.fit_sections import one_model
 from frailtyfit.report.html import write_document
 
-MODEL = ("baseline", "frailty", "formula", "components", "cure", "share_formula")
+EFFECTS = ("formula", "aft", "shape_formula", "varying", "share_formula")
+MODEL = ("baseline", "frailty", "components", "cure", *EFFECTS)
 # Settings, and whose they are.
 SETTINGS = {"breaks": "Piecewise", "knots": "Spline", "ties": "Cox", "points": "Discrete"}
 AVERAGE = ("formula", "variances")
@@ -72,6 +74,21 @@ def average_of(**choices: Any) -> ff.Average:
     return ff.Average(**choices)
 
 
+def _varying(pairs: Sequence[tuple[str, str]]) -> dict[str, str | list[float]]:
+    """Each term's course: its times, if they are numbers. The model judges any other text."""
+    courses: dict[str, str | list[float]] = {}
+    for term, text in pairs:
+        if term in courses:
+            raise InputError(
+                f"--varying names {term} twice. List its times together: {term}=90,180."
+            )
+        try:
+            courses[term] = [float(time) for time in text.split(",")]
+        except ValueError:
+            courses[term] = text
+    return courses
+
+
 def _model(
     causes: tuple[str, ...],
     settings: dict[str, Any],
@@ -79,8 +96,10 @@ def _model(
     frailty: str | None = None,
     components: int | None = None,
     cure: bool = False,
-    **formulas: str,
+    **effects: Any,
 ) -> Model:
+    if "varying" in effects:
+        effects["varying"] = _varying(effects["varying"])
     mixed = cure or components is not None
     frailty = frailty or ("None" if mixed else "Gamma")
     for name in settings:
@@ -96,13 +115,13 @@ def _model(
 
     hazard, law = by_cause(built(baseline)), None if frailty == "None" else built(frailty)
     if not mixed:
-        if "share_formula" in formulas:
+        if "share_formula" in effects:
             raise InputError("--share-formula goes with --components or --cure.")
-        return ff.Frailty(hazard, law, formulas.get("formula"))
+        return ff.Frailty(hazard, law, **effects)
     count = whole("--components", 1 if components is None else components, 1, MAX_COMPONENTS)
     cured = [by_cause(ff.Exponential(rate=0))] if cure else []
     group = ff.Frailty(hazard, law) if law else hazard
-    return ff.Mixture(cured + [group] * count, **formulas)  # type: ignore[arg-type]
+    return ff.Mixture(cured + [group] * count, **effects)
 
 
 def main(

@@ -18,6 +18,7 @@ import pandas as pd
 from frailtyfit.core.errors import InputError, unknown
 
 MAX_DEPTH = 16
+BY_COLUMN = ("varying",)  # fields whose keys are the user's columns, which may be called "type"
 V = TypeVar("V")
 
 
@@ -116,7 +117,8 @@ def rebuild(value: Any, _depth: int = 0) -> Any:
         return [rebuild(item, _depth + 1) for item in value]
     if not isinstance(value, Mapping):
         return value
-    fields = {key: rebuild(item, _depth + 1) for key, item in value.items()}
+    plain = BY_COLUMN if isinstance(value.get("type"), str) else ()
+    fields = {key: x if key in plain else rebuild(x, _depth + 1) for key, x in value.items()}
     if not isinstance(fields.get("type"), str):
         return fields
     kind = described_type(fields.pop("type"))

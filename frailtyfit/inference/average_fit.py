@@ -68,10 +68,11 @@ class AverageFit(Estimate):
     def _coefficients(self) -> tuple[pd.Series, pd.Series]:
         """Means, and standard errors by Burnham and Anderson's (2004) formula."""
         results = self._weighted
+        first, *others = map(_coefficient_meanings, results.values())
         shared = [
             name
             for name in self.best.params.index
-            if all(name in _coefficient_names(result) for result in results.values())
+            if name in first and all(other.get(name) == first[name] for other in others)
         ]
         estimates, errors = (
             pd.DataFrame({name: getattr(x, column)[shared] for name, x in results.items()})
@@ -241,10 +242,11 @@ def shared_doubts(cautions: Mapping[str, Sequence[Warning]], weights: pd.Series)
     return doubts
 
 
-def _coefficient_names(result: Estimate) -> list[str]:
+def _coefficient_meanings(result: Estimate) -> dict[str, object]:
+    """Each estimated coefficient, with what must agree for two candidates' to be averaged."""
     structure = getattr(result._likelihood, "structure", None)
-    predictors = getattr(structure, "predictors", {}).values()
-    return [name for x in predictors for name in x.names if name in result.params.index]
+    meanings = {} if structure is None else structure.coefficient_meanings
+    return {name: x for name, x in meanings.items() if name in result.params.index}
 
 
 def _variance(result: Estimate) -> float:

@@ -236,6 +236,20 @@ class Structure:
                 kinds[name] = kind
         return kinds | dict.fromkeys(self.offsets, "offset")
 
+    @property
+    def coefficient_meanings(self) -> dict[str, object]:
+        """For each coefficient, something that is equal in models where it measures one thing.
+
+        A ratio does so under any baseline. Other kinds depend on how its shape is written.
+        """
+        model = self.model
+        form = [type(term.baseline) for term in self.terms if model.shape_formula]
+        whole = (model.aft, model.shape_formula, model.varying, form)
+        return {
+            name: kind if kind in ("hazard", "time", "share") else (kind, whole)
+            for name, kind in self.coefficient_kinds.items()
+        }
+
     def _group(self, part: Component, tags: tuple[str, ...]) -> Group:
         terms = []
         by_cause = part.baseline if self.competing else {EVENT: part.baseline}
@@ -299,8 +313,12 @@ class Structure:
     def breakpoints(self) -> list[float]:
         """The times at which a hazard is not smooth, as far as they are the same for everyone."""
         shared = [term for term in self.terms if not (term.known and self.staggered)]
-        steps = [course.step for course in self.courses.values() if course.step is not None]
-        return [t for term in shared for t in term.baseline._breakpoints()] + steps
+        return [t for term in shared for t in term.baseline._breakpoints()] + self.steps
+
+    @property
+    def steps(self) -> list[float]:
+        """The times at which some covariate's effect steps."""
+        return [course.step for course in self.courses.values() if course.step is not None]
 
     @property
     def begins(self) -> float:

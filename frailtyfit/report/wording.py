@@ -8,9 +8,11 @@ from frailtyfit.core.description import Description
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Formula
 from frailtyfit.hazards.baselines import Exponential
+from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.laws import Gamma
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.background import TablesByYear, first_table
+from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Mixture, SurvivalModel
 from frailtyfit.projection import interventions as iv
 from frailtyfit.report.document import Formulas
@@ -54,10 +56,13 @@ def _hazard_line(model: SurvivalModel) -> str:
     if competing:
         whose += " from cause c"
     product = _baseline_symbol("j" if mixed else "", "c" if competing else "")
+    predictor = "x'b[c]" if competing else "x'b"
+    if model.formula and model.aft:
+        product = product.replace("(t)", f"(t * exp(-{predictor}))") + f" * exp(-{predictor})"
+    elif model.formula:
+        product += f" * exp({predictor})" + " * r(t, x)" * bool(model.varying)
     if any(group.law is not None for group in groups):
         product = f"Z * {product}"
-    if model.formula:
-        product += " * exp(x'b[c])" if competing else " * exp(x'b)"
     known = "" if model.background is None else " + known background(t)"
     return f"{whose} = {product}{known}"
 
@@ -81,6 +86,17 @@ def _survival_lines(model: SurvivalModel) -> Iterator[str]:
 def _covariate_lines(model: SurvivalModel) -> Iterator[str]:
     if model.formula:
         yield f"x = {model.formula}"
+    if model.formula and model.aft:
+        yield "exp(b) is a time ratio: above 1, it lengthens life"
+    if model.shape_formula:
+        yield f"log of the shape of h (for a Gompertz, its slope) = linear in {model.shape_formula}"
+    for term, how in (model.varying or {}).items():
+        if not isinstance(how, str):
+            yield f"r: the log hazard ratio of {term} steps after t = {_value(how)}"
+        elif any(isinstance(x.baseline, Cox) for x in Structure(model).terms):
+            yield f"r: the log hazard ratio of {term} is linear in log t"
+        else:
+            yield f"r: the log ratio of cumulative hazards of {term} is linear in log t"
     if "share" in model._formulas():
         yield f"log odds of each group against the last = linear in {model._formulas()['share']}"
     if model.coefficients:

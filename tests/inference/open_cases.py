@@ -67,6 +67,18 @@ CASES = {
         ff.Frailty({1: ff.LogNormal(), 2: ff.Piecewise([30, 100])}, formula="age"),
         kidney(cause="cause"),
     ),
+    "accelerated": lambda: (
+        ff.Frailty(ff.Weibull(), ff.Gamma(), "age + sex", aft=True, shape_formula="sex"),
+        kidney(cluster="id"),
+    ),
+    "shaped": lambda: (
+        ff.Frailty(ff.Weibull(), ff.Gamma(), "sex + offset(age / 90)", shape_formula="sex"),
+        kidney(),
+    ),
+    "varying": lambda: (
+        ff.Frailty(ff.Spline(1), None, "age + C(sex)", varying={"age": "log", "sex": [30]}),
+        kidney(),
+    ),
     "points": lambda: (ff.Frailty(ff.Weibull(), ff.Discrete(3), "age"), kidney()),
     "mixture": lambda: (
         ff.Mixture([ff.Exponential(0), ff.Exponential(), ff.Weibull()], share_formula="age"),

@@ -72,6 +72,10 @@ def study(baseline, law=None, formula="x * arm", *, options=None, model=None, **
     return Study(model or ff.Frailty(baseline, law, formula), outcome | roles, options or {})
 
 
+def acting(baseline, law, how, formula="x + arm", **roles):
+    return study(None, model=ff.Frailty(baseline, law, formula, **how), **roles)
+
+
 VISITS = {"lower": "lower", "upper": "upper"}
 HOSPITALS = {"cluster": "centre", "entry": "entry", "options": {"truncation": "person"}}
 TWINS = HOSPITALS | {"options": {"truncation": "cluster"}}
@@ -96,6 +100,12 @@ STUDIES = {
     "cure": study(None, model=CURE),
     "causes": study({"heart": ff.Weibull(), "other": ff.Exponential()}, cause="cause"),
     "background": study(None, model=EXCESS),
+    "aft hospitals": acting(ff.LogLogistic(), ff.Gamma(), {"aft": True}, **HOSPITALS),
+    "aft spline": acting(ff.Spline(1), None, {"aft": True}),
+    "aft shape": acting(ff.Weibull(), None, {"aft": True, "shape_formula": "x"}, **VISITS),
+    "shape": acting(ff.Weibull(), None, {"shape_formula": "arm"}, "arm + offset(0.01 * age)"),
+    "gompertz shape": acting(ff.Gompertz(), None, {"shape_formula": "x"}, entry="entry"),
+    "varying": acting(ff.Spline(1), None, {"varying": {"x": "log", "arm": [2.52]}}),
 }
 
 
@@ -105,7 +115,10 @@ def with_table(name):
 
 def in_days(s, _):
     table = s.table.assign(**{x: s.table[x] * DAYS for x in CLOCKS if x in s.table})
-    return replace(s, table=table, unit="days")
+    steps = {
+        x: t if t == "log" else np.multiply(t, DAYS) for x, t in (s.model.varying or {}).items()
+    }
+    return replace(s, table=table, unit="days", model=replace(s.model, varying=steps))
 
 
 def shifted_and_scaled(s, _):
@@ -122,10 +135,11 @@ def renamed(s, _):
     labels = {"control": "A: placebo", "treated": "B: drug"}
     table = s.table.assign(arm=s.table["arm"].map(labels), centre="c" + s.table["centre"].map(str))
     formulas = {
-        key: re.sub(r"\b(x|arm)\b", r"my_\1", text)
-        for key in ("formula", "share_formula")
+        key: re.sub(r"\b(x|arm|age)\b", r"my_\1", text)
+        for key in ("formula", "share_formula", "shape_formula")
         if (text := getattr(s.model, key, None))
     }
+    formulas["varying"] = {f"my_{term}": how for term, how in (s.model.varying or {}).items()}
     age = {"background_age": "my_age"} if s.model.background_age else {}
     return replace(
         s,
@@ -186,7 +200,9 @@ def analyse(s):
         fit.save(s.reopened)
         fit = ff.load(s.reopened)
     parameters = fit.summary().drop(columns="interval")
-    unitless = parameters.index.str.match(r"variance|tau|shape|point")
+    # With covariates on it, a shape is reported where they are 0, which is a matter of spelling.
+    shape = "" if s.model.shape_formula or s.model.varying else "|shape"
+    unitless = parameters.index.str.match(f"variance|tau|point{shape}")
     person = s.person | ({s.roles["strata"]: "north"} if "strata" in s.roles else {})
     survival = ff.predict(fit, person, times=np.array([1.0, 5.0]) * s.clock, draws=60)
     forecast = ff.assess(

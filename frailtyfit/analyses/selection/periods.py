@@ -68,7 +68,14 @@ class _PeriodCrossSection(_Persistent):
                 lambda t: population.baseline_log_cumulative(term, t),
                 lambda t: population.baseline_log_hazard(term, t),
                 lambda t: np.exp(np.clip(-rate * t, -600, 600)),
-                np.unique([0.0, *CELLS / abs(rate), *term.baseline._breakpoints()]),
+                np.unique(
+                    [
+                        0.0,
+                        *CELLS / abs(rate),
+                        *term.baseline._breakpoints(),
+                        *population.structure.steps,
+                    ]
+                ),
                 False,
             )
         return self._scaled["progress", j, id(term)]
@@ -218,7 +225,7 @@ def period_bias(
     end = math.inf if horizon is None else number("horizon", horizon, ages[-1], strict=True)
     pair, trend = _setting(study, rate, start, stop, ages, end)
     structure = pair[0].structure
-    kinks = [age for term in structure.terms for age in term.baseline._breakpoints()]
+    kinks = structure.breakpoints
 
     def remaining(subject: TargetPopulation, year: float) -> list[Array]:
         def courses(rows: Array | slice) -> _Period:

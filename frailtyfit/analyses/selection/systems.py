@@ -141,7 +141,7 @@ def last_survivor(
         age - centre.start
         for centre, _ in pairs
         for term in centre.structure.terms
-        for age in term.baseline._breakpoints()
+        for age in (*term.baseline._breakpoints(), *centre.structure.steps)
     ]
     kinks += [age for outcome in outcomes for age in outcome._breakpoints()]
     alive, causes = [str(k) for k in range(needed, count + 1)], CAUSES[: 1 + len(extra)]

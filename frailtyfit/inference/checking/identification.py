@@ -111,7 +111,15 @@ def _reliance(result: object, source: CohortLikelihood) -> Reliance:
         )
         return Reliance(cautions=(IdentifiabilityWarning(message),))
     rests = "the baseline's assumed shape and on " * isinstance(source, ParametricLikelihood)
-    opening = f"With no clusters, the {hidden} rests on {rests}proportional hazards"
+    form = "proportional hazards" if source.structure.proportional else "how the covariates act"
+    opening = f"With no clusters, the {hidden} rests on {rests}{form}"
+    steady = "hazard" in source.structure.coefficient_kinds.values()
+    if source.structure.courses and not steady and law_axes(source):
+        message = (
+            f"{opening}. Selection and an effect that varies with time can fade a hazard ratio "
+            "alike, so the data may say little of which it is. See sensitivity()."
+        )
+        return Reliance(cautions=(IdentifiabilityWarning(message),))
     if isinstance(result, Fit) and (change := _under_flexible_baseline(result)):
         message = f"{opening}, and {change}. Do not rely on this gain. {REMEDY}, and see check()."
         return Reliance(cautions=(IdentifiabilityWarning(message),))
