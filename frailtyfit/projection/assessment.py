@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -27,11 +27,15 @@ from frailtyfit.projection.interventions import (
     InterventionLike,
     arms,
     as_intervention,
+    population_waning,
     with_sizes,
 )
 from frailtyfit.projection.request import Request, check_options
 from frailtyfit.projection.target import TargetLike
 from frailtyfit.projection.valuation import Outcome
+
+if TYPE_CHECKING:
+    from frailtyfit.projection.survival.adjusting import Adjusting
 
 RESERVED = ("life_years", "gain", "overstatement", "survival", "hazard", "draw", "scenario")
 END_OPTIONS = ("censor", "horizon")  # two names for the end of a simulation's follow-up
@@ -99,7 +103,11 @@ def assess(
             from its data, such as a fixed model's.
         **options: `target_weights` names a column of `target` that says how many people each row
             stands for. `Frailty` and `Mixture` take `initial_period`, over which the simple
-            assessment measures its rate. Other models describe their own.
+            assessment measures its rate. If fitted without one, they also take a `background`, with
+            `background_age`, `background_by` and `background_year` as in `Frailty`. Then
+            `background_rule` is "floor" (the default: the group's hazard never falls below the
+            matched general population's) or "add", from the time `background_from` on. Other
+            models describe their own.
     """
     intervention = as_intervention(intervention)
     context = Context([source], draws, seed, level, time_unit, intervention, averaged=True)
@@ -126,6 +134,15 @@ def assess(
     return forecast
 
 
+def _adjusting(rows: Draws, intervention: Intervention, request: Request) -> "Adjusting | None":
+    """What the call does to whole groups' hazards. Its solver is imported only if it may."""
+    if population_waning(intervention) is None and rows.leading.model.family != "survival":
+        return None
+    from frailtyfit.projection.survival.adjusting import Adjusting
+
+    return Adjusting.of([rows], intervention, request)
+
+
 def _forecast(
     rows: Draws,
     intervention: Intervention,
@@ -133,20 +150,26 @@ def _forecast(
     level: float,
     reliance: Reliance,
     times: Array | None,
+    each_draw: bool = False,
 ) -> Forecast:
-    clocked = on_clock(request.outcomes, rows.leading, request.from_age)
-    request = replace(
-        request, times=times, outcomes=clocked.outcomes, rng=copy.deepcopy(request.rng)
-    )
-    solver = family_of(rows.leading.model).project
+    request = replace(request, times=times, each_draw=each_draw, rng=copy.deepcopy(request.rng))
+    solver, acting, attained = family_of(rows.leading.model).project, intervention, None
+    if (adjusting := _adjusting(rows, intervention, request)) is not None:
+        solver, acting = adjusting.project, adjusting.intervention
+        rows, attained = adjusting.sources[0], adjusting.attained
+    clocked = on_clock(request.outcomes, rows.leading, request.from_age, attained)
+    request = replace(request, outcomes=clocked.outcomes)
     if isinstance(rows, MixedDraws):
-        projection = averaged.project(solver, rows, intervention, request)
+        projection = averaged.project(solver, rows, acting, request)
     else:
-        projection = solver(rows, intervention, request)
+        projection = solver(rows, acting, request)
+    if adjusting is not None:
+        projection.notes[:0] = adjusting.notes
+        projection.cautions += adjusting.cautions
     projection.notes += clocked.notes
     projection.cautions += clocked.cautions
     end = max(request.horizon, projection.times[-1])
-    effects = (effect for arm in arms(intervention, projection.start) for effect in arm.effects)
+    effects = (effect for arm in arms(acting, projection.start) for effect in arm.effects)
     if idle := next((e for e in effects if e.stop <= e.start or e.start >= end), None):
         message = (
             f"{idle.action!r} has no effect, as its window lies outside the forecast. "

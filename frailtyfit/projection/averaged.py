@@ -47,7 +47,7 @@ def _neutral(column: Any) -> Array:
     return np.full(1, WITHOUT_FRAILTY.get(column, np.nan))
 
 
-def _once_each(messages: Iterable[Message]) -> list[Message]:
+def once_each(messages: Iterable[Message]) -> list[Message]:
     """The first of each set of messages that differ only in their numbers."""
     found: dict[str, Message] = {}
     for message in messages:
@@ -149,7 +149,7 @@ def project(
     weighted = {name: solved(name) for name, weight in draws.weights.items() if weight}
     leading, endless = next(iter(weighted.values())), _endless(weighted, draws.weights)
     pool = _Pooling(draws, endless)
-    cautions = _once_each(x for own in weighted.values() for x in own.cautions)
+    cautions = once_each(x for own in weighted.values() for x in own.cautions)
     if endless:
         message = (
             f"Life expectancy is infinite under {listing(endless)}, with "
@@ -162,7 +162,7 @@ def project(
         return pool({name: getattr(x, part) for name, x in weighted.items()})
 
     share, share_note = _model_share(weighted)
-    notes = _once_each(x for own in weighted.values() for x in own.notes)
+    notes = once_each(x for own in weighted.values() for x in own.notes)
     return Projection(
         leading.start,
         leading.times,

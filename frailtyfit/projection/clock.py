@@ -36,12 +36,28 @@ class Clocked:
     cautions: list[Warning]
 
 
-def on_clock(outcomes: Sequence[Outcome], draws: Draws, start: float | None) -> Clocked:
-    """Read each outcome's period and ages for a forecast of `draws` that begins at `start`."""
+@dataclass(frozen=True)
+class AttainedAge:
+    """The `column` of people's ages at time 0, and the `youngest` age seen, on the clock."""
+
+    column: str
+    youngest: float
+
+
+def on_clock(
+    outcomes: Sequence[Outcome], draws: Draws, start: float | None, ages: AttainedAge | None = None
+) -> Clocked:
+    """Read each outcome's period and ages for a forecast of `draws` that begins at `start`.
+
+    Args:
+        ages: Those that the forecast brings with its background, where the model has none.
+    """
     unit, read, notes = draws.time_unit, [], []
     cautions: list[Warning] = []
-    has_ages = getattr(draws.model, "background_age", None) is not None
-    ageless = not has_ages and not _clock_is_age(draws, start)
+    if outcomes and (column := getattr(draws.model, "background_age", None)) is not None:
+        ages = AttainedAge(column, _youngest(draws))
+    has_ages = ages is not None
+    ageless = not has_ages and not clock_is_age(draws, start)
     # On a clock in years that is, or may be, age, the two readings are the same.
     plain = per_year(unit) == 1 and not has_ages and (draws.likelihood is None or not ageless)
     for outcome in outcomes:
@@ -49,9 +65,9 @@ def on_clock(outcomes: Sequence[Outcome], draws: Draws, start: float | None) -> 
         if _looks_yearly(outcome, unit):
             cautions.append(_yearly_discount(outcome, unit))
         if outcome._varies() and not plain:
-            if by_age := _follows_age(outcome, draws, ageless):
+            if by_age := _follows_age(outcome, draws, ageless, ages):
                 outcome = outcome._read(age_unit=per_year(unit), attained=has_ages)
-            reading = _reading(outcome, draws, by_age, ageless)
+            reading = _reading(outcome, draws, by_age, ageless, ages)
             if outcome.by is None and _in_doubt(outcome, draws, by_age, has_ages):
                 cautions.append(ForecastWarning(reading))
             else:
@@ -107,7 +123,7 @@ def crushing_discounts(
             )
 
 
-def _follows_age(outcome: Outcome, draws: Draws, ageless: bool) -> bool:
+def _follows_age(outcome: Outcome, draws: Draws, ageless: bool, ages: AttainedAge | None) -> bool:
     """Whether an outcome's numbers are ages in years, and not times on the clock."""
     if outcome.by is not None:
         return outcome.by == "age"
@@ -115,7 +131,7 @@ def _follows_age(outcome: Outcome, draws: Draws, ageless: bool) -> bool:
         return not ageless
     last, unit = max(outcome._marks()), draws.time_unit
     # Ages that all the people had long passed would mean nothing.
-    passed = last < _youngest(draws) / per_year(unit) / 2
+    passed = last < (ages.youngest if ages else _youngest(draws)) / per_year(unit) / 2
     return not passed and (unit == "years" or last <= OLDEST)
 
 
@@ -143,7 +159,7 @@ def _youngest(draws: Draws) -> float:
     )
 
 
-def _clock_is_age(draws: Draws, start: float | None) -> bool:
+def clock_is_age(draws: Draws, start: float | None) -> bool:
     """Long follow-up does not make a clock age. Adults who enter late on it do."""
     opens, ends = _times_seen(draws)
     banded = getattr(_data(draws), "kind", None) == "exposures"
@@ -167,11 +183,13 @@ def _in_doubt(outcome: Outcome, draws: Draws, by_age: bool, has_ages: bool) -> b
     return MIDDLE_AGE <= last <= OLDEST and (last >= 2 * reach or lifelong)
 
 
-def _reading(outcome: Outcome, draws: Draws, by_age: bool, ageless: bool) -> str:
+def _reading(
+    outcome: Outcome, draws: Draws, by_age: bool, ageless: bool, ages: AttainedAge | None
+) -> str:
     unit = unit_words(draws.time_unit)
     if by_age:
         years = " in years" if draws.time_unit else ""
-        whose = f", from {draws.model.background_age!r}" if outcome._clock.attained else ""
+        whose = f", from {ages.column!r}" if ages else ""
         reading = f"follows attained age{years}{whose}."
         other = f'For times on the clock, in {unit}, give by="time".'
     else:

@@ -54,11 +54,11 @@ class Family:
 
 
 def _survival(model: Model) -> Family:
-    from frailtyfit.projection.survival import fitted, forecast, simulation
+    from frailtyfit.projection.survival import fitted, forecast, general_population, simulation
 
     return Family(
         project=forecast.project,
-        options=("initial_period", "target_weights"),
+        options=("initial_period", "target_weights", *general_population.OPTIONS),
         simulate=simulation.simulate,
         simulate_options=simulation.OPTIONS,
         end_option="censor",

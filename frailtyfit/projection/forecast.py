@@ -16,6 +16,7 @@ from frailtyfit.core.types import Numbers
 from frailtyfit.inference.draws import ONE_MODEL, Draws, quantiles
 from frailtyfit.projection.clock import crushing_discounts
 from frailtyfit.projection.crossings import checked_probabilities
+from frailtyfit.projection.cycles import cycle_ends, cycle_table
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import Projection, Request, Table
 from frailtyfit.projection.scenario_quantiles import scenario_quantiles
@@ -47,7 +48,7 @@ class Forecast:
     """
 
     seed: int | None = None
-    _at_times: Callable[[Array | None], "Forecast"] | None = None
+    _at_times: Callable[..., "Forecast"] | None = None
 
     def __init__(
         self,
@@ -265,6 +266,29 @@ class Forecast:
             for scenario, own in self._totals().items()
         ]
         return pd.concat(frames, ignore_index=True)
+
+    @counting_steps("projecting each draw")
+    def cycles(
+        self, length: float = 1, *, per: str | None = None, wide: bool = False
+    ) -> pd.DataFrame:
+        """Each arm's `survival` at the end of each `cycle`, in each `draw`, for a spreadsheet.
+
+        Cycle 0 is the start, and the last ends at the horizon. The draws are those of `draws`, and
+        each is projected in full. The traditional and simple scenarios are left out.
+
+        Args:
+            length: Of a cycle, on the clock or in the unit `per`, such as "month".
+            wide: Give a row for each draw and arm, with columns ``cycle_0``, ``cycle_1`` and so on.
+        """
+        if self._at_times is None:
+            raise InputError("Only a forecast from assess or contrast can be cut into cycles.")
+        size = self._source.size
+        ends = cycle_ends(
+            self.from_age, self.horizon, length, per, self.time_unit, max(size - 1, 1)
+        )
+        curves = self._at_times(ends, each_draw=True)._projection.curves
+        survival = {x: curves[x]["survival"] for x in self._scenarios if x not in ORDER[2:]}
+        return cycle_table(self.from_age, ends, survival, size, wide)
 
     @property
     def tables(self) -> tuple[str, ...]:

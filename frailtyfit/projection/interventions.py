@@ -359,6 +359,14 @@ def actions(intervention: Intervention) -> Iterator[Intervention]:
         yield intervention
 
 
+def population_waning(intervention: Intervention) -> Waning | None:
+    """The whole intervention, if the last thing done to it is waning of the population's hazard."""
+    while isinstance(intervention, Combined) and len(intervention.parts) == 1:
+        intervention = intervention.parts[0]
+    found = isinstance(intervention, Waning) and intervention.hazard == "population"
+    return cast(Waning, intervention) if found else None
+
+
 def uncertain_ratios(intervention: Intervention) -> list[PublishedRatio]:
     """The distinct ratios in an intervention that have an interval."""
     return list(dict.fromkeys(x for action in actions(intervention) if (x := action._uncertain())))

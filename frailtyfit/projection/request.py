@@ -31,6 +31,7 @@ class Request:
         rng: The source of any further randomness, such as an uncertain hazard ratio.
         options: Keyword arguments that only this family understands.
         stated: The covariates that `path` and a comparator decide.
+        each_draw: Whether every draw must be projected, and none read off a response surface.
     """
 
     times: Array | None
@@ -41,6 +42,7 @@ class Request:
     rng: np.random.Generator
     options: Mapping[str, Any] = field(default_factory=dict)
     stated: Stated = field(default_factory=Stated)
+    each_draw: bool = False
 
     def check_start(self, start: float, slack: float = 0.0) -> None:
         """Refuse a horizon or times that come before the forecast starts."""

@@ -16,18 +16,18 @@ from frailtyfit.projection.valuation import Flow, Outcome
 CELLS = 500_000  # rows x profiles x times that are held at once
 
 
-def _amounts(
-    outcome: Outcome, labels: Sequence[str], ages: Array, panels: Panels, flow: Flow, needed: Array
+def amounts_by_age(
+    outcome: Outcome, labels: Sequence[str], ages: Array, panels: Panels, at: Array, needed: Array
 ) -> Array:
     """Labels x profiles x times: amounts that integrate correctly with the panels' weights."""
     unit = outcome._clock.age_unit
     ages, owner = np.unique(ages, return_inverse=True)
-    attained = (ages[:, None] + flow.times) / unit
+    attained = (ages[:, None] + at) / unit
     amounts = outcome._amounts(labels, attained.ravel(), np.tile(needed, len(ages)))
     amounts = amounts.reshape(len(labels), *attained.shape)
     for mark in np.unique(outcome._marks()):
         times = mark * unit - ages
-        who = np.flatnonzero((times > flow.start) & (times < flow.times[-1]))
+        who = np.flatnonzero((times > panels.start) & (times < at[-1]))
         if len(who):
             before, after = outcome._amounts(labels, np.array([np.nextafter(mark, 0), mark])).T
             nodes, shares = panels.shares_after(times[who])
@@ -57,12 +57,12 @@ def attained_values(
     reached[-1] = alive[-1]
     weights = {
         outcome.name: outcome._discounts(times, times - first.start)
-        * _amounts(
+        * amounts_by_age(
             outcome,
             first.causes if outcome.on_death else first.states,
             ages,
             panels,
-            first,
+            times,
             reached,
         )
         for outcome in outcomes

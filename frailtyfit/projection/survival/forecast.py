@@ -275,7 +275,8 @@ def _followed(
     if everyone is None:
         return exact, split
     rough_plan, features = _plan(everyone, request, times, 1e-3), None
-    if fitted is not None and not _reduces(centre):  # a reduction must be checked in every draw
+    # A reduction must be checked in every draw.
+    if fitted is not None and not (request.each_draw or _reduces(centre)):
         ratios = np.log([np.ones(draws.size), *everyone.sizes.values()]).T
         features = np.hstack([fitted.features(draws.values), ratios])
 
@@ -291,7 +292,7 @@ def _followed(
     return results, split
 
 
-def _check_reductions(centre: TargetPopulation, results: Results, cautions: list[Warning]) -> None:
+def check_reductions(centre: TargetPopulation, results: Results, cautions: list[Warning]) -> None:
     negative = results["standardized", "negative"]
     if negative[0]:
         raise InputError(
@@ -330,10 +331,11 @@ def _sparse_strata(centre: TargetPopulation, fitted: CohortLikelihood | None) ->
     return [ForecastWarning(message)] if len(strata) / each.mean() > SPARSE else []
 
 
-def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
-    request.accept("initial_period", "target_weights")
+def subjects_of(
+    draws: Draws, intervention: Intervention | None, request: Request, count: int
+) -> tuple[Target, TargetPopulation, TargetPopulation | None, list[Warning], list[str]]:
+    """A request's people, their `subjects` for `count` times, and the warnings and notes."""
     target = Target(draws, request.target, request.options.get("target_weights"), request.stated)
-    count = 100 if request.times is None else len(request.times)
     centre, everyone = subjects(draws, target, request.from_age, intervention, count)
     request.check_start(centre.start)
     end = max(request.horizon, 0 if request.times is None else request.times[-1])
@@ -344,6 +346,12 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     cautions += _sparse_strata(centre, target.fitted)
     if (ages := centre.profiles.ages) is not None:
         cautions += outgrown(request.outcomes, centre.start + ages.min())
+    return target, centre, everyone, cautions, notes
+
+
+def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
+    count = 100 if request.times is None else len(request.times)
+    target, centre, everyone, cautions, notes = subjects_of(draws, intervention, request, count)
     with np.errstate(all="ignore"):
         times = (
             _default_times(centre, draws, request.horizon)
@@ -352,7 +360,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
         )
         period = _initial_period(centre, request, draws.time_unit, notes)
         results, split = _followed(centre, everyone, draws, request, times, period, cautions)
-        _check_reductions(centre, results, cautions)
+        check_reductions(centre, results, cautions)
         centre = _smoothed(centre, target.fitted)
         everyone = everyone and _smoothed(everyone, target.fitted)
         projection = assemble(centre, everyone, results, times, request.outcomes)

@@ -76,7 +76,7 @@ def observed_ages(cohort: Cohort, strata: Array) -> dict[str, ObservedAges]:
     return {labels[s]: observed(rows[members[s]]) for s in strata.tolist() if s in members}
 
 
-def _columns_read(fitted: CohortLikelihood) -> list[str]:
+def columns_read(fitted: CohortLikelihood) -> list[str]:
     return list(dict.fromkeys([*fitted.columns, *fitted.data._strata_columns]))
 
 
@@ -115,7 +115,7 @@ class Target:
     def _table(self, target: TargetLike, weighted_by: str | None) -> tuple[pd.DataFrame, Array]:
         given = TargetTable.of(target, weighted_by)
         if self.fitted is not None and (given is None or given.single):
-            cohort, columns = self.fitted.data, _columns_read(self.fitted)
+            cohort, columns = self.fitted.data, columns_read(self.fitted)
             (rows, weights), table = fitted_people(cohort, columns), cohort.table[columns]
             entry = cohort.lower if cohort.kind == "exposures" else cohort.entry
             self.entry = None if entry is None or not columns else entry[rows]
@@ -129,7 +129,7 @@ class Target:
                 raise InputError("The model has covariates, so give the people: target=table.")
             return pd.DataFrame(index=[0]), np.ones(1)
         if self.fitted is not None and self.fitted.data.columns.get("start") in given.table:
-            self._unsettled = self.stated.left_open(_columns_read(self.fitted))
+            self._unsettled = self.stated.left_open(columns_read(self.fitted))
         return given.table, given.weights
 
     def structure(self, settings: Sequence[Setting] = ()) -> Structure:

@@ -1,0 +1,238 @@
+"""A forecast from two arms that were fitted separately."""
+
+import copy
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, number, warn
+from frailtyfit.core.progress import counting_steps
+from frailtyfit.core.types import Numbers
+from frailtyfit.inference.checking.identification import reliance_on_form
+from frailtyfit.inference.draws import Draws, Source
+from frailtyfit.inference.mixed_draws import MixedDraws
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, model_columns
+from frailtyfit.populations.survival import SurvivalModel
+from frailtyfit.projection import averaged
+from frailtyfit.projection.assessment import _checked_outcomes, checked_times
+from frailtyfit.projection.clock import on_clock
+from frailtyfit.projection.context import Context, check_cells, checked_horizon
+from frailtyfit.projection.families import family_of
+from frailtyfit.projection.forecast import Forecast
+from frailtyfit.projection.interventions import Intervention, as_intervention
+from frailtyfit.projection.request import Projection, Request, check_options
+from frailtyfit.projection.survival.adjusted import adjusted_projection
+from frailtyfit.projection.survival.adjusting import Adjusting
+from frailtyfit.projection.survival.general_population import OPTIONS
+from frailtyfit.projection.survival.profiles import Target, columns_read
+from frailtyfit.projection.survival.separate_arms import ARMS, SeparateArms, common_start
+from frailtyfit.projection.survival.trial_people import WEIGHT, TrialPeople
+from frailtyfit.projection.target import TargetLike, TargetTable
+from frailtyfit.projection.valuation import Outcome
+
+WORDS = dict(zip(ARMS, ("Control arm", "Treated arm"), strict=True))
+
+
+@dataclass(frozen=True, repr=False)
+class _ChangeOfArm(Intervention):
+    """What a contrast has in place of an intervention."""
+
+    def __repr__(self) -> str:
+        return "(treated arm against control)"
+
+
+@counting_steps("forecasting")
+def contrast(
+    treated: Source,
+    control: Source,
+    *,
+    waning: tuple[float, float] | None = None,
+    times: Numbers | None = None,
+    horizon: float | None = None,
+    from_age: float | None = None,
+    target: TargetLike = None,
+    outcomes: Sequence[Outcome] | Outcome = (),
+    draws: int | None = None,
+    seed: int | None = 0,
+    level: float = 0.95,
+    time_unit: str | None = None,
+    **options: Any,
+) -> Forecast:
+    """Compare two arms that each have a model of their own, so that no ratio is assumed.
+
+    The arms' draws are independent. The forecast's scenarios are ``baseline``, which is the control
+    arm, and ``treated``. Both are for the same people: those of `target`, or else the two fitted
+    cohorts together, so that a chance difference in their ages is not taken for an effect.
+
+    Args:
+        treated, control: Each a `Fit`, a `Posterior`, an `AverageFit`, a model with every
+            parameter fixed, or a `LifeTable`.
+        waning: Two times since the start. Between them the ratio of the arms' hazards moves in a
+            straight line to 1, and after them the treated arm has the control arm's hazard.
+        **options: Those of `assess`, such as a `background`, which applies to both arms.
+
+    The other arguments are those of `assess`.
+    """
+    context = Context([control, treated], draws, seed, level, time_unit, averaged=True)
+    sources = _on_one_clock(context.each)
+    change = _ChangeOfArm() if waning is None else _waned(waning)
+    request = Request(
+        checked_times(times),
+        checked_horizon(horizon),
+        None if from_age is None else number("from_age", from_age, 0),
+        copy.copy(target),
+        tuple(_checked_outcomes(outcomes)),
+        context.rng,
+        options,
+    )
+    request.check_start(request.from_age or 0.0)
+    for arm in sources:
+        known = family_of(arm.leading.model).options
+        check_options("contrast", options, [x for x in known if x != "initial_period"])
+    check_cells(context.rows, 100 if request.times is None else len(request.times))
+    reliances = [reliance_on_form(x) for x in (control, treated)]
+    notes = _by_arm([x.notes for x in reliances])
+    cautions = _by_arm(
+        [(*x.cautions, *y.cautions) for x, y in zip(sources, reliances, strict=True)]
+    )
+
+    def forecast_at(times: Any, each_draw: bool = False) -> Forecast:
+        asked = replace(request, times=times, each_draw=each_draw, rng=copy.deepcopy(request.rng))
+        projection, unit = _project(sources, change, asked)
+        projection.notes += notes
+        projection.cautions += cautions
+        return Forecast(projection, context.rows.in_unit(unit), change, asked, context.level)
+
+    forecast = forecast_at(request.times)
+    forecast.seed, forecast._at_times = context.seed, forecast_at
+    for caution in forecast._cautions:
+        warn(caution)
+    return forecast
+
+
+def _waned(waning: Any) -> Intervention:
+    if isinstance(waning, str | Mapping) or not np.iterable(waning) or len(waning) != 2:
+        raise InputError(
+            f"waning is when the effect starts to fade and when it is gone, as in (2, 5); not "
+            f"{waning!r}."
+        )
+    after, until = waning
+    return _ChangeOfArm().waning(after=after, until=until, hazard="population")
+
+
+def _on_one_clock(sources: list[Draws]) -> list[Draws]:
+    units = sorted({x.time_unit for x in sources if x.time_unit})
+    if len(units) > 1:
+        raise InputError(f"The arms' clocks are in {' and '.join(units)}. Fit both in one unit.")
+    return [x.in_unit(next(iter(units), None)) for x in sources]
+
+
+def _by_arm(messages: Sequence[Sequence[Any]]) -> list[Any]:
+    """Both arms' notes or warnings, with the arm named on those that they do not share."""
+    shared = set.intersection(*({str(x) for x in own} for own in messages))
+    found = {}
+    for words, own in zip(WORDS.values(), messages, strict=True):
+        for message in own:
+            text = str(message) if str(message) in shared else f"{words}: {message}"
+            found[text] = type(message)(text)
+    return list(found.values())
+
+
+def _members(draws: Draws) -> list[Draws]:
+    return list(draws.parts().values()) if isinstance(draws, MixedDraws) else [draws]
+
+
+def _for_both_cohorts(sources: list[Draws], request: Request) -> tuple[Request, list[Warning]]:
+    """The request with the people of both arms as its target, unless it has people already."""
+    given = TargetTable.of(request.target, request.options.get("target_weights"))
+    if given is not None and not given.single:
+        return request, []
+    fitted = [x for arm in sources for x in _members(arm) if x.likelihood is not None]
+    cohorts = [x.likelihood for x in fitted if isinstance(x.likelihood, CohortLikelihood)]
+    if len(cohorts) < len(fitted):
+        return request, []
+    columns = [name for x in cohorts for name in columns_read(x)]
+    fixed = [
+        x.model for x in sources if x.likelihood is None and isinstance(x.model, SurvivalModel)
+    ]
+    if cohorts:
+        columns += [name for model in fixed for name in model_columns(model, cohorts[0].data.table)]
+    if not columns:
+        return replace(request, target=None) if given is None else request, []
+    people = TrialPeople.of(sources, list(dict.fromkeys(columns)), request)
+    if people.entry is not None and request.from_age:
+        raise InputError(
+            "People entered these cohorts late, so they do not show the mix of covariates at "
+            "time 0. Give the people to compare the arms for: target=table."
+        )
+    doubts = _by_arm(
+        [
+            Target(x.leading, request.target)._doubts_about_people() if x.likelihood else []
+            for x in sources
+        ]
+    )
+    target = people.table.assign(**{WEIGHT: people.weights})
+    options = {**request.options, "target_weights": WEIGHT}
+    return replace(request, target=target, options=options), doubts
+
+
+def _project(
+    sources: list[Draws], change: Intervention, request: Request
+) -> tuple[Projection, str | None]:
+    """Both arms' results, and the unit of their clock."""
+    adjusting = Adjusting.of(sources, change, request)
+    sources = sources if adjusting is None else adjusting.sources
+    request, doubts = _for_both_cohorts(sources, request)
+    attained = None if adjusting is None else adjusting.attained
+    clocked, other = (
+        on_clock(request.outcomes, x.leading, request.from_age, attained) for x in sources
+    )
+    for mine, theirs in zip(clocked.outcomes, other.outcomes, strict=True):
+        if mine._clock != theirs._clock:
+            raise InputError(
+                f"The schedule of {mine.name!r} would follow age in one arm and time in the other. "
+                'Give by="time", or give both models a background_age.'
+            )
+    request = replace(request, outcomes=clocked.outcomes)
+    if adjusting is None:
+        projection = _as_fitted(sources, request)
+    else:
+        both = SeparateArms(sources, request)
+        projection = adjusted_projection(both, adjusting.adjustments, request)
+        projection.notes += [*adjusting.notes, *_by_arm(both.notes)]
+        projection.cautions += [*adjusting.cautions, *_by_arm(both.cautions)]
+    projection.notes += clocked.notes
+    projection.cautions += [*doubts, *clocked.cautions]
+    return projection, sources[0].time_unit
+
+
+def _as_fitted(sources: list[Draws], request: Request) -> Projection:
+    """Each arm's own forecast of doing nothing, at the times of the control's."""
+    options = {name: x for name, x in request.options.items() if name not in OPTIONS}
+    request, each = replace(request, options=options), []
+    for draws in sources:
+        solver = family_of(draws.leading.model).project
+        if isinstance(draws, MixedDraws):
+            solver = functools.partial(averaged.project, solver)  # type: ignore[assignment]
+        each.append(solver(draws, as_intervention(None), request))
+        common_start([x.start for x in each])
+        request = replace(request, times=each[0].times)
+    # The simple scenario is not shown, so its note goes too.
+    notes = [[x for x in own.notes if "simple assessment" not in x] for own in each]
+    return Projection(
+        each[0].start,
+        each[0].times,
+        curves={arm: _plain(x.curves["baseline"]) for arm, x in zip(ARMS, each, strict=True)},
+        totals={arm: x.totals["baseline"] for arm, x in zip(ARMS, each, strict=True)},
+        notes=_by_arm(notes),
+        cautions=_by_arm([x.cautions for x in each]),
+        step=next((x.step for x in each if x.step), None),
+    )
+
+
+def _plain(curves: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: curves[name] for name in ("survival", "hazard", "remaining_life")}
