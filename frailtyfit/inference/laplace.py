@@ -70,6 +70,15 @@ def under_default_priors(likelihood: Likelihood) -> NormalApproximation:
     return NormalApproximation(mode.theta, _axes(mode.at.hessian))
 
 
+def check_start(finite: bool) -> None:
+    """Refuse to sample from a place where the density is not `finite`."""
+    if not finite:
+        raise InputError(
+            "The posterior density is not finite near the data's own estimates or the middle of "
+            "the priors. Check that the priors are in the data's units, at covariates of 0."
+        )
+
+
 def refined(density: Differentiable, rough: NormalApproximation) -> NormalApproximation:
     """The approximation at the mode of a log density, which is searched for from a rough one."""
     centre, axes = rough
@@ -83,9 +92,5 @@ def refined(density: Differentiable, rough: NormalApproximation) -> NormalApprox
             return Evaluation(value, gradient @ axes, (hessian + hessian.T) / 2)
 
     mode = optimise(objective, np.zeros(len(centre)), tolerance=0.01, iterations=100)
-    if not mode.at.finite:
-        raise InputError(
-            "The posterior density is not finite near the data's own estimates or the middle of "
-            "the priors. Check that the priors are in the data's units, at covariates of 0."
-        )
+    check_start(mode.at.finite)
     return NormalApproximation(centre + axes @ mode.theta, axes @ _axes(mode.at.hessian))

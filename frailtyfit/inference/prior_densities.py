@@ -66,6 +66,20 @@ PRIOR_FAMILIES = {
 }
 
 
+def values_at(formula: Callable[[Tape, list[Value]], Sequence[Value]], points: Array) -> Array:
+    """What a formula on a tape gives for each point. Both lie along the last axis."""
+    found, size = [], points.shape[-1]
+
+    def note(values: Array) -> tuple[float, Array]:
+        found.append(values.copy())
+        return 0.0, np.zeros(len(values))
+
+    program = Program(lambda tape, u: tape.call(note, tape.joined(formula(tape, u))), size)
+    for point in points.reshape(-1, size):
+        program(point)
+    return np.reshape(found, (*points.shape[:-1], -1))
+
+
 class _CutPrior:
     """A parameter's own prior, cut off at the ends of its range and laid along an unbounded axis.
 
@@ -169,20 +183,8 @@ class PriorDensity:
 
     def coordinates(self, points: Array) -> Array:
         """The coordinates of points along the last axis."""
-        if not self._own:
-            return points
-        found = []
-
-        def note(theta: Array) -> tuple[float, Array]:
-            found.append(theta.copy())
-            return 0.0, np.zeros(len(theta))
-
         # NumPy could overflow on the way, where the tape that was sampled keeps to logarithms.
-        size = len(self._names)
-        program = Program(lambda tape, u: tape.call(note, tape.joined(self(tape, u)[0])), size)
-        for point in points.reshape(-1, size):
-            program(point)
-        return np.reshape(found, points.shape)
+        return values_at(lambda tape, u: self(tape, u)[0], points) if self._own else points
 
     def near(self, theta: Array, axes: Array) -> tuple[Array, Array]:
         """The point at the coordinates `theta`, and its changes along the columns of `axes`.

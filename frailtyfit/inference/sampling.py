@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, warn, whole
 from frailtyfit.core.prior import Prior
 from frailtyfit.data.kinds import DataSet
@@ -13,8 +14,13 @@ from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.averaging import fit_average, sample_average
 from frailtyfit.inference.compatibility import Names, quietly
 from frailtyfit.inference.fitting import quiet_fit
-from frailtyfit.inference.graph import build, prior_draws, sampleable
-from frailtyfit.inference.laplace import NormalApproximation, refined, under_default_priors
+from frailtyfit.inference.graph import Graph, build, prior_draws, sampleable
+from frailtyfit.inference.laplace import (
+    NormalApproximation,
+    check_start,
+    refined,
+    under_default_priors,
+)
 from frailtyfit.inference.nuts import Chains, SamplerSettings, run_chains, sample_density
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.priors import Priors
@@ -46,10 +52,30 @@ def _sample_directly(priors: Priors, settings: SamplerSettings) -> Chains:
 
 
 def _sample_through_pymc(priors: Priors, settings: SamplerSettings) -> Chains:
-    """Under priors that are PyMC's objects. Only they are compiled; the likelihood is called."""
+    """Under priors that are PyMC's objects, whose graph is recorded beside the likelihood."""
+    from frailtyfit.inference.compiled import CompiledDensity
+
+    rough = under_default_priors(priors.likelihood)
     # The sampler sets its first step from the gradient, which must not be 0.
-    start = under_default_priors(priors.likelihood).beside()
-    graph = build(priors, start, data=False)
+    graph = build(priors, rough.beside(), data=False)
+    from frailtyfit.inference.graph_density import GraphDensity
+
+    try:
+        prior = GraphDensity(graph)
+        start = prior.near(rough.axes)
+    except NotImplementedError:
+        return _sample_compiled(priors, graph, rough.beside(), settings)
+    density = CompiledDensity(priors.likelihood, start.centre, prior)
+    check_start(bool(np.isfinite(density(start.centre)[0])))
+    found = sample_density(density, *start.for_sampler(), settings)
+    theta, hyperparameters = prior.values(found.draws)
+    return Chains(theta, found.statistics | _as_statistics(hyperparameters), found.seconds)
+
+
+def _sample_compiled(
+    priors: Priors, graph: Graph, start: Array, settings: SamplerSettings
+) -> Chains:
+    """Under priors that no tape can hold. Only they are compiled; the likelihood is called."""
     import nutpie
     import pymc as pm
 
@@ -65,9 +91,13 @@ def _sample_through_pymc(priors: Priors, settings: SamplerSettings) -> Chains:
     return run_chains(compiled, graph.theta, settings, graph.hyperparameters)
 
 
+def _as_statistics(hyperparameters: Mapping[str, Array]) -> dict[str, Array]:
+    return {f"hyperparameter/{name}": x for name, x in hyperparameters.items()}
+
+
 def _sample_priors(priors: Priors, shape: tuple[int, int], rng: np.random.Generator) -> Chains:
     theta, hyperparameters = prior_draws(priors, shape, rng)
-    return Chains(theta, {f"hyperparameter/{name}": x for name, x in hyperparameters.items()}, 0.0)
+    return Chains(theta, _as_statistics(hyperparameters), 0.0)
 
 
 def _posterior(priors: Priors, settings: SamplerSettings, prior_only: bool = False) -> Posterior:
