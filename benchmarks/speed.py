@@ -45,9 +45,11 @@ def cohort_table(
     return table
 
 
-def fit(table: pd.DataFrame, baseline: Any, law: Any = None, cluster: str | None = None) -> Any:
+def fit(
+    table: pd.DataFrame, baseline: Any, law: Any = None, cluster: str | None = None, **effects: Any
+) -> Any:
     cohort = ff.Cohort(table, time="time", event="event", cluster=cluster)
-    result = ff.fit(ff.Frailty(baseline, law, FORMULA), cohort)
+    result = ff.fit(ff.Frailty(baseline, law, FORMULA, **effects), cohort)
     assert result.converged
     return result
 
@@ -98,18 +100,53 @@ def race(
 
 
 def weibull_rows() -> Iterator[Row]:
-    import lifelines
-
     for n in (1000, 100_000, 1_000_000):
         table = cohort_table(n)
         yield race(
             f"Weibull regression, {n:,} rows",
             "lifelines `WeibullAFTFitter`",
-            20,
+            50 if n == 1_000_000 else 20,
             lambda table=table: fit(table, ff.Weibull()).log_likelihood,
-            lambda table=table: (
-                lifelines.WeibullAFTFitter().fit(table, "time", "event").log_likelihood_
-            ),
+            lambda table=table: _lifelines("WeibullAFTFitter", table),
+        )
+
+
+def _lifelines(fitter: str, table: pd.DataFrame, **options: Any) -> float:
+    import lifelines
+
+    return getattr(lifelines, fitter)().fit(table, "time", "event", **options).log_likelihood_
+
+
+def accelerated_rows() -> Iterator[Row]:
+    on_location = {"regressors": {"mu_": FORMULA, "sigma_": "1", "lambda_": "1"}}
+    for name, n, baseline, effects, fitter, options in (
+        ("Weibull AFT", 100_000, ff.Weibull(), {}, "WeibullAFTFitter", {}),
+        ("Log-normal AFT", 100_000, ff.LogNormal(), {}, "LogNormalAFTFitter", {}),
+        ("Log-logistic AFT", 100_000, ff.LogLogistic(), {}, "LogLogisticAFTFitter", {}),
+        (
+            "Weibull AFT with the covariates on its shape too",
+            100_000,
+            ff.Weibull(),
+            {"shape_formula": FORMULA},
+            "WeibullAFTFitter",
+            {"ancillary": True},
+        ),
+        (
+            "Generalised gamma AFT",
+            10_000,
+            ff.GeneralizedGamma(),
+            {},
+            "GeneralizedGammaRegressionFitter",
+            on_location,
+        ),
+    ):
+        table = cohort_table(n)
+        yield race(
+            f"{name}, {n:,} rows",
+            f"lifelines `{fitter}`",
+            20,
+            lambda t=table, b=baseline, e=effects: fit(t, b, aft=True, **e).log_likelihood,
+            lambda t=table, f=fitter, o=options: _lifelines(f, t, **o),
         )
 
 
@@ -192,6 +229,15 @@ def mixture_rows() -> Iterator[Row]:
 def cox_rows() -> Iterator[Row]:
     import surpyval
 
+    tied = cohort_table(100_000)
+    tied["time"] = np.ceil(tied["time"] * 100) / 100
+    yield race(
+        "Cox regression with Efron's ties, 100,000 rows at 4,000 times",
+        "lifelines `CoxPHFitter`",
+        20,
+        lambda: fit(tied, ff.Cox(ties="efron")).log_likelihood,
+        lambda: _lifelines("CoxPHFitter", tied),
+    )
     table = cohort_table(10_000, "weibull", 0.5, 5)
     yield race(
         "Cox baseline with gamma frailty, 10,000 rows",
@@ -246,29 +292,12 @@ def posterior_run(who: str) -> tuple[float, float, float]:
 
 def posterior_rows() -> Iterator[Row]:
     import json
-    import os
-    import tempfile
 
     found = {}
-    for who in ("ours", "theirs"):
-        with (
-            tempfile.TemporaryDirectory() as cache
-        ):  # empty for the first run, and full for the second
-            environment = os.environ | {
-                "PYTENSOR_FLAGS": f"base_compiledir={cache}",
-                "NUMBA_CACHE_DIR": cache,
-            }
-            code = (
-                f"from benchmarks.speed import *; print(list(map(float, posterior_run({who!r}))))"
-            )
-            walls = []
-            for _ in range(2):
-                began = time.perf_counter()
-                done = subprocess.run(
-                    [sys.executable, "-c", code], env=environment, capture_output=True, check=True
-                )
-                walls.append(time.perf_counter() - began)
-            found[who] = (*json.loads(done.stdout.splitlines()[-1]), *walls)
+    for who in ("ours", "theirs"):  # each in a process of its own, whose chains use both cores
+        code = f"from benchmarks.speed import *; print(list(map(float, posterior_run({who!r}))))"
+        done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+        found[who] = json.loads(done.stdout.splitlines()[-1])
     ours, theirs = (found[who][1] / found[who][0] for who in found)
     agree = abs(found["ours"][2] - found["theirs"][2]) < 0.02
     work, peer = "Posterior, 2,000 rows in 500 clusters", "PyMC's sampler, latent frailties"
@@ -281,13 +310,6 @@ def posterior_rows() -> Iterator[Row]:
         "30 times",
         ours >= 30 * theirs if agree else None,
     )
-    walls = [f"{found[who][3]:.0f} s, {found[who][4]:.0f} s" for who in found]
-    yield {
-        "Work": "The same: wall time cold, warm",
-        "Beside": peer,
-        "frailtyfit": walls[0],
-        "Peer": walls[1],
-    }
 
 
 def forecast_rows() -> Iterator[Row]:
@@ -338,6 +360,7 @@ def start_up_rows() -> Iterator[Row]:
 
 PARTS = (
     weibull_rows,
+    accelerated_rows,
     frailty_rows,
     mixture_rows,
     cox_rows,
