@@ -31,6 +31,11 @@ class Basis:
         """The scaled columns where the user's are 0."""
         return -linalg.solve_triangular(self.triangle, self.centre, trans="T")
 
+    def rebased(self, scaled: Array, other: "Basis") -> Array:
+        """Columns that were `scaled` in an `other` basis of the same design, scaled in this one."""
+        centred = other.triangle.T @ scaled + (other.centre - self.centre)[:, None]
+        return np.ascontiguousarray(linalg.solve_triangular(self.triangle, centred, trans="T"))
+
 
 def _quartiles(values: Array, weights: Array) -> Array:
     order = np.argsort(values)

@@ -34,7 +34,7 @@ REACH = 3.0  # tabulated bands cover cumulative hazards within this factor of th
 GRID_TIMES = 12  # spread evenly in logs, beside twice as many where the quantiles are thickest
 
 
-class _Search:
+class _RowSearch:
     """The quantiles of all rows, flattened so that a row's probabilities are together."""
 
     def __init__(self, risks: RowRisks, probabilities: Array) -> None:
@@ -66,7 +66,7 @@ class _Search:
         return np.union1d(even.clip(times.min(), times.max()), thick)
 
 
-def _from_table(search: _Search, grid: Array, band: Array) -> tuple[Array, Array]:
+def _from_table(search: _RowSearch, grid: Array, band: Array) -> tuple[Array, Array]:
     """Where a `band`, known as rows x times of the `grid`, crosses; and which answers are sound.
 
     A band's ratio to the central curve changes slowly, so only that is interpolated.
@@ -92,7 +92,7 @@ def _from_table(search: _Search, grid: Array, band: Array) -> tuple[Array, Array
     return times, within & known[search.row, k - 1] & known[search.row, k]
 
 
-def _times(search: _Search, level: float, predicted: Callable[..., Any]) -> dict[str, Array]:
+def _times(search: _RowSearch, level: float, predicted: Callable[..., Any]) -> dict[str, Array]:
     """Each column, infinite where it is not reached. `predicted` gives `predict`'s table."""
     risks, draws, found = search.risks, search.risks.draws, {"time": search.central}
     if draws.size == 1:
@@ -174,7 +174,7 @@ def quantiles(
     known: dict[str, Any] = {"from_age": from_age, "start": start, "frailty": frailty}
     known |= {"group": group, "cluster": cluster, "path": path}
     risks = RowRisks(drawn, table, **known)
-    search = _Search(risks, wanted)
+    search = _RowSearch(risks, wanted)
     settings: dict[str, Any] = {"draws": draws, "seed": seed, "time_unit": time_unit}
     predicted = functools.partial(predict, source, table, level=level, **known, **settings)
     found = _times(search, level, predicted)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy import linalg, special
@@ -124,6 +125,7 @@ class CohortLikelihood(Likelihood):
 
     model: SurvivalModel
     last_time = np.inf
+    _footing: "CohortLikelihood | None" = None  # whose coordinates to use in place of its own
 
     def __init__(self, model: SurvivalModel, cohort: Cohort, version: int = VERSION) -> None:
         self.version, self.columns = version, model_columns(model, cohort.table)
@@ -168,7 +170,10 @@ class CohortLikelihood(Likelihood):
             cohort.entry is not None and bool(cohort.entry.any())
         )
         marginal = unshared(cohort, version) and not self.delayed and not self.structure.competing
-        self.map = Coordinates(self.structure, time, bases, marginal, pivot)
+        self.map, self._bases = Coordinates(self.structure, time, bases, marginal, pivot), bases
+        if (footing := self._footing) is not None:
+            self.scaled = {x: footing._bases[x].rebased(self.scaled[x], bases[x]) for x in bases}
+            self.structure, self.map, self._bases = footing.structure, footing.map, footing._bases
         self.coordinates, self.links = self.map.axes, self.map.links
         hidden = ("variance", "tau", "power", "share", "background")
         self.profiled = [
@@ -193,6 +198,13 @@ class CohortLikelihood(Likelihood):
         if self.structure.latent:
             checks.refuse_unclear_sharing(cohort)
         self.clustered = self._dependent_rows and len(cohort._levels["cluster"]) > 1
+
+    def extended_to(self, cohort: Cohort) -> Self:
+        """The likelihood of a larger cohort with the same strata, in these very coordinates."""
+        other = type(self).__new__(type(self))
+        other._footing = self
+        type(self).__init__(other, self.model, cohort._changed(_designs=self.designs), self.version)
+        return other
 
     @property
     def time_unit(self) -> str | None:

@@ -1,0 +1,1 @@
+"""How well a model predicts: concordance, the Brier score and cross-validation."""
