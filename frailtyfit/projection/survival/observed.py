@@ -25,7 +25,7 @@ MEASURES = {  # what each method estimates
 }
 
 
-class _Groups:
+class CohortGroups:
     """The split of a cohort by a column. A measurement is cut into thirds."""
 
     def __init__(self, cohort: Cohort, by: str | None) -> None:
@@ -87,7 +87,7 @@ class CohortCurves:
     """The curves that suit the cohort behind a likelihood: their `method`, and their `keys`."""
 
     def __init__(self, fitted: Any, by: str | None) -> None:
-        self.fitted, self.cohort, self.groups = fitted, fitted.data, _Groups(fitted.data, by)
+        self.fitted, self.cohort, self.groups = fitted, fitted.data, CohortGroups(fitted.data, by)
         self.causes = fitted.structure.causes if fitted.structure.competing else ()
         self.spells = self._spells(self.cohort)
         if self.cohort.kind == "exposures":

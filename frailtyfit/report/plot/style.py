@@ -6,9 +6,10 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
+    from matplotlib.axis import Axis as Axis
     from matplotlib.figure import Figure as Canvas
 else:  # a command that draws nothing should not wait for matplotlib
-    Axes = Canvas = object
+    Axes = Axis = Canvas = object
 
 # The palette of Okabe and Ito (2008), which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -31,6 +32,19 @@ def axes(ax: Axes | None = None, size: tuple[float, float] = (7.0, 4.0)) -> Axes
     ax.grid(color="#e8e8e8", linewidth=0.6)
     ax.set_axisbelow(True)
     return ax
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with round numbers written out, however narrow its range."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    locator: ticker.Locator = ticker.MaxNLocator(6)
+    if high > 4 * low:
+        locator = ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,))
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def literal(text: object) -> str:
