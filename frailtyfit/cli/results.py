@@ -15,7 +15,7 @@ from frailtyfit.populations.model import Model
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.report.check_sections import Checked, checked
 from frailtyfit.report.document import Table
-from frailtyfit.report.fit_sections import Result, one_model
+from frailtyfit.report.fit_sections import Result, one_model, ratios_of
 from frailtyfit.report.forecast_sections import Shown
 
 Data = ff.Cohort | ff.Panel | ff.Transitions
@@ -55,6 +55,8 @@ def estimate_results(result: Result, level: float) -> dict[str, Any]:
     own = {"method": method, "log_likelihood": height}
     common = {name: getattr(result, name) for name in ("params", "se", "n", "events", "converged")}
     summary = {"level": level, "summary": result.summary(level=level), "model": result.model}
+    if (ratios := ratios_of(result, level)) is not None:
+        summary[f"{ratios.attrs['kind']}_ratios"] = ratios
     return own | common | more | summary
 
 

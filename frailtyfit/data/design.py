@@ -86,7 +86,7 @@ class Design:
         offsets = {term[0].text for term in terms if is_offset(term)}
         self._products = list(_products(terms, set(self._codings), absorbed - offsets))
         fields = [[self._fields(*part, values) for part in parts] for parts in self._products]
-        widths = [math.prod(map(len, names)) for names in fields]
+        self._field_names, widths = fields, [math.prod(map(len, names)) for names in fields]
         if sum(widths) > MAX_COLUMNS:
             widest = ":".join(text for text, _ in self._products[int(np.argmax(widths))])
             raise InputError(

@@ -1,6 +1,7 @@
 """The result of fitting or sampling an `Average`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from frailtyfit.inference.draws import ONE_MODEL
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.mixed_draws import MixedDraws, apportion
+from frailtyfit.inference.ratio_table import FittedCoefficients
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.populations.average import Average
 
@@ -121,6 +123,13 @@ class AverageFit(Estimate):
         reach = special.ndtri((1 + checked_level(level)) / 2) * self.se
         ends = {"lower": self.params - reach, "upper": self.params + reach, "interval": "wald"}
         return pd.concat([self.params, self.se], axis=1).assign(**ends)
+
+    def _fitted_coefficients(self) -> list[FittedCoefficients]:
+        return [
+            replace(own, weight=self.weights[name])
+            for name, result in self._weighted.items()
+            for own in result._fitted_coefficients()
+        ]
 
     def draws(self, count: int | None = None, *, seed: int | None = 0) -> pd.DataFrame:
         """Draws, a row each: the `model` that it is from, and the parameters which that one has."""

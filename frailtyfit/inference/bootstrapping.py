@@ -14,6 +14,7 @@ from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.fitting import quiet_fit
 from frailtyfit.inference.parallel import Batch, Failed, replications, run
+from frailtyfit.inference.ratio_table import FittedCoefficients
 from frailtyfit.inference.refitting import converged, required_fit
 from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival.cox import RATES, CoxLikelihood
@@ -102,6 +103,9 @@ class Bootstrap(Estimate):
         lower, upper = quantiles(self.replicates.to_numpy(dtype=float), [tail, 1 - tail])
         table = pd.concat([self.params, self.se], axis=1)
         return table.assign(lower=lower, upper=upper, bias=self.replicates.mean() - self.params)
+
+    def _fitted_coefficients(self) -> list[FittedCoefficients]:
+        return [FittedCoefficients(self._likelihood, self.params, draws=self.replicates)]
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         raise InputError(

@@ -13,6 +13,7 @@ from frailtyfit.core.description import describe
 from frailtyfit.core.display import Summarised
 from frailtyfit.core.errors import number, warn
 from frailtyfit.inference.draws import Draws, draws_of
+from frailtyfit.inference.ratio_table import FittedCoefficients, kind_of_ratio, ratio_table
 from frailtyfit.inference.saving import write_archive
 from frailtyfit.likelihoods.base import Likelihood
 
@@ -65,6 +66,33 @@ class Estimate(Summarised):
     def _parameters(self, **options: Any) -> pd.DataFrame:
         """A row for each of `params`, with at least its `estimate`, `se`, `lower` and `upper`."""
         return self.summary(**options)
+
+    def hazard_ratios(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each term, labelled in words, with its `ratio`, `lower`, `upper` and `p_value`.
+
+        Under frailty or hidden groups these are individual (conditional) ratios, between people of
+        the same hidden risk. ``attrs["notes"]``, which prints with the table, says how to read it.
+
+        Intervals and p-values are Wald's. For a posterior or a bootstrap they come from the draws,
+        and `p_value` is twice the share on the less likely side of 1.
+        """
+        return self._ratios("hazard", level)
+
+    def time_ratios(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The same table for a model with ``aft=True``. A ratio above 1 lengthens life."""
+        return self._ratios("time", level)
+
+    def _ratios(self, kind: str | None, level: float) -> pd.DataFrame:
+        """The table of one `kind` of ratio or, given None, of whichever the model has."""
+        models = self._fitted_coefficients()
+        kind = kind or kind_of_ratio(models) or "hazard"
+        return ratio_table(models, kind, checked_level(level), getattr(self, "converged", None))
+
+    def _fitted_coefficients(self) -> list[FittedCoefficients]:
+        """What each model behind this knows of its parameters: by default, their draws."""
+        values = self._draws(None, np.random.default_rng(0)).values
+        draws = pd.DataFrame({name: values[name][1:] for name in self.params.index})
+        return [FittedCoefficients(self._likelihood, None, draws=draws)]
 
     @abstractmethod
     def _draws(self, count: int | None, rng: np.random.Generator) -> Draws: ...

@@ -23,6 +23,7 @@ from frailtyfit.core.progress import counting_steps
 from frailtyfit.inference.draws import DEFAULT_DRAWS, Draws
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.profile import profile_interval
+from frailtyfit.inference.ratio_table import FittedCoefficients
 from frailtyfit.inference.sampling_distribution import SamplingDistribution, covariance
 from frailtyfit.inference.search import Optimum
 from frailtyfit.likelihoods.base import EDGE, Likelihood
@@ -175,6 +176,9 @@ class Fit(Estimate):
             rows.append((*ends, "profile" if profiled else "wald"))
         table = pd.DataFrame(rows, self.params.index, ["lower", "upper", "interval"])
         return Readable(pd.concat([self.params, self.se, table], axis=1))
+
+    def _fitted_coefficients(self) -> list[FittedCoefficients]:
+        return [FittedCoefficients(self._likelihood, self.params, cov=self.cov)]
 
     @functools.cached_property
     def _distribution(self) -> SamplingDistribution:

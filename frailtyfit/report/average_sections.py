@@ -9,6 +9,7 @@ from frailtyfit.inference.posterior import Posterior
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.report.document import Figure, Note, Part, Section, Table, plotting
 from frailtyfit.report.finding import failed_candidates, separation
+from frailtyfit.report.fit_sections import ratio_parts
 from frailtyfit.report.forecast_sections import Shown
 from frailtyfit.report.plot import candidates as plots
 
@@ -25,7 +26,7 @@ def _by_weight(caption: str, table: pd.DataFrame) -> Iterator[Table]:
         yield Table("Candidates with no weight", table[~counts].drop(columns="weight"), True)
 
 
-def average_section(average: AverageFit, listed: bool) -> Section:
+def average_section(average: AverageFit, listed: bool, level: float) -> Section:
     """Each candidate's fit, and the coefficients that they share.
 
     Args:
@@ -44,7 +45,7 @@ def average_section(average: AverageFit, listed: bool) -> Section:
         shared = pd.concat([average.params, average.se], axis=1)
         caption = "Coefficients, averaged. Their errors include the candidates' differences:"
         parts.append(Table(caption, shared))
-    return Section("Model average", parts)
+    return Section("Model average", [*parts, *ratio_parts(average, level)])
 
 
 def average_reading(average: AverageFit) -> Iterator[str]:

@@ -128,7 +128,7 @@ class _Sections:
         self._once(data, data.parts[0])
         self._model(result.model, result.data)
         if isinstance(result, AverageFit):
-            self.made.append(average_sections.average_section(result, listed))
+            self.made.append(average_sections.average_section(result, listed, self.level))
             return list(average_sections.average_reading(result))
         summary = result.summary(level=self.level)
         self.made.append(fit_sections.estimate_section(result, summary, self.level))

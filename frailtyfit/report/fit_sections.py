@@ -13,7 +13,8 @@ from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.inference.posterior import Posterior
-from frailtyfit.report.document import Figure, Part, Section, Table, plotting
+from frailtyfit.inference.ratio_table import kind_of_ratio
+from frailtyfit.report.document import Figure, Note, Part, Section, Table, plotting
 
 Result = Fit | Posterior | AverageFit
 TRUNCATIONS = {
@@ -97,19 +98,20 @@ def data_section(result: Result, source: str | None) -> Section:
     return Section("Data", parts)
 
 
-def _ratios(result: Any, summary: pd.DataFrame) -> list[Table]:
-    predictors = getattr(getattr(result._likelihood, "structure", None), "predictors", {})
-    names = [name for x in predictors.values() if x.design == "hazard" for name in x.names]
-    rows = summary.loc[[name for name in names if name in summary.index]]
-    if result.model.family != "survival" or rows.empty:
+def ratios_of(result: Result, level: float) -> pd.DataFrame | None:
+    """The result's hazard ratios or time ratios; None if its family has neither."""
+    return result._ratios(None, level) if kind_of_ratio(result._fitted_coefficients()) else None
+
+
+def ratio_parts(result: Result, level: float) -> list[Part]:
+    """The table of ratios, and how to read it."""
+    if (table := ratios_of(result, level)) is None or table.empty:
         return []
-    centre = "estimate" if isinstance(result, Fit) else "median"
-    with np.errstate(over="ignore"):
-        ratios = np.exp(rows[[centre, "lower", "upper"]].astype(float))
-    ratios.columns = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
-    latent = result._likelihood.structure.latent
-    alike = ", between people of the same hidden risk" if latent else ""
-    return [Table(f"Hazard ratios{alike}:", ratios.rename_axis("term"))]
+    name = f"{table.attrs['kind']}_ratio"
+    shown = pd.DataFrame(table).set_axis(
+        [name, f"{name}_lower", f"{name}_upper", "p_value"], axis=1
+    )
+    return [Table(f"{table.attrs['heading']}:", shown), *map(Note, table.attrs["notes"])]
 
 
 def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Part]:
@@ -151,7 +153,7 @@ def estimate_section(result: Fit | Posterior, summary: pd.DataFrame, level: floa
     else:
         title = "Prior" if result._run["prior_only"] else "Bayesian posterior"
         parts = _posterior_parts(result, summary, level)
-    return Section(title, [*parts, *_ratios(result, summary)])
+    return Section(title, [*parts, *ratio_parts(result, level)])
 
 
 def _covariates_change(cohort: Cohort, columns: Sequence[str]) -> bool:
