@@ -30,6 +30,7 @@ PARTS = (
     "average",
     "average_speed",
     "weighting",
+    "fading_ratio",
     "check",
     "backtests",
 )

@@ -439,3 +439,22 @@ def test_a_hazard_that_would_be_negative_is_held_at_zero():
     assert (found["hazard"] >= 0).all()
     assert found["survival"].iloc[4] == pytest.approx(found["survival"].iloc[5])
     assert found["survival"].iloc[3] > found["survival"].iloc[4]
+
+
+@pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore::frailtyfit.FrailtyfitWarning")
+@pytest.mark.parametrize("form", ["aft shape", "shape", "log"])
+def test_the_samplers_forms_of_the_likelihood_are_the_same(form):
+    import pytensor
+    import pytensor.tensor as pt
+
+    from frailtyfit.inference.compiled import CompiledDensity
+    from frailtyfit.inference.symbolic import log_likelihood
+
+    likelihood = bind(breast(ff.Spline(1), **FORMS[form])[0], gbsg())
+    theta = np.random.default_rng(0).uniform(-0.2, 0.2, len(likelihood.coordinates))
+    assert CompiledDensity(likelihood, theta).recorded is not None  # only if the two agree
+    point = pt.dvector()
+    graph = log_likelihood(likelihood, [point[i] for i in range(len(theta))])
+    found = pytensor.function([point], graph, mode=pytensor.compile.Mode("py", None))(theta)
+    assert found == pytest.approx(likelihood.evaluate(theta, 0).value, rel=1e-10)

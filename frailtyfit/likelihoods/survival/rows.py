@@ -20,7 +20,9 @@ def pick(values: Array | StartingAges | None, index: Any) -> Any:
     """Some rows. Unlike indexing by an array, `take` keeps each column together in memory."""
     if values is None:
         return None
-    return values[..., index] if isinstance(index, slice) else values.take(index, axis=-1)
+    if isinstance(index, slice) or isinstance(values, StartingAges):
+        return values[..., index]
+    return values.take(index, axis=-1)
 
 
 class Point:

@@ -9,7 +9,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, TINY, Array
 from frailtyfit.core.errors import ForecastWarning, InputError, number
-from frailtyfit.hazards.flexible import Breslow
+from frailtyfit.hazards.flexible import Breslow, Spline
 from frailtyfit.inference.draws import Draws, recentred
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parameterisation import ZERO
@@ -147,8 +147,11 @@ def _plan(
     elif by_person:
         outcomes = [outcome for outcome in outcomes if not outcome._clock.attained]
     groups = [group.label for group in structure.groups]
-    # Each age meets a life table's steps at its own times, too many to put edges at.
-    tolerance = max(tolerance, 1e-6) * 10 if structure.staggered else tolerance
+    # Each age meets a life table's steps at its own times, too many to put edges at. So does
+    # each accelerated person meet those of a baseline, unless it is a spline, which is smooth.
+    own = [x.baseline for x in structure.terms if x.frail and not isinstance(x.baseline, Spline)]
+    moving = structure.model.aft and any(baseline._breakpoints() for baseline in own)
+    tolerance = max(tolerance, 1e-6) * 10 if structure.staggered or moving else tolerance
     plan = IntegrationPlan(
         subject.start,
         times,
