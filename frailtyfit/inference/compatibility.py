@@ -36,6 +36,12 @@ def quietly() -> Iterator[None]:
         yield
 
 
+def excuse_python_call(operation: object) -> None:
+    """Hide PyTensor's notice that Numba calls Python for one of our operations, as we intend."""
+    notice = f"Numba will use object mode to run {type(operation).__name__}'s perform"
+    warnings.filterwarnings("ignore", notice, UserWarning)
+
+
 @functools.cache
 def load_arviz() -> tuple[Any, bool]:
     """ArviZ, and whether it is 1.x. Call this before importing nutpie, which imports it."""

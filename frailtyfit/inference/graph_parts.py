@@ -11,6 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
 from frailtyfit.core.arrays import Array, Value
+from frailtyfit.inference.compatibility import excuse_python_call
 
 
 class Whitened(Transform):
@@ -72,6 +73,7 @@ class NumericalRoot(Op):
 
     def __init__(self, finder: RootFinder) -> None:
         self.finder = finder
+        excuse_python_call(self)
 
     def make_node(self, theta: Value, targets: Value) -> Any:
         inputs = [pt.as_tensor_variable(x).astype(float) for x in (theta, targets)]

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Collection
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from frailtyfit.data.kinds import DataSet
 from frailtyfit.inference.compatibility import Names
 from frailtyfit.inference.graph import DEFAULTS, with_posterior
 from frailtyfit.inference.inversion import Form, Inversion
+from frailtyfit.inference.outside_checks import far_from_data, unmixed_variables
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.priors import Priors
 from frailtyfit.inference.solving import SUM_TOLERANCE
@@ -241,9 +242,9 @@ def from_draws(
 
     Args:
         draws: What a sampler returned for a model that called `observe`. Or any InferenceData,
-            DataTree, Dataset, table or dictionary with each parameter under the name that a fit
-            prints, in the data's units. A table may have the columns `chain`, `draw` and
-            `diverging`, and a dictionary may hold arrays of chains x draws.
+            DataTree, Dataset, NetCDF file, table or dictionary with each parameter under the name
+            that a fit prints, in the data's units. A table may have the columns `chain`, `draw`
+            and `diverging`, and a dictionary may hold arrays of chains x draws.
         name: The study's name in `observe`. It is needed only if the data do not settle it.
     """
     likelihood, study = with_posterior(model, data), checked_name(name)
@@ -267,7 +268,11 @@ def from_draws(
         for simplex in Form(likelihood).simplexes():
             pinned += simplex.members if set(pinned) & set(simplex.members) else []
     theta = likelihood.relabel(theta.reshape(-1, len(axes)), pinned).reshape(theta.shape)
-    run = {"seed": None, "prior_only": trace.prior_only, "outside": True}
+    run: dict[str, Any] = {"seed": None, "prior_only": trace.prior_only, "outside": True}
+    if observed is not None:
+        run["unmixed"] = unmixed_variables(trace, parameters)
+    elif not trace.prior_only:
+        run["far_from_data"] = far_from_data(likelihood, theta)
     priors = _own_priors(likelihood, defaults)
     posterior = Posterior(likelihood, theta, trace.statistics, priors, run, None)
     for caution in posterior._cautions:

@@ -23,7 +23,7 @@ from frailtyfit.core.errors import (
 from frailtyfit.core.prior import Prior
 from frailtyfit.core.progress import with_progress
 from frailtyfit.inference import arviz_groups, compatibility
-from frailtyfit.inference.convergence import diagnose, doubts, verdict
+from frailtyfit.inference.convergence import diagnose, doubts, doubts_of_variables, verdict
 from frailtyfit.inference.draws import Draws, quantiles
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.graph import build, prior_draws
@@ -37,6 +37,11 @@ MAX_POINTWISE = 50_000_000  # draws x units held in memory
 UNCLUSTERED = (
     "The model has no frailty, so this posterior treats the rows of a cluster as independent, and "
     "may be too narrow. Add a law such as Gamma(), or use fit(), whose errors are cluster-robust."
+)
+FAR_FROM_DATA = (
+    "These draws explain the data far worse than a crude guess does. Check that they are of this "
+    "model, in the data's units of time and of covariates, and at covariates of 0 rather than at "
+    "their means. fit() shows the values to expect."
 )
 
 
@@ -129,9 +134,12 @@ class Posterior(Estimate):
         self._cautions = ()
         if not run["prior_only"]:
             judged = self._diagnostics[~fixed]
-            if _under("hyperparameter/", statistics):
+            if hierarchical := bool(_under("hyperparameter/", statistics)):
                 judged = pd.concat([judged, self.hyperparameters()[judged.columns]])
-            self._cautions = tuple(doubts(judged, self._statistics.get("diverging")))
+            self._cautions = (
+                *doubts(judged, statistics.get("diverging"), hierarchical or self._outside),
+                *doubts_of_variables(run.get("unmixed", {})),
+            )
         self.converged: bool | None = not self._cautions
         if self.converged and self._outside and len(theta) == 1:
             self.converged = None
@@ -139,6 +147,8 @@ class Posterior(Estimate):
             self._cautions = (*self._cautions, *likelihood.cautions(centre), *_extreme(overflowed))
             if likelihood.clustered:
                 self._cautions = (*self._cautions, DataWarning(UNCLUSTERED))
+            if run.get("far_from_data"):
+                self._cautions = (*self._cautions, DataWarning(FAR_FROM_DATA))
 
     def _convergence(
         self, scaled: pd.DataFrame, overflowed: Sequence[str], fixed: Array
@@ -337,7 +347,8 @@ class Posterior(Estimate):
         return f"{f'{chains} chains of ' * (chains > 1)}{draws:,} draws from your own sampler"
 
     def _verdict(self) -> str:
-        return verdict(self.converged, self._diagnostics, self._statistics.get("diverging"))
+        text = verdict(self.converged, self._diagnostics, self._statistics.get("diverging"))
+        return text + " Your own variables' chains disagree." * bool(self._run.get("unmixed"))
 
     def _heading(self) -> list[str]:
         kind = "Prior" if self._run["prior_only"] else "Posterior"

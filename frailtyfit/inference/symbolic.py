@@ -11,6 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
 from frailtyfit.core.arrays import SERIES_BELOW, Array, Namespace, Value
+from frailtyfit.inference.compatibility import excuse_python_call
 from frailtyfit.likelihoods.base import Likelihood
 
 
@@ -88,6 +89,7 @@ class NumericalLikelihood(Op):
         from frailtyfit.inference.compiled import CompiledDensity  # which loads Numba
 
         self.density = CompiledDensity(likelihood, probe)
+        excuse_python_call(self)
 
     def make_node(self, theta: Value) -> Any:
         theta = pt.as_tensor_variable(theta)

@@ -1,6 +1,7 @@
 """Draws from any sampler, read into arrays of chains x draws."""
 
 import itertools
+import os
 import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing
+from frailtyfit.core.files import expanded
 from frailtyfit.data.reading import read_table
 from frailtyfit.inference.compatibility import STATISTICS
 
@@ -18,6 +20,7 @@ from frailtyfit.inference.compatibility import STATISTICS
 CHAIN = ("chain", ".chain", "chain__")
 DRAW = ("draw", ".iteration", "iter__")
 DIVERGING = ("diverging", "divergent__")
+NETCDF = b"\x89HDF\r\n\x1a\n"  # how a NetCDF file with groups begins
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,10 @@ class SampledDraws:
 
 def read_trace(draws: Any, parameters: Collection[str]) -> SampledDraws:
     """Read any form of draws. A column named as one of the `parameters` is never a counter."""
+    if _is_netcdf(draws):
+        from frailtyfit.inference.netcdf import read_groups
+
+        return _from_groups(read_groups(expanded(draws)), parameters)
     xarray = sys.modules.get("xarray")
     if xarray is not None and isinstance(draws, xarray.Dataset):
         return _from_groups({"posterior": draws}, parameters)
@@ -65,6 +72,17 @@ def read_trace(draws: Any, parameters: Collection[str]) -> SampledDraws:
             )
         draws = read_table(draws)
     return _from_frame(draws, parameters)
+
+
+def _is_netcdf(draws: Any) -> bool:
+    """Whether this is the path of such a file. `read_table` names any trouble in opening it."""
+    if not isinstance(draws, str | os.PathLike) or not os.path.isfile(expanded(draws)):
+        return False
+    try:
+        with expanded(draws).open("rb") as file:
+            return file.read(len(NETCDF)) == NETCDF
+    except OSError:
+        return False
 
 
 def _from_groups(groups: Mapping[str, Any], parameters: Collection[str]) -> SampledDraws:
