@@ -100,6 +100,12 @@ class Panel:
             columns.name(column) for column in (id, time, exit, event, age) if column is not None
         ]
         measured = _factors(columns, factors, own)
+        empty = [name for name, values in measured.items() if np.isnan(values).all()]
+        if empty and exit is not None:  # a person to predict for may never have had one test
+            raise InputError(
+                f"The factor {listing(empty)} is never measured. Remove it from factors=. To "
+                "predict without it from a model that has it, pass exit=None and event=None."
+            )
 
         self.factors = tuple(measured)
         self._table = columns.table.iloc[order].copy()
@@ -335,10 +341,7 @@ def _factors(columns: Columns, given: Any, own: list[Any]) -> dict[str, Array]:
             raise InputError(f"factors names a column more than once: {listing(listed)}.")
     if not given:
         raise InputError("A Panel needs at least one risk factor. Name the columns in factors=.")
-    factors = {str(name): _measured(columns, text) for name, text in given.items()}
-    if empty := [name for name, values in factors.items() if np.isnan(values).all()]:
-        raise InputError(f"The factor {listing(empty)} is never measured. Remove it from factors=.")
-    return factors
+    return {str(name): _measured(columns, text) for name, text in given.items()}
 
 
 def _is_measurement(columns: Columns, name: Any) -> bool:

@@ -175,6 +175,11 @@ class Stratum:
         self.noise = NoiseBlock(model, self.scales, self.name, colouring)
         self.hazards = []
         for (cause, hazard), deaths in zip(model.causes.items(), self.deaths, strict=True):
+            if not self.panel.causes and hazard._free():
+                raise InputError(
+                    "Nobody in the panel died, so no hazard can be estimated. Check its exit=, "
+                    "event= and censored=. A panel with no outcomes is for predict()."
+                )
             if not deaths and hazard._free():
                 raise InputError(
                     f"There are no deaths from {cause!r}{self.where}, so its hazard cannot be "

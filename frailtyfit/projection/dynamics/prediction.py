@@ -25,6 +25,7 @@ from frailtyfit.populations.dynamics.system import System, system_of
 from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE
 from frailtyfit.projection.dynamics.histories import Outlook, flat_parameters, past
 from frailtyfit.projection.dynamics.starting import SystemDraws, observed_ages, starting
+from frailtyfit.projection.dynamics.unfamiliar import unfamiliar
 from frailtyfit.projection.reach import unobserved
 
 CELLS = 20_000_000  # draws x people x times x curves that are held at once
@@ -169,7 +170,10 @@ def _checked_panel(draws: Draws, table: Any) -> Panel:
         )
     for factor in draws.model.factors:
         if factor not in panel.factors:
-            raise unknown("factor of the panel called", factor, panel.factors)
+            error = unknown("factor of the panel called", factor, panel.factors)
+            raise InputError(
+                f"{error} If it was never measured, add an empty column, and name it in factors=."
+            )
     return panel
 
 
@@ -217,6 +221,11 @@ def predict_people(
         if fitted is not None:
             seen, reach = {fitted.name: observed_ages(fitted.panel)}, ages[people].max()
             for caution in unobserved(seen, begin[people].min(), reach, draws.time_unit):
+                warn(caution)
+            measured = panel._people(people)
+            by_name = dict(zip(panel.factors, measured._values.T, strict=True))
+            owners = measured._ids[measured._person]
+            for caution in unfamiliar(fitted.panel, system.factors, by_name, owners):
                 warn(caution)
         each = draws.size * len(times) * (1 + len(system.causes) + 2 * len(system.factors))
         size = int(np.clip(CELLS // each, 1, MOST_PEOPLE))

@@ -1,6 +1,5 @@
 """Who a forecast starts with: each stratum's parameters, age and distribution of factors."""
 
-import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -17,6 +16,7 @@ from frailtyfit.data.spelling import key, label
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.dynamics.gaussian import apply, root
 from frailtyfit.populations.dynamics.system import System, system_of
+from frailtyfit.projection.dynamics.unfamiliar import unfamiliar
 from frailtyfit.projection.reach import ObservedAges
 from frailtyfit.projection.target import TargetLike, TargetTable
 
@@ -108,6 +108,9 @@ def starting(
         moved = replace(moved, start=age)
         known = from_visits or age == system.start
         systems[name] = moved if people is None else _aimed(moved, own.get(name, people), known)
+        if people is not None and strata:
+            given = _factor_values(own.get(name, people), system.factors)
+            start.cautions += unfamiliar(strata[name].panel, system.factors, given)
     if target is not None:
         start.notes.append(
             f"The factors start at age {age:g} as a normal distribution with the target's mean "
@@ -173,14 +176,20 @@ def _check_names(names: Iterable[Label], factors: Sequence[str], weights: str | 
             raise unknown("factor", name, factors)
 
 
+def _factor_values(target: TargetTable, factors: Sequence[str]) -> dict[str, Array]:
+    """The values of those factors that a target gives."""
+    columns = Columns(target.table)
+    respelled = {key(name) for name in target.table if name not in factors}
+    return {x: columns.numbers(x) for x in factors if x in target.table or key(x) in respelled}
+
+
 def _aimed(system: System, target: TargetTable, partial: bool) -> System:
     """Start from a table's moments, or from one person. Factors left out follow by regression."""
-    columns = Columns(target.table)
-    respelled = {key(name) for name in target.table if name not in system.factors}
-    given = np.array([x in target.table or key(x) in respelled for x in system.factors])
+    by_name = _factor_values(target, system.factors)
+    given = np.array([x in by_name for x in system.factors])
     if not (given.all() or (partial and given.any())):
         raise InputError(f"The target needs values of the factors {listing(system.factors)}.")
-    values = np.array([columns.numbers(x) for x in itertools.compress(system.factors, given)])
+    values = np.array(list(by_name.values()))
     given = np.pad(given, (0, system.states - len(given)))
     centre = np.average(values, axis=1, weights=target.weights)
     spread = np.atleast_2d(np.cov(values, aweights=target.weights, bias=True))
