@@ -144,7 +144,7 @@ class _TwoSidedRule:
 def _integrals(
     slope: Array, bend: Array, q: Array, above: Array, derivatives: bool
 ) -> tuple[Array, Array]:
-    """A `_TwoSidedRule`'s integrals for each row and at the mode, with the functions on a first axis."""
+    """The rule's integrals for each row and at the mode, with the functions on a first axis."""
     shape = np.shape(slope)
     sizes = (1,) * (len(shape) - np.ndim(q)) + np.shape(q)
     axes = sorted(range(len(shape)), key=lambda axis: sizes[axis] == 1)  # those of Q come first
