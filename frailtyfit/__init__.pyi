@@ -10,6 +10,8 @@ from .analyses.fit_checks import fitted_curves as fitted_curves
 from .analyses.fit_checks import log_likelihood as log_likelihood
 from .analyses.fit_checks import predictive_curves as predictive_curves
 from .analyses.gallery import selection_effect as selection_effect
+from .analyses.proportionality import ph_test as ph_test
+from .analyses.proportionality import schoenfeld_residuals as schoenfeld_residuals
 from .analyses.residual_curves import residual_curve as residual_curve
 from .analyses.sensitivity import sensitivity as sensitivity
 from .analyses.simulation_study import simulation_study as simulation_study

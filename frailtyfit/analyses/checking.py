@@ -17,7 +17,7 @@ from frailtyfit.hazards.flexible import Spline
 from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.checking.departures import Extended, event_counts
 from frailtyfit.inference.checking.dispersion import Scatter, dispersion_test
-from frailtyfit.inference.checking.proportional import drifts, proportional_test
+from frailtyfit.inference.checking.proportional import Proportionality, TrendTests
 from frailtyfit.inference.checking.ratios import LEVEL, Peak, Ratio, Unfinished, Untestable
 from frailtyfit.inference.checking.rivals import law_test
 from frailtyfit.inference.checking.shape import baseline_test
@@ -83,12 +83,14 @@ class _Examination:
         self._attempt(DISPERSION, dispersion_test)
         self._attempt(BASELINE, lambda peak: self._ratio(baseline_test, peak))
         self._attempt(LAW, lambda peak: self._apart_from_shape(law_test, peak))
-        self._attempt(PROPORTIONAL, lambda peak: self._apart_from_shape(proportional_test, peak))
+        self._attempt(PROPORTIONAL, self._proportionality)
 
     def failed(self, name: str) -> bool:
         return name in self.results and self.results[name].p_value < LEVEL
 
-    def _attempt(self, name: str, test: Callable[[Peak], Ratio | Scatter]) -> None:
+    def _attempt(
+        self, name: str, test: Callable[[Peak], Ratio | Scatter | Proportionality]
+    ) -> None:
         if name in self.not_tested:
             return
         try:
@@ -97,6 +99,9 @@ class _Examination:
         except (Untestable, Unfinished) as reason:
             self.not_tested[name] = str(reason)
             self.unfinished += [name] * isinstance(reason, Unfinished)
+
+    def _proportionality(self, fitted: Peak) -> Proportionality:
+        return TrendTests(fitted, "km", self._apart_from_shape, enough=True).of_all()
 
     def _ratio(self, test: Callable[[Peak], Ratio], narrower: Peak) -> Ratio:
         ratio = test(narrower)
@@ -153,15 +158,15 @@ def _law_finding(source: CohortLikelihood, test: Ratio) -> str:
     return f"{finding}. Try {named} frailty."
 
 
-def _proportional_finding(source: CohortLikelihood, test: Ratio) -> str:
-    trends = drifts(test)
+def _proportional_finding(source: CohortLikelihood, test: Proportionality) -> str:
+    trends = test.drifts
     name = trends.abs().idxmax()
     given = ", even among people of the same frailty" if source.structure.latent else ""
     trend = "rises" if trends[name] > 0 else "falls"
     return (
         f"The hazard ratio of {name!r} {trend} with time{given}. "
-        "Give its groups their own baselines with strata=, or split follow-up with start= and id= "
-        "and give each period its own effect."
+        "Give its groups their own baselines with strata=, or let its effect change with varying=. "
+        "ph_test() tests each term."
     )
 
 

@@ -14,6 +14,7 @@ from frailtyfit.inference.checking.departures import Departed
 from frailtyfit.inference.checking.proportional import Drift
 from frailtyfit.inference.checking.ratios import Unfinished
 from frailtyfit.inference.checking.shape import Bend
+from frailtyfit.inference.checking.terms import estimated_effects
 from frailtyfit.likelihoods.binding import bind
 
 pytestmark = pytest.mark.filterwarnings("ignore::frailtyfit.FrailtyfitWarning")
@@ -86,7 +87,7 @@ class TestTheWiderModels:
         )
         model = ff.Frailty(ff.GompertzMakeham(), ff.InverseGaussian(), "x")
         source = bind(model, ff.Cohort.from_intervals(rows, lower="lower", upper="upper"))
-        wider = Departed(source, [Bend(source), Drift(source)])
+        wider = Departed(source, [Bend(source), Drift(source, estimated_effects(source))])
         theta = np.random.default_rng(0).normal(0, 0.4, len(wider.coordinates))
         theta[-1] = 0.03  # x hardly varies, so its scaled column is large
         chances = np.exp(source._by_unit(wider.pointwise(theta)))
@@ -94,28 +95,6 @@ class TestTheWiderModels:
         plain = theta[: len(source.coordinates)]
         unchanged = source._by_unit(wider.pointwise(wider.padded(plain)))
         assert unchanged == pytest.approx(source.pointwise(plain))
-
-    @pytest.mark.parametrize("law", [None, ff.Gamma()])
-    def test_the_cox_test_is_that_of_split_follow_up(self, law):
-        table = people(240, law=gamma, cluster=3).assign(id=range(240))
-        table = table[table["event"]].head(200)
-        cuts = [0, *np.sort(table["time"])[[49, 99, 149]], np.inf]
-        periods = [
-            table[table["time"] > cuts[k]].assign(
-                start=cuts[k],
-                event=lambda t, k=k: t["time"] <= cuts[k + 1],
-                time=lambda t, k=k: t["time"].clip(upper=cuts[k + 1]),
-                trend=lambda t, k=k: k * t["x"],
-            )
-            for k in range(4)
-        ]
-        roles = {"cluster": "family"} if law else {}
-        split = cohort(pd.concat(periods), start="start", id="id", **roles)
-        narrow, wide = (ff.fit(ff.Frailty(ff.Cox(), law, x), split) for x in ("x", "x + trend"))
-        found = checked(ff.Frailty(ff.Cox(), law, "x"), table, **roles).loc[PROPORTIONAL]
-        rise = 2 * (wide.log_likelihood - narrow.log_likelihood)
-        assert found["statistic"] == pytest.approx(rise, rel=0.02, abs=0.02)
-        assert found["df"] == 1
 
     def test_no_frailty_against_some_is_the_test_of_heterogeneity(self):
         table, roles = people(150, law=gamma, cluster=3), {"cluster": "family"}

@@ -37,8 +37,6 @@ def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
         problem = "in a mixture (for hidden groups, use Frailty(Cox(), Discrete(2)))"
     elif not all(isinstance(term.baseline, Cox) for term in structure.terms):
         problem = "beside a parametric cause or a background hazard"
-    elif getattr(model, "varying", None):
-        problem = "with effects that vary with time"
     elif cohort.kind == "exposures" or (cohort.event & (cohort.lower < cohort.upper)).any():
         problem = "without exact event times"
     elif structure.free_names() and unshared(cohort, version) and not model.formula:
@@ -152,7 +150,14 @@ class CoxLikelihood(CohortLikelihood):
         count, bands = len(self.sets.times), max(int(BANDS / np.sqrt(np.prod(self.sets.copies))), 3)
         if count <= 3 * bands:
             return np.arange(count)
-        return np.union1d(_graded_positions(count, bands, bands), self.sets.openings)
+        return np.union1d(_graded_positions(count, bands, bands), self._edges)
+
+    @property
+    def _edges(self) -> Array:
+        """Positions among the event times that no band may span: first entries, and steps."""
+        steps = [x.step for x in self.structure.courses.values() if x.step is not None]
+        last = np.searchsorted(self.sets.times, steps, "right") - 1
+        return np.union1d(self.sets.openings, last[last >= 0])
 
     def _rates(self, ends: Array, places: Array, masses: Array) -> Array:
         """Draws x copies x bands of hazard at mean covariates, from masses in some `places`."""
@@ -266,7 +271,7 @@ class CoxLikelihood(CohortLikelihood):
         count = int(np.clip(np.sqrt(len(self.sets.keys) / np.prod(self.sets.copies)) / 2, 1, 12))
         wanted = np.arange(1, count + 1) * ends[-1] / count
         chosen = ends[np.abs(ends[:, None] - wanted).argmin(axis=0)]
-        shown = rough._averaged(self.sets.times[np.union1d(chosen, self.sets.openings)])
+        shown = rough._averaged(self.sets.times[np.union1d(chosen, self._edges)])
         return self._with_baseline(Breslow(rough.times, rough.rates, shown))
 
     def thinned(self, structure: Structure, kept: Array) -> Structure:
@@ -275,6 +280,8 @@ class CoxLikelihood(CohortLikelihood):
         Its cumulative hazard also has the same integral over each band of time, so that life-years
         agree to about six digits.
         """
+        if structure.courses:  # each jump then has a hazard ratio of its own
+            return structure
         fine = cast(Breslow, structure.terms[0].baseline)
         count = len(fine.times)
         positions = _graded_positions(count, THIN_BANDS, THIN_BANDS // 4)

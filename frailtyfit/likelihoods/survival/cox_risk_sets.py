@@ -38,6 +38,7 @@ class RiskSets:
 
     Attributes:
         index: The cohort's rows, in the order that is used here.
+        ends: The time at which each of them ends.
         keys: A number for each tie.
         tied: Each tie's number of events, with weights applied.
         tie, deaths: Each jump's tie, and its part of those events.
@@ -50,6 +51,7 @@ class RiskSets:
         unit = np.arange(size) if cohort.cluster is None else cohort.cluster
         self.index = index = cluster_order(source, unit)
         self.rows, self.unit, time = CohortRows(source, index), unit[index], cohort.lower[index]
+        self.ends = time
         first = np.flatnonzero(np.diff(self.unit, prepend=-1))
         self._members = None
         if len(first) < size:

@@ -9,3 +9,4 @@ from .economics import acceptability as acceptability
 from .forecasts import forecast as forecast
 from .forecasts import risk_mix as risk_mix
 from .rankings import targets as targets
+from .schoenfeld import proportional_hazards as proportional_hazards
