@@ -11,6 +11,7 @@ import frailtyfit as ff
 from frailtyfit.cli import commands, forecast_flags, model_file, results, sources
 from frailtyfit.cli.analyses import fit_and_forecast as usual
 from frailtyfit.cli.console import Console
+from frailtyfit.cli.cycle_files import CycleFile
 from frailtyfit.cli.described import intervention_of, model_of
 from frailtyfit.cli.fitting import flag, taken
 from frailtyfit.cli.outputs import check_paths, write_csv
@@ -24,10 +25,12 @@ from frailtyfit.projection.interventions import Intervention
 from frailtyfit.report.composing import compose
 from frailtyfit.report.document import Document
 from frailtyfit.report.fit_sections import Result
+from frailtyfit.report.forecast_sections import Shown
 from frailtyfit.report.html import write_document
 
 TABLE = ("year", "sex", "exposures")
 TABLE_ONLY = ("variance", "frailty", "population_ratio_over", *TABLE)
+OTHER_INPUTS = ("target", "exposures", "background", "control")
 _MODEL_TABLE = re.compile(rb"^\s*(\[model[].]|model\s*[=.]|kind\s*=)", re.MULTILINE)
 
 
@@ -114,11 +117,17 @@ def main(
     if kind == "fit":  # a forecast repeats its fit's warnings, which name the flags of that command
         console.terms = commands.terms_of(commands.fit, commands.assess)
     file = model_file.read(path) if kind == "model" else None
-    inputs = [*(file.inputs() if file else [path]), given.get("target"), given.get("exposures")]
+    inputs = [*(file.inputs() if file else [path]), *map(given.get, OTHER_INPUTS)]
+    cycles = CycleFile(given)
     curves, draws = given.get("export_curves"), given.get("export_draws")
-    check_paths({"--report": report, "--export-curves": curves, "--export-draws": draws}, inputs)
+    exports = {"--export-curves": curves, "--export-draws": draws, "--export-cycles": cycles.path}
+    check_paths({"--report": report} | exports, inputs)
     writers: dict[str | None, Callable[[str], object]] = {}
     if kind == "table":
+        if cycles.path is not None:
+            raise InputError(
+                "--export-cycles is for a saved fit or a model file, not a life table."
+            )
         given.pop("export_curves", None)
         document = page = _life_table(path, given)
         writers[curves] = lambda path: write_csv(path, document.results["curves"])
@@ -132,11 +141,16 @@ def main(
         loaded, usual_one, options, unit = (
             _fixed_model(file, flagged) if file else (ff.load(path), None, {"seed": 0}, None)
         )
-        intervention = forecast_flags.intervention(given, loaded, usual_one)
         if "time_unit" in given:
             unit = None  # the forecast's own, in place of the file's word
-        options = forecast_flags.options(given, loaded, options)
-        shown = results.forecast(loaded, intervention, options)
+        if "control" in given:
+            control, waning = ff.load(given.pop("control")), forecast_flags.contrast_waning(given)
+            options = forecast_flags.options(given, loaded, options)
+            shown = Shown(ff.health.contrast(loaded, control, waning=waning, **options))
+        else:
+            intervention = forecast_flags.intervention(given, loaded, usual_one)
+            options = forecast_flags.options(given, loaded, options)
+            shown = results.forecast(loaded, intervention, options)
         checked = results.check(loaded, not no_check) if isinstance(loaded, Result) else None
         composed = functools.partial(
             compose,
@@ -155,5 +169,6 @@ def main(
         document.results = results.assessment_results(shown, checked, document.seed)
         writers[curves] = lambda path: write_csv(path, shown.forecast.curves)
         writers[draws] = lambda path: write_csv(path, shown.forecast.draws())
+        writers[cycles.path] = functools.partial(cycles.write, shown.forecast)
     writers[report] = lambda path: write_document(path, console.adopt(page))
     console.deliver(document, json, writers)

@@ -8,6 +8,7 @@ import click
 import frailtyfit
 from frailtyfit.cli.console import Console
 from frailtyfit.cli.flags import (
+    BACKGROUND,
     COLUMNS,
     EXPORTS,
     FORECAST,
@@ -25,6 +26,7 @@ from frailtyfit.cli.flags import (
     Name,
     NumberList,
     Pair,
+    background_section,
     intervention_section,
     option,
     section,
@@ -74,6 +76,7 @@ def main() -> None:
 @COLUMNS
 @OTHER_OUTCOMES
 @section("Model", FORMULA, VARIANCES)
+@background_section("neither: it is in the fit")
 @intervention_section("--on-cause")
 @FORECAST
 @OUTCOMES
@@ -126,6 +129,7 @@ def forecast(**given: Any) -> None:
     option("--average", "In place of one model, weigh several baselines and laws."),
     VARIANCES,
 )
+@BACKGROUND
 @section(
     "Sampling",
     option("--bayes", "Sample the posterior in place of maximum likelihood."),
@@ -161,6 +165,11 @@ def fit(**given: Any) -> None:
 @main.command(cls=Command, short_help="Forecast what an intervention does.")
 @click.argument("source", metavar="FIT")
 @intervention_section("--cause")
+@section(
+    "Arms that were fitted separately",
+    option("--control FIT", "The control arm's saved fit, in place of an intervention."),
+)
+@background_section("floor")
 @FORECAST
 @section(
     "What FIT may leave open",

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import frailtyfit as ff
-from frailtyfit.cli import sources
+from frailtyfit.cli import backgrounds
 from frailtyfit.cli.model_file import within
 from frailtyfit.core.description import rebuild
 from frailtyfit.core.errors import InputError
@@ -24,6 +23,8 @@ TEXT = (
     "varying",
     "by",
     "background_age",
+    "background_by",
+    "background_year",
     "states",
     "factors",
 )
@@ -75,14 +76,8 @@ def _with_background(table: Any, folder: Path) -> Any:
     elif isinstance(candidates, Mapping):
         named = {name: _with_background(x, folder) for name, x in candidates.items()}
         table = {**table, "candidates": named}
-    background = table.get("background")
-    if isinstance(background, Mapping) and isinstance(background.get("file"), str):
-        options = {name: x for name, x in background.items() if name != "file"}
-        sources.check_keys("background", ff.LifeTable.read, options)
-        if isinstance(options.get("exposures"), str):
-            options["exposures"] = sources.beside(folder, options["exposures"])
-        known = ff.LifeTable.read(sources.beside(folder, background["file"]), **options)
-        table = {**table, "background": known}
+    if "background" in table:
+        table = {**table, "background": backgrounds.from_file(table["background"], folder)}
     return table
 
 

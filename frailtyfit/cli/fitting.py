@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import frailtyfit as ff
-from frailtyfit.cli import results, sources
+from frailtyfit.cli import backgrounds, results, sources
 from frailtyfit.cli.console import Console
 from frailtyfit.cli.outputs import check_paths, write_csv
 from frailtyfit.core.errors import InputError, number, whole
@@ -138,7 +139,10 @@ def main(
     export_draws: str | None = None,
     **given: Any,
 ) -> None:
-    check_paths({"--save": save, "--report": report, "--export-draws": export_draws}, [file])
+    check_paths(
+        {"--save": save, "--report": report, "--export-draws": export_draws},
+        [file, given.get("background")],
+    )
     number("--level", level, 0, 1, strict=True)
     if "variances" in given and not average:
         raise InputError("--variances goes with --average.")
@@ -151,12 +155,14 @@ def main(
     if "draws" in sampler:
         whole("--draws", sampler["draws"], 1, 1e6)
     priors = dict(sampler.pop("prior", ()))
+    known = backgrounds.from_flags(given)
     cohort, origin = read_cohort(file, given)
     model = (
         average_of(**choices, **settings)
         if average
         else _model(cohort.cause_labels, settings, **choices)
     )
+    model = replace(model, **known)
     result = results.estimate("bayes" if bayes else "ml", model, cohort, priors=priors, **sampler)
     console.save(result, save)
     seed = getattr(one_model(result), "seed", sampler.get("seed", 0))

@@ -121,7 +121,28 @@ VARIANCES = option(
 EXPORTS = (
     option("--export-curves CSV", "Write every scenario's curves."),
     option("--export-draws CSV", "Write the results in each draw."),
+    option("--export-cycles FILE", "Write each draw's survival by cycle, as CSV or .xlsx."),
+    option("--cycle LENGTH", "Of those cycles: a time on the clock, or such as month or 3weeks."),
 )
+_BACKGROUND = (
+    option("--background FILE", "Life tables of the general population, or a data set's name."),
+    option("--background-age COLUMN", "Age in years at time 0, unless time is age."),
+    option("--background-by COLUMN", "The column of sexes."),
+    option("--background-sex VALUE=SEX,...", "Such as 0=female,1=male, or one SEX for all."),
+    option("--background-year YEAR", "One year's table, or a COLUMN of years or dates at time 0."),
+)
+BACKGROUND = section("Background mortality", *_BACKGROUND)
+
+
+def background_section(rule: str) -> Callable[[Any], Any]:
+    """For a command that forecasts, with what happens if no `rule` is given."""
+    return section(
+        "Background mortality",
+        *_BACKGROUND,
+        option("--background-rule RULE", f"At the forecast: floor, or add. [{rule}]"),
+        option("--background-from T", "When that rule starts to apply. [0]", float),
+    )
+
 
 _COLUMNS = (
     "Columns",
@@ -241,5 +262,9 @@ def intervention_section(cause: str) -> Callable[[Any], Any]:
         ),
         option("--waning HALF_LIFE", "Each person's effect halves in this time.", float),
         option("--waning-after T", "How long it first acts in full. [0]", float),
+        option(
+            "--waning-until T", "Or the ratio goes straight to 1, this long after the start.", float
+        ),
+        option("--waning-hazard WHOSE", "individual, or population: the groups' hazards meet."),
         option("--coverage SHARE", "Reach only this share of people, from 0 to 1.", float),
     )

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import frailtyfit as ff
-from frailtyfit.cli import sources
+from frailtyfit.cli import backgrounds, sources
 from frailtyfit.cli.fitting import flag, taken
 from frailtyfit.core.errors import InputError, listing
 from frailtyfit.inference.draws import Source
@@ -15,10 +15,11 @@ from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.projection.valuation import Outcome
 
 ACTIONS = ("hazard_ratio", "interval", "absolute_reduction", "cause", "set", "against")
-LIMITS = ("window", "waning", "waning_after", "coverage")
+LIMITS = ("window", "waning", "waning_after", "waning_until", "waning_hazard", "coverage")
 NEEDS = {  # a flag, and those of which one must come with it
     "interval": ["hazard_ratio"],
-    "waning_after": ["waning"],
+    "waning_after": ["waning", "waning_until"],
+    "waning_hazard": ["waning", "waning_until"],
     "against": ["set"],
     "cause": ["hazard_ratio", "absolute_reduction"],
 }
@@ -106,9 +107,34 @@ def intervention(
     result = as_intervention(parts[0] if len(parts) == 1 else parts or otherwise)
     if "window" in asked:
         result = result.window(*asked["window"])
-    if "waning" in asked:
-        result = result.waning(asked["waning"], asked.get("waning_after", 0.0))
-    return result.coverage(asked["coverage"]) if "coverage" in asked else result
+    hazard = asked.get("waning_hazard", "individual")
+    if hazard == "individual":
+        result = _waned(result, asked, hazard)
+    if "coverage" in asked:
+        result = result.coverage(asked["coverage"])
+    return result if hazard == "individual" else _waned(result, asked, hazard)
+
+
+def _waned(effect: Intervention, asked: Mapping[str, Any], hazard: str) -> Intervention:
+    half_life, until = asked.get("waning"), asked.get("waning_until")
+    if half_life is None and until is None:
+        return effect
+    if half_life is not None and until is not None:
+        raise InputError("--waning and --waning-until are two ways to fade. Give one.")
+    return effect.waning(half_life, asked.get("waning_after", 0.0), until=until, hazard=hazard)
+
+
+def contrast_waning(given: dict[str, Any]) -> tuple[float, float] | None:
+    """When the difference between two arms fades. No other flag may describe an intervention."""
+    asked = taken(given, "waning_after", "waning_until")
+    if others := taken(given, *ACTIONS, *LIMITS, "path"):
+        raise InputError(
+            f"--control compares two fitted arms, so leave out {flag(next(iter(others)))}. Their "
+            "difference can fade between --waning-after and --waning-until."
+        )
+    if asked and "waning_until" not in asked:
+        raise InputError("--waning-after goes with --waning-until.")
+    return (asked.get("waning_after", 0.0), asked["waning_until"]) if asked else None
 
 
 def _steps(source: Subject, column: str, text: str) -> list[tuple[float, float | str]]:
@@ -147,7 +173,8 @@ def options(given: dict[str, Any], source: Subject, defaults: Mapping[str, Any])
     """The keyword arguments of `assess`: the flags left in `given`, over the `defaults`."""
     outcomes = _outcomes(given, defaults.get("outcomes", ()))
     where = sources.where_of(given.pop("where", ()))
-    chosen = {**defaults, **given, "outcomes": outcomes}
+    known = backgrounds.from_flags(given)
+    chosen = {**defaults, **given, **known, "outcomes": outcomes}
     if "path" in given:
         chosen["path"] = {column: _steps(source, column, text) for column, text in given["path"]}
         if len(chosen["path"]) < len(given["path"]):

@@ -1,14 +1,16 @@
 """``frailtyfit forecast``."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 from frailtyfit.analyses.data_reach import data_reach
-from frailtyfit.cli import fitting, flags, forecast_flags, results
+from frailtyfit.cli import backgrounds, fitting, flags, forecast_flags, results
 from frailtyfit.cli.console import Console
+from frailtyfit.cli.cycle_files import CycleFile
 from frailtyfit.cli.fitting import taken
 from frailtyfit.cli.outputs import check_paths, write_csv
-from frailtyfit.core.errors import number
+from frailtyfit.core.errors import InputError, number
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.report.composing import compose
 from frailtyfit.report.html import write_document
@@ -39,11 +41,16 @@ def main(
     export_draws: str | None = None,
     **given: Any,
 ) -> None:
-    outputs = {"--save": save, "--report": report}
+    cycles = CycleFile(given)
+    outputs = {"--save": save, "--report": report, "--export-cycles": cycles.path}
     outputs |= {"--export-curves": export_curves, "--export-draws": export_draws}
-    check_paths(outputs, [file, given.get("target")])
+    check_paths(outputs, [file, given.get("target"), given.get("background")])
     number("--level", given.get("level", 0.95), 0, 1, strict=True)
     model = fitting.average_of(**taken(given, *fitting.AVERAGE))
+    if "background_rule" not in given:
+        if "background_from" in given:
+            raise InputError("--background-from goes with --background-rule.")
+        model = replace(model, **backgrounds.from_flags(given))
     cohort, origin = fitting.read_cohort(file, taken(given, *flags.DATA_FLAGS))
     # The forecast's flags are read before the fit, so that a slip in one costs no wait.
     intervention = forecast_flags.intervention(given, cohort, cause_flag="on_cause")
@@ -69,6 +76,7 @@ def main(
     writers = {
         export_curves: lambda path: write_csv(path, shown.forecast.curves),
         export_draws: lambda path: write_csv(path, shown.forecast.draws()),
+        cycles.path: lambda path: cycles.write(shown.forecast, path),
         report: lambda path: write_document(path, document),
     }
     console.deliver(document, json, writers)

@@ -224,6 +224,17 @@ class LifeTable(Description):
         return getattr(cls, f"from_{kind}")(ages, values, **options)
 
     @classmethod
+    def read_years(cls, source: TableLike, **options: Any) -> "dict[int, LifeTable]":
+        """The table of every calendar year in a file, for a model with a `background_year`.
+
+        The options are those of `read`, such as `sex`. A period such as "1990-1994" is listed under
+        its first year.
+        """
+        from frailtyfit.data.mortality_files import split_by_year
+
+        return {year: cls.read(**arguments) for year, arguments in split_by_year(source, options)}
+
+    @classmethod
     def _from_dying(
         cls,
         bands: AgeBands,

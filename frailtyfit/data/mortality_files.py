@@ -1,7 +1,7 @@
 """The layouts in which mortality is published: the HMD's, Social Security's, and tidy tables."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.core.types import TableLike
 from frailtyfit.data.ages import read_ages
-from frailtyfit.data.columns import Columns
+from frailtyfit.data.columns import OPTIONS, Columns
 from frailtyfit.data.spelling import key, label
 
 # Recognised names for each role, best first. dx is left out: it is not a count of real deaths.
@@ -77,7 +77,7 @@ class MortalitySchedule:
             where = {name: values for name, values in where.items() if key(name) in names}
         self.source = Columns(whole, where=where)
         self.title = str(self.source.table.attrs.get("title", "")).lower()
-        self.file = Path(source).name.lower() if isinstance(source, str | Path) else ""
+        self.file = _file_name(source) or self.source.table.attrs.get("file", "")
         if "survivors" not in (columns or {}):
             _tell_lx_apart(self.source)
         self.roles = _roles(self.source, columns or {})
@@ -201,6 +201,44 @@ def read_schedule(
         )
     kind = {"probability": "probabilities", "rate": "rates"}.get(role, role)
     return kind, ages[rows], values, options
+
+
+def _file_name(source: object) -> str:
+    return Path(source).name.lower() if isinstance(source, str | Path) else ""
+
+
+def split_by_year(source: Any, options: Mapping[str, Any]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each calendar year of a mortality file, with the arguments that read its table."""
+    if "year" in options:
+        raise InputError("read_years reads every year. Leave out year=, or use read.")
+    reading = {name: x for name, x in options.items() if name in OPTIONS}
+
+    def read_once(file: Any) -> Columns:
+        whole = Columns(file, **reading | {"where": None})
+        whole.table = whole.table.copy(deep=False)
+        whole.table.attrs["file"] = _file_name(file)
+        return whole
+
+    arguments = {**options, "source": read_once(source)}
+    if options.get("exposures") is not None:
+        arguments["exposures"] = read_once(options["exposures"])
+    rows = Columns(arguments["source"], where=options.get("where"))
+    column = _roles(rows, options.get("columns") or {}).get("year")
+    if column is None:
+        raise InputError('The table has no year column. Name it with columns={"year": ...}.')
+    periods: dict[int, str] = {}
+    for period in rows.labels(column)[1]:
+        if not re.match(r"\d{4}(?!\d)", period):
+            raise InputError(f"Column {column!r} has {period!r}, which is not a calendar year.")
+        # After a change of territory, "1920+" is the table that goes on from "1920-".
+        if periods.setdefault(int(period[:4]), period) != period:
+            if period[4:] not in ("+", "-"):
+                raise InputError(
+                    f"Two tables begin in {period[:4]}. Choose among them with where=."
+                )
+            periods[int(period[:4])] = f"{period[:4]}+"
+    for year, period in sorted(periods.items()):
+        yield year, arguments | {"year": period}
 
 
 def _tell_lx_apart(source: Columns) -> None:

@@ -9,10 +9,11 @@ import pandas as pd
 import pydantic
 
 import frailtyfit as ff
-from frailtyfit.cli import results, sources
+from frailtyfit.cli import backgrounds, results, sources
 from frailtyfit.cli.described import Interventions, described, intervention_of, model_of
 from frailtyfit.cli.model_file import within
 from frailtyfit.cli.settings import AnalysisFile, Settings, parse
+from frailtyfit.core.description import rebuild
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.core.types import TableLike
 from frailtyfit.data.dates import unit_name
@@ -112,6 +113,10 @@ def forecast_options(analysis: ForecastFile, folder: Path) -> Table:
     options = table.model_dump(exclude_none=True, exclude={*others, "people"}) | others
     if unit := analysis.clock():
         options.setdefault("time_unit", unit)
+    if "background" in options:
+        with within("[forecast]"):
+            known = backgrounds.from_file(options["background"], folder)
+            options["background"] = rebuild(known)
     place = "[[forecast.outcomes]]"
     options["outcomes"] = [described(x, place, Outcome, "Quality") for x in table.outcomes]
     return _with_target(options | {"seed": analysis.seed}, folder)

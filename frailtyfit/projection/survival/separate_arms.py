@@ -15,7 +15,7 @@ from frailtyfit.projection.request import Request
 from frailtyfit.projection.survival.pooled_hazards import ModelHazards, PooledHazard
 from frailtyfit.projection.valuation import Outcome
 
-ARMS = ("baseline", "treated")
+ARMS = ("baseline", "standardized")  # the control arm and the treated one, as in any forecast
 
 
 def common_start(starts: Sequence[float]) -> float:

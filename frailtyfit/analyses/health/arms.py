@@ -34,6 +34,7 @@ from frailtyfit.projection.survival.trial_people import WEIGHT, TrialPeople
 from frailtyfit.projection.target import TargetLike, TargetTable
 from frailtyfit.projection.valuation import Outcome
 
+NAMES = "The baseline is the control arm, and the standardized scenario is the treated arm."
 WORDS = dict(zip(ARMS, ("Control arm", "Treated arm"), strict=True))
 
 
@@ -64,9 +65,10 @@ def contrast(
 ) -> Forecast:
     """Compare two arms that each have a model of their own, so that no ratio is assumed.
 
-    The arms' draws are independent. The forecast's scenarios are ``baseline``, which is the control
-    arm, and ``treated``. Both are for the same people: those of `target`, or else the two fitted
-    cohorts together, so that a chance difference in their ages is not taken for an effect.
+    The arms' draws are independent. The scenario ``baseline`` is the control arm, and
+    ``standardized`` the treated one. Both are for the same people: those of `target`, or else the
+    two fitted cohorts together, so that a chance difference in their ages is not taken for an
+    effect.
 
     Args:
         treated, control: Each a `Fit`, a `Posterior`, an `AverageFit`, a model with every
@@ -95,7 +97,7 @@ def contrast(
         check_options("contrast", options, [x for x in known if x != "initial_period"])
     check_cells(context.rows, 100 if request.times is None else len(request.times))
     reliances = [reliance_on_form(x) for x in (control, treated)]
-    notes = _by_arm([x.notes for x in reliances])
+    notes = [NAMES, *_by_arm([x.notes for x in reliances])]
     cautions = _by_arm(
         [(*x.cautions, *y.cautions) for x, y in zip(sources, reliances, strict=True)]
     )
