@@ -267,6 +267,14 @@ class Coverage(Intervention):
         return f"{self.of!r}.coverage({self.share:g})"
 
 
+@dataclass(frozen=True, repr=False)
+class _ChangeOfArm(Intervention):
+    """What a contrast has in place of an intervention."""
+
+    def __repr__(self) -> str:
+        return "(treated arm against control)"
+
+
 def as_intervention(value: InterventionLike) -> Intervention:
     """Accept an intervention, a list of them, or None for doing nothing."""
     if isinstance(value, Intervention):

@@ -25,6 +25,8 @@ LONGEST_ASIDE = 100  # letters
 
 
 def _source_words(shown: Shown) -> str:
+    if shown.forecast.model is None:
+        return "It rests on more than one model."
     draws = shown.forecast._source
     if draws.likelihood is None:
         return "Every parameter is fixed."
@@ -68,14 +70,13 @@ def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[
             if len(forecasts) == 1 or len(shown.sources_of_error) > 1:
                 parts = shown.split.loc[shown.sources_of_error]
                 gain = shown.summary.loc["standardized", "gain"]
-                model = shown.forecast._source.leading.model
-                sentences += interpretation.split_reading(parts, gain, model, own)
+                if (model := shown.forecast._source.leading.model) is not None:
+                    sentences += interpretation.split_reading(parts, gain, model, own)
             yield from sentences if len(forecasts) == 1 else [" ".join(sentences)]
     if len(forecasts) == 1 and forecasts[0].forecast._source.size > 1:
-        yield (
-            f"Figures in brackets are {100 * forecasts[0].forecast.level:g}% intervals. They take "
-            "the model's form as given."
-        )
+        only = forecasts[0].forecast
+        form = "" if only.model is None else " They take the model's form as given."
+        yield f"Figures in brackets are {100 * only.level:g}% intervals.{form}"
 
 
 def _caveats(forecasts: Sequence[Shown]) -> list[str]:
@@ -141,7 +142,7 @@ class _Sections:
         """Add the forecasts, each after its model unless that is `described` elsewhere."""
         for i, shown in enumerate(forecasts):
             forecast, unit = shown.forecast, self.unit or shown.forecast.time_unit
-            if not described:
+            if not described and forecast.model is not None:  # a contrast has two
                 self._model(forecast.model, getattr(forecast._source.likelihood, "data", None))
             if not _comparable(forecasts):
                 section = forecast_sections.forecast_section(shown, unit, _source_words(shown))

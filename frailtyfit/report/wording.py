@@ -227,6 +227,8 @@ def intervention_words(item: Any) -> str:
         if item.against is None:
             return setting
         return f"{setting}, against {_value(item.against)} for everyone"
+    if isinstance(item, iv._ChangeOfArm):
+        return "moves everyone from the control arm to the treated arm"
     plain_scaling = ["source", "target", "ratio"]
     if type(item).__name__ == "ScaleTransition" and list(item._given()) == plain_scaling:
         source, target = (_either(x) for x in (item.source, item.target))

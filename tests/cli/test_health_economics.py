@@ -37,13 +37,13 @@ def test_every_year_of_a_file_is_read():
         ff.LifeTable.read_years(US.query("year == 1980").drop(columns="year"), sex="male")
 
 
-def test_flags_and_model_files_fit_the_same_background(cli, folder, tmp_path):
+def test_flags_and_model_files_fit_the_same_background(command, folder, tmp_path):
     tables = {x: ff.LifeTable.read_years(US, sex=sex) for x, sex in SEXES.items()}
     model = ff.Frailty(ff.Exponential(), background=tables, background_year="day", **BY_SEX)
     expected = ff.fit(model, ff.Cohort(folder / "colon.csv", **COLUMNS))
     flags = f"--time time --event status --time-unit days --baseline exponential {FLAGS} day"
     saving = f"--no-check --save {tmp_path / 'fit'}"
-    cli(f"fit {folder / 'colon.csv'} {flags} --frailty none {saving}")
+    command(f"fit {folder / 'colon.csv'} {flags} --frailty none {saving}")
     found = ff.load(tmp_path / "fit")
     assert found.model == model
     assert found.params["rate"] == pytest.approx(expected.params["rate"])
@@ -60,13 +60,13 @@ def test_flags_and_model_files_fit_the_same_background(cli, folder, tmp_path):
     """)
     asked = f"--target {folder / 'colon.csv'} --horizon 2000 --times 9 --json"
     lived = ff.assess(expected, horizon=2000, times=[9], draws=0).summary()["life_years"]
-    assert life_years(cli(f"assess {tmp_path / 'model.toml'} {asked}"))[0] == pytest.approx(
+    assert life_years(command(f"assess {tmp_path / 'model.toml'} {asked}"))[0] == pytest.approx(
         lived.iloc[0]
     )
 
 
-def test_a_contrast_with_a_floor_is_exported_by_cycle(cli, folder, tmp_path):
-    result = cli(
+def test_a_contrast_with_a_floor_is_exported_by_cycle(command, folder, tmp_path):
+    result = command(
         f"assess {folder / 'Lev+5FU'} --control {folder / 'Obs'} {FLAGS} 1980 --horizon 7305 "
         f"--target {folder / 'colon.csv'} --waning-after 700 --waning-until 1800 --draws 20 "
         f"--export-cycles {tmp_path / 'cycles.xlsx'} --cycle 6months --no-check --json"
@@ -87,8 +87,8 @@ def test_a_contrast_with_a_floor_is_exported_by_cycle(cli, folder, tmp_path):
 
 
 @pytest.mark.parametrize("hazard", ["individual", "population"])
-def test_waning_that_ends(cli, folder, hazard):
-    result = cli(
+def test_waning_that_ends(command, folder, hazard):
+    result = command(
         f"assess {folder / 'Obs'} --hazard-ratio 0.5 --waning-after 300 --waning-until 900 "
         f"--waning-hazard {hazard} --horizon 2000 --draws 0 --no-check --json"
     )
@@ -108,5 +108,5 @@ def test_waning_that_ends(cli, folder, hazard):
         ("--export-cycles out.csv --cycle fortnight", "3weeks"),
     ],
 )
-def test_slips_are_named(cli, folder, flags, message):
-    assert message in " ".join(cli(f"assess {folder / 'Obs'} {flags}", status=2).stderr.split())
+def test_slips_are_named(command, folder, flags, message):
+    assert message in " ".join(command(f"assess {folder / 'Obs'} {flags}", status=2).stderr.split())

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from frailtyfit.projection.clock import on_clock
 from frailtyfit.projection.context import Context, check_cells, checked_horizon
 from frailtyfit.projection.families import family_of
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.projection.interventions import Intervention, as_intervention
+from frailtyfit.projection.interventions import Intervention, _ChangeOfArm, as_intervention
 from frailtyfit.projection.request import Projection, Request, check_options
 from frailtyfit.projection.survival.adjusted import adjusted_projection
 from frailtyfit.projection.survival.adjusting import Adjusting
@@ -36,14 +36,6 @@ from frailtyfit.projection.valuation import Outcome
 
 NAMES = "The baseline is the control arm, and the standardized scenario is the treated arm."
 WORDS = dict(zip(ARMS, ("Control arm", "Treated arm"), strict=True))
-
-
-@dataclass(frozen=True, repr=False)
-class _ChangeOfArm(Intervention):
-    """What a contrast has in place of an intervention."""
-
-    def __repr__(self) -> str:
-        return "(treated arm against control)"
 
 
 @counting_steps("forecasting")
