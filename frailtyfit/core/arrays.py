@@ -126,6 +126,10 @@ class Namespace:
     def where(self, condition: Value, x: Value, y: Value) -> Value:
         return np.where(condition, x, y)
 
+    def unless(self, rare: Value, special: Callable[[], Value], usual: Value) -> Value:
+        """The `usual` value but in `rare` rows, whose formula is skipped if there are none."""
+        return self.where(rare, special(), usual) if self.traced or np.any(rare) else usual
+
     def sum(self, x: Value) -> Value:
         """Sum over the first axis, which is not the row axis."""
         return x.sum(axis=0)

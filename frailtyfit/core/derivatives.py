@@ -112,6 +112,22 @@ class Jet:
         self.value, self.first, self.second = value, first, second
         self.logarithm: Jet | None = None  # kept by exp, so log(exp(u)) cannot underflow
 
+    @classmethod
+    def exponential(cls, logarithm: "Jet") -> "Jet":
+        """exp(logarithm), which is not worked out unless more than its log is asked for."""
+        jet = cls.__new__(cls)
+        jet.logarithm = logarithm
+        return jet
+
+    def __getattr__(self, name: str) -> Any:
+        """Work out an `exponential`. Python calls this only for a slot that is still empty."""
+        if name not in ("value", "first", "second") or self.logarithm is None:
+            raise AttributeError(name)
+        value = np.exp(self.logarithm.value)
+        found = self.logarithm.chain(value, value, lambda: value)
+        self.value, self.first, self.second = value, found.first, found.second
+        return getattr(self, name)
+
     @property
     def ndim(self) -> int:
         return getattr(self.value, "ndim", 0)

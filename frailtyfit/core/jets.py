@@ -3,6 +3,8 @@
 `JETS` is the namespace whose values are the Jets of `frailtyfit.core.derivatives`.
 """
 
+import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,6 +27,7 @@ from frailtyfit.core.derivatives import accumulate as accumulate
 from frailtyfit.core.derivatives import jacobian as jacobian
 from frailtyfit.core.derivatives import seeds as seeds
 
+_last_tail: deque[tuple[Array, tuple[Any, Any]]] = deque(maxlen=1)
 GRID_NODES = 9  # in each cell of `interpolated`
 HUGE = 300.0  # exp of this is far past the precision of a sum with 1, and far from overflow
 
@@ -71,6 +74,19 @@ def _exprel_series(x: Any) -> tuple[Any, Any, Any]:
     )
 
 
+def _normal_tail(x: Any) -> tuple[Any, Any]:
+    """log_ndtr and its slope. The last are kept, as a hazard and its integral both ask for them."""
+    for known, found in tuple(_last_tail):
+        if np.array_equal(x, known):
+            return found
+    value = special.log_ndtr(x)
+    slope = np.exp(-0.5 * x * x - value) / math.sqrt(2 * math.pi)
+    if np.any(far := x < -5):  # where that difference cancels
+        slope = np.where(far, math.sqrt(2 / math.pi) / special.erfcx(x / -math.sqrt(2)), slope)[()]
+    _last_tail.append((np.array(x), (value, slope)))
+    return value, slope
+
+
 def _as_coordinates(values: Sequence[Value]) -> list[int] | None:
     """The coordinates that these values are, if each is one and they are in order."""
     index = [-1]
@@ -92,12 +108,7 @@ class JetNamespace(Namespace):
     """The namespace for Jets. Plain numbers and arrays pass through as in NumPy."""
 
     def exp(self, x: Value) -> Value:
-        if type(x) is not Jet:
-            return np.exp(x)
-        value = np.exp(x.value)
-        result = x.chain(value, value, lambda: value)
-        result.logarithm = x
-        return result
+        return Jet.exponential(x) if type(x) is Jet else np.exp(x)
 
     def log(self, x: Value) -> Value:
         if type(x) is not Jet:
@@ -156,8 +167,8 @@ class JetNamespace(Namespace):
     def log_ndtr(self, x: Value) -> Value:
         if type(x) is not Jet:
             return special.log_ndtr(x)
-        slope = np.sqrt(2 / np.pi) / special.erfcx(-x.value / np.sqrt(2))
-        return x.chain(special.log_ndtr(x.value), slope, lambda: -slope * (x.value + slope))
+        value, slope = _normal_tail(x.value)
+        return x.chain(value, slope, lambda: -slope * (x.value + slope))
 
     def constant(self, x: Value) -> Value:
         return x.value if type(x) is Jet else x

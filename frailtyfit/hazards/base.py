@@ -149,6 +149,10 @@ class Baseline(Formula):
     @abstractmethod
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value: ...
 
+    def _log_local_shape(self, xp: Namespace, t: Array, p: Values) -> Value:
+        """log(t h / H): the log of the shape of the Weibull that it resembles at each time."""
+        return self.log_hazard(xp, t, p) - self.log_cumulative(xp, t, p) + xp.log(t)
+
     def _terms(self) -> tuple["Baseline", ...]:
         """The baselines that add up to this one."""
         return (self,)

@@ -50,6 +50,9 @@ class Weibull(Baseline):
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["rate"]) + p["shape"] * xp.log(t)
 
+    def _log_local_shape(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(p["shape"])
+
 
 @dataclass(frozen=True, repr=False)
 class Gompertz(Baseline):
@@ -176,7 +179,7 @@ class WeibullGompertz(_Sum):
 def _log_softplus(xp: Namespace, x: Value) -> Value:
     """log(log(1 + exp(x))), which is x itself where exp(x) is lost beside 1."""
     tiny = xp.constant(x) < -40
-    return xp.where(tiny, x, xp.log(xp.softplus(xp.where(tiny, 0.0, x))))
+    return xp.unless(tiny, lambda: x, xp.log(xp.softplus(xp.unless(tiny, lambda: 0.0, x))))
 
 
 @dataclass(frozen=True, repr=False)
@@ -195,7 +198,7 @@ class LogLogistic(Baseline):
         )
 
     def _log_odds(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return p["shape"] * (xp.log(t) - xp.log(p["scale"]))
+        return xp.collapse(p["shape"] * (xp.log(t) - xp.log(p["scale"])))
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["shape"]) - xp.log(t) - xp.softplus(-self._log_odds(xp, t, p))
@@ -220,12 +223,16 @@ class LogNormal(Baseline):
             Parameter("sigma", self.sigma, spread=1.25, limit=6),
         )
 
+    def _standardised(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.collapse((xp.log(t) - p["mu"]) / p["sigma"])
+
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        z = (xp.log(t) - p["mu"]) / p["sigma"]
-        log_density = -0.5 * z * z - xp.log(p["sigma"]) - xp.log(t) - math.log(2 * math.pi) / 2
-        return log_density - xp.log_ndtr(-z)
+        z = self._standardised(xp, t, p)
+        log_scale = xp.log(p["sigma"]) + math.log(2 * math.pi) / 2 + xp.log(t)
+        return -0.5 * z * z - xp.log_ndtr(-z) - log_scale
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
-        z = (xp.log(t) - p["mu"]) / p["sigma"]
+        z = self._standardised(xp, t, p)
         early = xp.constant(z) < -9  # here H equals the distribution function, and may underflow
-        return xp.where(early, xp.log_ndtr(z), xp.log(-xp.log_ndtr(-xp.where(early, 0.0, z))))
+        usual = xp.log(-xp.log_ndtr(-xp.unless(early, lambda: 0.0, z)))
+        return xp.unless(early, lambda: xp.log_ndtr(z), usual)

@@ -213,7 +213,10 @@ class Spline(Baseline):
         return xp.collapse(xp.add([p[f"shape[{k}]"] * row for k, row in enumerate(basis)]))
 
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
-        return self.log_cumulative(xp, t, p) + xp.log(self._weighted(xp, t, p, False)) - xp.log(t)
+        return self.log_cumulative(xp, t, p) + self._log_local_shape(xp, t, p) - xp.log(t)
+
+    def _log_local_shape(self, xp: Namespace, t: Array, p: Values) -> Value:
+        return xp.log(self._weighted(xp, t, p, False))
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["rate"]) + self._weighted(xp, t, p, True)

@@ -5,7 +5,6 @@ function. At Q = 0 it is standard normal.
 """
 
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 
@@ -18,11 +17,6 @@ LEVELS = 10  # of the continued fraction that takes over there
 LARGEST = 200.0  # past this Q w, exp(Q w) is taken in logs, or its derivatives would overflow
 _W, _Q = Variable.make(0), Variable.make(1)
 _recent: deque[tuple[Array, Array, tuple[Jet, Jet]]] = deque(maxlen=2)
-
-
-def _unless(xp: Namespace, rare: Value, special: Callable[[], Value], usual: Value) -> Value:
-    """The `usual` value but in `rare` rows, whose formula is skipped if there are none."""
-    return xp.where(rare, special(), usual) if xp.traced or np.any(rare) else usual
 
 
 def _continued_fraction(steepness: Value, outward: Value) -> Value:
@@ -39,31 +33,31 @@ def _log_ratio_and_density(xp: Namespace, w: Value, q: Value, above: Value) -> t
     slope, bend = w * xp.exp(xp.log_exprel(x)), xp.exp(x)
     length = xp.where(above, reach(xp, fixed), -reach(xp, -fixed))
     steep = xp.constant(slope) * length > STEEP
-    gentle = _unless(xp, steep, lambda: 0.0, slope), _unless(xp, steep, lambda: 1.0, bend)
+    gentle = xp.unless(steep, lambda: 0.0, slope), xp.unless(steep, lambda: 1.0, bend)
     log_ratio, log_total = log_integrals(xp, *gentle, q, above)
 
     def far_out() -> Value:
         steepness, outward = xp.where(steep, slope * side, STEEP), xp.where(steep, q * side, 0.0)
         return -xp.log(_continued_fraction(steepness, outward))
 
-    return _unless(xp, steep, far_out, log_ratio), -(fall(xp, w, q) + log_total)
+    return xp.unless(steep, far_out, log_ratio), -(fall(xp, w, q) + log_total)
 
 
 def _formulas(xp: Namespace, w: Value, q: Value) -> tuple[Value, Value]:
     above, huge = xp.constant(w) > 0, xp.constant(w) * xp.constant(q) > LARGEST
-    capped = _unless(xp, huge, lambda: LARGEST / xp.where(huge, q, 1.0), w)
+    capped = xp.unless(huge, lambda: LARGEST / xp.where(huge, q, 1.0), w)
     log_ratio, log_density = _log_ratio_and_density(xp, capped, q, above)
     log_tail = log_density + log_ratio
     lost = xp.constant(log_tail) < -40  # below the mode, H then equals the tail, and may underflow
-    tail = xp.exp(_unless(xp, lost, lambda: -40.0, log_tail))
+    tail = xp.exp(xp.unless(lost, lambda: -40.0, log_tail))
     log_survival = xp.where(above, log_tail, xp.log1p(-tail))
     log_hazard = xp.where(above, -log_ratio, log_density - log_survival)
     log_late = xp.log(-log_survival)
-    log_cumulative = _unless(xp, lost, lambda: xp.where(above, log_late, log_tail), log_late)
+    log_cumulative = xp.unless(lost, lambda: xp.where(above, log_late, log_tail), log_late)
 
     def uncapped(x: Value) -> Value:
         """Above the mode both logs go on rising with Q w. Below it, both hazards are already 0."""
-        return _unless(xp, huge, lambda: x + xp.where(above, q * w - LARGEST, 0.0), x)
+        return xp.unless(huge, lambda: x + xp.where(above, q * w - LARGEST, 0.0), x)
 
     return uncapped(log_hazard), uncapped(log_cumulative)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.hazards.base import Formula
-from frailtyfit.hazards.covariates import floored, reshaped, shapes, tilted
+from frailtyfit.hazards.covariates import floored, is_power_law, reshaped, shapes, tilted
 from frailtyfit.hazards.flexible import Breslow
 from frailtyfit.populations.background import StartingAges, known_cumulative, known_log_hazard
 from frailtyfit.populations.structure import Group, Key, Structure, Term, tagged
@@ -231,6 +231,17 @@ class Population:
 
     def log_cumulative(self, term: Term, t: Array) -> Value:
         return self._with_covariates(term, self.baseline_log_cumulative(term, t))
+
+    def log_local_shape(self, term: Term, t: Array) -> Value | None:
+        """log(t h / H), if that is less work than the hazard, as it is for a power law.
+
+        Covariates that multiply the hazard or stretch time leave it as the baseline's own.
+        """
+        altered = type(self) is not Population or self.structure.courses or term.known
+        if altered or not is_power_law(term.baseline):
+            return None
+        t = self._own_time(term, t) if self._bent(term) and self.structure.model.aft else t
+        return term.baseline._log_local_shape(self.xp, t, self.term_values(term))
 
     def log_shares(self) -> list[Value]:
         """Each group's log share at time 0."""

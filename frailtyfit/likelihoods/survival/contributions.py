@@ -80,10 +80,16 @@ class Singles(Block):
         group, *others = point.structure.groups
         if others or self.upper is not None or not all(term.frail for term in group.terms):
             return super().summands(point)
-        hazards = self.rows.at(point)
-        frailty = hazards.log_integral(group, self.lower, self.event) - self._seen(hazards, point)
+        xp, t, hazards = point.xp, self.lower, self.rows.at(point)
+        population, log_s = hazards.population, xp.collapse(hazards.log_frail(group, t))
+        frailty = group.law._log_integral(xp, self.event, log_s, population.law_values(group))
+        frailty = frailty - self._seen(hazards, point)
         events = self.event if isinstance(self.weights, float) else self.event * self.weights
-        return [(frailty, self.weights), (hazards.log_event(group, self.lower, True), events)]
+        alone = len(group.terms) == 1 and hazards.cause is None
+        if not alone or (log_shape := population.log_local_shape(group.terms[0], t)) is None:
+            return [(frailty, self.weights), (hazards.log_event(group, t, True), events)]
+        # The hazard is H times the local shape over t, and H has been worked out already.
+        return [(frailty + self.event * log_s, self.weights), (log_shape - xp.log(t), events)]
 
 
 def cluster_spells(source: CohortLikelihood, index: Array | slice) -> tuple[list[Any], list[Any]]:

@@ -15,7 +15,8 @@ from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 
 FEW_PEOPLE = 400  # so few often give several peaks, and further starts cost little
 SHORT = 0.15  # a Newton step on a pilot that needs no checking
-SETTLED = 0.015  # one on all rows after which the next is the last
+SETTLED = 0.005  # one on all rows after which the next is sure to be the last
+NEAR = 0.04  # one for which the smallest pilot knows enough of how the curvature varies
 FAR = 1.2  # one past which a pilot is no guide to the other rows
 CHEAP = 0.15  # the largest share of the rows for which a pilot's steps cost next to nothing
 MANY_ROWS = 500_000
@@ -90,7 +91,7 @@ def screened_starts(source: CohortLikelihood, pilots: Sequence[Likelihood]) -> l
         starts = [_climbed(_steadied(source, pilot), start) for start in starts]
     if pilots[-1].fraction > CHEAP:
         return starts
-    return [_corrected(source, pilots[-1], start) for start in starts]
+    return [_corrected(source, pilots, start) for start in starts]
 
 
 def _short_step(at: Evaluation, short: float) -> Array | None:
@@ -109,21 +110,22 @@ def _climbed(objective: Objective, start: Array, short: float = SHORT, **options
     return theta if step is None else theta + step
 
 
-def _corrected(source: CohortLikelihood, pilot: Likelihood, start: Array) -> Array:
+def _corrected(source: CohortLikelihood, pilots: Sequence[Likelihood], start: Array) -> Array:
     """A first step on all rows, which goes nearer to their peak than Newton's would.
 
-    It climbs the pilot's likelihood, changed to have the derivatives of all rows at `start`, and
+    It climbs a pilot's likelihood, changed to have the derivatives of all rows at `start`, and
     so allows for how the curvature varies. A very large pilot's own Hessian is left as it is.
     """
-    events = np.count_nonzero(source.data.event) * pilot.fraction
+    events = np.count_nonzero(source.data.event) * pilots[-1].fraction
     precise = len(source.data) >= MANY_ROWS and events > PRECISE * len(start) ** 2
     whole = source.evaluate(start, 1 if precise else 2)
     if (step := _short_step(whole, SETTLED)) is not None:
         return start + step
+    pilot = pilots[-1 if _short_step(whole, NEAR) is None else 0]
     own = pilot.evaluate(start)
     hessian = own.hessian if precise else whole.hessian * pilot.fraction
     target = Evaluation(own.value, whole.gradient * pilot.fraction, hessian)
-    if _short_step(target, FAR) is None:
+    if (step := _short_step(target, FAR)) is None:
         return start
     tilt, bend = target.gradient - own.gradient, target.hessian - own.hessian
 
@@ -132,7 +134,10 @@ def _corrected(source: CohortLikelihood, pilot: Likelihood, start: Array) -> Arr
         value += away @ (tilt + bend @ away / 2)
         return Evaluation(value, gradient + tilt + bend @ away, hessian + bend)
 
-    return _climbed(matched, start, 3 * SETTLED, at=target, tolerance=0.0, iterations=3)
+    at = matched(start + step)
+    if not (at.finite and at.value > target.value):
+        return start
+    return _climbed(matched, start + step, NEAR, at=at, tolerance=0.0, iterations=2)
 
 
 def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
