@@ -13,6 +13,9 @@ from .analyses.gallery import selection_effect as selection_effect
 from .analyses.proportionality import ph_test as ph_test
 from .analyses.proportionality import schoenfeld_residuals as schoenfeld_residuals
 from .analyses.residual_curves import residual_curve as residual_curve
+from .analyses.scoring.brier import brier_score as brier_score
+from .analyses.scoring.concordance import concordance as concordance
+from .analyses.scoring.cross_validation import cross_validate as cross_validate
 from .analyses.sensitivity import sensitivity as sensitivity
 from .analyses.simulation_study import simulation_study as simulation_study
 from .core.errors import BoundaryWarning as BoundaryWarning

@@ -17,6 +17,8 @@ from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.frailties.conditional import runs
 from frailtyfit.inference.nonparametric import observed_survival
+from frailtyfit.populations.model import Model
+from frailtyfit.populations.survival import Frailty
 from frailtyfit.projection.survival.row_risks import RowRisks
 
 Fits: TypeAlias = Estimate | Sequence[Estimate] | Mapping[str, Estimate]
@@ -35,6 +37,15 @@ class Extrapolations:
     fitted: dict[str, pd.DataFrame]
 
 
+def _description(model: Model, details: int) -> str:
+    """A model's baseline and law, with 1 `details` its formula too, and with 2 everything."""
+    if details > 1 or not isinstance(model, Frailty) or isinstance(model.baseline, Mapping):
+        return repr(model) if details else type(model).__name__
+    law = model.law and f"{type(model.law).__name__.removesuffix('Frailty')} frailty"
+    parts = [type(model.baseline).__name__, model.aft and "AFT", law, details and model.formula]
+    return ", ".join(part for part in parts if isinstance(part, str))
+
+
 def _named(fits: Fits) -> dict[str, Estimate]:
     """The results by name. An average alone stands for itself and its weighted candidates."""
     if isinstance(fits, AverageFit):
@@ -46,9 +57,11 @@ def _named(fits: Fits) -> dict[str, Estimate]:
         raise InputError("Give results of fit() or sample() on a Cohort, in a list or by name.")
     if isinstance(fits, Mapping):
         return {str(name): result for name, result in fits.items()}
-    names = [repr(result.model) for result in results]
-    distinct = len(set(names)) == len(names)
-    return {x if distinct else f"{i + 1}: {x}": results[i] for i, x in enumerate(names)}
+    for details in range(3):  # say no more than tells them apart
+        names = [_description(result.model, details) for result in results]
+        if len(set(names)) == len(names):
+            return dict(zip(names, results, strict=True))
+    return {f"{i + 1}: {name}": results[i] for i, name in enumerate(names)}
 
 
 def _outcomes(cohort: Cohort) -> Array:

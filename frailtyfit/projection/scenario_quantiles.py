@@ -13,8 +13,9 @@ from frailtyfit.projection.request import Projection
 # A scenario, and whether this is its own curve or the one that its gain is measured from.
 CurveName = tuple[str, bool]
 
-LONGER = 8.0  # each look further ahead covers this many times as long
-MOST_LOOKS, MOST_REFINEMENTS = 20, 4
+CONSTANT = "simple"  # the scenario whose hazard never changes
+LONGER = 8.0  # each look further ahead covers at most this many times as long
+MOST_LOOKS, MOST_REFINEMENTS = 30, 4
 STALLED = (
     1e-4  # a curve that a look takes less than this share of the way to its goal never arrives
 )
@@ -35,51 +36,64 @@ def _survival(projection: Projection, scenarios: Sequence[str]) -> dict[CurveNam
 
 
 class _Reading:
-    """One projection's crossings, as the time elapsed: draws x probabilities for each curve."""
+    """One projection's crossings, as the time elapsed: draws x probabilities for each curve.
 
-    def __init__(self, projection: Projection, scenarios: Sequence[str], chances: Array) -> None:
-        later = projection.times > projection.start
+    The `CONSTANT` scenario is carried on to the `end` by its own hazard. Projecting that far would
+    be slow, as nobody may be left in the others.
+    """
+
+    def __init__(
+        self, projection: Projection, scenarios: Sequence[str], chances: Array, end: float
+    ) -> None:
+        later, self.span = projection.times > projection.start, end - projection.start
         self.elapsed, self.chances = projection.times[later] - projection.start, chances
         self.survival = {key: x[:, later] for key, x in _survival(projection, scenarios).items()}
+        self.followed = [key for key in self.survival if key[0] != CONSTANT]
         self.crossings = {
-            key: np.column_stack([self._crossing(x, p, projection.step) for p in chances])
-            for key, x in self.survival.items()
+            key: np.column_stack([self._crossing(key, p, projection.step) for p in chances])
+            for key in self.survival
         }
         self.centres = np.array([x[0] for x in self.crossings.values()])
 
-    def _crossing(self, survival: Array, chance: float, step: float | None) -> Array:
+    def _crossing(self, key: CurveName, chance: float, step: float | None) -> Array:
         """Within a model's step, deaths are spread evenly, as they are for its life-years."""
+        survival, goal = self.survival[key], -np.log1p(-chance)
         if not len(self.elapsed):
             return np.full(len(survival), np.inf)
         if step is not None:
             return tabulated_crossings(self.elapsed, 1 - survival, chance, straight=True)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return tabulated_crossings(self.elapsed, -np.log(survival), -np.log1p(-chance))
+            found = tabulated_crossings(self.elapsed, -np.log(survival), goal)
+            if key in self.followed:
+                return found
+            later = self.elapsed[-1] * goal / np.abs(np.log(survival[:, -1]))
+        return np.where(np.isinf(found) & (later <= self.span), later, found)
 
-    def _shortfalls(self, position: int) -> dict[CurveName, Array]:
-        return {key: x[:, position, None] - (1 - self.chances) for key, x in self.survival.items()}
+    def further(self, finite: dict[str, Array]) -> float | None:
+        """How far to look next; None if no curve will yet cross.
 
-    def still_falling(self, finite: dict[str, Array]) -> bool:
-        """Whether some curve may yet cross. It must, in a draw whose mean lifetime is `finite`."""
-        earlier = self._shortfalls(int(np.searchsorted(self.elapsed, self.elapsed[-1] / LONGER)))
-        for (name, own), left in self._shortfalls(-1).items():
-            moving = earlier[name, own] - left > STALLED * left
-            if ((left > 0) & (moving | (finite[name][:, None] & own))).any():
-                return True
-        return False
+        A curve must cross in a draw whose mean lifetime is `finite`.
+        """
+        before, most = int(np.searchsorted(self.elapsed, self.elapsed[-1] / LONGER)), 0.0
+        for name, own in self.followed:
+            earlier, last = self.survival[name, own].T[[before, -1], :, None]
+            left = last - (1 - self.chances)
+            going = (left > 0) & ((earlier - last > STALLED * left) | finite[name][:, None] & own)
+            with np.errstate(divide="ignore"):  # how many times as long a constant hazard needs
+                needed = np.abs(np.log1p(-self.chances) / np.log(last)) * np.ones(going.shape)
+            most = max(most, needed[going].max(initial=0))
+        return self.elapsed[-1] * min(max(most, 1.5), LONGER) if most else None
 
     def finer(self) -> Array:
         """Times at which to look again: among the draws' crossings, and close to the estimates."""
-        parts = [
-            self.elapsed[-1:],
-            np.outer(self.centres[np.isfinite(self.centres)], AROUND).ravel(),
-        ]
-        for found in np.concatenate(list(self.crossings.values())).T:
+        crossings = np.concatenate([self.crossings[key] for key in self.followed])
+        beyond = min(np.searchsorted(self.elapsed, crossings.max() * 1.02), len(self.elapsed) - 1)
+        parts = [self.elapsed[beyond:][:1], np.outer(self.centres, AROUND).ravel()]
+        for found in crossings.T:
             if len(found := found[np.isfinite(found)]):
-                low, high = np.quantile(found, [0.002, 0.998])
                 parts.append(np.quantile(found, np.linspace(0, 1, NEAR_DRAWS)))
-                parts.append(np.geomspace(low / 1.5, high * 1.5, NEAR_DRAWS // 2))
-        return np.concatenate(parts)
+                parts.append(np.geomspace(found.min() / 1.2, found.max(), NEAR_DRAWS // 2))
+        return np.minimum(np.concatenate(parts), self.elapsed[beyond])
 
 
 def _on_clock(elapsed: Array, projection: Projection, end: float) -> Array:
@@ -100,28 +114,25 @@ def _settled(
     """Project again until the times reach every crossing there is, and then close in on them."""
 
     def read(elapsed: Array) -> _Reading:
-        return _Reading(again(_on_clock(elapsed, projection, end)), scenarios, chances)
+        return _Reading(again(_on_clock(elapsed, projection, end)), scenarios, chances, end)
 
     def covering(span: float) -> Array:
         return span * np.append(np.linspace(0, 1, EVEN + 1)[1:], 0.5 ** np.arange(3, 3 + EVEN))
 
-    reading, span = _Reading(projection, scenarios, chances), end - projection.start
+    reading, span = _Reading(projection, scenarios, chances, end), end - projection.start
     if span < np.inf:
         if len(reading.elapsed) < EVEN or reading.elapsed[-1] < span * (1 - 1e-12):
             reading = read(covering(span))
     else:
         lived = {name: projection.totals[name]["life_years"] for name in scenarios}
         finite = {name: np.isfinite(x) for name, x in lived.items()}
-        # Survival at t is at most the mean lifetime over t, which bounds each quantile.
-        bounds = [x[0] / (1 - chances[-1]) for x in lived.values() if np.isfinite(x[0])]
-        span = max([*reading.elapsed[-1:], *bounds[:1]], default=1.0)
         if len(reading.elapsed) < EVEN:
-            reading = read(covering(span))
+            means = [x[0] for x in lived.values() if np.isfinite(x[0])]
+            reading = read(covering(max([*reading.elapsed[-1:], *means[:1]], default=1.0)))
         for _ in range(MOST_LOOKS):
-            if not reading.still_falling(finite):
+            if (further := reading.further(finite)) is None:
                 break
-            span = LONGER * reading.elapsed[-1]
-            reading = read(np.union1d(covering(span), reading.finer()))
+            reading = read(np.union1d(covering(further), reading.finer()))
     for _ in range(MOST_REFINEMENTS):
         before, reading = reading.centres, read(reading.finer())
         if np.allclose(before, reading.centres, rtol=SETTLED, atol=0):
@@ -136,7 +147,7 @@ def _gain(reading: _Reading, name: str, censored: bool) -> tuple[Array, Array]:
     last time, if the curves are `censored` there, and otherwise infinite.
     """
     own, reference = reading.crossings[name, True], reading.crossings[name, False]
-    last = reading.elapsed.max(initial=0) if censored else np.inf
+    last = reading.span if reading.span < np.inf or not censored else reading.elapsed.max(initial=0)
     with np.errstate(invalid="ignore"):
         least, most = np.minimum(own, last) - reference, own - np.minimum(reference, last)
     # If neither crosses, a curve that has always been the higher is taken to stay so.
@@ -164,7 +175,7 @@ def scenario_quantiles(
     end = max(horizon, projection.times[-1])
     censored = again is None or end < np.inf
     if again is None:
-        reading = _Reading(projection, scenarios, chances)
+        reading = _Reading(projection, scenarios, chances, end)
     else:
         reading = _settled(projection, again, end, scenarios, chances)
     frames = []

@@ -52,6 +52,7 @@ def _alike_together(cohort: Cohort) -> Array:
     ends = np.unique(cohort.upper, return_inverse=True)[1]
     keys = [] if cohort.strata is None else [highest(cohort.strata)]
     keys += [np.bincount(units, events), highest(cohort.lower), np.bincount(units, events * ends)]
+    keys += [highest(x) for x in (-cohort._opens, cohort.weights, cohort.cause) if x is not None]
     others = [name for name in cohort.table if name not in cohort.columns.values()]
     for name in others[:MOST_COLUMNS]:
         with contextlib.suppress(TypeError, NotImplementedError):  # its values have no order

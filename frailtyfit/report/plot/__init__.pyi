@@ -9,4 +9,7 @@ from .economics import acceptability as acceptability
 from .forecasts import forecast as forecast
 from .forecasts import risk_mix as risk_mix
 from .rankings import targets as targets
+from .ratios import hazard_ratios as hazard_ratios
 from .schoenfeld import proportional_hazards as proportional_hazards
+from .shapes import extrapolations as extrapolations
+from .shapes import log_cumulative_hazard as log_cumulative_hazard

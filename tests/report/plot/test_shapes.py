@@ -25,12 +25,13 @@ def test_the_log_cumulative_hazard_is_minus_log_survival_by_group():
 
 
 def test_extrapolations_are_the_forecasts_of_those_chosen():
-    baselines = {"Weibull": ff.Weibull(), "Cox": ff.Cox()}
-    fits = {k: ff.fit(ff.Frailty(x, None, "karno + C(trt)"), VETERAN) for k, x in baselines.items()}
+    fits = [
+        ff.fit(ff.Frailty(x, None, "karno + C(trt)"), VETERAN) for x in (ff.Weibull(), ff.Cox())
+    ]
     ax = ff.plot.extrapolations(fits, horizon=1500, where={"trt": 1})
     curves, arm = drawn(ax), TABLE.query("trt == 1")
     times, survival = curves["Weibull"].T
-    forecast = ff.assess(fits["Weibull"], target=arm, times=times, draws=0).curves
+    forecast = ff.assess(fits[0], target=arm, times=times, draws=0).curves
     np.testing.assert_allclose(survival, forecast.query("scenario == 'baseline'")["survival"], 1e-6)
     observed = ff.observed_survival(ff.Cohort(arm, time="time", event="status"))
     np.testing.assert_allclose(curves["Kaplan-Meier"], observed)
