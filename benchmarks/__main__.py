@@ -19,6 +19,7 @@ PARTS = (
     "scale",
     "after_the_fit",
     "reading",
+    "digitised_curves",
     "forecast_error",
     "robustness",
     "calibration",

@@ -7,7 +7,7 @@ import pandas as pd
 
 import frailtyfit as ff
 
-REPEATS = 20
+REPEATS = 10
 NOISE = 0.002  # the SD of a point's error, as a share of each axis: one pixel in 500
 TABLE_TIMES = 7  # numbers at risk under each curve
 # Of R's survival package: the rows to keep, and the time, the event and the treated arm.

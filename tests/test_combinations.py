@@ -166,13 +166,7 @@ def assert_the_graph_agrees(name, data, optimizer):
     np.testing.assert_allclose(gradient, at.gradient, rtol=1e-7, atol=1e-8)
 
 
-# The incomplete gamma function makes a large graph, so its baselines are tried with one law.
-LARGE = {f"{b}-{law}" for b in ("gamma", "generalized-gamma") for law in LAWS} - {"gamma-gamma"}
-
-
-@pytest.mark.parametrize(
-    ("name", "data"), [c for c in CASES if "cox" not in c[0] and c[0] not in LARGE]
-)
+@parametric
 def test_the_graph_for_pymc_has_the_same_value_and_gradient(name, data):
     assert_the_graph_agrees(name, data, None)
 

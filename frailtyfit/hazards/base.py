@@ -142,6 +142,7 @@ class Baseline(Formula):
 
     frail: ClassVar[bool] = True  # whether frailty and covariates multiply it
     shape_parameter: ClassVar[str] = "shape"  # what `shape_formula` acts on, if it has one so named
+    _traceable: ClassVar[bool] = True  # whether its formulas make a PyTensor graph of sensible size
 
     @abstractmethod
     def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value: ...

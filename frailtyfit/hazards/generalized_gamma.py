@@ -22,6 +22,7 @@ class GeneralizedGamma(Baseline):
     Q: float | None = None
     command_name = "generalized-gamma"
     shape_parameter = "sigma"
+    _traceable = False  # PyTensor takes over a minute to rewrite the quadrature
     formula_text = (
         "the hazard of a generalised gamma time with location mu, scale sigma and shape Q"
     )
@@ -55,6 +56,7 @@ class GammaBaseline(Baseline):
     scale: float | None = None
     command_name = "gamma"
     formula_text = "the hazard of a gamma time with mean shape * scale"
+    _traceable = False
 
     def parameters(self) -> Sequence[Parameter]:
         return (

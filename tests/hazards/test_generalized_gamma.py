@@ -96,6 +96,22 @@ def test_derivatives_are_those_of_the_values_in_both_tails(formula, q):
     np.testing.assert_allclose(taped_gradient, gradient @ (1 / size), rtol=1e-8, atol=1e-9)
 
 
+def test_a_pytensor_graph_has_the_same_gradient():
+    import pytensor
+    import pytensor.tensor as pt
+
+    from frailtyfit.inference.symbolic import PYTENSOR
+
+    shift, q = pt.dscalars(2)
+    value, gradient, _ = derivatives(standard_log_cumulative, 0.0)
+    weights = 1 / (1 + np.abs(value))
+    total = (standard_log_cumulative(PYTENSOR, POINTS + shift, q) * weights).sum()
+    mode = pytensor.compile.Mode(linker="py", optimizer=None)
+    with np.errstate(all="ignore"):
+        found = pytensor.function([shift, q], pt.grad(total, [shift, q]), mode=mode)(0.0, 0.0)
+    np.testing.assert_allclose(found, gradient @ weights, rtol=1e-8)
+
+
 @pytest.mark.parametrize("shape", [(3, 1, 1), (1, 1, 5), (3, 1, 5), (5,), (4, 1), ()])
 def test_the_shape_may_vary_along_any_axes(shape):
     rng = np.random.default_rng(1)

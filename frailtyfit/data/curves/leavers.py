@@ -105,7 +105,7 @@ class _Interval:
     def losing(self, leaving: int, lean: float) -> _Redrawing:
         """The attempt nearest to the curve among those in which exactly so many leave."""
         most = len(self.censoring(leaving, leaving, lean).leavers.censorings)
-        attempts = []
+        attempts: list[_Redrawing] = []
         # One more censored can mean one event fewer, so several numbers may fit the table.
         for censored in range(most, max(most - ALTERNATIVES, -1), -1):
             attempt = self._follow(self._censorings(censored, lean), leaving - censored)

@@ -168,6 +168,7 @@ class ExactHistories(MultiStateLikelihood):
 
     def __init__(self, model: MultiState, data: Transitions, version: int) -> None:
         super().__init__(model, data, complete=True, version=version)
+        self.symbolic = all(edge.rate._traceable for edge in self.network.edges)
         self._check_possible()
 
     def _linear_parts(self, point: NetworkPoint) -> Iterator[SpellVector]:

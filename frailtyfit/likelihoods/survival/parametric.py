@@ -35,6 +35,7 @@ class ParametricLikelihood(CohortLikelihood):
         cost = self.structure.cost
         self.blocks = layout.blocks(self, BLOCK_ROWS / math.sqrt(cost))
         self.symbolic = all(block.symbolic for block in self.blocks)
+        self.symbolic &= all(term.baseline._traceable for term in self.structure.terms)
 
     def terms(self, xp: Namespace, theta: Sequence[Value]) -> Iterator[tuple[Value, Any]]:
         point = Point(xp, self.map, theta)
