@@ -71,7 +71,7 @@ class Fit(Estimate):
             [x in (link.low, link.high) for x, link in zip(estimates, links, strict=True)],
             dtype=bool,
         )
-        self._beyond_range = likelihood.beyond_range(theta)
+        self._beyond_range = likelihood.beyond_range(theta) if on_edge.any() else []
         overflowed = np.isin(names, self._beyond_range)
         on_edge &= ~overflowed
         stuck = on_edge & (estimates == values[1])

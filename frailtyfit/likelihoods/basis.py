@@ -70,15 +70,15 @@ def orthogonalise(columns: Array, weights: Array, centred: bool = True) -> Basis
 
     Each becomes what the earlier ones leave unexplained, as in the Gram-Schmidt process.
     """
-    size, weights = len(columns), weights / weights.sum()
-    centre = columns @ weights if centred else np.zeros(size)
+    size, total = len(columns), weights.sum()
+    centre = columns @ weights / total if centred else np.zeros(size)
     if not size:
         return Basis(centre, np.zeros((0, 0)))
     blocks = [slice(first, first + BLOCK) for first in range(0, len(weights), BLOCK)]
     products = np.zeros((size, size))
     for rows in blocks:  # in place, as this may be most of the memory in use
         columns[:, rows] -= centre[:, None]
-        products += gram(columns[:, rows], weights[rows])
+        products += gram(columns[:, rows], weights[rows]) / total
     # The ridge lets a column through that varies only in rows of no weight.
     spread = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
     triangle = (
@@ -126,7 +126,9 @@ class Slopes:
         is_free = np.array([name not in fixed for name in names], dtype=bool)
         self.free = [name for name in names if name not in fixed]
         self._all_free, self._origin = bool(is_free.all()), basis.origin
-        axes, triangle = np.linalg.qr(basis.triangle[:, is_free])
+        axes, triangle = np.eye(len(names)), basis.triangle
+        if not self._all_free:
+            axes, triangle = np.linalg.qr(triangle[:, is_free])
         signs = np.sign(np.diag(triangle))
         self._axes, triangle = axes * signs, triangle * signs[:, None]
         self.spreads = np.diag(triangle)

@@ -30,6 +30,29 @@ class RiskTerm:
     reaches: list[Any]
 
 
+def _how_many(ordered: Array, values: Array) -> Array:
+    """How many of some distinct `ordered` numbers are no larger than each of `values`.
+
+    A search for each value in turn would wait on the processor's wrong guesses at every step.
+    """
+    if values.dtype.kind == "i" and len(ordered) and ordered[-1] < 4 * len(values):
+        table = np.cumsum(np.bincount(ordered))
+        return table.take(values, mode="clip")
+    order, counts = np.argsort(values), np.empty(len(values), dtype=int)
+    counts[order] = np.searchsorted(ordered, values[order], "right")
+    return counts
+
+
+def _summed(parts: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Any:
+    """A sparse matrix from amounts with their rows and columns, leaving out column -1."""
+    used = []
+    for part in parts:
+        kept = (part[2] >= 0) & (part[0] != 0)
+        used.append(part if kept.all() else [x[kept] for x in part])
+    amount, row, column = map(np.concatenate, zip(*used, strict=True))
+    return sparse.csr_array((amount, (row, column)), shape)
+
+
 class RiskSets:
     """A cohort's rows, grouped into units, against jumps in order of cause, stratum and time.
 
@@ -72,8 +95,11 @@ class RiskSets:
             opened = opened[(opened > 0) & (opened < np.inf)]
         self.times = np.union1d(time[died], opened)
         self.openings = np.searchsorted(self.times, opened)
-        keys = self._key(self.cause[died], self.stratum[died], time[died])
-        self.keys, self.own_tie = np.unique(keys, return_inverse=True)
+        self._ended = _how_many(self.times, time)
+        keys = self._key(self.cause[died], self.stratum[died], self._ended[died])
+        ordered = np.sort(keys)
+        self.keys = ordered[np.diff(ordered, prepend=-1) > 0]
+        self.own_tie = _how_many(self.keys, keys) - 1
         self.tied = np.bincount(self.own_tie, self.events[died])
         self._lay_jumps(np.bincount(self.own_tie, counts[died]) if efron else None)
 
@@ -84,7 +110,7 @@ class RiskSets:
         else:
             outer, inner, repeats = ones[first], sampling, counts
         lived, required = cluster_spells(source, index)
-        events = np.add.reduceat(cohort.event[index] * repeats, first).astype(int)
+        events = self.by_unit(cohort.event[index] * repeats).astype(int)
         self.terms = [self._term(outer, events, lived, inner, (counts * inner)[died])]
         if required:
             self.terms.append(self._term(-outer, 0 * events, required, inner))
@@ -96,16 +122,19 @@ class RiskSets:
         self._ladders: Any = None  # adds up each tie's jumps, and then the parts that are spared
         if sizes is not None and sizes.max() > 1:
             self.tie, spared, shares = efron_steps(sizes)
-            self.deaths, jumps = self.tied[self.tie] * shares, np.arange(len(self.tie))
-            places = np.append(self.tie, count + self.tie), np.append(jumps, jumps)
-            self._ladders = sparse.csr_array((np.append(np.ones(len(jumps)), spared), places))
-            self._rungs = self._ladders.T.tocsr()
-        copy, passed = np.divmod(self.keys[self.tie], len(self.times) + 1)
-        self.copy, self.position = copy, passed - 1  # each jump's baseline, and place in `times`
+            self.deaths, steps = self.tied[self.tie] * shares, len(self.tie)
+            parts = np.column_stack([np.ones(steps), spared]).ravel()
+            places = np.column_stack([self.tie, count + self.tie]).ravel()
+            self._rungs = sparse.csr_array((parts, places, 2 * np.arange(steps + 1)))
+            self._ladders = self._rungs.T
+        # Each jump's baseline, and its place in `times`.
+        copy, passed = np.divmod(self.keys, len(self.times) + 1)
+        self.copy, self.position = copy[self.tie], passed[self.tie] - 1
 
-    def _key(self, cause: Any, stratum: Array, t: Array) -> Array:
+    def _key(self, cause: Any, stratum: Array, passed: Array) -> Array:
+        """The key of a tie at the last of the `times` that have `passed`."""
         copy = np.asarray(cause, dtype=int) * self.copies[1] + stratum
-        return copy * (len(self.times) + 1) + np.searchsorted(self.times, t, "right")
+        return copy * (len(self.times) + 1) + passed
 
     def _term(
         self,
@@ -118,20 +147,22 @@ class RiskSets:
         """The term for some `spells`, in which each row with an event counts `dying` times."""
         rows, count, spans = np.arange(len(factor)), len(self.keys), []
         shape = len(rows), count if self._ladders is None else 2 * count
+        reached = [
+            self._ended if np.array_equal(t, self.ends) else _how_many(self.times, t)
+            for t, _ in spells
+        ]
         for cause in range(self.copies[0]):
             # The number of ties that come before each stratum's first.
             copies = cause * self.copies[1] + np.arange(self.copies[1])
             before = np.searchsorted(self.keys, copies * (len(self.times) + 1))[self.stratum]
             parts = [(-sum(x for _, x in spells) * factor, rows, before - 1)]
-            for times, own in spells:
-                passed = np.searchsorted(self.keys, self._key(cause, self.stratum, times), "right")
+            for times, (_, own) in zip(reached, spells, strict=True):
+                passed = _how_many(self.keys, self._key(cause, self.stratum, times))
                 parts.append((own * factor, rows, passed - 1))
             if dying is not None and self._ladders is not None:
                 own = self.cause[self.died] == cause
                 parts.append((-dying[own], self.died[own], count + self.own_tie[own]))
-            amount, row, column = map(np.concatenate, zip(*parts, strict=True))
-            kept = (column >= 0) & (amount != 0)
-            spans.append(sparse.csr_array((amount[kept], (row[kept], column[kept])), shape))
+            spans.append(_summed(parts, shape))
         return RiskTerm(weights, events, spans, [span.T for span in spans])
 
     def running(self, jumps: Array) -> Array:

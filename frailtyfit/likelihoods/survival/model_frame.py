@@ -106,7 +106,8 @@ def _design(cohort: Cohort, key: str, formula: str, by_stratum: bool, saved: boo
     """A formula's columns. A bootstrap sample keeps the levels and centres of its `_designs`."""
     if key not in cohort._designs:
         strata = cohort.columns.get("strata") if by_stratum and key == "hazard" else None
-        return build_design(formula, cohort.table, strata=strata, saved=saved, offsets=True)
+        table = Columns.of_read(cohort.table)
+        return build_design(formula, table, strata=strata, saved=saved, offsets=True)
     design = copy.copy(cohort._designs[key])
     design.columns = design.apply(cohort.table)
     refuse_redundant_terms(design)
@@ -184,8 +185,10 @@ class CohortLikelihood(Likelihood):
         begin = cohort.lower if cohort.kind == "exposures" else cohort.entry
         first_time = 0 if begin is None else begin.min()
         self.age = background_ages(model, cohort.table, first_time, self.time_unit)
-        opens = cohort.lower if cohort.kind == "exposures" else cohort._opens
-        refuse_early_years(model, cohort.table, self.age, opens, self.time_unit)
+        opens = cohort.lower if cohort.kind == "exposures" else cohort._opening
+        refuse_early_years(
+            model, cohort.table, self.age, 0.0 if opens is None else opens, self.time_unit
+        )
         self.cause = self._causes()
         self.repeats = cohort.counts if cohort.cluster is None else None
         self.weights = None

@@ -140,6 +140,16 @@ def _corrected(source: CohortLikelihood, pilots: Sequence[Likelihood], start: Ar
     return _climbed(matched, start + step, NEAR, at=at, tolerance=0.0, iterations=2)
 
 
+def _single_peak(
+    source: CohortLikelihood, objective: Objective, base: Array, plain: Array
+) -> Array:
+    """A pilot's peak. Single lifetimes reveal a variance only once the rest is roughly right."""
+    if plain.all() or not source.map.marginal:
+        return _climbed(objective, base)
+    theta, at = optimise(objective, base, free=plain, iterations=1)
+    return _climbed(objective, theta, at=at)
+
+
 def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
     base, kinds, objective = _base(source), _kinds(source), _steadied(source, pilot)
     plain = np.isin(kinds, ["level", "shape", "coefficient"])
@@ -154,7 +164,7 @@ def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
     hidden = (0 if single else free_groups) + int((kinds == "point").sum())
     small = source.data.person.max() < FEW_PEOPLE
     if not hidden:
-        start = base if pilot is source else _climbed(objective, base)
+        start = base if pilot is source else _single_peak(source, objective, base, plain)
         if not (small and source.data._one_lifetime and (kinds == "variance").any()):
             return [start]
         # Much frailty with a steep baseline can be a second peak.
