@@ -8,7 +8,14 @@ import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.hazards.base import Formula
-from frailtyfit.hazards.covariates import floored, is_power_law, reshaped, shapes, tilted
+from frailtyfit.hazards.covariates import (
+    floored,
+    is_additive,
+    is_power_law,
+    reshaped,
+    shapes,
+    tilted,
+)
 from frailtyfit.hazards.flexible import Breslow
 from frailtyfit.populations.background import StartingAges, known_cumulative, known_log_hazard
 from frailtyfit.populations.structure import Group, Key, Structure, Term, tagged
@@ -148,9 +155,7 @@ class Population:
         if not shapes(baseline):
             return p
         if model.shape_formula:
-            return dict(
-                reshaped(xp, baseline, p, self._predictor(("shape", term.cause)), model.aft)
-            )
+            return dict(reshaped(xp, baseline, p, self._shape_shift(term), model.aft))
         if LOG_TIME.name in self.structure.courses:
             power = self._predictor((LOG_TIME.name, term.cause))
             return dict(floored(xp, baseline, tilted(baseline, p, power)))
@@ -175,6 +180,15 @@ class Population:
 
     def _free_value(self, name: str) -> Value:
         return self.values.get(CENTRED + name, self.values[name])
+
+    def _shape_shift(self, term: Term) -> Value:
+        """What the covariates add to the log of a term's shape, or to its slope."""
+        key, clock = ("shape", term.cause), self.values.get(f"{ORIGIN}{term.cause!r}")
+        if clock is None or not (self.structure.model.aft and is_additive(term.baseline)):
+            return self._predictor(key)
+        # The slope in use is on the clock of average covariates, and its coefficients are not.
+        own = self.people.predictors.get(key, 0.0) * self.xp.exp(clock)
+        return own + self.values[f"{ORIGIN}{key!r}"]
 
     def _own_time(self, term: Term, t: Array) -> Value:
         """How far each row has come on the baseline's clock, which `aft` slows or hastens."""

@@ -158,6 +158,37 @@ def test_an_accelerated_weibull_gives_every_analysis_the_proportional_answer():
         )
 
 
+@pytest.mark.parametrize("cells", [8_000_000, 500])
+def test_a_cox_forecast_gives_each_jump_the_ratio_of_its_own_time(cells, monkeypatch):
+    monkeypatch.setattr("frailtyfit.populations.varying.CELLS", cells)
+    table = ff.load_dataset("veteran")
+    model = ff.Frailty(ff.Cox(), None, "karno + trt", varying={"karno": "log", "trt": [88.5]})
+    fit = ff.fit(model, ff.Cohort(table, time="time", event="status"))
+    times, deaths = np.unique(table["time"][table["status"] == 1], return_counts=True)
+    b, karno = fit.params, table[["karno"]].to_numpy()
+
+    def ratios(trt):
+        late = b["trt"] + b["trt:t>88.5"] * (times > 88.5)
+        return np.exp(karno * (b["karno"] + b["karno:log(t)"] * np.log(times)) + trt * late)
+
+    own = ratios(table[["trt"]].to_numpy())
+    jumps = deaths / (own * (table[["time"]].to_numpy() >= times)).sum(axis=0)
+    found = ff.predict(fit, table, times=times[::9], draws=0)["cumulative_hazard"]
+    assert found.to_numpy() == pytest.approx((own * jumps).cumsum(axis=1)[:, ::9].ravel())
+    lived = (own * jumps * (table[["time"]].to_numpy() >= times)).sum(axis=1)
+    assert ff.residuals(fit)["martingale"].to_numpy() == pytest.approx(table["status"] - lived)
+
+    grid, begun = np.linspace(0, 300, 6001), np.append(0, times)
+    forecast = ff.assess(
+        fit, ff.SetCovariate("trt", 2, against=1), horizon=300, times=[90], draws=0
+    )
+    for scenario, trt in (("baseline", 1), ("standardized", 2)):
+        running = np.insert((ratios(trt) * jumps).cumsum(axis=1), 0, 0, axis=1)
+        alive = np.mean([np.exp(-np.interp(grid, begun, x)) for x in running], axis=0)
+        expected = np.trapezoid(alive, grid)
+        assert forecast.summary().loc[scenario, "life_years"] == pytest.approx(expected, rel=1e-5)
+
+
 def test_an_average_pools_no_time_ratio_with_a_hazard_ratio(kidney):
     def average(*forms):
         models = [ff.Frailty(baseline, None, "age + sex", **how) for baseline, how in forms]

@@ -104,7 +104,10 @@ STUDIES = {
     "aft spline": acting(ff.Spline(1), None, {"aft": True}),
     "aft shape": acting(ff.Weibull(), None, {"aft": True, "shape_formula": "x"}, **VISITS),
     "shape": acting(ff.Weibull(), None, {"shape_formula": "arm"}, "arm + offset(0.01 * age)"),
-    "gompertz shape": acting(ff.Gompertz(), None, {"shape_formula": "x"}, entry="entry"),
+    "gompertz shape": acting(
+        ff.Gompertz(), None, {"shape_formula": "x", "aft": True}, entry="entry"
+    ),
+    "cox varying": acting(ff.Cox(), None, {"varying": {"x": "log", "arm": [2.52]}}),
     "varying": acting(ff.Spline(1), None, {"varying": {"x": "log", "arm": [2.52]}}),
 }
 

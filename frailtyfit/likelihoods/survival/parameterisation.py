@@ -63,8 +63,13 @@ def can_centre(structure: Structure, design: str) -> bool:
         return len(free_positions(structure.shares)) == len(structure.shares)
     model, baselines = structure.model, [term.baseline for term in structure.terms if term.frail]
     if design == "hazard" and model.aft:
-        in_units_of_time = model.shape_formula and any(map(is_additive, baselines))
-        return not in_units_of_time and all(map(can_be_slowed, baselines))
+        # Coefficients on a slope are per unit of time, so they too must be free to change.
+        given = "offset" in (model.shape_formula or "") or any(
+            name.startswith("shape:") for name in model.coefficients or ()
+        )
+        return not (given and any(map(is_additive, baselines))) and all(
+            map(can_be_slowed, baselines)
+        )
     if design in ("shape", LOG_TIME.name):
         rates = [x.parameters()[0] for x in baselines if model.aft and is_power_law(x)]
         own = [p for baseline in baselines for p in shapes(baseline)]
@@ -122,6 +127,8 @@ class Coordinates:
             on_shape = structure.predictors[key].design in ("shape", LOG_TIME.name)
             prior = Prior("Normal", 0, 1 if on_shape else 2.5)
             for name, meaning in zip(slopes.free, slopes.meanings(), strict=True):
+                if pivot and isinstance(key, str):
+                    meaning += f", at time {time.typical:.4g}"
                 self.slopes[name] = self._add(Coordinate(name, meaning, prior, limit=200))
                 self.links[name] = IDENTITY
         # The designs whose mean the baselines take up, other than by multiplying their rates.
@@ -275,7 +282,7 @@ class Coordinates:
         self, xp: Namespace, values: Values, origins: Mapping[Key, Value]
     ) -> dict[str, Value]:
         """The baselines' free parameters, moved from the centre of the `_absorbed` designs to 0."""
-        moved = {}
+        moved: dict[str, Value] = {}
         for owner, term in self._baselines() if self._absorbed else ():
             baseline, aft = term.baseline, self.structure.model.aft
             names = {name: tagged(name, owner.tags) for name in baseline._estimated()}
@@ -289,6 +296,12 @@ class Coordinates:
                 p = tilted(baseline, p, origins[LOG_TIME.name, term.cause])
             moved |= {x: p[name] for name, x in names.items()}
         return moved
+
+    @property
+    def _slopes_follow_the_clock(self) -> bool:
+        """Whether the shape's coefficients are per unit of a time that centring has stretched."""
+        additive = (is_additive(term.baseline) for _, term in self._baselines())
+        return "hazard" in self._absorbed and any(additive)
 
     @property
     def _moving_shares(self) -> list[str]:
@@ -317,7 +330,10 @@ class Coordinates:
             total = xp.logaddexp(odds)
             values |= {name: xp.exp(x - total) for name, x in zip(names, odds, strict=True)}
         for key, slopes in self.predictors.items():
-            values |= slopes.natural(xp, self._of_predictor(xp, theta, key))
+            own = slopes.natural(xp, self._of_predictor(xp, theta, key))
+            if isinstance(key, tuple) and self._slopes_follow_the_clock:
+                own = {name: x * xp.exp(-origins[key[1]]) for name, x in own.items()}
+            values |= own
         return values
 
     def of_group(self, j: int) -> list[int]:

@@ -129,7 +129,8 @@ class Profiles:
         ]
         if scores and not structure.proportional:
             matrix = score_matrix(structure, centre, self.people(structure, centre), self.weights)
-            scores = list(np.vstack(matrix @ np.reshape(scores, (len(settings), -1, len(self)))))
+            by_setting = np.reshape(scores, (len(settings), -1, len(self)))
+            scores = [score for predictors in by_setting for score in matrix @ predictors]
         if "age" in self.places:
             scores.append(AGE_SLOPE / self.year * self.features[self.places["age"]].ravel())
         if (years := self._feature("year")) is not None:

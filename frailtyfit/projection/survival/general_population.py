@@ -61,7 +61,8 @@ def background_model(options: Mapping[str, Any]) -> Frailty | None:
         return None
     if "background" not in given:
         raise InputError(f"{given[0]} needs a background, such as a LifeTable.")
-    return Frailty(Exponential(0), **{name: options.get(name) for name in SETTINGS})
+    settings: dict[str, Any] = {name: options.get(name) for name in SETTINGS}
+    return Frailty(Exponential(0), **settings)
 
 
 def in_years_unless_stated(draws: Draws, model: Frailty) -> tuple[Draws, list[str]]:
