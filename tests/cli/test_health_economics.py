@@ -110,3 +110,19 @@ def test_waning_that_ends(command, folder, hazard):
 )
 def test_slips_are_named(command, folder, flags, message):
     assert message in " ".join(command(f"assess {folder / 'Obs'} {flags}", status=2).stderr.split())
+
+
+def test_a_model_file_brings_a_background_at_the_forecast(command, tmp_path):
+    (tmp_path / "model.toml").write_text("""
+        model = { type = "Frailty", baseline = { type = "Exponential", rate = 0.1 } }
+        [forecast]
+        horizon = 30
+        target = { age = 70 }
+        background = { dataset = "us_life_tables", sex = "male", year = 2010 }
+        background_age = "age"
+        background_rule = "add"
+    """)
+    command("assess model.toml --export-cycles cycles.csv --cycle 10")
+    men, times = ff.LifeTable.read(US, sex="male", year=2010), np.arange(0, 31, 10)
+    expected = np.exp(-0.1 * times) * men.survival(70 + times) / men.survival(70)
+    np.testing.assert_allclose(pd.read_csv("cycles.csv").iloc[0, 2:].astype(float), expected)

@@ -109,7 +109,7 @@ def contrast(
 
 
 def _waned(waning: Any) -> Intervention:
-    if isinstance(waning, str | Mapping) or not np.iterable(waning) or len(waning) != 2:
+    if not isinstance(waning, list | tuple | np.ndarray) or np.shape(waning) != (2,):
         raise InputError(
             f"waning is when the effect starts to fade and when it is gone, as in (2, 5); not "
             f"{waning!r}."

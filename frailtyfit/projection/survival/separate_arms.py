@@ -51,7 +51,8 @@ class SeparateArms:
         everyone = [x for own in self.members for x in own.values()]
         self.start = common_start([x.start for x in everyone])
         self.kinks = [t for x in everyone for t in x.kinks]
-        self.weights = np.outer(*shares).ravel() / np.outer(*shares).sum()
+        products = np.outer(shares[0], shares[1]).ravel()
+        self.weights = products / products.sum()
         self._pairs = np.indices([len(x) for x in shares]).reshape(2, -1)
 
     def _rows(self, arm: int, drawn: bool, *results: Array) -> Array:
