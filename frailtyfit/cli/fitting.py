@@ -162,7 +162,7 @@ def main(
         if average
         else _model(cohort.cause_labels, settings, **choices)
     )
-    model = replace(model, **known)
+    model = replace(model, **known)  # type: ignore[type-var]
     result = results.estimate("bayes" if bayes else "ml", model, cohort, priors=priors, **sampler)
     console.save(result, save)
     seed = getattr(one_model(result), "seed", sampler.get("seed", 0))

@@ -43,6 +43,9 @@ def people(seed):
             "arm": np.where(arm, "treated", "control"),
             "age": 60.0 + 5 * rng.integers(0, 3, size),
         }
+    ).assign(
+        sex=lambda rows: np.where(rows["age"] == 65, "m", "f"),
+        year=lambda rows: rows["age"] + 1942.01,
     )
 
 
@@ -55,7 +58,15 @@ class Study:
     options: dict = field(default_factory=dict)
     table: object = None
     unit: str = "years"
-    person: dict = field(default_factory=lambda: {"x": 1.0, "arm": "control", "age": 65.0})
+    person: dict = field(
+        default_factory=lambda: {
+            "x": 1.0,
+            "arm": "control",
+            "age": 65.0,
+            "sex": "m",
+            "year": 2007.01,
+        }
+    )
     reopened: object = None
 
     @property
@@ -81,6 +92,11 @@ HOSPITALS = {"cluster": "centre", "entry": "entry", "options": {"truncation": "p
 TWINS = HOSPITALS | {"options": {"truncation": "cluster"}}
 CURE = ff.Mixture([ff.Exponential(0), ff.Weibull()], formula="arm", share_formula="x")
 EXCESS = ff.Frailty(ff.Weibull(), None, "x + arm", background=TABLE, background_age="age")
+YEARS = {
+    x[0]: ff.LifeTable.read_years(ff.load_dataset("us_life_tables"), sex=x)
+    for x in ("female", "male")
+}
+MATCHED = {"background": YEARS, "background_by": "sex", "background_year": "year"}
 STUDIES = {
     "exponential": study(ff.Exponential()),
     "weibull gamma": study(ff.Weibull(), ff.Gamma(), "x + I(x**2) + arm"),
@@ -109,6 +125,7 @@ STUDIES = {
     ),
     "cox varying": acting(ff.Cox(), None, {"varying": {"x": "log", "arm": [2.52]}}),
     "varying": acting(ff.Spline(1), None, {"varying": {"x": "log", "arm": [2.52]}}),
+    "sex and year": study(None, model=replace(EXCESS, **MATCHED)),
 }
 
 
@@ -143,11 +160,14 @@ def renamed(s, _):
         if (text := getattr(s.model, key, None))
     }
     formulas["varying"] = {f"my_{term}": how for term, how in (s.model.varying or {}).items()}
-    age = {"background_age": "my_age"} if s.model.background_age else {}
+    columns = {
+        f"background_{x}": getattr(s.model, f"background_{x}") for x in ("age", "by", "year")
+    }
+    known = {name: f"my_{column}" for name, column in columns.items() if column}
     return replace(
         s,
         table=table.add_prefix("my_"),
-        model=replace(s.model, **formulas, **age),
+        model=replace(s.model, **formulas, **known),
         roles={role: f"my_{column}" for role, column in s.roles.items()},
         person={f"my_{k}": labels.get(x, x) for k, x in s.person.items()},
     )
@@ -166,7 +186,7 @@ def split(s, _):
 
 
 def counted(s, _):
-    used = list(dict.fromkeys([*s.roles.values(), "x", "arm", "age"]))
+    used = list(dict.fromkeys([*s.roles.values(), "x", "arm", "age", "sex", "year"]))
     table = s.table.groupby(used, dropna=False).size().reset_index(name="n")
     assert len(table) < len(s.table)
     return replace(s, table=table, roles=s.roles | {"counts": "n"})
@@ -272,6 +292,33 @@ def test_another_reference_level_changes_only_the_draws(name):
     for end in ("gain_lower", "gain_upper"):
         width = first["gain_upper"] - first["gain_lower"]
         assert second[end] == pytest.approx(first[end], abs=0.1 * width)
+
+
+def extrapolated(s):
+    """A contrast with waning and a background at the forecast, in years."""
+    treated, control = (
+        ff.fit(replace(s.model, baseline=x), s.cohort()) for x in (ff.Gompertz(), ff.Weibull())
+    )
+    forecast = ff.health.contrast(
+        treated,
+        control,
+        waning=(2 * s.clock, 9 * s.clock),
+        horizon=40 * s.clock,
+        outcomes=ff.Quality([(0, 0.8), (75, 0.6)], discount=0.035, per="year"),
+        draws=20,
+        background_age="age",
+        **MATCHED,
+    )
+    return forecast.summary().filter(like="qalys").to_numpy()
+
+
+def test_the_spelling_changes_no_contrast():
+    s = respelled = replace(with_table("exponential"), model=ff.Frailty(ff.Weibull(), None, "x"))
+    for respell in (shifted_and_scaled, split, in_days, shuffled):
+        respelled = respell(respelled, None)
+    expected = extrapolated(s)
+    for other in (respelled, counted(s, None)):
+        assert extrapolated(other) == pytest.approx(expected, rel=2e-4)
 
 
 def checked(s):

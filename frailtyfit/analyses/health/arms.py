@@ -31,7 +31,7 @@ from frailtyfit.projection.survival.general_population import OPTIONS
 from frailtyfit.projection.survival.profiles import Target, columns_read
 from frailtyfit.projection.survival.separate_arms import ARMS, SeparateArms, common_start
 from frailtyfit.projection.survival.trial_people import WEIGHT, TrialPeople
-from frailtyfit.projection.target import TargetLike, TargetTable
+from frailtyfit.projection.target import TargetLike, TargetTable, single_values
 from frailtyfit.projection.valuation import Outcome
 
 NAMES = "The baseline is the control arm, and the standardized scenario is the treated arm."
@@ -154,7 +154,8 @@ def _for_both_cohorts(sources: list[Draws], request: Request) -> tuple[Request, 
         x.model for x in sources if x.likelihood is None and isinstance(x.model, SurvivalModel)
     ]
     if cohorts:
-        columns += [name for model in fixed for name in model_columns(model, cohorts[0].data.table)]
+        known = cohorts[0].data.table.head(1).assign(**single_values(request.target))
+        columns += [name for model in fixed for name in model_columns(model, known)]
     if not columns:
         return replace(request, target=None) if given is None else request, []
     people = TrialPeople.of(sources, list(dict.fromkeys(columns)), request)

@@ -14,7 +14,7 @@ from frailtyfit.projection.quadrature import Panels, in_batches
 from frailtyfit.projection.request import Request
 from frailtyfit.projection.survival.attained import amounts_by_age
 from frailtyfit.projection.survival.forecast import check_reductions, subjects_of
-from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
+from frailtyfit.projection.survival.scenarios import Remembered, ScenarioCurves, Scenarios
 from frailtyfit.projection.valuation import Outcome
 
 SCENARIOS = ("baseline", "standardized")
@@ -69,10 +69,10 @@ class ModelHazards:
             *(t for effect in effects for t in effect.breakpoints),
             *(t for t, _ in self.centre.path),
         ]
+        self._central = Remembered(Scenarios(self.centre))  # finer grids repeat most of the times
 
-    def _of(self, subject: TargetPopulation, grid: Array) -> dict[tuple[str, str], Array]:
-        scenarios, found = Scenarios(subject), {}
-        states = scenarios.at(grid)
+    def _of(self, scenarios: ScenarioCurves, grid: Array) -> dict[tuple[str, str], Array]:
+        states, found = scenarios.at(grid), {}
         near_zero = {} if grid[0] else scenarios.at(np.array(NEAR_ZERO))
         for name in self.names:
             lived, rates = -states[name].log_survival, states[name].hazard
@@ -84,10 +84,12 @@ class ModelHazards:
 
     def at(self, grid: Array, drawn: bool) -> dict[str, PooledHazard]:
         """By scenario: the centre, and if `drawn` the draws after it. `grid` opens at the start."""
-        found = self._of(self.centre, grid)
+        found = self._of(self._central, grid)
         if drawn and (everyone := self.everyone) is not None:
             rough = in_batches(
-                lambda rows: self._of(everyone.rows(rows), grid), everyone.size, ROWS_AT_ONCE
+                lambda rows: self._of(Scenarios(everyone.rows(rows)), grid),
+                everyone.size,
+                ROWS_AT_ONCE,
             )
             found = {
                 key: np.append(x, rough[key][1:]) if x.ndim == 1 else recentred(x, rough[key])
