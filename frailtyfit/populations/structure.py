@@ -218,7 +218,7 @@ class Structure:
         }
         factors = [
             f.text
-            for term in parse_formula(model.formula)
+            for term in parse_formula(model.formula if on_shape else None)
             for f in term
             if on_shape & set(f.variables)
         ]
