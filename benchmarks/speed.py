@@ -215,7 +215,7 @@ def mixture_rows() -> Iterator[Row]:
     yield race(
         "Two-component Gompertz mixture, 5,000 rows, all starts",
         "surpyval",
-        10,
+        20,
         lambda: (
             ff.fit(
                 ff.Mixture([ff.Gompertz()] * 2), ff.Cohort(table, time="time", event="event")
@@ -242,7 +242,7 @@ def cox_rows() -> Iterator[Row]:
     yield race(
         "Cox baseline with gamma frailty, 10,000 rows",
         "surpyval",
-        5,
+        20,
         lambda: fit(table, ff.Cox(), ff.Gamma(), "cluster").log_likelihood,
         lambda: _surpyval(surpyval.CoxFrailty, table, tie_method="breslow"),
     )

@@ -21,6 +21,7 @@ from frailtyfit.populations.population import Population
 from frailtyfit.populations.survival import SurvivalModel
 
 BLOCK_ROWS = 50_000
+LARGEST_PILOT = 200_000
 PILOT_ROWS = 2_500  # starting points are screened on about this many rows
 
 
@@ -135,7 +136,8 @@ class ParametricLikelihood(CohortLikelihood):
     def starts(self) -> list[Array]:
         pilots, rows = [self._pilot(PILOT_ROWS)], len(self.data.lower)
         if rows > 24 * PILOT_ROWS:
-            pilots.append(self._pilot(rows // 8 if rows < MANY_ROWS else rows // 16))
+            larger = rows // 8 if rows < MANY_ROWS else min(rows // 16, LARGEST_PILOT)
+            pilots.append(self._pilot(larger))
         return screened_starts(self, pilots)
 
     def spare_starts(self) -> list[Array]:
