@@ -15,6 +15,9 @@ from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parameterisation import ZERO
 from frailtyfit.populations.population import Population
 
+# NumPy is slow along a short last axis, so long columns are solved one at a time unless many.
+FEW_COLUMNS, MANY_JUMPS = 12, 3000
+
 
 class _Uncollapsed(JetNamespace):
     """Keeps every variable apart, so that the derivatives in one of them can be read off."""
@@ -84,6 +87,8 @@ class Jumps:
         value = self._move_to(start)
         for _ in range(100):
             gradient, start = deaths - self.expected, self.jumps
+            if gradient @ (gradient / self._diagonal) < 1e-19 * deaths.sum():
+                return
             step = self.solve(gradient[:, None], 1e-3)[:, 0]
             if not gradient @ step > 1e-17 * deaths.sum():
                 return
@@ -109,10 +114,29 @@ class Jumps:
         return self.expected[:, None] * x - self.jumps[:, None] * self.ratios.at_risk(bent)
 
     def solve(self, right: Array, tolerance: float = 1e-7) -> Array:
-        """Conjugate gradients on every column at once, stopping short of negative curvature."""
+        """The inverse of the curvature, times the columns of `right`."""
         if not self.latent:  # then the jumps do not interact
             return right / self.sets.deaths[:, None]
-        scale = np.maximum(self.expected, self.sets.deaths / 20)[:, None]
+        return self._conjugate_gradients(right, tolerance)[0]
+
+    def inverse_form(self, x: Array) -> Array:
+        """``x.T @ solve(x)``. Allowing for the residual squares the error of a rough solution."""
+        if not self.latent:
+            return x.T @ self.solve(x)
+        solution, residual = self._conjugate_gradients(x, 1e-5)
+        return x.T @ solution + solution.T @ residual
+
+    @property
+    def _diagonal(self) -> Array:
+        """Roughly that of the curvature."""
+        return np.maximum(self.expected, self.sets.deaths / 20)
+
+    def _conjugate_gradients(self, right: Array, tolerance: float) -> tuple[Array, Array]:
+        """The solution and its residual. At negative curvature it stops short, with no residual."""
+        if 1 < right.shape[1] <= FEW_COLUMNS and len(right) > MANY_JUMPS:
+            found = [self._conjugate_gradients(x[:, None], tolerance) for x in right.T.copy()]
+            return np.hstack([x for x, _ in found]), np.hstack([x for _, x in found])
+        scale = self._diagonal[:, None]
         solution, residual = np.zeros_like(right), right.copy()
         direction = residual / scale
         size = (residual * direction).sum(axis=0)
@@ -124,13 +148,13 @@ class Jumps:
             image = self._curvature(direction)
             bend = (direction * image).sum(axis=0)
             if (bend[active] <= 0).any():
-                return solution if iteration else direction
+                return solution if iteration else direction, np.zeros_like(right)
             length = np.divide(size, bend, out=np.zeros_like(size), where=active)
             solution, residual = solution + length * direction, residual - length * image
             size, previous = (residual**2 / scale).sum(axis=0), size
             turn = np.divide(size, previous, out=np.zeros_like(size), where=active)
             direction = residual / scale + turn * direction
-        return solution
+        return solution, residual
 
     def scores(self, directions: Array) -> Array:
         """Each unit's derivative along each column of `directions` in the log jumps."""

@@ -136,7 +136,7 @@ class CoxProfile:
         for effect, place in zip(self.effects, self.places, strict=True) if order else ():
             gradient += effect.columns @ self._unexplained(effect) @ self.axes[place]
         if order > 1:
-            hessian += self._cross.T @ self.response
+            hessian += self.best.inverse_form(self._cross)
             hessian -= self.axes.T @ self.expected_products() @ self.axes
             for k, (moves, mixed) in enumerate(self._through_frailty):
                 hessian += moves.T @ (self.best.bends[k][:, None] * moves + 2 * mixed)
