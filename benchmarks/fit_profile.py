@@ -28,8 +28,8 @@ def stages(n: int, baseline: Any, law: Any, size: int) -> dict[str, str]:
     return {
         "Checking the cohort": seconds(reading),
         "Design and blocks": seconds(binding),
-        "Starting on a subset": seconds(screening),
-        "Newton on all rows": seconds(climbing),
+        "Subsets and the first step": seconds(screening),
+        "Newton from there": seconds(climbing),
         "One gradient and Hessian": seconds(one),
     }
 

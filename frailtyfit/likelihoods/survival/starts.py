@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -99,13 +98,22 @@ def _short_step(at: Evaluation, short: float) -> Array | None:
     return step if step is not None and np.abs(step).max(initial=0) < short else None
 
 
-def _climbed(objective: Objective, start: Array, short: float = SHORT, **options: Any) -> Array:
+def _climbed(
+    objective: Objective,
+    start: Array,
+    at: Evaluation | None = None,
+    short: float = SHORT,
+    tolerance: float = 0.3,
+    iterations: int = 200,
+) -> Array:
     """Climb until Newton's step is `short`, and take that on trust."""
 
     def close(_: Array, at: Evaluation) -> bool:
         return _short_step(at, short) is not None
 
-    theta, at = optimise(objective, start, stop=close, **{"tolerance": 0.3} | options)
+    theta, at = optimise(
+        objective, start, at=at, tolerance=tolerance, iterations=iterations, stop=close
+    )
     step = _short_step(at, short)
     return theta if step is None else theta + step
 
@@ -137,7 +145,7 @@ def _corrected(source: CohortLikelihood, pilots: Sequence[Likelihood], start: Ar
     at = matched(start + step)
     if not (at.finite and at.value > target.value):
         return start
-    return _climbed(matched, start + step, NEAR, at=at, tolerance=0.0, iterations=2)
+    return _climbed(matched, start + step, at, short=NEAR, tolerance=0.0, iterations=2)
 
 
 def _single_peak(
