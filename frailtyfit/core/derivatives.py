@@ -41,10 +41,12 @@ class RowVariable(Variable):
         place: The same coordinates as a slice, if they are consecutive, which is quicker to use.
         backward: Given the rows' weights, adds their sum's derivatives to a gradient and a
             Hessian, either of which may be None. Rows without it are linear in the coordinates.
+        source: A Jet of the same rows, if its few terms are quicker to use than the Jacobian.
     """
 
     place: Any
     backward: Backward | None
+    source: "Jet | None" = None
     _jacobian: Array | Callable[[], Array]
 
     @classmethod
@@ -262,6 +264,9 @@ def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | 
     for (a, b), term in (jet.second or {}).items():
         if type(b) is RowVariable:
             a, b = b, a
+        if type(a) is RowVariable and a.source and (a == b or type(b) is not RowVariable):
+            _add_through(a.source, None if a == b else b.index, weighted.rows(term), hessian)
+            continue
         at: tuple[Any, Any]
         if type(a) is not RowVariable:
             block, at = weighted.total(term), (a.index, b.index)
@@ -274,6 +279,32 @@ def accumulate(jet: Jet, weights: Any, gradient: Array | None, hessian: Array | 
         hessian[at] += block
         if a != b:
             hessian.T[at] += block
+
+
+def varying_terms(jet: Jet) -> First:
+    """The first derivatives that differ between rows."""
+    pairs = jet.first.items()
+    return {a: term for a, term in pairs if type(a) is RowVariable or np.ndim(term) > 0}
+
+
+def _add_through(jet: Jet, coordinate: int | None, weights: Array, hessian: Array) -> None:
+    """Add the weighted products of the rows' gradients with themselves, or with a `coordinate`."""
+    varying, shared, total = varying_terms(jet), np.zeros(len(hessian)), np.zeros(len(hessian))
+    for a in jet.first.keys() - varying.keys():
+        shared[a.index] += jet.first[a]
+    accumulate(Jet(jet.value, varying, None), weights, total, None)
+    if coordinate is not None:
+        total += shared * weights.sum()
+        hessian[coordinate] += total
+        hessian[:, coordinate] += total
+        return
+    used = np.flatnonzero(shared)
+    half = np.outer(shared[used], total + shared * (weights.sum() / 2))
+    hessian[used] += half
+    hessian.T[used] += half
+    pairs = itertools.combinations_with_replacement(varying.items(), 2)
+    products = {(a, b): _times(x, y) for (a, x), (b, y) in pairs}
+    accumulate(Jet(jet.value, {}, products), weights, None, hessian)
 
 
 def coordinates(jet: Jet) -> list[int]:

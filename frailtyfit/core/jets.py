@@ -21,24 +21,31 @@ from frailtyfit.core.arrays import (
     run_sums,
 )
 from frailtyfit.core.derivatives import Jet as Jet
-from frailtyfit.core.derivatives import RowVariable, coordinates
+from frailtyfit.core.derivatives import RowVariable, coordinates, varying_terms
 from frailtyfit.core.derivatives import Variable as Variable
 from frailtyfit.core.derivatives import accumulate as accumulate
 from frailtyfit.core.derivatives import jacobian as jacobian
 from frailtyfit.core.derivatives import seeds as seeds
 
 _last_tail: deque[tuple[Array, tuple[Any, Any]]] = deque(maxlen=1)
+MANY_ROWS = 20_000  # past which copying them into a Jacobian costs more than a few extra steps
 GRID_NODES = 9  # in each cell of `interpolated`
 HUGE = 300.0  # exp of this is far past the precision of a sum with 1, and far from overflow
 
 
-def _linear(x: Jet, forward: Callable[[Array], Array], backward: Callable[[Array], Array]) -> Jet:
+def _linear(
+    x: Jet,
+    forward: Callable[[Array], Array],
+    backward: Callable[[Array], Array],
+    source: Jet | None = None,
+) -> Jet:
     """A linear map over rows as a new variable. `backward` is the map's transpose."""
     variable = RowVariable.of(
         coordinates(x),
         lambda: forward(jacobian(x)[1]),
         lambda w, gradient, hessian: accumulate(x, backward(w), gradient, hessian),
     )
+    variable.source = source
     return Jet(forward(x.value), {variable: 1.0}, None if x.second is None else {})
 
 
@@ -238,7 +245,8 @@ class JetNamespace(Namespace):
     def collapse(self, x: Value) -> Value:
         if type(x) is not Jet or x.ndim != 1 or len(x.first) < 2:
             return x
-        return _linear(x, lambda a: a, lambda w: w)
+        few = len(x.value) > MANY_ROWS and len(varying_terms(x)) <= 2
+        return _linear(x, lambda a: a, lambda w: w, x if few else None)
 
 
 JETS = JetNamespace()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+from frailtyfit.core import jets
 from frailtyfit.core.derivatives import Jet, Variable, accumulate, seeds
 from frailtyfit.core.jets import JETS
 
@@ -57,18 +58,22 @@ def test_an_exponential_is_taken_only_if_more_than_its_log_is_used():
 
 
 @pytest.mark.parametrize("starts", [[0, 4, 8], [0, 1, 7]])
-def test_gradients_found_backwards_agree_with_differences(starts):
+@pytest.mark.parametrize("many_rows", [0, 100])
+def test_derivatives_found_backwards_agree_with_differences(starts, many_rows, monkeypatch):
+    monkeypatch.setattr(jets, "MANY_ROWS", many_rows)
     columns = np.random.default_rng(0).normal(size=(3, 12))
 
     def evaluate(theta, order):
         a, b, c, d = seeds(theta, order)
         # The first predictor's coordinates are not consecutive, and the second's are not in order.
-        rows = JETS.collapse(JETS.dot([a, c], columns[:2]) + JETS.exp(b) * columns[2])
+        rows = JETS.collapse(JETS.dot([a, c], columns[:2]) + JETS.exp(b) * columns[2] + a * d)
+        direct = JETS.softplus(rows + d) * c
         rows = rows * JETS.dot([d, b * a], columns[1:])
         total = JETS.log(JETS.segment_sum(JETS.exp(rows), np.array(starts))) * c
         gradient, hessian = np.zeros(4), np.zeros((4, 4))
         accumulate(total, 1.0, gradient, hessian if order > 1 else None)
-        return total.value.sum(), gradient, hessian
+        accumulate(direct, columns[0], gradient, hessian if order > 1 else None)
+        return total.value.sum() + direct.value @ columns[0], gradient, hessian
 
     theta = np.array([0.3, -0.2, 0.5, 0.4])
     pairs = [(evaluate(theta + step, 1), evaluate(theta - step, 1)) for step in 1e-6 * np.eye(4)]
