@@ -55,7 +55,7 @@ class GraphDensity:
 
     def values(self, points: Array) -> tuple[Array, dict[str, Array]]:
         """The coordinates and each hyperparameter, for points along the last axis."""
-        shapes = []
+        shapes: list[tuple[int, ...]] = []
 
         def entries(tape: Tape, point: list[Value]) -> list[Value]:
             arrays = list(map(self._reader(tape, point), self._kept))
