@@ -151,7 +151,8 @@ def test_scaled_residuals_agree_with_lifelines():
     ours = ff.schoenfeld_residuals(fit).query("coefficient == 'karno'")
     np.testing.assert_allclose(ours["residual"], expected[ours.index], atol=1e-5)
     assert ours["smooth"].mean() == pytest.approx(fit.params["karno"])
-    assert ours["smooth_upper"].iloc[20] < fit.params["karno"] < ours["smooth_lower"].iloc[-10]
+    early, late = (ours[ours["time"] == t].iloc[0] for t in (18, 151))
+    assert early["smooth_upper"] < fit.params["karno"] < late["smooth_lower"]
 
 
 def test_the_plot_draws_those_residuals():

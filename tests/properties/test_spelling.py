@@ -87,6 +87,7 @@ def acting(baseline, law, how, formula="x + arm", **roles):
     return study(None, model=ff.Frailty(baseline, law, formula, **how), **roles)
 
 
+EFRON = ff.Cox(ties="efron")
 VISITS = {"lower": "lower", "upper": "upper"}
 HOSPITALS = {"cluster": "centre", "entry": "entry", "options": {"truncation": "person"}}
 TWINS = HOSPITALS | {"options": {"truncation": "cluster"}}
@@ -126,6 +127,8 @@ STUDIES = {
     "cox varying": acting(ff.Cox(), None, {"varying": {"x": "log", "arm": [2.52]}}),
     "varying": acting(ff.Spline(1), None, {"varying": {"x": "log", "arm": [2.52]}}),
     "sex and year": study(None, model=replace(EXCESS, **MATCHED)),
+    "efron crossed strata": study(EFRON, entry="entry", strata=["site", "sex"]),
+    "efron hospitals": acting(EFRON, ff.Gamma(), {"varying": {"x": "log"}}, **HOSPITALS),
 }
 
 
@@ -168,7 +171,10 @@ def renamed(s, _):
         s,
         table=table.add_prefix("my_"),
         model=replace(s.model, **formulas, **known),
-        roles={role: f"my_{column}" for role, column in s.roles.items()},
+        roles={
+            role: [f"my_{x}" for x in named] if isinstance(named, list) else f"my_{named}"
+            for role, named in s.roles.items()
+        },
         person={f"my_{k}": labels.get(x, x) for k, x in s.person.items()},
     )
 
@@ -186,7 +192,11 @@ def split(s, _):
 
 
 def counted(s, _):
-    used = list(dict.fromkeys([*s.roles.values(), "x", "arm", "age", "sex", "year"]))
+    used = list(
+        dict.fromkeys(
+            [*np.hstack(list(s.roles.values())).tolist(), "x", "arm", "age", "sex", "year"]
+        )
+    )
     table = s.table.groupby(used, dropna=False).size().reset_index(name="n")
     assert len(table) < len(s.table)
     return replace(s, table=table, roles=s.roles | {"counts": "n"})
@@ -226,7 +236,7 @@ def analyse(s):
     # With covariates on it, a shape is reported where they are 0, which is a matter of spelling.
     shape = "" if s.model.shape_formula or s.model.varying else "|shape"
     unitless = parameters.index.str.match(f"variance|tau|point{shape}")
-    person = s.person | ({s.roles["strata"]: "north"} if "strata" in s.roles else {})
+    person = s.person | ({np.ravel(s.roles["strata"])[0]: "north"} if "strata" in s.roles else {})
     survival = ff.predict(fit, person, times=np.array([1.0, 5.0]) * s.clock, draws=60)
     forecast = ff.assess(
         fit, ff.HazardRatio(0.6), horizon=7 * s.clock, times=[3 * s.clock], draws=60
@@ -340,3 +350,17 @@ def test_the_spelling_changes_no_check(name, tmp_path):
     expected = checked(s)
     for other in (respelled, counted(s, tmp_path)):
         pd.testing.assert_frame_equal(checked(other), expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["efron crossed strata", "cox hospitals"])
+def test_the_spelling_changes_no_test_of_proportional_hazards(name):
+    def tested(s):
+        fit = ff.fit(replace(s.model, formula="x + arm"), s.cohort())
+        return np.array([ff.ph_test(fit, x) for x in ("km", "rank", "log", "identity")])
+
+    s = respelled = with_table(name)
+    for respell in (shifted_and_scaled, split, in_days, shuffled, with_rounding_error):
+        respelled = respell(respelled, None)
+    expected = tested(s)
+    for other in (respelled, counted(s, None)):
+        assert tested(other) == pytest.approx(expected, rel=2e-4, abs=1e-6)
