@@ -7,6 +7,7 @@ import numpy as np
 from frailtyfit.core.arrays import Array, aligned
 
 NO_WEIGHTS = np.zeros(0)
+OUT = -1  # the target of an edge along which people are lost for good, and need not be counted
 USUAL_TERMS = 40  # room is first made for so many terms of the series in each step
 
 
@@ -25,7 +26,7 @@ class Chain:
     `last`, states x spells, which is the chance of what was seen at the end given each state.
 
     Args:
-        sources, targets: The ends of the edges.
+        sources, targets: The ends of the edges. A target may be `OUT`.
         first: Each spell's first state. Spells are in order of decreasing number of steps.
         widths: How many spells have a first step, a second, and so on. Steps are in order of
             level and then spell.
@@ -68,9 +69,10 @@ class Chain:
         leads from the first copy to the second.
         """
         size, edges, states = len(last), len(amounts), np.unique(self.sources)
+        second = np.where(self.targets == OUT, OUT, self.targets + size)
         doubled = Chain(
             np.concatenate([self.sources, self.sources + size, self.sources, states]),
-            np.concatenate([self.targets, self.targets + size, self.targets + size, states + size]),
+            np.concatenate([self.targets, second, second, states + size]),
             self.first,
             self.widths,
             self.annual,

@@ -11,7 +11,7 @@ from frailtyfit.core.tape.recording import Tape
 from frailtyfit.data.transitions import ALIVE, Transitions
 from frailtyfit.hazards.baselines import Gompertz, GompertzMakeham
 from frailtyfit.likelihoods.base import Evaluation
-from frailtyfit.likelihoods.multistate.chain import Chain, Passage
+from frailtyfit.likelihoods.multistate.chain import OUT, Chain, Passage
 from frailtyfit.likelihoods.multistate.likelihood import (
     MultiStateLikelihood,
     NetworkPoint,
@@ -110,11 +110,13 @@ class Snapshots(MultiStateLikelihood):
         steps = np.lexsort((self.rank[spell], level))
         self.spell, self.a, self.b = spell[steps], a[steps], b[steps]
         self.partner = np.argsort(steps)[steps ^ 1] if self.smooth else np.arange(len(steps))
-        ends, first = (network.sources, network.targets), spells.source[self.order]
-        self.chain = Chain(*ends, first, np.bincount(level), network.annual)
         size, target = len(network.labels), spells.target[self.order]
         self.last = np.ascontiguousarray(np.eye(size)[:, target] * ~self.timed[self.order])
         self.last[:, target == ALIVE] = (np.arange(size) < network.size)[:, None]
+        first, targets = spells.source[self.order], np.array(network.targets)
+        if not self.last[network.size :].any():  # as when deaths are timed, so the dead never count
+            self.last, targets[targets >= network.size] = self.last[: network.size], OUT
+        self.chain = Chain(network.sources, targets, first, np.bincount(level), network.annual)
         self.chain_weights = self.pooled[self.order]
         # An exactly timed death happened from whichever state the person was in just before.
         self.dying = {
@@ -127,6 +129,7 @@ class Snapshots(MultiStateLikelihood):
             network.edges[i].source * len(first) + self.rank[x] for i, x in self.dying.items()
         ]
         self.dying_places = np.concatenate([np.zeros(0, dtype=int), *places])  # in `last`
+        self.dying_spells = self.dying_places % len(first)
 
     def _probabilities(self, point: NetworkPoint) -> list[Value]:
         network, xp, ages = self.network, point.xp, self.a + 0.5
@@ -166,7 +169,7 @@ class Snapshots(MultiStateLikelihood):
 
     def _joined_slopes(self, passage: Passage, weights: Array) -> Array:
         """The slopes in the `_vectors`, end to end, if the chances were given these weights."""
-        dying = (passage.reached * weights).ravel()[self.dying_places]
+        dying = passage.reached.ravel()[self.dying_places] * weights[self.dying_spells]
         return np.concatenate([passage.slopes.ravel(), dying])
 
     def _total(self, joined: Array) -> tuple[float, Array]:

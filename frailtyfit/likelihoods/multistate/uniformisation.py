@@ -132,7 +132,8 @@ def propagate(
                     base = ZEROS if annual else opening + k
                     _set(m, at + size + k, base, at + k, staying + k, 1 / n)
                 for e in range(edges):
-                    _add(m, at + size + targets[e], at + sources[e], amount + e, 1 / n)
+                    if targets[e] >= 0:
+                        _add(m, at + size + targets[e], at + sources[e], amount + e, 1 / n)
                 at += size
             for k in range(size):
                 _set(m, state + k, ZEROS, at + k, ONES, half)
@@ -167,6 +168,9 @@ def propagate(
                     _set(m, before + k, ZEROS, after + k, staying + k, 1 / n)
                 for e in range(edges):
                     source, target = sources[e], targets[e]
+                    if target < 0:
+                        _add(m, slope + e, at + source, after + source, -1 / n)
+                        continue
                     _add_gain(m, slope + e, at + source, after + target, after + source, 1 / n)
                     _add(m, before + source, after + target, amount + e, 1 / n)
                 for k in range(size if level else 0):
