@@ -114,6 +114,7 @@ class Cohort(FollowUp):
         day_first: bool | None = None,
         **reading: Any,
     ) -> None:
+        roles: dict[str, Any]
         roles = {"time": time, "event": event, "entry": entry, "start": start, "cause": cause}
         roles |= {"id": id, "cluster": cluster, "strata": strata}
         roles |= {"counts": counts, "weights": weights}
@@ -150,6 +151,7 @@ class Cohort(FollowUp):
         An empty or infinite `upper` is right-censored, an empty or zero `lower` is left-censored,
         and equal ends give an exact time.
         """
+        roles: dict[str, Any]
         roles = {"lower": lower, "upper": upper, "entry": entry, "start": start, "cause": cause}
         roles |= {"id": id, "cluster": cluster, "strata": strata}
         roles |= {"counts": counts, "weights": weights}

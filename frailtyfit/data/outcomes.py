@@ -172,7 +172,7 @@ class Outcomes:
         self.arrays.update(tied)
 
     def _complete(self, roles: list[str], groups: tuple[str, ...] = GROUPS[:-1]) -> None:
-        absent = {}
+        absent: dict[Any, Array] = {}
         for role in ("origin", *roles, *groups):
             if role in self.columns:
                 column = self.columns[role]

@@ -76,7 +76,8 @@ class Jumps:
         self.jumps = jumps
         self.exposures = [ratios.exposure(x, jumps[:, None])[:, 0].clip(0) for x in sets.terms]
         terms = self.integrals(by, {name: JETS.constant(x) for name, x in self.p.items()})
-        self.slopes, self.bends = [x.first[by] for x in terms], [x.second[by, by] for x in terms]
+        self.slopes = [x.first[by] for x in terms]
+        self.bends = [(x.second or {})[by, by] for x in terms]
         self.expected = -jumps * ratios.at_risk([x[:, None] for x in self.slopes])[:, 0]
         value = sets.deaths @ np.log(jumps) + sum(x.value.sum() for x in terms)
         self.value = value + ratios.of_events

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ from frailtyfit.likelihoods.survival.cox_ratios import CoxEffect
 
 def _product(*courses: Array | None) -> Array | float:
     """The product of some functions of time, as a column with a row for each jump."""
-    return functools.reduce(np.multiply, [x[:, None] for x in courses if x is not None], 1.0)
+    return math.prod(x[:, None] for x in courses if x is not None)
 
 
 class CoxProfile:
@@ -48,7 +49,8 @@ class CoxProfile:
 
     def _expected(self, *effects: CoxEffect) -> Array:
         """The same, as each row's expected events given what is known of its frailty."""
-        return -sum(slope * self._exposure(k, *effects) for k, slope in enumerate(self.slopes))
+        parts = [slope * self._exposure(k, *effects) for k, slope in enumerate(self.slopes)]
+        return -functools.reduce(np.add, parts)
 
     def _unexplained(self, effect: CoxEffect) -> Array:
         """Each row's events less those expected, weighted by the effect's function of time."""

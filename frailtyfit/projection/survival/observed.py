@@ -36,7 +36,8 @@ class CohortGroups:
         if by is None:
             return
         if isinstance(by, Crossed):
-            self.levels = self.labels = list(cohort.strata_labels)
+            self.levels: list[str] = list(cohort.strata_labels)
+            self.labels = self.levels
             self.names = [*self.labels]
             return
         columns = Columns(cohort.table)
