@@ -52,7 +52,9 @@ def test_the_spelling_changes_no_result(name, tmp_path):
 @pytest.mark.parametrize("name", ["gompertz late entry", "cox robust strata"])
 def test_the_spelling_changes_no_cross_validation(name, tmp_path):
     s = respelled = spelling.with_table(name)
-    for respell in (x for x in RESPELLINGS if x is not spelling.with_rounding_error):
+    # People with the same outcome are dealt out in the order of their other columns' values.
+    reordering = (spelling.with_rounding_error, spelling.renamed)
+    for respell in (x for x in RESPELLINGS if x not in reordering):
         respelled = respell(respelled, tmp_path)
     expected, found = (ff.cross_validate(x.model, x.cohort(), folds=3) for x in (s, respelled))
     found["horizon"] /= respelled.clock

@@ -18,7 +18,8 @@ def _signed_sums(ranks: Array, early: Array, late: Array) -> tuple[Array, Array]
     are kept together and in order, so each bit takes one pass.
     """
     size = len(ranks)
-    place, before, after = np.arange(size), np.zeros(size), np.zeros(size)
+    place: Array = np.arange(size)
+    before, after = np.zeros((2, size))
     for bit in reversed(range(int(ranks.max(initial=0)).bit_length())):
         count_step()
         high = (ranks >> bit & 1).astype(bool)
