@@ -42,7 +42,8 @@ class Cohort(FollowUp):
         start: The opening of an at-risk interval of someone already followed.
         id: The person whose rows these are. Their rows share a frailty and count as one person.
         cluster: Rows with one value here share a frailty. Without a frailty law, the standard
-            errors are cluster-robust.
+            errors are cluster-robust. Two columns, outer first, such as ``["centre", "id"]``, are
+            for `Nested` frailty. Inner labels may be used again in each outer cluster.
         truncation: What late entry into a cluster means. "cluster": all its members had to survive
             for it to be seen, as with twins. "person": each was recruited if alive, as in a
             hospital. If it is not stated, "cluster" is assumed, with a warning where it matters.
@@ -69,6 +70,7 @@ class Cohort(FollowUp):
         cluster, strata, cause: Positions in `cluster_labels`, `strata_labels` and
             `cause_labels`. `cause` is -1 on a censored row. With `id` alone, people who have
             several rows are the clusters.
+        subcluster: With two cluster columns, a code for each inner cluster. `cluster` is the outer.
         curve_agreement: After `from_curve`, each curve's people and events, and the mean and
             largest gap in survival between it and the rebuilt curve. Otherwise None.
     """
@@ -100,7 +102,7 @@ class Cohort(FollowUp):
         entry: str | None = None,
         start: str | None = None,
         id: str | None = None,
-        cluster: str | None = None,
+        cluster: str | Sequence[str] | None = None,
         truncation: str | None = None,
         strata: str | Sequence[str] | None = None,
         counts: str | None = None,
@@ -134,7 +136,7 @@ class Cohort(FollowUp):
         entry: str | None = None,
         start: str | None = None,
         id: str | None = None,
-        cluster: str | None = None,
+        cluster: str | Sequence[str] | None = None,
         truncation: str | None = None,
         strata: str | Sequence[str] | None = None,
         counts: str | None = None,
@@ -247,7 +249,8 @@ class Cohort(FollowUp):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A cohort pickled before id= and truncation= existed lacks them.
+        # A cohort pickled before id=, truncation= and subclusters existed lacks them.
+        state = {"subcluster": None} | state
         state = {"id": None, "truncation": None, "_clustered": state["cluster"] is not None} | state
         vars(self).update(state)
         for name in ARRAYS:
@@ -263,6 +266,7 @@ class Cohort(FollowUp):
             parts.append(f"{self.n:,.10g} with counts")
         parts.append(f"{self.events:,.10g} {'events' if self.deaths is None else 'deaths'}")
         plural = {"id": "people", "cluster": "clusters", "strata": "strata", "cause": "causes"}
+        plural |= {"subcluster": "subclusters"}
         named = [role for role in self._levels if role != "cluster" or self._clustered]
         parts += [f"{len(self._levels[role]):,} {plural[role]}" for role in named]
         if self.curve_agreement is not None:
@@ -361,10 +365,10 @@ class Cohort(FollowUp):
             state = self._rows(order[np.arange(len(cluster)) + shift[cluster]])
             state["table"] = self._with(state["table"], "cluster", cluster)
             levels = self._levels | {"cluster": np.arange(len(sizes))}
-            if self.id is not None:  # someone drawn twice is two people
-                copies = cluster * len(self._levels["id"]) + state["id"]
-                drawn, state["id"] = np.unique(copies, return_inverse=True)
-                levels["id"] = np.arange(len(drawn))
+            for role in {"id", "subcluster"} & levels.keys():  # someone drawn twice is two people
+                copies = cluster * len(self._levels[role]) + state[role]
+                drawn, state[role] = np.unique(copies, return_inverse=True)
+                levels[role] = np.arange(len(drawn))
             return self._changed(**state | {"cluster": cluster, "_levels": levels})
         if self.counts is not None:
             people = max(round(self.n), 1)

@@ -20,6 +20,7 @@ class FollowUp:
     weights: Array | None
     id: Array | None
     cluster: Array | None
+    subcluster: Array | None
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -30,20 +31,26 @@ class FollowUp:
 
         Without `id`, each row is a person unless there is a `start`. Then a cluster is one person
         if no cluster's intervals overlap, and otherwise rows that meet end to start are joined.
+        Where there are subclusters, they take the place of clusters in this.
         """
         if self.id is not None:
             return self.id
         if self.start is None or not self.start.any():
             return np.arange(len(self))
-        if self.cluster is not None and not overlapping(self.cluster, self.start, self.lower).any():
-            return self.cluster
-        group = np.zeros(len(self), dtype=int) if self.cluster is None else self.cluster
+        finest = self._finest_cluster
+        if finest is not None and not overlapping(finest, self.start, self.lower).any():
+            return finest
+        group = np.zeros(len(self), dtype=int) if finest is None else finest
         return chained_people(continued_rows(group, self.start, self.lower, self.event))
+
+    @property
+    def _finest_cluster(self) -> Array | None:
+        return self.cluster if self.subcluster is None else self.subcluster
 
     @property
     def _people_guessed(self) -> bool:
         """Whether rows were joined into people only because they meet end to start."""
-        named = self.id is not None or self.person is self.cluster
+        named = self.id is not None or self.person is self._finest_cluster
         return not named and bool(self.person.max() + 1 < len(self))
 
     @property

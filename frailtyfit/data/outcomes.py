@@ -12,10 +12,10 @@ from frailtyfit.data.ages import read_ages, regular_widths
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import read_times
 from frailtyfit.data.people import earliest, look_like_episodes, overlapping
-from frailtyfit.data.strata import Crossed, levels_of, strata_named
+from frailtyfit.data.strata import Crossed, cluster_roles, levels_of, strata_named
 from frailtyfit.data.ties import restore_ties
 
-GROUPS = ("id", "cluster", "strata", "cause")
+GROUPS = ("id", "cluster", "subcluster", "strata", "cause")
 TRUNCATIONS = ("cluster", "person")
 CLOCKS = ("time", "lower", "upper", "entry", "start")
 
@@ -39,6 +39,7 @@ class Outcomes:
         if not len(source.table):
             raise InputError("The table has no rows.")
         self.source, self.missing, self.truncation = source, missing, truncation
+        roles = roles | cluster_roles(source, roles.get("cluster"))
         self.clustered = roles.get("cluster") is not None
         named = {
             role: strata_named(source, column) if role == "strata" else source.name(column)
@@ -247,6 +248,8 @@ class Outcomes:
         if "weights" in arrays:
             remedy = "Sampling weights are above zero. Remove the rows that should not count."
             self._refuse(arrays["weights"] <= 0, "weights", "is not positive", remedy)
+        if "subcluster" in arrays:
+            self._number_subclusters()
         if "id" in arrays:
             self._check_people()
         if "entry" in arrays and "start" in arrays:
@@ -265,12 +268,26 @@ class Outcomes:
                 f"estimated.{hint}"
             )
 
+    def _number_subclusters(self) -> None:
+        """Give each cluster its own subclusters, whose labels may be used again in another."""
+        arrays, labels = self.arrays, self.levels["subcluster"]
+        pairs = arrays["cluster"].astype(np.int64) * len(labels) + arrays["subcluster"]
+        pairs, arrays["subcluster"] = np.unique(pairs, return_inverse=True)
+        self.levels["subcluster"] = labels[pairs % len(labels)]
+        if self.columns.get("id") == self.columns["subcluster"]:
+            arrays["id"], self.levels["id"] = arrays["subcluster"], self.levels["subcluster"]
+
+    @property
+    def _finest(self) -> str:
+        """The role that comes nearest to saying whose each row is."""
+        return next((role for role in ("id", "subcluster") if role in self.arrays), "cluster")
+
     def _check_people(self) -> None:
         arrays, person, name = self.arrays, self.arrays["id"], repr(self.columns["id"])
-        if self.clustered:
+        for role in (role for role in ("cluster", "subcluster") if role in arrays):
             self._refuse(
-                arrays["cluster"] != earliest(person, arrays["cluster"]),
-                "cluster",
+                arrays[role] != earliest(person, arrays[role]),
+                role,
                 f"changes within one {name}",
                 "A person belongs to one cluster. If the same identifiers are used again in each "
                 "cluster, join the two columns into one and pass that as id=.",
@@ -286,7 +303,7 @@ class Outcomes:
             )
 
     def _check_entry_with_start(self) -> None:
-        role = "id" if "id" in self.arrays else "cluster"
+        role = self._finest
         if role not in self.arrays:
             raise InputError(
                 "With both entry= and start=, pass cluster= or id= to say which rows are one "
@@ -310,7 +327,7 @@ class Outcomes:
     def _recognise_episodes(self) -> None:
         """Notice consecutive episodes given as entry=, and read them as such if it is certain."""
         entry, closing, column = self.arrays["entry"], self.arrays["lower"], self.columns["entry"]
-        role = "id" if "id" in self.arrays else "cluster"
+        role = self._finest
         group = self.arrays.get(role, np.zeros(len(entry), dtype=int))
         if role == "id":
             repeated = np.bincount(group).max() > 1

@@ -1,4 +1,4 @@
-"""Strata that are named by one column, or by the combinations of several."""
+"""Strata and clusters that are named by one column, or by the combinations of several."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -33,6 +33,19 @@ def strata_named(source: Columns, given: Any) -> Any:
         if names.count(name) > 1:
             raise InputError(f"strata= names {name!r} twice. List each column once.")
     return Crossed(names) if len(names) > 1 else next(iter(names), None)
+
+
+def cluster_roles(source: Columns, given: Any) -> dict[str, Any]:
+    """The columns of a list of clusters, outer first, by role. One column keeps its own role."""
+    if not isinstance(given, list | tuple | pd.Index | np.ndarray):
+        return {}
+    names = [source.name(column) for column in given]
+    if len(names) > 2 or len(set(names)) < len(names):
+        raise InputError(
+            "cluster= takes one column, or two different ones with the outer first, as in "
+            f"['centre', 'id']. It was given {names}."
+        )
+    return {"cluster": None} | dict(zip(("cluster", "subcluster"), names, strict=False))
 
 
 def _combined(names: Crossed, parts: Sequence[tuple[Array, Any]]) -> tuple[Array, list[str]]:
