@@ -138,7 +138,10 @@ def _baseline_finding(source: CohortLikelihood, test: Ratio) -> str:
         counts = event_counts(source)
         tied = np.bincount(np.unique(cohort.lower, return_inverse=True)[1], counts).max()
         if tied > max(HEAVY_TIES * counts.sum(), 10):
-            remedy = f"Many times are tied: if rounded, use Cohort.from_intervals. {remedy}"
+            return (
+                f"{finding}. Many times are tied, and rounding alone can cause this. If they were "
+                "rounded, give the interval of each event: Cohort.from_intervals(lower=, upper=)."
+            )
     return f"{finding}. {remedy}"
 
 

@@ -2,9 +2,9 @@
 
 import os
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
-from frailtyfit.analyses.data_reach import data_reach
+from frailtyfit.analyses.data_reach import DataReach, data_reach
 from frailtyfit.cli import backgrounds, fitting, flags, forecast_flags, results
 from frailtyfit.cli.console import Console
 from frailtyfit.cli.cycle_files import CycleFile
@@ -12,6 +12,7 @@ from frailtyfit.cli.fitting import taken
 from frailtyfit.cli.outputs import check_paths, write_csv
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.projection.reach import OF_RANGE
 from frailtyfit.report.composing import compose
 from frailtyfit.report.html import write_document
 
@@ -58,8 +59,13 @@ def main(
     average = results.estimate("ml", model, cohort)
     console.save(average, save)
     remarks = _remarks(cohort, "horizon" in options)
-    if "horizon" not in options:
-        options["horizon"] = data_reach(average).end  # type: ignore[union-attr]
+    reach = cast(DataReach, data_reach(average))
+    options.setdefault("horizon", reach.end)
+    if "from_age" not in options and OF_RANGE * reach.end < reach.begin < options["horizon"]:
+        options["from_age"] = reach.begin
+        remarks.append(
+            f"No --from-age was given, so the forecast starts with the data, at {reach.begin:g}."
+        )
     shown = results.forecast(average, intervention, options)
     checked = results.check(average, not no_check)
     document = compose(

@@ -33,7 +33,7 @@ _CALLS = {
 _FLAG_CALLS = {"sample": "--bayes", ".window": "--window", "Average": "`frailtyfit forecast`"}
 _KEY_CALLS = {"sample": 'the "bayes" method', ".window": "a Window", "Average": 'type = "Average"'}
 # Calls whose keywords are flags of a command.
-_COMMAND_CALLS = ("Cohort", "assess", "SetCovariate", "Average", "Cox")
+_COMMAND_CALLS = ("Cohort", "Cohort.from_intervals", "assess", "SetCovariate", "Average", "Cox")
 _JOINED = ("target", "shares")  # their pairs are joined by commas, where other flags are repeated
 
 
@@ -135,7 +135,7 @@ class Terms:
         known = _CALLS | (_KEY_CALLS if self.in_file else _FLAG_CALLS | dict(self.choices))
         if text == f"{callee}()":
             return known.get(callee)
-        call = _parsed(text.replace("=)", "=...)"))
+        call = _parsed(re.sub(r"=(?=[,)])", "=...", text))
         if self.in_file or not isinstance(call, ast.Call):
             return None
         flags = []

@@ -86,13 +86,14 @@ def html(heading: Sequence[str], table: pd.DataFrame, warnings: Sequence[str] = 
 class Readable(pd.DataFrame):
     """A DataFrame that prints every column, with intervals folded in, where pandas would elide.
 
-    Anything derived from one is a plain DataFrame.
+    Anything derived from one is a plain DataFrame. A ``"caption"`` in its `attrs` is printed first.
     """
 
     def __repr__(self) -> str:
         if not 0 < len(self) <= 100:
             return super().__repr__()
-        return with_intervals(self).to_string(index_names=False)
+        caption = [textwrap.fill(self.attrs["caption"], 100)] if "caption" in self.attrs else []
+        return "\n".join([*caption, with_intervals(self).to_string(index_names=False)])
 
 
 class Summarised(ABC):

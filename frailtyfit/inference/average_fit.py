@@ -170,8 +170,18 @@ class AverageFit(Estimate):
             members=members,
             weights=self.weights.to_dict(),
             failures=self.failures,
-            notes=(self._tally(),),
+            notes=(self._tally(), *self._only_shared_frailty()),
         )
+
+    def _only_shared_frailty(self) -> list[str]:
+        """A note, if the default candidates were fitted to clusters of different people."""
+        cohort = self.data
+        if self.model.candidates is not None or cohort._personal:
+            return []
+        return [
+            f"Only the frailty shared within each {cohort.columns['cluster']!r} is allowed for. "
+            "Differences among its members would lower the gain."
+        ]
 
     def _tally(self) -> str:
         failed = f", {len(self.failures)} failed" if self.failures else ""
@@ -226,7 +236,7 @@ def unseparated(variances: Sequence[float] | None) -> list[Warning]:
     message = (
         "These data cannot separate frailty from the shape of the baseline, which takes clusters "
         f"or strong covariates. So the average {assumed}. To state another range, use "
-        "Average(variances=), or --variances on the command line."
+        "Average(variances=)."
     )
     return [IdentifiabilityWarning(message)]
 

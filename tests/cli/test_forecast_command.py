@@ -143,3 +143,15 @@ def test_slips_are_refused_before_any_fitting(command, trial, text, message):
     said = command(text, status=2).stderr
     assert message in said
     assert "Fitting" not in said
+
+
+def test_a_forecast_on_a_clock_of_age_starts_where_the_data_do(command):
+    rng = np.random.default_rng(2)
+    entry = np.append(60, rng.uniform(60, 70, 59))
+    death = entry + rng.exponential(8, 60)
+    table = pd.DataFrame({"entry": entry, "age": death.clip(max=80), "died": death < 80})
+    table.to_csv("ages.csv", index=False)
+    flags = "--time age --entry entry --event died --variances 0,0 --hazard-ratio 0.7"
+    made = command(f"forecast ages.csv {flags} --draws 0 --no-check --json").json
+    assert made["from_age"] == 60
+    assert any("No --from-age" in sentence for sentence in made["reading"])

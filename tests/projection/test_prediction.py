@@ -205,3 +205,14 @@ def test_bad_requests_are_refused(kidney_fit, options, message):
 def test_cox_does_not_extrapolate(kidney):
     with pytest.raises(ff.InputError, match="Spline"):
         ff.predict(ff.fit(ff.Frailty(ff.Cox()), kidney), times=600)
+
+
+def test_a_stratified_cox_interval_falls_only_with_its_estimate():
+    cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status", strata="celltype")
+    fit = ff.fit(ff.Frailty(ff.Cox(ties="efron"), None, "karno"), cohort)
+    curves = ff.predict(fit, {"karno": 60, "celltype": "large"}, times=np.arange(1, 151))
+    steps = curves[["survival", "survival_lower", "survival_upper"]].diff().dropna()
+    assert (steps < 1e-12).all(axis=None)
+    level = steps[steps["survival"].abs() < 1e-12]
+    assert len(level) > 20
+    assert (level.abs() < 1e-9).all(axis=None)

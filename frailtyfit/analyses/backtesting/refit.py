@@ -195,4 +195,6 @@ def backtest(
     table.attrs = {"cut": cut, "start": seen.start, "method": seen.method, "level": level}
     table.attrs |= {"time_unit": cohort.time_unit, "curves": curves.to_dict("list")}
     table.attrs["observed"] = seen.steps().to_dict("list")
+    fitted_to = f"{cut:g} {cohort.time_unit or ''}".strip()
+    table.attrs["caption"] = f"Survival forecast from follow-up to {fitted_to}, and as observed."
     return table

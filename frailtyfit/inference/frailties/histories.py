@@ -82,6 +82,22 @@ class Hazards:
         return rows
 
 
+def _in_step(exact: Population, twin: Term, banded: Term, t: Array) -> Array:
+    """When a `banded` Cox baseline is as far through its band's hazard as its exact `twin` at t.
+
+    Read there, a draw rises only when the estimate does, so an interval's limits never turn back.
+    """
+    edges = np.append(TINY, banded.baseline._breakpoints())
+    band = np.searchsorted(edges[1:-1], t)
+    opens, closes = edges[band], edges[band + 1]
+    before, now, after = (
+        np.exp(exact.baseline_log_cumulative(twin, x)) for x in (opens, t, closes)
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        through = np.nan_to_num((now - before) / (after - before), nan=1.0).clip(0, 1)
+    return opens + through * (closes - opens)
+
+
 class Rows:
     """Some people's hazards. Results are draws x rows x times, or broadcast to that.
 
@@ -108,12 +124,14 @@ class Rows:
 
     def _curve(self, formula: TermFormula, term: Term, t: Array) -> Array:
         """A term's log curve. The banded draws of a Cox baseline are moved onto the exact one."""
-        drawn = formula(self.population, term, t)
         if len(self.populations) == 1:
-            return drawn
-        exact, shift = self.populations[1], drawn - drawn[:1]
+            return formula(self.population, term, t)
+        exact = self.populations[1]
         twins = zip(self.population.structure.terms, exact.structure.terms, strict=True)
         twin = next(other for own, other in twins if own is term)
+        cumulative = formula is Population.log_cumulative
+        drawn = formula(self.population, term, _in_step(exact, twin, term, t) if cumulative else t)
+        shift = drawn - drawn[:1]
         return formula(exact, twin, t) + np.where(np.isnan(shift) | (shift == np.inf), 0, shift)
 
     def _total(

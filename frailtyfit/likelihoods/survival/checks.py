@@ -22,6 +22,7 @@ from frailtyfit.populations.structure import Structure
 FEW_CLUSTERS = 20  # below this, robust errors are noticeably too small
 MANY_STRATA = 50
 MAX_STRATUM_PARAMETERS = 600  # past this, the cubic cost of the dense Hessian takes over
+HEAP, HEAP_SHARE = 5, 0.01  # events at the first time, and their share of all, that show rounding
 FAR_FROM_ZERO = 5.0  # in standard deviations of a covariate
 
 
@@ -114,6 +115,36 @@ def unstated_truncation(cohort: Cohort, structure: Structure) -> Iterator[Warnin
             'its members had to survive for it to be seen, as with twins: truncation="cluster". If '
             "each was recruited when alive, as in a hospital, that is badly wrong: pass "
             'truncation="person". State either to confirm the choice.'
+        )
+
+
+def rounded_times(cohort: Cohort, structure: Structure) -> Iterator[Warning]:
+    """Rounding leaves no events before the first unit, and then a heap of them.
+
+    A hazard that rises steeply from 0 and is then flattened by selection imitates that, so it
+    passes for evidence of frailty where the baseline's shape is the only evidence.
+    """
+    shaped = any(
+        p.value is None and not p.level for x in structure.terms for p in x.baseline.parameters()
+    )
+    if not (shaped and structure.latent and cohort.kind == "times" and cohort._one_lifetime):
+        return
+    times = np.where(cohort.event, cohort.lower, np.inf)
+    first = times.min()
+    heap = (
+        _counts(cohort)[times == first].sum()
+        if cohort.counts is not None
+        else (times == first).sum()
+    )
+    if heap < max(HEAP, HEAP_SHARE * cohort.events):
+        return
+    within_first_unit = first < 1.5 * (times.min(where=times > first, initial=np.inf) - first)
+    if within_first_unit and cohort._opens.min() == 0:
+        yield IdentifiabilityWarning(
+            f"Column {cohort.columns['time']!r} looks rounded: no event comes before {first:g}, "
+            f"and {heap:,.10g} come exactly then. The fit can mistake that for frailty, which "
+            "makes a gain too small and coefficients too large. Use finer times, or give each "
+            "event as the interval that it fell in: Cohort.from_intervals(lower=, upper=)."
         )
 
 
