@@ -42,6 +42,7 @@ from .hazards.baselines import LogLogistic as LogLogistic
 from .hazards.baselines import LogNormal as LogNormal
 from .hazards.baselines import Weibull as Weibull
 from .hazards.baselines import WeibullGompertz as WeibullGompertz
+from .hazards.correlated import CorrelatedGamma as CorrelatedGamma
 from .hazards.discrete import Discrete as Discrete
 from .hazards.flexible import Cox as Cox
 from .hazards.flexible import Piecewise as Piecewise

@@ -12,13 +12,16 @@ import pytest
 
 import frailtyfit as ff
 from frailtyfit.hazards import catalogue
+from frailtyfit.hazards.members import MemberLaw
 from frailtyfit.likelihoods.binding import bind
 from tests.reference import Reference
 
 BASELINES = {name: kind() for name, kind in catalogue.BASELINES.items()}
 BASELINES |= {"piecewise": ff.Piecewise(pieces=3), "spline": ff.Spline(1)}  # smaller, for speed
 BASELINES |= {"weibull-gompertz": ff.WeibullGompertz(late_slope=0.2)}  # the data have no late rise
-LAWS = {"none": None} | {name: kind() for name, kind in catalogue.LAWS.items()}
+# `Reference` gives a cluster one frailty. Laws that do not have references of their own.
+SHARED = {name: kind for name, kind in catalogue.LAWS.items() if not issubclass(kind, MemberLaw)}
+LAWS = {"none": None} | {name: kind() for name, kind in SHARED.items()}
 TABLE = ff.LifeTable.from_rates(np.arange(0, 100, 10), 0.002 * 1.35 ** np.arange(10))
 CURED = ff.Exponential(rate=0)
 MODELS = {

@@ -38,7 +38,10 @@ BASELINES = (
     "exponential, weibull, gompertz, gompertz-makeham, weibull-gompertz, log-logistic, "
     "log-normal, generalized-gamma, gamma, piecewise, spline, cox"
 )
-LAWS = "none, gamma, inverse-gaussian, log-normal, positive-stable, power-variance, discrete"
+LAWS = (
+    "none, gamma, inverse-gaussian, log-normal, positive-stable, power-variance, discrete, "
+    "correlated-gamma"
+)
 
 
 def terms_of(*commands: click.Command) -> Terms:
@@ -126,6 +129,10 @@ def forecast(**given: Any) -> None:
     option("--knots K", "A spline's number of inner knots. [2]", int),
     option("--ties RULE", "A Cox baseline's rule for tied events: breslow or efron. [breslow]"),
     option("--points K", "A discrete frailty's number of values. [2]", int),
+    option("--correlation-by COLUMN", "Each kind of pair has its own correlated-gamma frailty."),
+    option("--structure AE", "The dizygotic correlation is half the monozygotic."),
+    option("--monozygotic LABEL", "Which kind is identical twins, unless it is plain, like MZ."),
+    option("--dizygotic LABEL", "And which is fraternal twins, among more than two kinds."),
     option("--average", "In place of one model, weigh several baselines and laws."),
     VARIANCES,
 )

@@ -11,6 +11,7 @@ from frailtyfit.cli.console import Console
 from frailtyfit.cli.outputs import check_paths, write_csv
 from frailtyfit.core.errors import InputError, number, whole
 from frailtyfit.core.types import TableLike
+from frailtyfit.hazards.base import Law
 from frailtyfit.populations.model import Model
 from frailtyfit.populations.survival import MAX_COMPONENTS
 from frailtyfit.report.composing import compose
@@ -21,6 +22,9 @@ EFFECTS = ("formula", "aft", "shape_formula", "varying", "share_formula")
 MODEL = ("baseline", "frailty", "components", "cure", *EFFECTS)
 # Settings, and whose they are.
 SETTINGS = {"breaks": "Piecewise", "knots": "Spline", "ties": "Cox", "points": "Discrete"}
+TWINS = ("structure", "monozygotic", "dizygotic")
+SETTINGS |= dict.fromkeys(("correlation_by", *TWINS), "CorrelatedGamma")
+ARGUMENTS = {"correlation_by": "by"}  # the settings that Python calls something else
 AVERAGE = ("formula", "variances")
 SAMPLER = ("prior", "tune", "chains", "target_accept")
 
@@ -105,11 +109,15 @@ def _model(
     frailty = frailty or ("None" if mixed else "Gamma")
     for name in settings:
         if SETTINGS[name] not in (baseline, frailty):
-            owner = "--frailty" if name == "points" else "--baseline"
-            raise InputError(f"{flag(name)} goes with {owner} {SETTINGS[name].lower()}.")
+            kind = getattr(ff, SETTINGS[name])
+            owner = "--frailty" if issubclass(kind, Law) else "--baseline"
+            raise InputError(f"{flag(name)} goes with {owner} {kind.command_name}.")
+        if name in TWINS and "correlation_by" not in settings:
+            raise InputError(f"{flag(name)} needs the column of zygosity: --correlation-by.")
 
     def built(name: str) -> Any:
-        return getattr(ff, name)(**{k: x for k, x in settings.items() if SETTINGS[k] == name})
+        own = {ARGUMENTS.get(k, k): x for k, x in settings.items() if SETTINGS[k] == name}
+        return getattr(ff, name)(**own)
 
     def by_cause(hazard: Any) -> Any:
         return dict.fromkeys(causes, hazard) if causes else hazard

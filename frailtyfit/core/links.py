@@ -34,6 +34,13 @@ LOGIT = Link(
     lambda xp, x: xp.log(x) - xp.log1p(-x),
     lambda xp, u: xp.exp(-xp.softplus(-u)),
 )
+WITHIN_TWO = Link(
+    "WITHIN_TWO",
+    -2.0,
+    2.0,
+    lambda xp, x: xp.log(2 + x) - xp.log(2 - x),
+    lambda xp, u: 4 * xp.exp(-xp.softplus(-u)) - 2,
+)
 BELOW_ONE = Link(
     "BELOW_ONE", -math.inf, 1.0, lambda xp, x: -xp.log1p(-x), lambda xp, u: 1 - xp.exp(-u)
 )

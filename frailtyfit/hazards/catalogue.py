@@ -4,10 +4,18 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from frailtyfit.core.errors import unknown
-from frailtyfit.hazards import baselines, discrete, flexible, generalized_gamma, laws, lognormal
+from frailtyfit.hazards import (
+    baselines,
+    correlated,
+    discrete,
+    flexible,
+    generalized_gamma,
+    laws,
+    lognormal,
+)
 from frailtyfit.hazards.base import Baseline, Formula, Law
 
-MODULES = (baselines, generalized_gamma, flexible, laws, lognormal, discrete)
+MODULES = (baselines, generalized_gamma, flexible, laws, lognormal, discrete, correlated)
 Kind = TypeVar("Kind", bound=Formula)
 Choice = TypeVar("Choice")
 

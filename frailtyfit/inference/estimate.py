@@ -1,6 +1,7 @@
 """What a Fit and a Posterior have in common."""
 
 import os
+import textwrap
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -131,4 +132,5 @@ class Estimate(Summarised):
         return entries | {"warnings": cautions} | own, arrays
 
     def _shown(self) -> tuple[Sequence[str], pd.DataFrame, Sequence[str]]:
-        return self._heading(), self.summary(), self.warnings
+        notes = [line for x in self._likelihood.notes() for line in textwrap.wrap(x, 100)]
+        return [*self._heading(), *notes], self.summary(), self.warnings

@@ -42,8 +42,8 @@ def _conditional(hazards: Hazards, units: Units) -> Array:
     result = np.empty((len(units.of_row), 2))
     for some in with_progress(runs(units.sizes, CELLS / 64), "groups of residuals"):
         index, starts = units.rows(np.arange(some.start, some.stop))
-        own = units.of_row[index] - some.start
-        chances, means = (x[:, :, own] for x in Histories(hazards, index, starts).membership())
+        histories = Histories(hazards, index, starts)
+        chances, means = (x[:, :, histories.of_row] for x in histories.membership())
         frail = _exposures(hazards, index, True)
         amounts = np.where(frail > 0, means * frail, 0) + _exposures(hazards, index, False)
         result[index] = np.where(chances > 0, chances * amounts, 0).sum(axis=0)[0]
@@ -71,7 +71,7 @@ def _population(hazards: Hazards, units: Units) -> Array:
         if sequential or together:
             index, starts = units.rows(unit[some], sizes[some])
         seen = sequential & (index != np.repeat(own, sizes[some]))
-        known, alive = Histories(hazards, index, starts, seen), []
+        known, alive = Histories(hazards, index, starts, seen, about=own), []
         frail, steady = (
             np.pad(_exposures(hazards, own, x), [(0, 0)] * 3 + [(1, 0)]) for x in (True, False)
         )

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from frailtyfit.inference.maximise import maximise
 from frailtyfit.inference.parallel import Failed, replications, run
 from frailtyfit.inference.refitting import required_fit, riskless
 from frailtyfit.likelihoods.binding import bind
+from frailtyfit.likelihoods.survival.membership import member_law
 from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.populations.background import background_settings
 from frailtyfit.populations.survival import Frailty, Mixture
@@ -69,6 +70,32 @@ def _homogeneous(model: Frailty | Mixture) -> list[Any]:
     # The groups are given, so only what varies within them is in question.
     parts = [replace(x, law=None) if _simpler_laws(x.law) == [None] else x for x in model._groups()]
     return [replace(model, components=parts)] if parts != model._groups() else []
+
+
+def _on_edge(fit: Fit, values: Mapping[str, float]) -> Frailty:
+    """The fitted model with some of its law's parameters fixed at ends of their ranges."""
+    if (law := member_law(fit.model)) is None:
+        raise InputError(
+            "null= is for a law with several parameters to test, such as CorrelatedGamma. Leave "
+            "it out to test against no heterogeneity."
+        )
+    if not isinstance(values, Mapping) or not values:
+        raise InputError("Give null= as a dictionary, such as {'correlation': 0}.")
+    free, fixed = {p.name: p for p in law.parameters() if p.value is None}, {}
+    for given, value in values.items():
+        if not (names := [x for x in free if given in (x, x.partition("[")[0])]):
+            raise unknown("freely estimated parameter of the law called", given, free)
+        for p in map(free.__getitem__, names):
+            ends = [p.link.low if edge < 0 else p.link.high for edge in p.edges]
+            if value not in ends:
+                raise InputError(
+                    f"{p.name} can be tested only at an end of its range, which {value!r} is not. "
+                    "For any other value, read its interval in summary()."
+                )
+            fixed[p.name] = float(value)
+    spreads = law._spreads()
+    alike = all((law._fixed() | fixed).get(name) == 0 for name in spreads)
+    return replace(fit.model, law=None if spreads and alike else law._fixing(fixed))
 
 
 def _one_fewer(model: Frailty | Mixture) -> list[Any]:
@@ -168,8 +195,11 @@ class LikelihoodRatio(Summarised):
             return
         likelihood, optimum = result._likelihood, result._optimum
         if likelihood.sandwich:
-            kinds = np.array([axis.name.partition("[")[0] for axis in likelihood.coordinates])
-            tested = np.isin(kinds, HIDDEN) & optimum.free
+            names = [axis.name for axis in likelihood.coordinates]
+            tested = np.isin([name.partition("[")[0] for name in names], HIDDEN)
+            if member_law(result.model) is not None:
+                tested = ~np.isin(names, [axis.name for axis in self.null._likelihood.coordinates])
+            tested &= optimum.free
             plain = np.diag(np.linalg.inv(-optimum.at.restricted(optimum.free).hessian))
             self.statistic *= (
                 plain[tested[optimum.free]].sum() / np.diag(result._covariance)[tested].sum()
@@ -264,6 +294,7 @@ def _test(
 def heterogeneity_test(
     fit: Fit,
     *,
+    null: Mapping[str, float] | None = None,
     method: str = "auto",
     replicates: int = 499,
     seed: int | None = 0,
@@ -275,6 +306,8 @@ def heterogeneity_test(
     The null lies on the edge of the parameter space, so the usual chi-squared does not apply.
 
     Args:
+        null: Test only that some of the law's parameters are at an end of their range. Under
+            `CorrelatedGamma`, ``{"correlation": 0}`` is unrelated members, and 1 a shared frailty.
         method: ``"asymptotic"`` halves the chi-squared p-value, which is right for one variance,
             tau or share. ``"bootstrap"`` simulates the cohort under the fitted null `replicates`
             times. ``"auto"`` simulates only where it must.
@@ -284,13 +317,17 @@ def heterogeneity_test(
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     jobs, model = replications(replicates, 1), _tested(fit, "heterogeneity_test").model
-    models = [null for null in _homogeneous(model) if null != model]
+    running = {"seed": seed, "n_jobs": n_jobs, "progress": progress}
+    if null is not None:
+        models = [_on_edge(fit, null)]
+        title = ", ".join(f"{name} = {value:g}" for name, value in null.items())
+        return _test(title, fit, models, method, jobs, **running)
+    models = [simpler for simpler in _homogeneous(model) if simpler != model]
     if not models:
         raise InputError(
             "The model estimates no heterogeneity: it has none, or a fixed amount. Fit a law or "
             "shares that are left open, such as Gamma(), or use compare()."
         )
-    running = {"seed": seed, "n_jobs": n_jobs, "progress": progress}
     return _test("no heterogeneity", fit, models, method, jobs, **running)
 
 

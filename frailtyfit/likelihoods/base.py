@@ -197,6 +197,10 @@ class Likelihood(ABC):
         """What the user should know about the data, and about the estimate `theta`."""
         return []
 
+    def notes(self) -> list[str]:
+        """What any reader of the estimates has to know, though nothing is wrong."""
+        return []
+
     def vanished(self, theta: Array) -> list[str]:
         """Parameters that are 0 at `theta` without a coordinate on an edge, as a square can be."""
         return []

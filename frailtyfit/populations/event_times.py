@@ -1,11 +1,13 @@
 """Drawing people's hidden traits and their times of death."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array
-from frailtyfit.populations.population import Population
+from frailtyfit.hazards.members import MemberLaw, Members
+from frailtyfit.populations.population import Population, log_total
 from frailtyfit.populations.structure import Term
 
 EARLIEST, LATEST = 1e-100, 1e100
@@ -52,6 +54,43 @@ def hidden_traits(
         chosen = member == j
         frailty[chosen] = group.law._sample_survivors(rng, exposures[j][chosen], laws[j])
     return member[cluster], frailty[cluster]
+
+
+def member_frailties(
+    rng: np.random.Generator,
+    population: Population,
+    cluster: Array,
+    member: Array,
+    kinds: Array,
+    entry: Array,
+    recruited: Array | None = None,
+) -> Array:
+    """Each row's frailty under a `MemberLaw`, whose codes for `cluster` and `member` have no gaps.
+
+    Args:
+        kinds: Each cluster's position among the law's kinds.
+        entry: The time that a row had to survive for its whole cluster to be seen.
+        recruited: The time that it had to survive for its own member to be seen.
+    """
+    (group,) = population.structure.groups
+    _, first, place = np.unique(
+        cluster * (member.max() + 1) + member, return_index=True, return_inverse=True
+    )
+
+    def exposure(t: Array) -> Array:
+        times = np.maximum(t, EARLIEST)[:, None]
+        log_s = log_total(group, True, lambda term: population.log_cumulative(term, times))
+        return np.bincount(place, np.where(t > 0, np.exp(_flat(log_s, len(t))), 0))
+
+    members = Members(
+        np.flatnonzero(np.diff(cluster[first], prepend=-1)),
+        kinds,
+        np.zeros(len(first), dtype=int),
+        exposure(entry),
+        None if recruited is None else exposure(recruited),
+    )
+    p = {name: float(np.ravel(x)[0]) for name, x in population.law_values(group).items()}
+    return cast(MemberLaw, group.law)._sample_members(rng, members, p)[place]
 
 
 class EventTimes:

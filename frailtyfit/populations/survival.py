@@ -9,6 +9,7 @@ from frailtyfit.core.description import FrozenMap
 from frailtyfit.core.errors import InputError, number
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline, Law, as_tuple
+from frailtyfit.hazards.members import MemberLaw
 from frailtyfit.hazards.shares import checked_shares
 from frailtyfit.populations.background import Background, checked_background
 from frailtyfit.populations.effects import check_covariate_effects
@@ -162,6 +163,11 @@ class Mixture(SurvivalModel):
             raise InputError("Give the formula and background to the Mixture, not to a component.")
         if any(group.aft or group.shape_formula for group in self._groups()):
             raise InputError("Give aft and shape_formula to the Mixture, not to a component.")
+        for law in (group.law for group in self._groups() if isinstance(group.law, MemberLaw)):
+            raise InputError(
+                f"{type(law).__name__} cannot be a component's law. Use it in a Frailty, or give "
+                "the component Gamma()."
+            )
         if len({isinstance(group.baseline, Mapping) for group in self._groups()}) > 1:
             raise InputError("Name the causes in every component, or in none.")
         if self.share_formula and len(components) == 1:

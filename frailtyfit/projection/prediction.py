@@ -38,6 +38,7 @@ def predict(
     frailty: float | str | None = None,
     group: int | str | None = None,
     cluster: Label = None,
+    person: Label = None,
     path: Mapping[str, Any] | pd.DataFrame | None = None,
     draws: int | None = None,
     seed: int | None = 0,
@@ -48,7 +49,7 @@ def predict(
     """Survival, hazard and cumulative hazard for each row of a table.
 
     By default these are the population's: the average over the hidden frailty or group of people
-    with the row's covariates. Each of the next five arguments is one value, or a column of `table`.
+    with the row's covariates. Each of the next six arguments is one value, or a column of `table`.
 
     For `RiskDynamics`, `table` is a `Panel`, by default the fit's own. Each person is predicted
     from their visits up to the last, or up to `from_age`, given that they were alive then. The
@@ -64,7 +65,10 @@ def predict(
             for a fitted cluster's next event.
         frailty: Given this frailty. 1 gives the individual hazard that the parameters describe.
         group: Given this component of a mixture, counted from 0.
-        cluster: Given all the records of this fitted cluster.
+        cluster: Given all the records of this fitted cluster. Where members have frailties of their
+            own, it is for a further member, such as the partner of a twin who was fitted alone.
+        person: For this fitted member, as `frailties` labels them, given their own records and the
+            rest of their cluster's. It starts where their records end, unless `start` is given.
         path, time_unit: As in `assess`.
         draws, seed, level: As in `assess`. The intervals cover the parameters' uncertainty.
         ahead: For `RiskDynamics`, count `times` from each person's last visit or `from_age`.
@@ -90,6 +94,7 @@ def predict(
         "frailty": frailty,
         "group": group,
         "cluster": cluster,
+        "person": person,
     }
     if _has_visits(rows):
         from frailtyfit.projection.dynamics.prediction import predict_people
@@ -110,7 +115,7 @@ def predict(
 
     first = next(iter(subjects.values()))
     with np.errstate(all="ignore"):
-        strata = first.strata if cluster is None else None
+        strata = first.strata if cluster is None and person is None else None
         columns = summarised_curves(under, rows, first.costs, level, strata)
     flat = pd.DataFrame({name: x.ravel() for name, x in columns.items()})
     return _tidy(flat, first.target.table.index, wanted)

@@ -142,6 +142,7 @@ def quantiles(
     frailty: float | str | None = None,
     group: int | str | None = None,
     cluster: Label = None,
+    person: Label = None,
     path: Mapping[str, Any] | pd.DataFrame | None = None,
     draws: int | None = None,
     seed: int | None = 0,
@@ -172,7 +173,7 @@ def quantiles(
             "use assess(source, target=...).quantiles()."
         )
     known: dict[str, Any] = {"from_age": from_age, "start": start, "frailty": frailty}
-    known |= {"group": group, "cluster": cluster, "path": path}
+    known |= {"group": group, "cluster": cluster, "person": person, "path": path}
     risks = RowRisks(drawn, table, **known)
     search = _RowSearch(risks, wanted)
     settings: dict[str, Any] = {"draws": draws, "seed": seed, "time_unit": time_unit}

@@ -82,6 +82,7 @@ def assumptions(fitted: Any, may_be_robust: bool) -> Iterator[str]:
     late = cohort.entry is not None and cohort.entry.any()
     if late and fitted.structure.latent and not cohort._personal:
         yield TRUNCATIONS[cohort.truncation or "cluster"]
+    yield from fitted.notes()
 
 
 def data_section(result: Result, source: str | None) -> Section:

@@ -10,6 +10,7 @@ from frailtyfit.hazards.base import Formula
 from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.laws import Gamma
+from frailtyfit.hazards.members import MemberLaw
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.background import TablesByYear, first_table
 from frailtyfit.populations.structure import Structure
@@ -116,7 +117,13 @@ def _survival_words(model: SurvivalModel, data: Any) -> str:
     if isinstance(model, Mixture):
         belonging = f"People belong, unseen and for life, to one of {len(model.components)} groups"
         sentences.append(f"{belonging}, {shared}" if shared else belonging)
-    if any(group.law is not None for group in model._groups()):
+    if any(isinstance(group.law, MemberLaw) for group in model._groups()):
+        within = f"with the same {sharing}" if sharing else "of a cluster"
+        sentences.append(
+            f"A hidden frailty Z multiplies the hazard. Members {within} have frailties that are "
+            "related, but not equal"
+        )
+    elif any(group.law is not None for group in model._groups()):
         sentences.append(
             f"A hidden frailty Z, {shared or 'one for each person'}, multiplies the hazard"
         )

@@ -63,7 +63,7 @@ class _Openings:
         places = np.repeat(self.first[self.unit[rows]] - starts, sizes) + np.arange(sizes.sum())
         index = self.order[places]
         earlier = (self.life[index] == self.life[owner]) & (self.opens[index] < self.opens[owner])
-        known = Histories(hazards, index, starts, seen=earlier * self.once[index])
+        known = Histories(hazards, index, starts, seen=earlier * self.once[index], about=rows)
         begin = self.opens[rows, None]
         times = np.hstack([begin, np.maximum(times, begin)])
         alive = log_survival_given(known, hazards, rows, times)

@@ -101,6 +101,13 @@ def _under_flexible_baseline(fit: Fit) -> str | None:
 
 def _reliance(result: object, source: CohortLikelihood) -> Reliance:
     hidden = _hidden_part(source)
+    if hidden is not None and source.leans_on_baseline:
+        note = (
+            f"The clusters show only what their members share. The rest of the {hidden}, and of "
+            "the correction for selection, rests heavily on the baseline's assumed shape. Compare "
+            "the gain under other baselines."
+        )
+        return Reliance(notes=(note,))
     if hidden is None or _shown_directly(source):
         return Reliance()
     if not source.structure.predictors:

@@ -118,6 +118,8 @@ def law_test(fitted: Peak) -> Ratio:
     chi-squared on the number of parameters added.
     """
     source = _source(fitted.likelihood)
+    if source.membership is not None:
+        raise Untestable(f"no law that contains {type(source.membership.law).__name__} is offered")
     if source.data.events < FEWEST_EVENTS:
         raise Untestable(f"it takes {FEWEST_EVENTS} events to test a law")
     if isinstance(source, CoxLikelihood) and source.ties == "efron" and source.structure.latent:

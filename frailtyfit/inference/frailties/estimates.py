@@ -11,10 +11,12 @@ from frailtyfit.core.progress import with_progress
 from frailtyfit.hazards.base import NO_FRAILTY, Law, Values
 from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.hazards.laws import Gamma, PositiveStable
+from frailtyfit.hazards.members import MemberLaw
 from frailtyfit.inference.draws import DEFAULT_DRAWS, ONE_MODEL, Draws, draws_of
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.frailties.conditional import CELLS, runs
 from frailtyfit.inference.frailties.histories import Hazards, Histories, Units, cohort_likelihood
+from frailtyfit.likelihoods.survival.membership import Membership
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
@@ -51,6 +53,14 @@ def _groups(histories: Histories, draws: Draws, level: float) -> dict[str, Array
     return columns
 
 
+def _by_member(table: pd.DataFrame, membership: Membership, units: Units) -> pd.DataFrame:
+    """A table in the order of the members' codes, with their labels, clusters and events."""
+    cohort = units.cohort
+    table.insert(0, "events", np.bincount(membership.member, cohort.event).astype(int))
+    table.insert(0, "cluster", units.labels[units.of_row[membership.first_rows]])
+    return table.set_axis(membership.labels(cohort))
+
+
 def frailties(
     result: Estimate, *, level: float = 0.95, draws: int | None = None, seed: int | None = 0
 ) -> pd.DataFrame:
@@ -67,7 +77,8 @@ def frailties(
     Returns:
         A row for each cluster label, or each row of the table, with its `events`, mean `frailty`,
         `frailty_lower` and `frailty_upper`. A `Mixture` has instead the probability of belonging to
-        each ``group[j]``, with an interval.
+        each ``group[j]``, with an interval. Where members have frailties of their own, each has a
+        row, labelled by their `id` or their row, which also names their `cluster`.
     """
     source, level = cohort_likelihood(result, "frailties"), checked_level(level)
     cohort, mixed = source.data, len(source.structure.groups) > 1
@@ -90,7 +101,10 @@ def frailties(
         batches = runs(units.sizes, CELLS / (4 * rows.size * cost))
         for some in with_progress(batches, "groups of frailties"):
             histories = Histories(hazards, *units.rows(np.arange(some.start, some.stop)))
-            parts.append(pd.DataFrame((_groups if mixed else _frailty)(histories, rows, level)))
+            found = (_groups if mixed else _frailty)(histories, rows, level)
+            parts.append(pd.DataFrame(found, histories.members))
+    if source.membership is not None:
+        return _by_member(pd.concat(parts).sort_index(), source.membership, units)
     table = pd.concat(parts).set_axis(units.labels)
     counts = 1 if cohort.counts is None or cohort.cluster is None else cohort.counts
     table.insert(0, "events", np.bincount(units.of_row, cohort.event * counts).round().astype(int))
@@ -130,7 +144,8 @@ def kendall_tau(
         source: A law with every parameter given, a `Frailty` with such a law, or a result.
 
     Returns:
-        `tau`, and if the law was estimated `tau_lower` and `tau_upper`.
+        `tau`, and if the law was estimated `tau_lower` and `tau_upper`. With kinds of pair, each
+        has its own, such as ``tau[mz]``.
     """
     if isinstance(source, Law | Frailty):
         source = Frailty(Exponential(1), source if isinstance(source, Law) else source.law)
@@ -148,8 +163,12 @@ def kendall_tau(
         for some in runs(np.full(rows.size, 300 * law.cost), CELLS):
             values = {name: rows.values[name][some, None] for name in law._estimated()}
             p = Population(NUMPY, structure, values).law_values(structure.groups[0])
-            taus.append(np.ravel(_tau(law, law._floored(p))) + np.zeros(some.stop - some.start))
-    # Rounding clears what the floor under a variance of 0, or the quadrature, leaves behind.
-    tau = np.concatenate(taus).clip(0, 1)
-    found = rows.summarise("tau", np.where(tau < 1e-11, 0.0, tau), level)
+            own = law._taus(p) if isinstance(law, MemberLaw) else {"tau": _tau(law, p)}
+            zeros = np.zeros(some.stop - some.start)
+            taus.append({name: np.ravel(x) + zeros for name, x in own.items()})
+    found: dict[str, Array] = {}
+    for name in taus[0]:
+        # Rounding clears what the floor under a variance of 0, or the quadrature, leaves behind.
+        tau = np.concatenate([own[name] for own in taus]).clip(0, 1)
+        found |= rows.summarise(name, np.where(tau < 1e-11, 0.0, tau), level)
     return pd.Series({name: float(x) for name, x in found.items()})

@@ -9,9 +9,11 @@ import pandas as pd
 
 from frailtyfit.core.arrays import NUMPY, TINY, Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.hazards.members import Members
 from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.frailties.conditional import Evidence, Factors
+from frailtyfit.inference.frailties.members import FURTHER, MemberEvidence, Roll
 from frailtyfit.likelihoods.survival.layout import cluster_order
 from frailtyfit.likelihoods.survival.model_frame import THETA, CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import pick
@@ -207,14 +209,23 @@ class Histories:
 
     Args:
         seen: Which rows' outcomes count. The others say only that the person lived to enter.
+        about: Where members have frailties of their own, a row of the member in question in each
+            unit, or `FURTHER`. Without it, the evidence is of every member.
 
     Attributes:
         log_weights: For each group, its log share and the part of the log-likelihood that does not
             depend on frailty.
+        of_row: For each row, the position in the evidence of the frailty that acts on it.
+        members: The code of each member that the evidence is of, or None if it is of whole units.
     """
 
     def __init__(
-        self, hazards: Hazards, index: Array, starts: Array, seen: Array | None = None
+        self,
+        hazards: Hazards,
+        index: Array,
+        starts: Array,
+        seen: Array | None = None,
+        about: Array | None = None,
     ) -> None:
         source: Any = hazards.fitted
         cohort, self.size, self.starts = source.data, hazards.size, starts
@@ -228,9 +239,13 @@ class Histories:
             spells.append((0 * lower, cohort.entry[index], cohort._selecting[index]))
         events, interval = cohort.event[index] * counts * seen, lower < upper
         unit = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(index)))
-        shares = hazards.of_cohort(index[starts]).population.log_shares()
-        self.evidence: list[Evidence] = []
+        self.evidence: list[Evidence | MemberEvidence] = []
         self.log_weights: list[Array] = []
+        self.of_row, self.members = unit, None
+        if source.membership is not None:
+            self._of_members(hazards, rows, index, spells, events, about)
+            return
+        shares = hazards.of_cohort(index[starts]).population.log_shares()
         for j, group in enumerate(hazards.structure.groups):
             exposure, steady = (
                 sum(self._added(rows.between(j, a, b, frail), x) for a, b, x in spells)
@@ -250,6 +265,45 @@ class Histories:
             p = rows.population.law_values(group)
             self.evidence.append(Evidence(group.law, p, k, np.asarray(exposure), factors))
             self.log_weights.append(weight)
+
+    def _of_members(
+        self,
+        hazards: Hazards,
+        rows: Rows,
+        index: Array,
+        spells: list[tuple[Array, Array, Array]],
+        events: Array,
+        about: Array | None,
+    ) -> None:
+        """Gather the evidence member by member, for a law that relates their frailties."""
+        source: Any = hazards.fitted
+        cohort, known, (group,) = source.data, source.membership, hazards.structure.groups
+        asked = None if about is None else np.where(about == FURTHER, FURTHER, known.member[about])
+        roll = Roll(self.of_row, known.member[index], asked)
+
+        def exposure(begin: Array, end: Array, weights: Array) -> Array:
+            amounts = np.where(weights[:, None] > 0, rows.between(0, begin, end, True), 0)
+            return roll.totals(amounts) + np.zeros((self.size, 1, 1))
+
+        recruited, factors = None, None
+        if known.recruiting is not None:
+            recruited = exposure(np.zeros(len(index)), cohort.entry[index], known.recruiting[index])
+        interval = cohort.lower[index] < cohort.upper[index]
+        awkward = (events > 0) & (interval | (not all(term.frail for term in group.terms)))
+        if awkward.any():
+            amounts = _amounts(hazards, 0, index[awkward])
+            factors = Factors(roll.place[awkward], events[awkward], interval[awkward], *amounts)
+        members = Members(
+            roll.starts,
+            known.kinds[cohort.cluster[index[self.starts]]],
+            np.bincount(roll.place, events * ~awkward, roll.size).round().astype(int),
+            NUMPY.add([exposure(*spell) for spell in spells]),
+            recruited,
+        )
+        p = rows.population.law_values(group)
+        self.evidence.append(MemberEvidence(known.law, p, members, roll.focus, factors))
+        self.log_weights.append(np.zeros((1, 1, 1)))
+        self.of_row, self.members = roll.place, roll.codes[roll.focus]
 
     def _added(self, values: Array, weights: Array) -> Array:
         terms = np.where(weights[:, None] > 0, values * weights[:, None], 0)

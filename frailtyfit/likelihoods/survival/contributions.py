@@ -179,7 +179,7 @@ class Clusters(Block):
         exposure, steady = self._exposure(hazards, group, self.lived)
         if self.product is None:
             return group.law._log_integral(xp, self.count, xp.log(exposure), p) - steady
-        return self.product.log_integral(point, group, self.count, exposure) - steady
+        return self.product.log_integral(point, group, self.count, exposure, p) - steady
 
     def _shares(self, point: Point, hazards: RowHazards) -> list[Value]:
         return (

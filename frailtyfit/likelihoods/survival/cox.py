@@ -14,6 +14,7 @@ from frailtyfit.data.ties import ROUNDING
 from frailtyfit.hazards.base import NO_FRAILTY, Law
 from frailtyfit.hazards.flexible import Breslow, Cox
 from frailtyfit.hazards.laws import Gamma
+from frailtyfit.hazards.members import MemberLaw
 from frailtyfit.likelihoods.base import EDGE
 from frailtyfit.likelihoods.survival.cox_jumps import Jumps
 from frailtyfit.likelihoods.survival.cox_profile import CoxProfile
@@ -35,6 +36,8 @@ def _check(model: SurvivalModel, cohort: Cohort, version: int) -> None:
     structure = Structure(model)
     if len(structure.groups) > 1:
         problem = "in a mixture (for hidden groups, use Frailty(Cox(), Discrete(2)))"
+    elif isinstance(law := structure.groups[0].law, MemberLaw):
+        problem = f"with {type(law).__name__} frailty"
     elif not all(isinstance(term.baseline, Cox) for term in structure.terms):
         problem = "beside a parametric cause or a background hazard"
     elif cohort.kind == "exposures" or (cohort.event & (cohort.lower < cohort.upper)).any():

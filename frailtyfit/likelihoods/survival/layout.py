@@ -9,6 +9,7 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.columns import Columns
 from frailtyfit.likelihoods.survival.contributions import Bands, Block, Clusters, Singles
+from frailtyfit.likelihoods.survival.member_blocks import MemberClusters
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.products import NODES, Product
 
@@ -96,6 +97,10 @@ def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Bloc
         kinds += 3 * np.searchsorted(MANY_EVENTS, events, side="right")
     first = np.cumsum(sizes) - sizes
     order = None if _in_order(source, cluster) else cluster_order(source, cluster)
+    block = Clusters
+    if source.membership is not None:
+        block, order = MemberClusters, np.lexsort((source.membership.member, cluster))
+        kinds = 2 * kinds + (np.bincount(cluster, cohort.event) > 0)
     if cohort.strata is not None:
         kinds = _within_strata(kinds, cohort.strata[first if order is None else order[first]], size)
     kinds = kinds[::step]
@@ -110,7 +115,7 @@ def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Bloc
             if factors[members[0]]:
                 repeated = np.repeat(index, (awkward * counts)[index])
                 product = Product(source, awkward, repeated, factors[members], expand[members[0]])
-            yield Clusters(source, index, starts, product)
+            yield block(source, index, starts, product)
 
 
 def _batches(members: Array, work: Array, size: float) -> list[Array]:
@@ -129,7 +134,7 @@ def _expandable(
     chance = np.where(interval, (cohort.upper - cohort.lower) * source.map.time.rate, np.inf)
     cancellation = np.bincount(cohort.cluster, counts * np.log1p(2 / chance))
     for law in (group.law for group in structure.groups if group.law.continuous):
-        if law._has_kernel:
+        if law._has_kernel and source.membership is None:
             continue
         beyond = (factors > LONGEST) | (cancellation > np.log(WORST))
         Columns(cohort.table).refuse(

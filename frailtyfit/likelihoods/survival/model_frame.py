@@ -19,6 +19,7 @@ from frailtyfit.hazards.flexible import Piecewise, Spline
 from frailtyfit.likelihoods.base import VERSION, Likelihood
 from frailtyfit.likelihoods.basis import Basis, orthogonalise, outlier_weights, standardize
 from frailtyfit.likelihoods.survival import checks, effect_checks
+from frailtyfit.likelihoods.survival.membership import kind_columns, membership_of, with_kinds
 from frailtyfit.likelihoods.survival.parameterisation import Coordinates, TimeScale, can_centre
 from frailtyfit.likelihoods.survival.pivots import find_pivot
 from frailtyfit.likelihoods.survival.starting_ages import background_ages, refuse_early_years
@@ -41,7 +42,7 @@ def model_columns(model: SurvivalModel, table: object) -> list[str]:
         name for formula in model._formulas().values() for name in formula_columns(formula, table)
     ]
     names += [Columns(table).name(column) for column in background_columns(model)]
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys([*names, *kind_columns(model, table)]))
 
 
 def unshared(cohort: Cohort, version: int) -> bool:
@@ -121,6 +122,7 @@ class CohortLikelihood(Likelihood):
         scaled: Each design's orthogonalised columns.
         weights: Sampling weights rescaled to mean 1, or None.
         cause: Each row's position among the structure's causes.
+        membership: Whose rows are whose, if members of a cluster have frailties of their own.
         last_time: The time past which the fit says nothing.
     """
 
@@ -134,7 +136,8 @@ class CohortLikelihood(Likelihood):
         times, counts = event_times(cohort, SUMMARY_ROWS)
         if not len(times):
             raise InputError("The cohort has no events, so no hazard can be estimated from it.")
-        self.model = model = _with_all_knots(model, cohort)
+        self.model = model = with_kinds(_with_all_knots(model, cohort), cohort)
+        self.membership = membership_of(model, cohort)
         outline = Structure(model)
         if version > 1:
             checks.refuse_outcome_as_covariate(cohort, outline, self.columns)
@@ -170,13 +173,14 @@ class CohortLikelihood(Likelihood):
         self.delayed = cohort.kind == "exposures" or (
             cohort.entry is not None and bool(cohort.entry.any())
         )
-        marginal = unshared(cohort, version) and not self.delayed and not self.structure.competing
+        unrevealed = unshared(cohort, version) or self.leans_on_baseline
+        marginal = unrevealed and not self.delayed and not self.structure.competing
         self.map, self._bases = Coordinates(self.structure, time, bases, marginal, pivot), bases
         if (footing := self._footing) is not None:
             self.scaled = {x: footing._bases[x].rebased(self.scaled[x], bases[x]) for x in bases}
             self.structure, self.map, self._bases = footing.structure, footing.map, footing._bases
         self.coordinates, self.links = self.map.axes, self.map.links
-        hidden = ("variance", "tau", "power", "share", "background")
+        hidden = ("variance", "tau", "power", "share", "background", "correlation", "heritability")
         self.profiled = [
             name
             for name in self.links
@@ -212,6 +216,14 @@ class CohortLikelihood(Likelihood):
     @property
     def time_unit(self) -> str | None:
         return self.data.time_unit
+
+    @property
+    def leans_on_baseline(self) -> bool:
+        """Whether the clusters leave the spread of a person's frailty to the baseline's shape."""
+        return self.membership is not None and self.membership.law._leans_on_baseline
+
+    def notes(self) -> list[str]:
+        return [] if self.membership is None else self.membership.law._notes()
 
     @property
     def _dependent_rows(self) -> bool:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
+from frailtyfit.hazards.base import Values
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import CohortRows, Point
 from frailtyfit.populations.structure import Group
@@ -113,8 +114,7 @@ class Product:
         nodes = 2**self.sizes if self.expand else np.full(len(self.sizes), NODES)
         return _NodeLayout(self.starts, self.sizes, nodes)
 
-    def log_integral(self, point: Point, group: Group, k: Array, exposure: Value) -> Value:
-        """log E[z^k exp(-z exposure) times the product], for each cluster."""
+    def event_terms(self, point: Point, group: Group) -> _EventTerms:
         xp, hazards = point.xp, self.rows.at(point)
         begun = self.lower > 0
         lower = np.where(begun, self.lower, self.upper)
@@ -127,12 +127,17 @@ class Product:
                 )
             return xp.collapse(between)
 
-        factors = _EventTerms(
+        return _EventTerms(
             self.interval,
             amount(lambda t: xp.exp(hazards.log_frail(group, t)), True),
             amount(lambda t: hazards.steady(group, t), False),
         )
-        p = hazards.population.law_values(group)
+
+    def log_integral(
+        self, point: Point, group: Group, k: Array, exposure: Value, p: Values
+    ) -> Value:
+        """log E[z^k exp(-z exposure) times the product], for each cluster."""
+        xp, factors = point.xp, self.event_terms(point, group)
         if group.law.continuous:
             method = self._expanded if self.expand else self._numerical
             return method(xp, group, p, factors, k, exposure)
@@ -146,6 +151,24 @@ class Product:
         self, xp: Namespace, group: Group, p: Value, factors: _EventTerms, k: Array, exposure: Value
     ) -> Value:
         grid = self.grid
+
+        def log_terms(powers: Array, more: Value) -> Value:
+            events = k[grid.cluster] + np.add.reduceat(powers, grid.node_starts, dtype=int)
+            s = xp.take(exposure, grid.cluster) + xp.segment_sum(more, grid.node_starts)
+            return group.law._log_integral(xp, events, xp.log(xp.collapse(s)), p)
+
+        return self.multiplied_out(xp, factors, log_terms)
+
+    def multiplied_out(
+        self, xp: Namespace, factors: _EventTerms, log_terms: Callable[[Array, Value], Value]
+    ) -> Value:
+        """The log expectation of each cluster's product, as a sum over the `grid`'s nodes.
+
+        Args:
+            log_terms: Each node's log expectation, from whether each of its events adds a power of
+                frailty, and the exposure that it adds.
+        """
+        grid = self.grid
         pairs = factors.take(xp, grid.event)
         second = (grid.position[grid.node] >> grid.slot) & 1 == 1  # which half of each factor
         late, exact = pairs.interval & second, ~pairs.interval
@@ -153,10 +176,8 @@ class Product:
         if exact.any():
             chosen = xp.where(second, pairs.steady, pairs.frail)
             log_factors = log_factors + xp.log(chosen + 1e-100) * exact
-        powers = k[grid.cluster] + np.add.reduceat(exact & ~second, grid.node_starts, dtype=int)
         signs = (-1.0) ** np.add.reduceat(late, grid.node_starts, dtype=int)
-        s = xp.take(exposure, grid.cluster) + xp.segment_sum(pairs.frail * late, grid.node_starts)
-        terms = group.law._log_integral(xp, powers, xp.log(xp.collapse(s)), p)
+        terms = log_terms(exact & ~second, pairs.frail * late)
         terms = xp.collapse(terms + xp.segment_sum(log_factors, grid.node_starts))
         first = xp.take(xp.constant(terms), grid.cluster_starts)
         sizes = xp.exp(terms - xp.take(first, grid.cluster))

@@ -16,7 +16,7 @@ from frailtyfit.likelihoods.survival import layout
 from frailtyfit.likelihoods.survival.contributions import Bands
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import RowHazards, pick
-from frailtyfit.populations.event_times import EventTimes, hidden_traits
+from frailtyfit.populations.event_times import EventTimes, hidden_traits, member_frailties
 from frailtyfit.populations.population import People, Population, linear_predictors
 
 MAX_PEOPLE = 20_000_000
@@ -156,9 +156,13 @@ def _lifetimes(
         order = np.lexsort((begin, who))
         final[order[:-1]] = np.diff(who[order]) > 0
     population = population_of(source, values, rows)
-    lives = EventTimes(
-        population, *hidden_traits(rng, population, population.log_shares(), cluster, selecting)
-    )
+    if (known := source.membership) is None:
+        traits = hidden_traits(rng, population, population.log_shares(), cluster, selecting)
+    else:  # no row is repeated
+        recruited = None if known.recruiting is None else entry * known.recruiting
+        members = cluster, known.member, known.kinds
+        traits = 0 * rows, member_frailties(rng, population, *members, selecting, recruited)
+    lives = EventTimes(population, *traits)
     end = _censoring(cohort, rows, rng, begin, final)
     recurrent = followed and np.bincount(who, cohort.event[rows]).max() > 1
     spells, open_ = [], np.ones(len(rows), dtype=bool)

@@ -173,7 +173,8 @@ def _screened(source: CohortLikelihood, pilot: Likelihood) -> list[Array]:
     small = source.data.person.max() < FEW_PEOPLE
     if not hidden:
         start = base if pilot is source else _single_peak(source, objective, base, plain)
-        if not (small and source.data._one_lifetime and (kinds == "variance").any()):
+        unrevealed = source.data._one_lifetime or source.leans_on_baseline
+        if not (small and unrevealed and (kinds == "variance").any()):
             return [start]
         # Much frailty with a steep baseline can be a second peak.
         steep = optimise(objective, start, free=plain, tolerance=0.1).theta + 4 * (

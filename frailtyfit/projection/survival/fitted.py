@@ -168,7 +168,7 @@ def _log_survival(hazards: Hazards, units: Units, rows: Array, times: Array) -> 
     unit, place = units.of_row[rows], np.argsort(units.order)[rows]
     sizes = place - units.first[unit] + 1
     index, starts = units.rows(unit, sizes)
-    known = Histories(hazards, index, starts, seen=index != np.repeat(rows, sizes))
+    known = Histories(hazards, index, starts, seen=index != np.repeat(rows, sizes), about=rows)
     return log_survival_given(known, hazards, rows, times)
 
 

@@ -21,16 +21,21 @@ from frailtyfit.projection.limits import NOBODY, limit_at_zero
 
 @dataclass(frozen=True)
 class Conditions:
-    """What is known of each row besides its covariates. `begin` is always there."""
+    """What is known of each row besides its covariates. `begin` is always there.
+
+    Attributes:
+        about: With a `cluster`, a fitted row of the member in question, or `FURTHER`.
+    """
 
     begin: Array
     selects: bool
     frailty: Array | None
     group: Array | None
     cluster: Array | None
+    about: Array | None = None
 
     def take(self, rows: Array) -> "Conditions":
-        known = (pick(x, rows) for x in (self.frailty, self.group, self.cluster))
+        known = (pick(x, rows) for x in (self.frailty, self.group, self.cluster, self.about))
         return Conditions(self.begin[rows], self.selects, *known)
 
 
@@ -64,7 +69,7 @@ def _beliefs(hazards: Hazards, rows: Rows, given: Conditions, units: Any) -> tup
     """For each group: what is known of frailty, and the log weight."""
     groups, population = hazards.structure.groups, rows.population
     if given.cluster is not None:
-        histories = Histories(hazards, *units.rows(given.cluster))
+        histories = Histories(hazards, *units.rows(given.cluster), about=given.about)
         evidence, weights = histories.evidence, histories.log_weights
     else:
         laws = [group.law if given.frailty is None else NO_FRAILTY for group in groups]

@@ -8,10 +8,18 @@ import pandas as pd
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, whole
+from frailtyfit.data.columns import Columns
+from frailtyfit.hazards.members import MemberLaw
 from frailtyfit.inference.draws import Draws
+from frailtyfit.likelihoods.survival.membership import (
+    cluster_kinds,
+    kind_columns,
+    kinds_of,
+    member_law,
+)
 from frailtyfit.likelihoods.survival.model_frame import model_columns
 from frailtyfit.likelihoods.survival.replicate import replicate
-from frailtyfit.populations.event_times import EventTimes, hidden_traits
+from frailtyfit.populations.event_times import EventTimes, hidden_traits, member_frailties
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Mixture
 from frailtyfit.projection.covariate_paths import Stated
@@ -65,6 +73,35 @@ def _times(name: str, value: Any, n: int) -> Array:
     return times
 
 
+def _of_one_kind(
+    rng: np.random.Generator,
+    law: MemberLaw,
+    target: Target,
+    rows: Array,
+    cluster: Array,
+    as_given: bool,
+) -> tuple[Array, Array]:
+    """The target's rows, and each cluster's kind. Drawn members are made to match their first."""
+    if law._by is None:
+        return rows, np.zeros(cluster.max() + 1, dtype=int)
+    if not kind_columns(target.model, target.table):
+        raise InputError(
+            f"The clusters differ by {law._by!r}, so give a target with that column, such as "
+            f"target={{{law._by!r}: ...}}."
+        )
+    columns = Columns(target.table)
+    law = law._for_labels(columns.labels(law._by)[1])
+    if as_given:
+        return rows, cluster_kinds(law, columns, cluster)
+    of_row, rows = kinds_of(law, columns), rows.copy()
+    kinds = of_row[rows[np.flatnonzero(np.diff(cluster, prepend=-1))]]
+    for kind in np.unique(kinds):
+        astray = np.flatnonzero((kinds[cluster] == kind) & (of_row[rows] != kind))
+        weights = target.weights * (of_row == kind)
+        rows[astray] = rng.choice(len(weights), len(astray), p=weights / weights.sum())
+    return rows, kinds
+
+
 def simulate(
     draws: Draws,
     n: int | None,
@@ -88,7 +125,9 @@ def simulate(
         raise InputError(
             f"Each person's entry must be at least {begins:g}, and before their censor time."
         )
-    cluster = np.arange(n) // whole("cluster_size", options.get("cluster_size", 1))
+    law = member_law(draws.model)
+    usual, most = (1, np.inf) if law is None else (law._usual_size, law._most_members)
+    cluster = np.arange(n) // whole("cluster_size", options.get("cluster_size", usual), 1, most)
     split = [Arm(1.0, ())] if intervention is None else arms(intervention, float(entry.min()))
     settings = settings_needed(split)
     structure, values = target.structure(settings), {}
@@ -99,6 +138,9 @@ def simulate(
     profiles = target.profiles(float(entry.min()), settings)
     as_given = n == len(profiles) and np.ptp(profiles.weights) == 0
     rows = np.arange(n) if as_given else rng.choice(len(profiles), n, p=profiles.weights)
+    if law is not None:
+        as_given &= options.get("target") is not None
+        rows, kinds = _of_one_kind(rng, law, target, rows, cluster, as_given)
     sizes = effect_sizes(draws, split)
     subject = TargetPopulation(structure, values, 1, profiles.take(rows), 0.0, split, sizes)
     arm = rng.choice(len(split), n, p=[arm.share for arm in split])
@@ -111,7 +153,11 @@ def simulate(
             ]
             for j in range(len(structure.groups))
         ]
-        member, frailty = hidden_traits(rng, untreated.population, shares, cluster, entry)
+        if law is None:
+            member, frailty = hidden_traits(rng, untreated.population, shares, cluster, entry)
+        else:
+            member, members = np.zeros(n, dtype=int), (cluster, np.arange(n), kinds)
+            frailty = member_frailties(rng, untreated.population, *members, entry)
         for a in np.unique(arm):
             here = np.flatnonzero(arm == a)
             own = replace(subject, profiles=subject.profiles.take(here), arms=[split[a]]).regimes()[
@@ -128,7 +174,7 @@ def simulate(
     columns: dict[str, Any] = {"time": np.minimum(time, censor), "event": event.astype(int)}
     optional = {
         "entry": ("entry" in options or begins > 0, entry),
-        "cluster": ("cluster_size" in options, cluster),
+        "cluster": ("cluster_size" in options or usual > 1, cluster),
         "cause": (
             structure.competing,
             np.where(event, np.take(structure.labels, label), "censored"),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, listing, number
+from frailtyfit.core.errors import ForecastWarning, InputError, listing, number
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.spelling import label
 from frailtyfit.inference.draws import Draws
@@ -17,6 +17,7 @@ from frailtyfit.inference.frailties.histories import (
     Rows,
     Units,
 )
+from frailtyfit.inference.frailties.members import FURTHER
 from frailtyfit.inference.mixed_draws import MixedDraws
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.rows import pick
@@ -64,6 +65,13 @@ def _numbers(columns: Columns, name: str, value: Any, low: float, high: float = 
     return values
 
 
+def _labels(columns: Columns, given: Any) -> tuple[Array, tuple[str, ...]]:
+    """Each row's code and the labels, from one label or the name of a column."""
+    if isinstance(given, str) and given in columns.table:
+        return columns.labels(given)
+    return np.zeros(len(columns.table), dtype=int), (label(given),)
+
+
 def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
     """Each row's position among the fitted clusters, from a label or the name of a column."""
     cohort = getattr(draws.likelihood, "data", None)
@@ -72,10 +80,7 @@ def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
             "cluster= needs a model fitted to a cohort with clusters. For someone known to be "
             "alive at some time, use from_age=."
         )
-    codes = np.zeros(len(columns.table), dtype=int)
-    labels: tuple[str, ...] = (label(cluster),)
-    if isinstance(cluster, str) and cluster in columns.table:
-        codes, labels = columns.labels(cluster)
+    codes, labels = _labels(columns, cluster)
     places = pd.Index(cohort.cluster_labels).get_indexer(labels)
     if (places < 0).any():
         raise InputError(
@@ -85,7 +90,60 @@ def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
     return places[codes]
 
 
+def _people(draws: Draws, columns: Columns, person: Any) -> Array:
+    """The last fitted row of each row's person, from a label or the name of a column."""
+    fitted: Any = draws.likelihood
+    if getattr(fitted, "membership", None) is None:
+        raise InputError(
+            "person= needs a fit whose clusters' members have frailties of their own, such as one "
+            "of CorrelatedGamma. For a frailty that a cluster shares, use cluster=."
+        )
+    codes, labels = _labels(columns, person)
+    known = pd.Index(map(label, fitted.membership.labels(fitted.data)))
+    if not known.is_unique:
+        raise InputError("The fitted table's index repeats, so name the people: Cohort(..., id=).")
+    members = known.get_indexer(pd.Index(labels))
+    if (members < 0).any():
+        raise InputError(
+            f"{listing(np.array(labels)[members < 0])} is not a fitted person, or a column of "
+            f"them. They are {listing(known, 5)}, as in frailties(). For the partner of someone "
+            "who was fitted alone, use cluster=."
+        )
+    order = np.lexsort((fitted.data.lower, fitted.membership.member))
+    return order[np.cumsum(np.bincount(fitted.membership.member)) - 1][members[codes]]
+
+
+def _given_person(draws: Draws, columns: Columns, begins: float, **known: Any) -> Conditions:
+    """A fitted person goes on from the end of their records, unless a `start` is given."""
+    about = _people(draws, columns, known["person"])
+    for name in (x for x in ("from_age", "frailty", "group", "cluster") if known[x] is not None):
+        raise InputError(
+            f"person= already says what is known of them, so leave out {name}=. To predict from "
+            "another time than the end of their records, use start=."
+        )
+    cohort = cast(CohortLikelihood, draws.likelihood).data
+    start = _numbers(columns, "start", known["start"], begins)
+    begin = cohort.lower[about] if start is None else start
+    return Conditions(begin, False, None, None, cohort.cluster[about], about)
+
+
+def _full_clusters(fitted: CohortLikelihood, given: Conditions) -> list[Warning]:
+    """A prediction for a further member of a complete pair is seldom the one that was meant."""
+    if fitted.membership is None or given.about is None:
+        return []
+    sizes = np.bincount(fitted.data.cluster[fitted.membership.first_rows])[given.cluster]
+    if not ((sizes >= fitted.membership.law._most_members) & (given.about == FURTHER)).any():
+        return []
+    message = (
+        "cluster= predicts for a further member, and a cluster here already has all its members. "
+        "For one of those, given their own record and their partner's, use person=."
+    )
+    return [ForecastWarning(message)]
+
+
 def _given(draws: Draws, columns: Columns, begins: float, **known: Any) -> Conditions:
+    if known.get("person") is not None:
+        return _given_person(draws, columns, begins, **known)
     count, from_age, start = len(draws.model._groups()), known["from_age"], known["start"]
     if from_age is not None and start is not None:
         raise InputError("Give from_age= for someone who survived to it, or start=, but not both.")
@@ -105,6 +163,7 @@ def _given(draws: Draws, columns: Columns, begins: float, **known: Any) -> Condi
         _numbers(columns, "frailty", known["frailty"], 0),
         group,
         None if known["cluster"] is None else _clusters(draws, columns, known["cluster"]),
+        None if known["cluster"] is None else np.full(len(columns.table), FURTHER),
     )
 
 
@@ -123,9 +182,11 @@ class Subjects:
         self.stages = [(0.0, ()), *target.path]
         self.structure = structure = target.structure([setting for _, setting in target.path])
         self.given = given = _given(draws, Columns(target.table), structure.begins, **known)
-        if times[0] < given.begin.min() and not isinstance(
-            known["from_age"] or known["start"], str
-        ):
+        stated_begin = known["start"] if known["from_age"] is None else known["from_age"]
+        own_begins = isinstance(stated_begin, str) or (
+            stated_begin is None and known.get("person") is not None
+        )
+        if times[0] < given.begin.min() and not own_begins:
             raise InputError(
                 f"The prediction starts at {given.begin[0]:g}, so no time can be earlier. Times "
                 "are on the model's clock, not counted from there."
@@ -137,7 +198,9 @@ class Subjects:
         self.grid = np.insert(times, 1, NEAR_ZERO[1]) if times[0] == 0 else times
         self.costs, self.units = np.full(len(self.strata), len(self.grid)), None
         if given.cluster is not None:
-            self.units = Units(cast(CohortLikelihood, draws.likelihood))
+            fitted = cast(CohortLikelihood, draws.likelihood)
+            self.units = Units(fitted)
+            self.cautions += _full_clusters(fitted, given)
             self.costs = self.costs * structure.cost + self.units.sizes[given.cluster]
 
     def under(self, draws: Draws) -> Callable[[Array], dict[str, Array]]:

@@ -1,0 +1,161 @@
+"""Which rows are one member's, and what kind each cluster is, under a `MemberLaw`."""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError, listing
+from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.people import first_rows
+from frailtyfit.hazards.members import MemberLaw
+from frailtyfit.populations.survival import Frailty, SurvivalModel
+
+
+def member_law(model: object) -> MemberLaw | None:
+    """A model's law, if it gives each member of a cluster a frailty of their own."""
+    law = model.law if isinstance(model, Frailty) else None
+    return law if isinstance(law, MemberLaw) else None
+
+
+def kind_columns(model: SurvivalModel, table: object) -> list[str]:
+    """The column that tells kinds of cluster apart, if the table has it. No forecast needs it."""
+    law = member_law(model)
+    if law is not None and law._by is not None:
+        with contextlib.suppress(InputError):
+            return [Columns(table).name(law._by)]
+    return []
+
+
+def named_rows(cohort: Cohort) -> Columns:
+    """The cohort's columns, for errors that call rows what the user does."""
+    columns = Columns.of_read(cohort.table.set_axis(cohort._row_names[0]))
+    columns.from_file = cohort._row_names[1]
+    return columns
+
+
+def with_kinds(model: SurvivalModel, cohort: Cohort) -> SurvivalModel:
+    """The model with its law's kinds of cluster filled in from the data."""
+    law = member_law(model)
+    if law is None or law._by is None or not isinstance(model, Frailty):
+        return model
+    return replace(model, law=law._for_labels(named_rows(cohort).labels(law._by)[1]))
+
+
+def kinds_of(law: MemberLaw, columns: Columns) -> Array:
+    """Each row's position among the law's kinds."""
+    if law._by is None:
+        return np.zeros(len(columns.table), dtype=int)
+    codes, labels = columns.labels(law._by)
+    kinds = pd.Index(law._kinds).get_indexer(pd.Index(labels))[codes]
+    columns.refuse(
+        kinds < 0,
+        law._by,
+        f"has a value that {type(law).__name__} does not know",
+        f"It knows {listing(law._kinds)}. Correct those rows, or leave them out.",
+    )
+    return kinds
+
+
+def cluster_kinds(law: MemberLaw, columns: Columns, cluster: Array) -> Array:
+    """Each cluster's position among the law's kinds, on which its rows must agree."""
+    of_row, kinds = kinds_of(law, columns), np.zeros(cluster.max() + 1, dtype=int)
+    if law._by is not None:
+        kinds[cluster] = of_row
+        columns.refuse(
+            np.isin(cluster, cluster[kinds[cluster] != of_row]),
+            law._by,
+            "differs within a cluster",
+            "It describes a whole cluster, so give all its rows one value.",
+        )
+    return kinds
+
+
+def members_of(cohort: Cohort) -> Array:
+    """A code for each row's member: whoever has one frailty within the cluster."""
+    return cohort.person
+
+
+@dataclass(frozen=True)
+class Membership:
+    """A cohort as a `MemberLaw` reads it.
+
+    Attributes:
+        member: Each row's member, counted from 0 over the whole cohort.
+        kinds: Each cluster's position among the law's kinds.
+        recruiting: The rows whose entry selects their member's own frailty and not the cluster's,
+            or None if there are none.
+    """
+
+    law: MemberLaw
+    member: Array
+    kinds: Array
+    recruiting: Array | None
+
+    @property
+    def first_rows(self) -> Array:
+        """Each member's first row in the table."""
+        return np.unique(self.member, return_index=True)[1]
+
+    def labels(self, cohort: Cohort) -> pd.Index:
+        """What the user calls each member: their identifier, or else their first row."""
+        if "id" in cohort.columns:
+            return pd.Index(cohort.table[cohort.columns["id"]].take(self.first_rows))
+        return cohort._row_names[0][self.first_rows]
+
+
+def membership_of(model: SurvivalModel, cohort: Cohort) -> Membership | None:
+    """How a model's `MemberLaw` reads a cohort, which is checked. None for any other law."""
+    if (law := member_law(model)) is None:
+        return None
+    columns = named_rows(cohort)
+    _refuse_unclear_members(law, cohort, columns)
+    assert cohort.cluster is not None
+    member, recruiting = members_of(cohort), None
+    if cohort.entry is not None and cohort.entry.any() and not cohort._selecting.any():
+        recruiting = first_rows(member, cohort._opens)
+    found = Membership(law, member, cluster_kinds(law, columns, cohort.cluster), recruiting)
+    _refuse_too_many(found, cohort, columns)
+    return found
+
+
+def _refuse_unclear_members(law: MemberLaw, cohort: Cohort, columns: Columns) -> None:
+    name = type(law).__name__
+    if cohort.cluster is None or not cohort._clustered:
+        raise InputError(
+            f"{name} relates the frailties of a cluster's members, so name the clusters: "
+            "Cohort(..., cluster=...). For people who are unrelated, use Gamma()."
+        )
+    if cohort._people_guessed:
+        raise InputError(
+            f"Under {name} each member of a cluster has a frailty of their own, so say whose "
+            "intervals are whose: Cohort(..., id=...)."
+        )
+    if cohort.counts is not None:
+        columns.refuse(
+            cohort.counts != 1,
+            cohort.columns["counts"],
+            "repeats rows",
+            f"Under {name} each member has a frailty of their own, so give each their own rows.",
+        )
+
+
+def _refuse_too_many(membership: Membership, cohort: Cohort, columns: Columns) -> None:
+    law, cluster, member = membership.law, np.asarray(cohort.cluster), membership.member
+    name = type(law).__name__
+    columns.refuse(
+        np.bincount(cluster[membership.first_rows])[cluster] > law._most_members,
+        cohort.columns["cluster"],
+        f"has clusters of more than {law._most_members:g} people",
+        f"{name} takes no more. If some rows are one person's, name the people with id=. For "
+        "larger clusters, use Gamma() or Nested().",
+    )
+    columns.refuse(
+        np.bincount(member, cohort.event)[member] > law._most_events,
+        cohort.columns["cluster"],
+        f"has people with more than {law._most_events:g} events",
+        f"{name} takes no more. Use Nested().",
+    )
