@@ -54,7 +54,7 @@ def _product(first: Sequence[Value], second: Sequence[Value]) -> list[Value]:
     return [NUMPY.add(alike) for alike in terms]
 
 
-class _Parts:
+class _SelectedParts:
     """The shared and own parts of some members' frailties, after selection by their exposure.
 
     Attributes:
@@ -284,10 +284,10 @@ class CorrelatedGamma(Gamma, MemberLaw):
             return [p["heritability"], p["heritability"] / 2]
         return [p[name] for name in self._shares]
 
-    def _parts(self, xp: Namespace, members: Members, p: Values) -> _Parts:
+    def _parts(self, xp: Namespace, members: Members, p: Values) -> _SelectedParts:
         each, kinds = self._correlations(p), members.kinds
         alike = (kinds == kinds[0]).all()
-        return _Parts(
+        return _SelectedParts(
             xp, members, p["variance"], each[kinds[0]] if alike else xp.choose(kinds, each)
         )
 
