@@ -98,9 +98,10 @@ class _Projections:
 
     def __call__(self, name: str) -> Projection:
         if name not in self.known:
-            request = replace(self.request, rng=copy.deepcopy(self.request.rng))
+            part, rng = self.draws.part(name), copy.deepcopy(self.request.rng)
+            request = replace(self.request, rng=rng, share=part.size / self.draws.size)
             try:
-                self.known[name] = self.solver(self.draws.part(name), self.intervention, request)
+                self.known[name] = self.solver(part, self.intervention, request)
             except InputError as error:  # if the first accepted the call, the fault is this one's
                 whose = f"Under the candidate {name!r}: " if self.known else ""
                 raise InputError(f"{whose}{error}") from None

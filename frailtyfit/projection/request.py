@@ -32,6 +32,7 @@ class Request:
         options: Keyword arguments that only this family understands.
         stated: The covariates that `path` and a comparator decide.
         each_draw: Whether every draw must be projected, and none read off a response surface.
+        share: The part of an average's draws that these are, and so of the work that they may cost.
     """
 
     times: Array | None
@@ -43,6 +44,7 @@ class Request:
     options: Mapping[str, Any] = field(default_factory=dict)
     stated: Stated = field(default_factory=Stated)
     each_draw: bool = False
+    share: float = 1.0
 
     def check_start(self, start: float, slack: float = 0.0) -> None:
         """Refuse a horizon or times that come before the forecast starts."""

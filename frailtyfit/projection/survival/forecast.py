@@ -61,8 +61,12 @@ def subjects(
     start: float | None,
     intervention: Intervention | None,
     times: int = 100,
+    share: float = 1.0,
 ) -> tuple[TargetPopulation, TargetPopulation | None]:
-    """What to project: the centre, accurately, and if there are draws all rows, more roughly."""
+    """What to project: the centre, accurately, and if there are draws all rows, more roughly.
+
+    `share` is as in `Request`.
+    """
     begins = Structure(draws.model).begins
     start = begins if start is None else number("from_age", start, begins)
     split = [] if intervention is None else arms(intervention, start)
@@ -89,7 +93,7 @@ def subjects(
         return centre, None
     # The fewer the rows, the further the draws stray from the centre that corrects them.
     least = 6 if len(everyone) > 20_000 else 16
-    most = int(np.clip(WORK / (draws.size * (times + 100)), least, 64))
+    most = int(np.clip(share * WORK / (draws.size * (times + 100)), least, 64))
     most = max(most, 8 * (int(everyone.kinds.max()) + 1)) * len(structure.causes)
     rough, estimate = subject(draws, False)
     if len(everyone) <= most:
@@ -339,7 +343,7 @@ def subjects_of(
 ) -> tuple[Target, TargetPopulation, TargetPopulation | None, list[Warning], list[str]]:
     """A request's people, their `subjects` for `count` times, and the warnings and notes."""
     target = Target(draws, request.target, request.options.get("target_weights"), request.stated)
-    centre, everyone = subjects(draws, target, request.from_age, intervention, count)
+    centre, everyone = subjects(draws, target, request.from_age, intervention, count, request.share)
     request.check_start(centre.start)
     end = max(request.horizon, 0 if request.times is None else request.times[-1])
     cautions, notes = (
