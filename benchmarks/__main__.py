@@ -24,6 +24,7 @@ PARTS = (
     "robustness",
     "calibration",
     "posterior_calibration",
+    "twins",
     "risk_dynamics.speed",
     "risk_dynamics.dilution",
     "risk_dynamics.pbcseq",

@@ -1,12 +1,13 @@
 """Correlated gamma frailty for twins and other pairs (Yashin, Vaupel and Iachine, 1995)."""
 
+import functools
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value
 from frailtyfit.core.description import FrozenMap
@@ -46,6 +47,11 @@ def _moments(part: Value, spread: Value, shrinkage: Value, most: int) -> list[Va
     return moments
 
 
+def _binomial_term(k: Array, i: int, own: Sequence[Value]) -> Value:
+    """The coefficient of shared^i in the mean of (shared + own)^k, from the `own` moments."""
+    return NUMPY.add([own[n] * (math.comb(i + n, i) * (k == i + n)) for n in range(len(own) - i)])
+
+
 def _product(first: Sequence[Value], second: Sequence[Value]) -> list[Value]:
     """The coefficients of the product of two polynomials."""
     terms: list[list[Value]] = [[] for _ in range(len(first) + len(second) - 1)]
@@ -57,23 +63,38 @@ def _product(first: Sequence[Value], second: Sequence[Value]) -> list[Value]:
 class _SelectedParts:
     """The shared and own parts of some members' frailties, after selection by their exposure.
 
+    Every value has an entry for each cluster. Lists run over a cluster's first member, its second,
+    and so on, and one who is absent has no exposure and no events.
+
     Attributes:
-        shared_load, own_load: The variance times the exposure that has selected each part.
+        shared_load, own_loads: The variance times the exposure that has selected each part.
     """
 
     def __init__(self, xp: Namespace, members: Members, spread: Value, correlation: Value) -> None:
         self.xp, self.members, self.spread, self.correlation = xp, members, spread, correlation
-        load = spread * members.exposure
-        self.shared_load = xp.segment_sum(load, members.starts)
-        self.own_load = load if members.recruited is None else load + spread * members.recruited
+        self.own_loads = [spread * x for x in self._in_turn(xp, members.exposure)]
+        self.shared_load = xp.add(self.own_loads)
+        self.entry_loads: list[Value] = []
+        if members.recruited is not None:
+            self.entry_loads = [spread * x for x in self._in_turn(xp, members.recruited)]
+            self.own_loads = [x + y for x, y in zip(self.own_loads, self.entry_loads, strict=True)]
+
+    def _in_turn(self, xp: Namespace, values: Value) -> list[Value]:
+        starts, sizes, each = self.members.starts, self.members.sizes, []
+        for turn in range(sizes.max()):
+            taken = xp.take(values, starts + np.minimum(turn, sizes - 1))
+            each.append(taken if turn < sizes.min() else taken * (turn < sizes))
+        return each
+
+    def own_load(self, places: Array) -> Array:
+        """That of the members at some places."""
+        clusters = self.members.cluster[places]
+        return np.stack(self.own_loads, -1)[..., clusters, places - self.members.starts[clusters]]
 
     def log_survival(self) -> Value:
-        xp, members, r = self.xp, self.members, self.correlation
-        own = xp.log1p(self.own_load)
-        if members.recruited is not None:
-            own = own - xp.log1p(self.spread * members.recruited)
-        total = r * xp.log1p(self.shared_load) + (1 - r) * xp.segment_sum(own, members.starts)
-        return -total / self.spread
+        xp, entered = self.xp, [-self.xp.log1p(x) for x in self.entry_loads]
+        own = xp.add([*map(xp.log1p, self.own_loads), *entered])
+        return (self.correlation * (own - xp.log1p(self.shared_load)) - own) / self.spread
 
     def shared_moments(self, most: int) -> list[Value]:
         return _moments(self.correlation, self.spread, 1 / (1 + self.shared_load), most)
@@ -83,23 +104,12 @@ class _SelectedParts:
 
         The members' own parts are integrated out.
         """
-        xp, members = self.xp, self.members
-        result: list[Value] = [1.0]
-        for turn in range(members.sizes.max()):
-            index = members.starts + np.minimum(turn, members.sizes - 1)
-            k = events[index] * (turn < members.sizes)
-            if not (most := int(k.max())):
-                continue
-            shrinkage = 1 / (1 + xp.take(self.own_load, index))
-            own = _moments(1 - self.correlation, self.spread, shrinkage, most)
-            powers = [
-                xp.add(
-                    [special.comb(i + n, i) * (k == i + n) * own[n] for n in range(most - i + 1)]
-                )
-                for i in range(most + 1)
-            ]
-            result = [xp.collapse(x) for x in _product(result, powers)]
-        return result
+        factors = []
+        for k, load in zip(self._in_turn(NUMPY, events), self.own_loads, strict=True):
+            if most := int(k.max()):
+                own = _moments(1 - self.correlation, self.spread, 1 / (1 + load), most)
+                factors.append([_binomial_term(k, i, own) for i in range(most + 1)])
+        return functools.reduce(_product, factors) if factors else [1.0]
 
 
 @dataclass(frozen=True, repr=False)
@@ -255,6 +265,16 @@ class CorrelatedGamma(Gamma, MemberLaw):
         """Pairs show the variance times the correlation, which is enough if one is known."""
         return self.variance is None and not any(self._fixed().values())
 
+    def _refuse_unrevealed(self, kinds: Array) -> None:
+        seen = np.isin(np.arange(len(self._shares)), 0 * kinds if self.structure else kinds)
+        for p, revealed in zip(self._parameters[1:], seen, strict=True):
+            if p.value is None and not revealed:
+                raise InputError(
+                    f"No pair that bears on {p.name} has both its members, so it cannot be "
+                    "estimated. Check the column that names the pairs, fix it at a number, or use "
+                    "Gamma()."
+                )
+
     def _notes(self) -> list[str]:
         notes = [ON_BASELINE] if self._leans_on_baseline else []
         first, second = self._twins
@@ -298,13 +318,14 @@ class CorrelatedGamma(Gamma, MemberLaw):
         powers = parts.polynomial(members.events)
         moments = parts.shared_moments(len(powers) - 1)
         total = xp.add([x * moment for x, moment in zip(powers, moments, strict=True)])
-        return parts.log_survival() + xp.log(xp.collapse(total))
+        return parts.log_survival() + xp.log(total)
 
     def _sample_members(self, rng: np.random.Generator, members: Members, p: Values) -> Array:
         parts, spread = self._parts(NUMPY, members, p), p["variance"]
         r = parts.correlation + np.zeros(len(members.starts))
         shared = rng.gamma(r / spread, spread / (1 + parts.shared_load))
-        own = rng.gamma((1 - r[members.cluster]) / spread, spread / (1 + parts.own_load))
+        own_load = parts.own_load(np.arange(len(members.events)))
+        own = rng.gamma((1 - r[members.cluster]) / spread, spread / (1 + own_load))
         return shared[members.cluster] + own
 
     def _member_distribution(self, members: Members, focus: Array, p: Values) -> Distribution:
@@ -323,7 +344,7 @@ class CorrelatedGamma(Gamma, MemberLaw):
                 p["variance"],
                 parts.correlation,
                 parts.shared_load,
-                parts.own_load[..., places],
+                parts.own_load(places),
             )
         )
         sums = []

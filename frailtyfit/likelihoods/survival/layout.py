@@ -18,6 +18,7 @@ from frailtyfit.likelihoods.survival.products import NODES, Product
 SHORT, MILD = 5, 1e6
 LONGEST, WORST = 10, 1e9
 MANY_EVENTS = (16, 256)  # in one cluster: the limits of the kinds that are kept apart
+MANY_CLUSTERS = 2000  # of members: enough that those with no event repay a block of their own
 STRATA_TOGETHER = 4  # in one block
 
 
@@ -100,7 +101,8 @@ def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Bloc
     block = Clusters
     if source.membership is not None:
         block, order = MemberClusters, np.lexsort((source.membership.member, cluster))
-        kinds = 2 * kinds + (np.bincount(cluster, cohort.event) > 0)
+        if len(sizes) >= MANY_CLUSTERS:
+            kinds = 2 * kinds + (np.bincount(cluster, cohort.event) > 0)
     if cohort.strata is not None:
         kinds = _within_strata(kinds, cohort.strata[first if order is None else order[first]], size)
     kinds = kinds[::step]
