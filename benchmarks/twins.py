@@ -7,9 +7,9 @@ import pandas as pd
 import frailtyfit as ff
 
 COHORTS, PAIRS = 400, 500
-LAW = ff.CorrelatedGamma(1.5, {"dz": 0.35, "mz": 0.6}, by="zygosity")
+LAW = ff.CorrelatedGamma(1.5, by="zygosity", structure="AE", heritability=0.6)
 TRUTH = ff.Frailty(ff.Weibull(0.02, 2), LAW)
-MODEL = ff.Frailty(ff.Weibull(), ff.CorrelatedGamma(by="zygosity"))
+MODEL = ff.Frailty(ff.Weibull(), ff.CorrelatedGamma(by="zygosity", structure="AE"))
 PEOPLE = pd.DataFrame({"zygosity": ["mz", "dz"]})
 
 
@@ -20,7 +20,6 @@ def measure(cohorts: int = COHORTS) -> pd.DataFrame:
             MODEL,
             2 * PAIRS,
             replicates=cohorts,
-            true_values={"heritability": 2 * (0.6 - 0.35)},
             target=PEOPLE,
             cluster_size=2,
             censor=25,
