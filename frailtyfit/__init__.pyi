@@ -54,6 +54,7 @@ from .hazards.laws import InverseGaussian as InverseGaussian
 from .hazards.laws import PositiveStable as PositiveStable
 from .hazards.laws import PowerVariance as PowerVariance
 from .hazards.lognormal import LogNormalFrailty as LogNormalFrailty
+from .hazards.nested.law import Nested as Nested
 from .inference.average_fit import AverageFit as AverageFit
 from .inference.bootstrapping import bootstrap as bootstrap
 from .inference.comparison import compare as compare

@@ -16,6 +16,7 @@ from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fitting import fit
 from frailtyfit.inference.parallel import Batch, replications, run
 from frailtyfit.inference.refitting import converged, make_data
+from frailtyfit.likelihoods.survival.membership import member_law
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.model import Model, required_model
 from frailtyfit.populations.structure import Structure
@@ -52,9 +53,14 @@ class _SimulatedCohort:
         true_model = self.truth.model if isinstance(self.truth, Estimate) else self.truth
         begins = Structure(cast(SurvivalModel, true_model)).begins
         used = {"entry": "entry" in self.simulation or begins > 0}
-        used |= {"cluster": "cluster_size" in self.simulation}
+        paired = (law := member_law(true_model)) is not None and law._usual_size > 1
+        used |= {"cluster": "cluster_size" in self.simulation or paired}
         used |= {"cause": Structure(model).competing, "time": True, "event": True}
-        roles = {x: f"{x}_" if f"{x}_" in table else x for x in used if used[x]}
+        roles: dict[str, Any] = {x: f"{x}_" if f"{x}_" in table else x for x in used if used[x]}
+        if np.ndim(self.simulation.get("cluster_size")):
+            inner = "subcluster_" if "subcluster_" in table else "subcluster"
+            nested = member_law(model) is not None  # any other model is of the outer clusters
+            roles["cluster"] = [roles["cluster"], inner] if nested else roles["cluster"]
         if used["entry"] and used["cluster"]:  # `simulate` keeps clusters that all lived to enter
             roles["truncation"] = "cluster"
         strata = self.truth.data.columns.get("strata") if isinstance(self.truth, Estimate) else None

@@ -50,7 +50,7 @@ def _survival(truth: Any, model: Any) -> Named:
     for known, group in zip(true.groups, fitted.groups, strict=True):
         numbers = known.law._fixed()
         if known.law is NO_FRAILTY:
-            numbers = {"variance": 0.0, "tau": 0.0}
+            numbers = dict.fromkeys(("variance", "tau", *group.law._spreads()), 0.0)
         yield from ((tagged(name, group.tags), x) for name, x in numbers.items())
         for term in group.terms:
             for other in known.terms:

@@ -40,7 +40,7 @@ BASELINES = (
 )
 LAWS = (
     "none, gamma, inverse-gaussian, log-normal, positive-stable, power-variance, discrete, "
-    "correlated-gamma"
+    "correlated-gamma, nested"
 )
 
 
@@ -133,6 +133,12 @@ def forecast(**given: Any) -> None:
     option("--structure AE", "The dizygotic correlation is half the monozygotic."),
     option("--monozygotic LABEL", "Which kind is identical twins, unless it is plain, like MZ."),
     option("--dizygotic LABEL", "And which is fraternal twins, among more than two kinds."),
+    option(
+        "--outer NAME",
+        "The outer law of nested frailty: gamma or log-normal. [gamma]",
+        Name(law=True),
+    ),
+    option("--inner NAME", "And its inner law. [gamma]", Name(law=True)),
     option("--average", "In place of one model, weigh several baselines and laws."),
     VARIANCES,
 )

@@ -24,6 +24,8 @@ MODEL = ("baseline", "frailty", "components", "cure", *EFFECTS)
 SETTINGS = {"breaks": "Piecewise", "knots": "Spline", "ties": "Cox", "points": "Discrete"}
 TWINS = ("structure", "monozygotic", "dizygotic")
 SETTINGS |= dict.fromkeys(("correlation_by", *TWINS), "CorrelatedGamma")
+LEVELS = ("outer", "inner")
+SETTINGS |= dict.fromkeys(LEVELS, "Nested")
 ARGUMENTS = {"correlation_by": "by"}  # the settings that Python calls something else
 AVERAGE = ("formula", "variances")
 SAMPLER = ("prior", "tune", "chains", "target_accept")
@@ -117,7 +119,12 @@ def _model(
 
     def built(name: str) -> Any:
         own = {ARGUMENTS.get(k, k): x for k, x in settings.items() if SETTINGS[k] == name}
-        return getattr(ff, name)(**own)
+        laws = {
+            k: ff.Gamma(0) if own[k] == "None" else getattr(ff, own[k])()
+            for k in LEVELS
+            if k in own
+        }
+        return getattr(ff, name)(**own | laws)
 
     def by_cause(hazard: Any) -> Any:
         return dict.fromkeys(causes, hazard) if causes else hazard

@@ -151,7 +151,12 @@ _COLUMNS = (
     option("--entry COLUMN", "Late entry: people had to survive until then to be seen."),
     option("--start COLUMN", "Opening of an at-risk interval of someone already followed."),
     option("--id COLUMN", "The person whose rows these are."),
-    option("--cluster COLUMN", "Rows with one value share a frailty, or else get robust errors."),
+    option(
+        "--cluster COLUMN",
+        "Rows with one value share a frailty, or else get robust errors. For nested frailty, "
+        "repeat it: outer, then inner.",
+        multiple=True,
+    ),
     option(
         "--truncation WHO",
         "Who had to survive until --entry: the whole cluster, as with twins, or each person, as "

@@ -14,8 +14,9 @@ from frailtyfit.hazards import (
     lognormal,
 )
 from frailtyfit.hazards.base import Baseline, Formula, Law
+from frailtyfit.hazards.nested import law as nested
 
-MODULES = (baselines, generalized_gamma, flexible, laws, lognormal, discrete, correlated)
+MODULES = (baselines, generalized_gamma, flexible, laws, lognormal, discrete, correlated, nested)
 Kind = TypeVar("Kind", bound=Formula)
 Choice = TypeVar("Choice")
 

@@ -74,6 +74,7 @@ class MemberLaw(Law):
 
     _most_members: ClassVar[float] = math.inf
     _most_events: ClassVar[float] = math.inf  # of one member
+    _takes_subclusters: ClassVar[bool] = False  # whether several people can be one member
     _usual_size: ClassVar[int] = 1  # of a simulated cluster, unless another is asked for
 
     @abstractmethod
@@ -129,6 +130,17 @@ class MemberLaw(Law):
     def _for_labels(self, labels: Sequence[str]) -> Self:
         """This law with whatever it left open about the kinds filled in from the data's labels."""
         return self
+
+    def _refuse_unrevealed(self, kinds: Array) -> None:
+        """Refuse what cannot be estimated, given the kinds of the clusters with several members."""
+
+    def _parts(self) -> Mapping[str, "MemberLaw"]:
+        """For each factor of a member's frailty, a law whose means and quantiles are that one's."""
+        return {}
+
+    def _finer(self) -> "MemberLaw | None":
+        """The same law with a finer rule of integration, unless its integrals are exact."""
+        return None
 
     def _notes(self) -> list[str]:
         """What a reader of its estimates has to know."""

@@ -13,6 +13,7 @@ from frailtyfit.core.description import describe
 from frailtyfit.core.display import Readable, interval
 from frailtyfit.core.errors import IdentifiabilityWarning, InputError, listing, warn
 from frailtyfit.core.progress import counting_steps
+from frailtyfit.hazards.nested.law import Nested
 from frailtyfit.inference.draws import ONE_MODEL
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fit_result import Fit
@@ -274,4 +275,6 @@ def _variance(result: Estimate) -> float:
         return np.nan
     if result.model.law is None:
         return 0.0
+    if isinstance(law := result.model.law, Nested):
+        return law._whole_variance(law._fixed() | result.params.to_dict())
     return float(result.params.get("variance", result.model.law._fixed().get("variance", np.nan)))

@@ -25,6 +25,7 @@ from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.likelihoods.binding import bind
+from frailtyfit.likelihoods.survival.membership import one_level_only
 from frailtyfit.populations.average import USUAL_VARIANCES, Average
 from frailtyfit.populations.model import Model
 
@@ -133,6 +134,8 @@ def _default_candidates(
             f"The default Average is fitted to a Cohort, not a {type(data).__name__}. Name the "
             "columns first, as in Cohort(table, time=..., event=...), or list your own candidates."
         )
+    if data.subcluster is not None:
+        raise one_level_only(data, "the default candidates of an Average have frailty at one level")
     # What no candidate could accept is refused at once, and incomplete rows are dropped once.
     attempts.data = cohort = bind(average._example(), data).data
     defaults = DefaultCandidates(average, cohort, attempts)

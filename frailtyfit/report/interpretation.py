@@ -148,6 +148,12 @@ def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str
             if row["lower"] == 0:
                 text += " The data are also compatible with no hidden variation."
             yield text
+    for level in ("outer", "inner"):
+        if (name := f"variance[{level}]") in summary.index:
+            text = f"{method} puts the variance of the {level} frailty at {estimate(name)}."
+            if summary.loc[name, "lower"] == 0:
+                text += " The data are compatible with no variation at that level."
+            yield text
     count = len(getattr(result.model, "components", ()))
     shares = [j for j in range(count) if f"share[{j}]" in summary.index]
     if shares and not result.model.share_formula:

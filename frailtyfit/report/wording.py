@@ -11,6 +11,7 @@ from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.laws import Gamma
 from frailtyfit.hazards.members import MemberLaw
+from frailtyfit.hazards.nested.law import Nested
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.background import TablesByYear, first_table
 from frailtyfit.populations.structure import Structure
@@ -76,7 +77,11 @@ def _survival_lines(model: SurvivalModel) -> Iterator[str]:
         for cause, baseline in baselines.items():
             symbol = _baseline_symbol(str(j) if mixed else "", cause)
             yield f"{symbol} = {_formula(baseline, named=True)}"
-        if group.law is not None:
+        if isinstance(group.law, Nested):
+            yield f"Z = {group.law.formula_text}"
+            yield f"U is {_formula(group.law.outer, named=False)}"
+            yield f"V is {_formula(group.law.inner, named=False)}"
+        elif group.law is not None:
             symbol = f"Z in group {j}" if mixed else "Z"
             yield f"{symbol} is {_formula(group.law, named=False)}"
     if mixed:
@@ -117,7 +122,13 @@ def _survival_words(model: SurvivalModel, data: Any) -> str:
     if isinstance(model, Mixture):
         belonging = f"People belong, unseen and for life, to one of {len(model.components)} groups"
         sentences.append(f"{belonging}, {shared}" if shared else belonging)
-    if any(isinstance(group.law, MemberLaw) for group in model._groups()):
+    if any(isinstance(group.law, Nested) for group in model._groups()):
+        outer, inner = roles.get("cluster", "cluster"), roles.get("subcluster", "person")
+        sentences.append(
+            f"A hidden frailty Z multiplies the hazard. Its outer factor U is shared within each "
+            f"{outer}, and its inner factor V belongs to each {inner} there"
+        )
+    elif any(isinstance(group.law, MemberLaw) for group in model._groups()):
         within = f"with the same {sharing}" if sharing else "of a cluster"
         sentences.append(
             f"A hidden frailty Z multiplies the hazard. Members {within} have frailties that are "

@@ -147,7 +147,10 @@ def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[res
         source, origin = _simulated(table.simulate, folder, analysis.seed)
         if table.type == "Cohort":
             roles = [x for x in ("time", "event", "entry", "cluster", "cause") if x in source]
-            options = {x: f"{x}_" if f"{x}_" in source else x for x in roles} | options
+            named: Table = {x: f"{x}_" if f"{x}_" in source else x for x in roles}
+            if "subcluster" in source and "cluster" in named:
+                named["cluster"] = [named["cluster"], "subcluster"]
+            options = named | options
     elif table.file is not None:
         source, origin = sources.beside(folder, table.file), f"Read from {Path(table.file).name}."
     else:

@@ -16,6 +16,7 @@ from frailtyfit.inference.draws import DEFAULT_DRAWS, ONE_MODEL, Draws, draws_of
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.frailties.conditional import CELLS, runs
 from frailtyfit.inference.frailties.histories import Hazards, Histories, Units, cohort_likelihood
+from frailtyfit.inference.frailties.members import MemberEvidence
 from frailtyfit.likelihoods.survival.membership import Membership
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.population import Population
@@ -38,10 +39,18 @@ def cautious_draws(
 
 
 def _frailty(histories: Histories, draws: Draws, level: float) -> dict[str, Array]:
-    means, rows = histories.membership()[1][0, :, :, 0], slice(min(draws.size - 1, 1), None)
-    ends = histories.evidence[0].quantiles([(1 - level) / 2, (1 + level) / 2], rows)
-    mean = means[rows].mean(axis=0) if draws.posterior else means[0]
-    return {"frailty": mean, "frailty_lower": ends[:, 0], "frailty_upper": ends[:, 1]}
+    whole, rows = histories.evidence[0], slice(min(draws.size - 1, 1), None)
+    parts = whole.parts() if isinstance(whole, MemberEvidence) else {}
+    columns = {}
+    for name, evidence in {
+        "frailty": whole,
+        **{f"frailty[{k}]": x for k, x in parts.items()},
+    }.items():
+        means = np.exp(evidence.after()[1][:, :, 0])
+        lower, upper = evidence.quantiles([(1 - level) / 2, (1 + level) / 2], rows).T
+        mean = means[rows].mean(axis=0) if draws.posterior else means[0]
+        columns |= {name: mean, f"{name}_lower": lower, f"{name}_upper": upper}
+    return columns
 
 
 def _groups(histories: Histories, draws: Draws, level: float) -> dict[str, Array]:
@@ -78,7 +87,8 @@ def frailties(
         A row for each cluster label, or each row of the table, with its `events`, mean `frailty`,
         `frailty_lower` and `frailty_upper`. A `Mixture` has instead the probability of belonging to
         each ``group[j]``, with an interval. Where members have frailties of their own, each has a
-        row, labelled by their `id` or their row, which also names their `cluster`.
+        row, labelled by their `id` or their row, which also names their `cluster`. Under
+        `Nested`, its two factors are ``frailty[outer]`` and ``frailty[inner]``, with intervals.
     """
     source, level = cohort_likelihood(result, "frailties"), checked_level(level)
     cohort, mixed = source.data, len(source.structure.groups) > 1
@@ -93,6 +103,8 @@ def frailties(
         )
     if draws is None:
         least, most, work = GROUP_DRAWS if mixed else FRAILTY_DRAWS
+        if source.membership is not None:  # each factor of a frailty is as much work again
+            work //= 1 + len(source.membership.law._parts())
         draws = int(np.clip(work // len(cohort), least, most))
     rows = cautious_draws(result, draws, seed)
     hazards, units, parts = Hazards(rows), Units(source), []

@@ -1,5 +1,6 @@
 """The distribution of members' own frailties given their clusters' records, under a `MemberLaw`."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -98,6 +99,14 @@ class MemberEvidence:
         self.question = np.repeat(np.arange(len(focus)), self.sizes)
         self.focus = self.members.starts[terms] + (focus - members.starts[clusters])[self.question]
         self.signs, self.log_weights = signs[terms], log_weights[..., terms]
+
+    def parts(self) -> dict[str, "MemberEvidence"]:
+        """The same evidence, of each factor of the members' frailties."""
+        parts = {}
+        for name, law in self.law._parts().items():
+            parts[name] = copy.copy(self)
+            parts[name].law = law
+        return parts
 
     def _terms(self, more: Array) -> tuple[Array, Array, Array]:
         """The log chance of each record, and its terms' shares in it and log mean frailties."""

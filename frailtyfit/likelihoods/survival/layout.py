@@ -93,7 +93,7 @@ def _clusters(source: CohortLikelihood, size: float, step: int) -> Iterator[Bloc
         expand = _expandable(source, interval, counts, factors)
         kinds += (factors > 0) * (1 + expand)
         work = sizes + factors * np.where(expand, 1 << np.minimum(factors, LONGEST), NODES)
-    if cohort.counts is not None or sizes.max() >= MANY_EVENTS[0]:
+    if source.membership is None and (cohort.counts is not None or sizes.max() >= MANY_EVENTS[0]):
         events = np.bincount(cluster, cohort.event * counts)
         kinds += 3 * np.searchsorted(MANY_EVENTS, events, side="right")
     first = np.cumsum(sizes) - sizes

@@ -1,5 +1,7 @@
 """The block of clusters whose members have frailties of their own, under a `MemberLaw`."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array, Namespace, Times, Value
 from frailtyfit.hazards.members import Members
-from frailtyfit.likelihoods.survival.contributions import EMPTY, Clusters
+from frailtyfit.likelihoods.survival.contributions import EMPTY, Block, Clusters
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.products import Product
 from frailtyfit.likelihoods.survival.rows import Point, RowHazards
@@ -88,3 +90,15 @@ class MemberClusters(Clusters):
         entrants = replace(self.members, events=0 * self.members.events, exposure=exposure)
         chance = self.law._log_cluster(point.xp, entrants, hazards.population.law_values(group))
         return chance - self._steady(hazards, group, self.required)
+
+
+def integration_error(blocks: Sequence[Block], point: Point) -> float:
+    """How far a finer rule of integration moves the clusters' log-likelihoods, in total."""
+    error = 0.0
+    for block in blocks:
+        if isinstance(block, MemberClusters) and (law := block.law._finer()) is not None:
+            finer = copy.copy(block)
+            finer.law = law
+            change = finer.log_likelihood(point) - block.log_likelihood(point)
+            error += float(np.sum(np.abs(change) * block.weights))
+    return error

@@ -12,7 +12,10 @@ from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.people import first_rows
 from frailtyfit.hazards.members import MemberLaw
+from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty, SurvivalModel
+
+WELL_REPEATED = 0.1  # the share of the events that must be of members who have several
 
 
 def member_law(model: object) -> MemberLaw | None:
@@ -76,7 +79,7 @@ def cluster_kinds(law: MemberLaw, columns: Columns, cluster: Array) -> Array:
 
 def members_of(cohort: Cohort) -> Array:
     """A code for each row's member: whoever has one frailty within the cluster."""
-    return cohort.person
+    return cohort.person if cohort.subcluster is None else cohort.subcluster
 
 
 @dataclass(frozen=True)
@@ -102,24 +105,61 @@ class Membership:
 
     def labels(self, cohort: Cohort) -> pd.Index:
         """What the user calls each member: their identifier, or else their first row."""
-        if "id" in cohort.columns:
-            return pd.Index(cohort.table[cohort.columns["id"]].take(self.first_rows))
+        if (column := cohort.columns.get("subcluster", cohort.columns.get("id"))) is not None:
+            return pd.Index(cohort.table[column].take(self.first_rows))
         return cohort._row_names[0][self.first_rows]
+
+    def leans_on_baseline(self, cohort: Cohort) -> bool:
+        """Whether the law does so, and too few members show their own frailty by several events."""
+        events = np.bincount(self.member, cohort.event)
+        repeated = events[events > 1].sum() >= WELL_REPEATED * events.sum()
+        return self.law._leans_on_baseline and not repeated
 
 
 def membership_of(model: SurvivalModel, cohort: Cohort) -> Membership | None:
     """How a model's `MemberLaw` reads a cohort, which is checked. None for any other law."""
-    if (law := member_law(model)) is None:
+    law = member_law(model)
+    if cohort.subcluster is not None and not (law and law._takes_subclusters):
+        if Structure(model).latent:
+            raise one_level_only(cohort, "this model has frailty at one level")
+        return None
+    if law is None:
         return None
     columns = named_rows(cohort)
     _refuse_unclear_members(law, cohort, columns)
     assert cohort.cluster is not None
     member, recruiting = members_of(cohort), None
-    if cohort.entry is not None and cohort.entry.any() and not cohort._selecting.any():
+    alone = member.max() == cohort.person.max()  # entry says nothing of what people share
+    if alone and cohort.entry is not None and cohort.entry.any() and not cohort._selecting.any():
         recruiting = first_rows(member, cohort._opens)
     found = Membership(law, member, cluster_kinds(law, columns, cohort.cluster), recruiting)
     _refuse_too_many(found, cohort, columns)
+    law._refuse_unrevealed(found.kinds[np.bincount(cohort.cluster[found.first_rows]) > 1])
+    if law._takes_subclusters:
+        _refuse_one_level(found, cohort)
     return found
+
+
+def one_level_only(cohort: Cohort, reason: str) -> InputError:
+    """The refusal of two cluster columns, for this reason."""
+    outer, inner = cohort.columns["cluster"], cohort.columns["subcluster"]
+    return InputError(
+        f"The cohort has {inner!r} within {outer!r}, but {reason}. For a frailty at each level, "
+        "use Frailty(baseline, Nested(Gamma(), Gamma())). For one shared frailty, name one "
+        f"column: cluster={outer!r}, or cluster={inner!r} if its labels differ between clusters."
+    )
+
+
+def _refuse_one_level(membership: Membership, cohort: Cohort) -> None:
+    """Two levels are one, unless some cluster has several members."""
+    lone = membership.member.max() == np.max(cohort.cluster)
+    if lone and len(membership.law._estimated()) > 1:
+        inner = repr(cohort.columns["subcluster"]) if cohort.subcluster is not None else "person"
+        raise InputError(
+            f"No {cohort.columns['cluster']!r} has more than one {inner}, so the two variances "
+            "cannot be told apart. Name the outer column first, as in cluster=['centre', 'id'], "
+            "or use one level of frailty, such as Gamma()."
+        )
 
 
 def _refuse_unclear_members(law: MemberLaw, cohort: Cohort, columns: Columns) -> None:

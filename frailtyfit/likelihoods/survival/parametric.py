@@ -10,9 +10,10 @@ import numpy as np
 from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array, Namespace, Value, keep_freed_memory
-from frailtyfit.core.errors import InputError
+from frailtyfit.core.errors import ConvergenceWarning, InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.likelihoods.survival import layout
+from frailtyfit.likelihoods.survival.member_blocks import integration_error
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.likelihoods.survival.parameterisation import ZERO
 from frailtyfit.likelihoods.survival.rows import Point, RowHazards
@@ -23,6 +24,7 @@ from frailtyfit.populations.survival import SurvivalModel
 BLOCK_ROWS = 50_000
 LARGEST_PILOT = 200_000
 PILOT_ROWS = 2_500  # starting points are screened on about this many rows
+INTEGRATED_TO = 1e-3  # the most by which a finer rule may move the log-likelihood
 
 
 class ParametricLikelihood(CohortLikelihood):
@@ -82,6 +84,21 @@ class ParametricLikelihood(CohortLikelihood):
             for block in self.blocks if groups > 1 else ():
                 result[:, block.units] = special.softmax(block.joint(point), axis=0)
         return result
+
+    def cautions(self, theta: Array) -> list[Warning]:
+        found = super().cautions(theta)
+        if self.membership is None:
+            return found
+        with np.errstate(all="ignore"):
+            error = integration_error(self.blocks, Point(NUMPY, self.map, list(theta)))
+        if not error <= INTEGRATED_TO:
+            message = (
+                "The integral over frailty is not accurate at the estimate: a finer rule moves the "
+                f"log-likelihood by {error:.2g}. Do not report these estimates. Fix a variance at "
+                "a number, or use one level of frailty."
+            )
+            found.append(ConvergenceWarning(message))
+        return found
 
     def degeneracy(self, theta: Array) -> str | None:
         """A component with a free shape can pile up on one or two times, without limit."""

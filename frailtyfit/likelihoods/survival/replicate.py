@@ -113,6 +113,8 @@ def replicate(
         role: f"{role}_" if role in table else role for role in columns if columns[role] is not None
     }
     table = table.take(rows).reset_index(drop=True).assign(**{named[x]: columns[x] for x in named})
+    if "subcluster" in named:
+        named["cluster"] = [named["cluster"], named.pop("subcluster")]
     roles |= {"time_unit": cohort.time_unit, "truncation": cohort.truncation}
     if cohort.kind == "times":
         return Replicate(table, lambda: Cohort(table, **roles, **named), rows, columns)
@@ -195,6 +197,7 @@ def _lifetimes(
         "cluster": None
         if cohort.cluster is None or not cohort._clustered
         else np.take(cohort.cluster_labels, cohort.cluster[rows[person]]),
+        "subcluster": None if cohort.subcluster is None else cohort.subcluster[rows[person]],
         "cause": np.where(event, causes, "censored") if source.structure.competing else None,
     }
     if cohort.kind == "intervals":

@@ -73,6 +73,26 @@ def _times(name: str, value: Any, n: int) -> Array:
     return times
 
 
+def _numbered(n: int, size: Any, law: MemberLaw | None) -> tuple[Array, Array | None]:
+    """Each person's cluster and, if the `size` of each is given, their subcluster."""
+    people = np.arange(n)
+    if not isinstance(size, list | tuple | np.ndarray):
+        most = np.inf if law is None else law._most_members
+        return people // whole("cluster_size", size, 1, most), None
+    if law is None or not law._takes_subclusters or len(size) != 2:
+        raise InputError(
+            "cluster_size is one number. Under Nested frailty it may be two: the people in each "
+            "cluster, and in each of its subclusters."
+        )
+    outer, inner = (whole("cluster_size", x) for x in size)
+    if outer % inner:
+        raise InputError(
+            "cluster_size gives the people in each cluster and then in each subcluster, so "
+            f"{outer} must be a multiple of {inner}."
+        )
+    return people // outer, people // inner
+
+
 def _of_one_kind(
     rng: np.random.Generator,
     law: MemberLaw,
@@ -126,8 +146,8 @@ def simulate(
             f"Each person's entry must be at least {begins:g}, and before their censor time."
         )
     law = member_law(draws.model)
-    usual, most = (1, np.inf) if law is None else (law._usual_size, law._most_members)
-    cluster = np.arange(n) // whole("cluster_size", options.get("cluster_size", usual), 1, most)
+    usual = 1 if law is None else law._usual_size
+    cluster, subcluster = _numbered(n, options.get("cluster_size", usual), law)
     split = [Arm(1.0, ())] if intervention is None else arms(intervention, float(entry.min()))
     settings = settings_needed(split)
     structure, values = target.structure(settings), {}
@@ -156,7 +176,8 @@ def simulate(
         if law is None:
             member, frailty = hidden_traits(rng, untreated.population, shares, cluster, entry)
         else:
-            member, members = np.zeros(n, dtype=int), (cluster, np.arange(n), kinds)
+            inner = np.arange(n) if subcluster is None else subcluster
+            member, members = np.zeros(n, dtype=int), (cluster, inner, kinds)
             frailty = member_frailties(rng, untreated.population, *members, entry)
         for a in np.unique(arm):
             here = np.flatnonzero(arm == a)
@@ -175,6 +196,7 @@ def simulate(
     optional = {
         "entry": ("entry" in options or begins > 0, entry),
         "cluster": ("cluster_size" in options or usual > 1, cluster),
+        "subcluster": (subcluster is not None, subcluster),
         "cause": (
             structure.competing,
             np.where(event, np.take(structure.labels, label), "censored"),

@@ -90,24 +90,35 @@ def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
     return places[codes]
 
 
-def _people(draws: Draws, columns: Columns, person: Any) -> Array:
+def _people(draws: Draws, columns: Columns, person: Any, cluster: Any) -> Array:
     """The last fitted row of each row's person, from a label or the name of a column."""
     fitted: Any = draws.likelihood
     if getattr(fitted, "membership", None) is None:
         raise InputError(
             "person= needs a fit whose clusters' members have frailties of their own, such as one "
-            "of CorrelatedGamma. For a frailty that a cluster shares, use cluster=."
+            "of CorrelatedGamma or Nested. For a frailty that a cluster shares, use cluster=."
         )
     codes, labels = _labels(columns, person)
     known = pd.Index(map(label, fitted.membership.labels(fitted.data)))
+    if cluster is not None and fitted.data.subcluster is not None:
+        names, own = np.array(fitted.data.cluster_labels), fitted.membership.first_rows
+        known = known + " in " + pd.Index(names[fitted.data.cluster[own]])
+        asked = zip(np.take(labels, codes), names[_clusters(draws, columns, cluster)], strict=True)
+        codes, labels = np.arange(len(codes)), tuple(f"{x} in {outer}" for x, outer in asked)
+    elif cluster is not None:
+        raise InputError("person= already says which cluster they are in, so leave out cluster=.")
     if not known.is_unique:
-        raise InputError("The fitted table's index repeats, so name the people: Cohort(..., id=).")
+        raise InputError(
+            "The fitted table's index repeats, so name the people: Cohort(..., id=)."
+            if fitted.data.subcluster is None
+            else "The inner labels are used again in other clusters, so give cluster= as well."
+        )
     members = known.get_indexer(pd.Index(labels))
     if (members < 0).any():
         raise InputError(
             f"{listing(np.array(labels)[members < 0])} is not a fitted person, or a column of "
-            f"them. They are {listing(known, 5)}, as in frailties(). For the partner of someone "
-            "who was fitted alone, use cluster=."
+            f"them. They are {listing(known, 5)}, as in frailties(). For a further member of a "
+            "fitted cluster, use cluster= alone."
         )
     order = np.lexsort((fitted.data.lower, fitted.membership.member))
     return order[np.cumsum(np.bincount(fitted.membership.member)) - 1][members[codes]]
@@ -115,8 +126,8 @@ def _people(draws: Draws, columns: Columns, person: Any) -> Array:
 
 def _given_person(draws: Draws, columns: Columns, begins: float, **known: Any) -> Conditions:
     """A fitted person goes on from the end of their records, unless a `start` is given."""
-    about = _people(draws, columns, known["person"])
-    for name in (x for x in ("from_age", "frailty", "group", "cluster") if known[x] is not None):
+    about = _people(draws, columns, known["person"], known["cluster"])
+    for name in (x for x in ("from_age", "frailty", "group") if known[x] is not None):
         raise InputError(
             f"person= already says what is known of them, so leave out {name}=. To predict from "
             "another time than the end of their records, use start=."

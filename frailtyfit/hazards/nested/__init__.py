@@ -1,0 +1,1 @@
+"""Frailty at two levels: `law` has the public class, and the other modules its integrals."""
