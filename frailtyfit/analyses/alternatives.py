@@ -7,6 +7,7 @@ import pandas as pd
 from frailtyfit.core import display
 from frailtyfit.core.errors import InputError
 from frailtyfit.projection.forecast import Forecast
+from frailtyfit.projection.request import COUNTS
 
 SHARED = ("from_age", "horizon", "time_unit", "level")  # or a column would mix two meanings
 
@@ -18,7 +19,8 @@ def with_ends(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
 
 def outcome_columns(forecast: Forecast) -> list[str]:
     """The names that a forecast's outcomes, and their changes, can have in its summary."""
-    return [outcome.name + end for outcome in forecast._outcomes for end in ("", "_saved", "_gain")]
+    names = [x.name + end for x in forecast._outcomes for end in ("", "_saved", "_gain")]
+    return [*COUNTS, *names] if forecast._counts_events else names
 
 
 def _row(name: str, forecast: Forecast) -> pd.Series:

@@ -15,6 +15,7 @@ from frailtyfit.core.progress import counting_steps
 from frailtyfit.hazards.discrete import Discrete
 from frailtyfit.hazards.flexible import Spline
 from frailtyfit.inference.average_fit import AverageFit
+from frailtyfit.inference.checking import joint_tests
 from frailtyfit.inference.checking.departures import Extended, event_counts
 from frailtyfit.inference.checking.dispersion import Scatter, dispersion_test
 from frailtyfit.inference.checking.proportional import Proportionality, TrendTests
@@ -25,6 +26,7 @@ from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.frailties.histories import cohort_likelihood
 from frailtyfit.inference.maximise import maximise
+from frailtyfit.likelihoods.survival.joint import JointLikelihood
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 
 BASELINE, LAW = "baseline", "frailty law"
@@ -80,10 +82,22 @@ class _Examination:
         self.results: dict[str, Any] = {}
         self.not_tested = dict(skipped)
         self.unfinished: list[str] = []
+        if isinstance(fitted.likelihood, JointLikelihood):
+            self._of_joint_model()
+            return
         self._attempt(DISPERSION, dispersion_test)
         self._attempt(BASELINE, lambda peak: self._ratio(baseline_test, peak))
         self._attempt(LAW, lambda peak: self._apart_from_shape(law_test, peak))
         self._attempt(PROPORTIONAL, self._proportionality)
+
+    def _of_joint_model(self) -> None:
+        def proportionality(peak: Peak) -> Proportionality:
+            drift = self._apart_from_shape(joint_tests.joint_drift_test, peak)
+            return joint_tests.joint_proportionality(drift)
+
+        self._attempt(BASELINE, lambda peak: self._ratio(joint_tests.joint_baseline_test, peak))
+        self._attempt(LAW, lambda peak: self._apart_from_shape(joint_tests.joint_law_test, peak))
+        self._attempt(PROPORTIONAL, proportionality)
 
     def failed(self, name: str) -> bool:
         return name in self.results and self.results[name].p_value < LEVEL
@@ -190,6 +204,13 @@ FINDINGS: dict[str, Callable[[CohortLikelihood, Any], str]] = {
 }
 
 
+JOINT_FINDINGS: dict[str, Callable[[CohortLikelihood, Any], str]] = {
+    BASELINE: joint_tests.baseline_finding,
+    LAW: joint_tests.law_finding,
+    PROPORTIONAL: joint_tests.drift_finding,
+}
+
+
 def _table(rows: list[tuple[Any, ...]], notes: list[str], not_tested: dict[str, str]) -> CheckTable:
     frame = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     table = CheckTable(frame.sort_values("passed", kind="stable", ignore_index=True))
@@ -203,7 +224,7 @@ def _checked(fit: Estimate, notes: list[str], advice: str, skipped: dict[str, st
     Args:
         skipped: Tests not to make, each with the reason.
     """
-    source, rows = cohort_likelihood(fit, "check"), list[tuple[Any, ...]]()
+    source, rows = cohort_likelihood(fit, "check", joint=True), list[tuple[Any, ...]]()
     result = getattr(fit, "fit", fit)  # a bootstrap has the fit that it resampled
     if isinstance(result, Fit):
         optimum = result._optimum
@@ -223,7 +244,12 @@ def _checked(fit: Estimate, notes: list[str], advice: str, skipped: dict[str, st
     if not usable:
         return _table(rows, notes, dict.fromkeys(FINDINGS, "there is no maximum to test"))
     found = _Examination(fitted, skipped)
-    for name, explain in FINDINGS.items():
+    explanations = FINDINGS
+    if isinstance(source, JointLikelihood):
+        explanations, advice = JOINT_FINDINGS, "Then compare the forecasts."
+        error = source.integration_error(optimum.theta)
+        notes.append(f"A finer rule of integration moves the log-likelihood by {error:.1g}.")
+    for name, explain in explanations.items():
         if test := found.results.get(name):
             failed = found.failed(name)
             finding = explain(source, test) if failed else PASSED[name]
@@ -237,7 +263,7 @@ def _checked(fit: Estimate, notes: list[str], advice: str, skipped: dict[str, st
 
 @counting_steps("checking")
 def check(fit: Estimate) -> pd.DataFrame:
-    """Test a fitted `Frailty`, `Mixture` or `Average` against its data.
+    """Test a fitted `Frailty`, `Mixture`, `JointFrailty` or `Average` against its data.
 
     The tests are of the `baseline` against a flexible one, of the `frailty law` against wider ones,
     of `proportional hazards` given frailty, and of `overdispersion` in deaths and exposures. Each

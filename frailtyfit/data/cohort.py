@@ -21,7 +21,7 @@ from frailtyfit.data.spelling import label
 from frailtyfit.data.storing import from_storable, storable
 from frailtyfit.data.strata import Crossed, each_column
 
-_OPTIONAL = ("entry", "start", "counts", "weights", "deaths", "exposure", *GROUPS)
+_OPTIONAL = ("entry", "start", "counts", "weights", "deaths", "exposure", "terminal", *GROUPS)
 ARRAYS = ("lower", "upper", "event", *_OPTIONAL)
 Origin: TypeAlias = Annotated[str | float | datetime.date | np.datetime64 | None, Unchecked]
 SETTINGS = ("kind", "columns", "within", "time_unit", "truncation", "_clustered", "_missing")
@@ -52,6 +52,9 @@ class Cohort(FollowUp):
         counts: How many times each row is repeated.
         weights: Sampling weights, which call for sandwich errors.
         cause: The cause of each event. Without `event`, empty, 0 and "censored" are censored.
+        terminal: For repeated events, the column that marks a death on a person's last row, which
+            may have an event too. `JointFrailty` models it, and other models take it as censoring.
+        terminal_value: The value, or list of values, of `terminal` that means a death.
         missing: "error", or "drop" to leave out rows with missing values and count them.
         zero_times: For rows with no time at risk: "error", "drop", or the follow-up to give them.
         event_value: The value, or list of values, of `event` that means an event.
@@ -67,6 +70,7 @@ class Cohort(FollowUp):
         lower, upper: The event lies in (lower, upper], or at lower if they are equal. `upper` is
             infinite on a right-censored row. For exposures they are the ends of the age band.
         event: Whether the row has an event.
+        terminal: Whether it ends in death, or None if the cohort does not say.
         cluster, strata, cause: Positions in `cluster_labels`, `strata_labels` and
             `cause_labels`. `cause` is -1 on a censored row. With `id` alone, people who have
             several rows are the clusters.
@@ -85,6 +89,7 @@ class Cohort(FollowUp):
     exposure: Array | None
     strata: Array | None
     cause: Array | None
+    terminal: Array | None
     curve_agreement: pd.DataFrame | None = None
     _clustered: bool  # whether the user named the clusters
     _missing: str
@@ -108,6 +113,8 @@ class Cohort(FollowUp):
         counts: str | None = None,
         weights: str | None = None,
         cause: str | None = None,
+        terminal: str | None = None,
+        terminal_value: Labels | None = None,
         missing: str = "error",
         zero_times: str | float = "error",
         event_value: Labels | None = None,
@@ -119,11 +126,10 @@ class Cohort(FollowUp):
         roles: dict[str, Any]
         roles = {"time": time, "event": event, "entry": entry, "start": start, "cause": cause}
         roles |= {"id": id, "cluster": cluster, "strata": strata}
-        roles |= {"counts": counts, "weights": weights}
+        roles |= {"counts": counts, "weights": weights, "terminal": terminal}
         found = Outcomes(Columns(table, **reading), missing, ["time"], roles, truncation)
-        found.times(
-            event_value, zero_times, origin=origin, time_unit=time_unit, day_first=day_first
-        )
+        clock = {"origin": origin, "time_unit": time_unit, "day_first": day_first}
+        found.times(event_value, terminal_value, zero_times, **clock)
         self._adopt("times", found, time_unit)
 
     @classmethod
@@ -252,6 +258,7 @@ class Cohort(FollowUp):
         # A cohort pickled before id=, truncation= and subclusters existed lacks them.
         state = {"subcluster": None} | state
         state = {"id": None, "truncation": None, "_clustered": state["cluster"] is not None} | state
+        state.setdefault("terminal", None)
         vars(self).update(state)
         for name in ARRAYS:
             if state[name] is not None:
@@ -265,6 +272,8 @@ class Cohort(FollowUp):
         if self.counts is not None:
             parts.append(f"{self.n:,.10g} with counts")
         parts.append(f"{self.events:,.10g} {'events' if self.deaths is None else 'deaths'}")
+        if self.terminal is not None:
+            parts.append(f"{np.count_nonzero(self.terminal):,} deaths")
         plural = {"id": "people", "cluster": "clusters", "strata": "strata", "cause": "causes"}
         plural |= {"subcluster": "subclusters"}
         named = [role for role in self._levels if role != "cluster" or self._clustered]

@@ -13,6 +13,7 @@ from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import read_times
 from frailtyfit.data.people import earliest, look_like_episodes, overlapping
 from frailtyfit.data.strata import Crossed, cluster_roles, levels_of, strata_named
+from frailtyfit.data.terminal import followed_after, same_moment
 from frailtyfit.data.ties import restore_ties
 
 GROUPS = ("id", "cluster", "subcluster", "strata", "cause")
@@ -59,12 +60,12 @@ class Outcomes:
             if role in self.columns:
                 self.arrays[role] = source.numbers(self.columns[role], allow_missing=True)
 
-    def times(self, event_value: Any, zero_times: Any, **clock: Any) -> None:
+    def times(self, event_value: Any, terminal_value: Any, zero_times: Any, **clock: Any) -> None:
         """Read exact and right-censored times."""
         if event_value is not None and "event" not in self.columns:
             raise InputError("event_value= needs event=, the column in which to look for it.")
         self._read_clock(**clock)
-        self._complete(["time", "event", "entry", "start", "counts", "weights"])
+        self._complete(["time", "event", "terminal", "entry", "start", "counts", "weights"])
         if "event" in self.columns:
             self.arrays["event"] = self.source.events(self.columns["event"], event_value)
         elif "cause" in self.columns:
@@ -72,6 +73,10 @@ class Outcomes:
             self.arrays["event"] = np.array([*ended, False])[self.arrays["cause"]]
         else:
             self.arrays["event"] = np.ones(len(self.source.table), dtype=bool)
+        if "terminal" in self.columns:
+            self._read_deaths(event_value, terminal_value)
+        elif terminal_value is not None:
+            raise InputError("terminal_value= needs terminal=, the column in which to look for it.")
         self._follow_up(zero_times)
         time = self.arrays["lower"] = self.arrays.pop("time")
         with np.errstate(divide="ignore"):
@@ -153,6 +158,40 @@ class Outcomes:
         )
         self.arrays["event"] = deaths > 0
         self._finish()
+
+    def _read_deaths(self, event_value: Any, terminal_value: Any) -> None:
+        """Read the deaths that end repeated events."""
+        role, column = self._finest, self.columns["terminal"]
+        if role not in self.arrays or not self.columns.keys() & {"event", "cause"}:
+            raise InputError(
+                "terminal= marks the death that ends a person's repeated events. Name the person "
+                "with id=, and the column of events with event=."
+            )
+        if column == self.columns.get("event") and (event_value is None or terminal_value is None):
+            raise InputError(
+                f"event= and terminal= both name {column!r}. Say which of its values mean which, "
+                "with event_value= and terminal_value=."
+            )
+        try:
+            died = self.source.events(column, terminal_value).copy()
+        except InputError as error:
+            raise InputError(str(error).replace("event_value", "terminal_value")) from None
+        person, time, event = self.arrays[role], self.arrays["time"], self.arrays["event"].copy()
+        self.arrays.update(event=event, terminal=died)
+        opens = self.arrays.get("start", self.arrays.get("entry"))
+        if opens is not None and (opens == time).any() and "cause" not in self.arrays:
+            earlier = same_moment(person, opens, time, event, died)
+            joined = earlier >= 0
+            for marks in (event, died):
+                marks[earlier[joined]] |= marks[joined]
+            self._keep(~joined)
+        self._refuse(
+            followed_after(self.arrays[role], self.arrays["time"], self.arrays["terminal"]),
+            "terminal",
+            f"marks a death before the last row of the same {self.columns[role]!r}",
+            "Mark a death only on the row that it ends. If several people share that value, name "
+            "each with id=.",
+        )
 
     def _read_clock(self, **clock: Any) -> None:
         clocks = {role: self.columns[role] for role in CLOCKS if role in self.columns}
@@ -258,7 +297,7 @@ class Outcomes:
             self._recognise_episodes()
         if "id" in arrays and not self.clustered:
             self._share_frailty_within_people()
-        if not event.any():
+        if not event.any() and "terminal" not in arrays:  # such histories serve for prediction
             role = next(
                 r for r in ("event", "deaths", "upper", "cause", "time") if r in self.columns
             )

@@ -64,12 +64,15 @@ def _of_cohort(fitted: CohortLikelihood) -> RatioTerms:
         terms.notes.append(INDIVIDUAL)
     if not all(term.frail for term in structure.terms):
         terms.notes.append(EXCESS.replace("hazard", "hazard's clock") if model.aft else EXCESS)
-    if structure.competing:
+    if structure.joint:
+        terms.notes.append("A ratio for the event is of its rate while alive, not of its total.")
+    elif structure.competing:
         terms.notes.append("Each acts on one cause's hazard, not on its cumulative incidence.")
-    labels = term_labels(fitted.designs["hazard"]) if "hazard" in fitted.designs else {}
     changing = []
     for cause in structure.causes:
         suffix, whose = (f"[{cause}]", f" ({cause})") if structure.competing else ("", "")
+        main = structure.predictors.get(cause)
+        labels = {} if main is None else term_labels(fitted.designs[main.design])
         for column, label in labels.items():
             if kinds[column + suffix] == terms.kind:
                 terms.add(label, whose, [column + suffix])

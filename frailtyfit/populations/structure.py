@@ -4,12 +4,13 @@ Likelihoods, forecasts and simulations are all written for this form, which is w
 law, cause, stratum and background combines with every other.
 """
 
+import copy
 import re
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.data.ages import LAST_TABULATED
@@ -18,6 +19,7 @@ from frailtyfit.data.formulas import is_offset, parse_formula
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Formula, Law
 from frailtyfit.hazards.covariates import shapes
 from frailtyfit.hazards.flexible import Cox
+from frailtyfit.hazards.joint_law import JointLaw
 from frailtyfit.hazards.shares import free_positions
 from frailtyfit.populations.background import background_baseline, first_table
 from frailtyfit.populations.model import Model
@@ -25,6 +27,8 @@ from frailtyfit.populations.varying import Varying, terms_by_course
 
 EVENT = "event"  # the name of the only cause, in a model that names none
 BACKGROUND = "background"
+DEATH, TERMINAL = "death", "terminal"  # the cause that ends repeated events, and its design
+MAIN_DESIGNS = ("hazard", TERMINAL)  # those whose predictors go by the name of their cause
 # Of a predictor: a cause, the position of a group, or another design together with a cause.
 Key: TypeAlias = str | int | tuple[str, str]
 
@@ -126,7 +130,8 @@ class Predictor:
 
     Attributes:
         design: "hazard" is the main formula: a log hazard ratio or, with `aft`, a log time ratio.
-            The others are "shape", "share" for a group's log odds, and the name of a `TimeCourse`.
+            The others are "shape", "share" for a group's log odds, the name of a `TimeCourse`, and
+            "terminal", which is the main formula of death in a joint model.
     """
 
     design: str
@@ -167,6 +172,7 @@ class Structure:
             self._group(part, (str(j),) if model._numbered_groups else ())
             for j, part in enumerate(parts)
         )
+        self.joint = isinstance(self.groups[0].law, JointLaw)  # whether events recur until death
         self.terms = [term for group in self.groups for term in group.terms]
         self.causes = tuple(dict.fromkeys(term.cause for term in self.terms))
         self.labels = tuple(dict.fromkeys(term.label for term in self.terms))
@@ -177,14 +183,14 @@ class Structure:
         )
         self.predictors: dict[Key, Predictor] = {}
         self._columns = designs = designs or {}
-        patterns = {"hazard": "{}", **{x: "{}:" + x for x in self.courses}, "shape": "shape:{}"}
+        patterns = dict.fromkeys(MAIN_DESIGNS, "{}")
+        patterns |= {**{x: "{}:" + x for x in self.courses}, "shape": "shape:{}"}
         for design, pattern in patterns.items():
             for cause in self._causes_with(design) if designs.get(design) else ():
                 suffix = f"[{cause}]" if self.competing else ""
                 names = tuple(pattern.format(name) + suffix for name in designs[design])
-                self.predictors[cause if design == "hazard" else (design, cause)] = Predictor(
-                    design, names
-                )
+                key = cause if design in MAIN_DESIGNS else (design, cause)
+                self.predictors[key] = Predictor(design, names)
         if designs.get("share"):
             for j in range(len(self.groups) - 1):
                 names = tuple(f"share[{j}]:{name}" for name in designs["share"])
@@ -200,6 +206,8 @@ class Structure:
 
     def _causes_with(self, design: str) -> list[str]:
         """The causes that a design acts on. Those with no shape have no coefficients for it."""
+        if self.joint:
+            return [DEATH if design == TERMINAL else EVENT]
         if design != "shape":
             return list(self.causes)
         shaped = {term.cause for term in self.terms if term.frail and shapes(term.baseline)}
@@ -226,6 +234,7 @@ class Structure:
         for predictor in self.predictors.values():
             for name, column in zip(predictor.names, self._columns[predictor.design], strict=True):
                 kind = "varying" if predictor.design in self.courses else predictor.design
+                kind = "hazard" if kind in MAIN_DESIGNS else kind
                 if kind == "hazard":
                     shaped = any(
                         re.search(rf"(^|:){re.escape(x)}($|[:\[])", column) for x in factors
@@ -262,6 +271,23 @@ class Structure:
             background = background_baseline(self.model, age_scale(self.model, self.time_unit))
             terms.append(Term(background, (), EVENT, BACKGROUND, frail=False, known=True))
         return Group(part.law or NO_FRAILTY, tags, tuple(terms))
+
+    def part(self, cause: str) -> Self:
+        """One cause of a joint model by itself, with its parameters' names unchanged."""
+        part = copy.copy(self)
+        part.terms = [term for term in self.terms if term.cause == cause]
+        part.groups = (replace(self.groups[0], terms=tuple(part.terms)),)
+        part.causes = part.labels = (cause,)
+        part.predictors = {key: x for key, x in self.predictors.items() if key == cause}
+        return part
+
+    def lifetime(self, exact: bool = True) -> Self:
+        """What decides survival: all of it or, in a joint model, death with its own frailty."""
+        if not isinstance(law := self.groups[0].law, JointLaw):
+            return self
+        part = self.part(DEATH)
+        part.groups = (replace(part.groups[0], law=law.on_death(exact)),)
+        return part
 
     def _check_names(self) -> None:
         terms = [name for predictor in self.predictors.values() for name in predictor.names]

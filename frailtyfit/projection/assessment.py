@@ -30,7 +30,7 @@ from frailtyfit.projection.interventions import (
     population_waning,
     with_sizes,
 )
-from frailtyfit.projection.request import Request, check_options
+from frailtyfit.projection.request import Request, Table, check_options
 from frailtyfit.projection.target import TargetLike
 from frailtyfit.projection.valuation import Outcome
 
@@ -178,7 +178,18 @@ def _forecast(
         projection.cautions.append(ForecastWarning(message))
     projection.notes += reliance.notes
     projection.cautions += reliance.cautions
-    return Forecast(projection, rows, intervention, request, level)
+    forecast = Forecast(projection, rows, intervention, request, level)
+    if adjusting is None and rows.leading.model.family == "survival":
+        forecast._all_events = functools.partial(
+            _all_events, rows, acting, request, projection.times
+        )
+    return forecast
+
+
+def _all_events(rows: Draws, intervention: Intervention, request: Request, times: Array) -> Table:
+    from frailtyfit.projection.survival.repeated import repeated_events
+
+    return repeated_events(rows, intervention, request, times)
 
 
 def _simulation_options(options: dict[str, Any], family: Family) -> dict[str, Any]:
@@ -206,7 +217,8 @@ def simulate(
 
     For `Frailty` and `Mixture` the table has `time` and `event`, the covariates, and each person's
     hidden `frailty` and `group`. Without `n`, the fitted cohort is simulated again, with its own
-    covariates, clusters, entry and pattern of censoring.
+    covariates, clusters, entry and pattern of censoring. A `JointFrailty` gives a row for each
+    interval between events, with `id`, `start`, `stop`, `event` and `death`.
 
     Args:
         draws: Simulate this many times over, each with a fresh draw of the parameters and of any

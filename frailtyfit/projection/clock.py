@@ -15,7 +15,8 @@ from frailtyfit.data.panel import Panel
 from frailtyfit.data.transitions import Transitions
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.background import StartingAges
-from frailtyfit.projection.valuation import Outcome
+from frailtyfit.populations.joint import JointFrailty
+from frailtyfit.projection.valuation import EventCost, Outcome
 
 ADULT = 18.0  # a clock on which people are typically seen this many years along is their age
 MIDDLE_AGE = 50.0  # a schedule with a step this late is more likely by age than by time
@@ -52,6 +53,12 @@ def on_clock(
     Args:
         ages: Those that the forecast brings with its background, where the model has none.
     """
+    counted = isinstance(draws.model, JointFrailty)
+    if not counted and any(isinstance(outcome, EventCost) for outcome in outcomes):
+        raise InputError(
+            "EventCost is for assess() of a JointFrailty. For the cost of an event that ends "
+            "follow-up use DeathBenefit, and to count repeated ones use events(n, repeated=True)."
+        )
     unit, read, notes = draws.time_unit, [], []
     cautions: list[Warning] = []
     if outcomes and (column := getattr(draws.model, "background_age", None)) is not None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.inference.draws import Draws
+from frailtyfit.populations.joint import JointFrailty
 from frailtyfit.populations.model import Model, required_model
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import Projection, Request
@@ -53,7 +54,22 @@ class Family:
     fitted: Callable[[Draws, float], pd.DataFrame] | None = None
 
 
+def _joint() -> Family:
+    from frailtyfit.projection.survival.joint import forecast, simulation
+
+    return Family(
+        project=forecast.project,
+        options=forecast.OPTIONS,
+        simulate=simulation.simulate,
+        simulate_options=simulation.OPTIONS,
+        end_option="censor",
+        hidden="hidden frailty",
+    )
+
+
 def _survival(model: Model) -> Family:
+    if isinstance(model, JointFrailty):
+        return _joint()
     from frailtyfit.projection.survival import fitted, forecast, general_population, simulation
 
     return Family(

@@ -17,8 +17,9 @@ from frailtyfit.inference.draws import ONE_MODEL, Draws, quantiles
 from frailtyfit.projection.clock import crushing_discounts
 from frailtyfit.projection.crossings import checked_probabilities
 from frailtyfit.projection.cycles import cycle_ends, cycle_table
+from frailtyfit.projection.event_counts import counted_events
 from frailtyfit.projection.interventions import Intervention
-from frailtyfit.projection.request import Projection, Request, Table
+from frailtyfit.projection.request import COUNTS, Projection, Request, Table
 from frailtyfit.projection.scenario_quantiles import scenario_quantiles
 from frailtyfit.projection.valuation import Quality
 
@@ -49,6 +50,7 @@ class Forecast:
 
     seed: int | None = None
     _at_times: Callable[..., "Forecast"] | None = None
+    _all_events: Callable[[], Table] | None = None
 
     def __init__(
         self,
@@ -94,6 +96,11 @@ class Forecast:
             where = f"in {share:.0%} of the draws, so an interval has no upper limit"
             return [ForecastWarning(f"Life expectancy is infinite {where}. {remedy}")]
         return []
+
+    @property
+    def _counts_events(self) -> bool:
+        """Whether it is of events that recur until death."""
+        return "events" in self._projection.tables
 
     def _summarise(self, name: str, rows: Array) -> dict[str, Array]:
         return self._source.summarise(name, rows, self.level)
@@ -167,6 +174,8 @@ class Forecast:
                     own["overstatement_percent"] = np.where(
                         real, 100 * own["overstatement"] / right, np.nan
                     )
+            if self._counts_events:
+                own |= {column: totals[name][column] for column in COUNTS}
             for outcome in self._outcomes:
                 value = totals[name][outcome.name]
                 change = self._difference(
@@ -190,6 +199,10 @@ class Forecast:
         `overstatement` is the gain less the standardized gain, and `overstatement_percent` that
         as a percentage of the standardized gain. It can be negative, as under partial coverage.
         Each outcome adds its value and what is gained or saved.
+
+        A `JointFrailty` adds each person's mean `events`, and `events_averted`: the baseline's less
+        the scenario's. That is `events_prevented`, had nobody's death been moved, less the
+        `events_added` by moving them.
         """
         return self._by_row(self._totals(), "scenario")
 
@@ -359,11 +372,16 @@ class Forecast:
                 columns["covariance"] = np.nansum(shifts, axis=0)
         return self._tidy({(): columns}, [])
 
-    def events(self, n: int, *, seed: int | None = 0) -> pd.DataFrame:
+    def events(self, n: int, *, repeated: bool | None = None, seed: int | None = 0) -> pd.DataFrame:
         """Predicted `events` by each time among `n` independent people, and those `averted`.
 
         The intervals cover chance as well as the parameters. `averted` compares the same people
         with and without the intervention, taking it that nobody is harmed if others are helped.
+
+        Args:
+            repeated: Count all of each person's events, and not only the first. The interval of
+                `averted` then covers the parameters alone. It is the default for a `JointFrailty`,
+                where False counts deaths.
         """
         n, rng, curves = (
             whole("n", n, 1, 1e15),
@@ -372,6 +390,9 @@ class Forecast:
         )
         size, tail = self._source.size, (1 - self.level) / 2
         rows = np.arange(max(PREDICTIVE_DRAWS, size - 1)) % max(size - 1, 1) + (size > 1)
+        if repeated or (repeated is None and self._counts_events):
+            each, times = self._each_persons_events, self._projection.times
+            return counted_events(each, self._source, times, n, rows, self.level, seed)
         frames = []
         for name in self._scenarios:
             survival = np.broadcast_to(
@@ -393,6 +414,17 @@ class Forecast:
                 }
             frames.append(pd.DataFrame(frame))
         return pd.concat(frames, ignore_index=True)
+
+    @functools.cached_property
+    def _each_persons_events(self) -> Table:
+        if self._counts_events:
+            return self._table("events")
+        if self._all_events is None:
+            raise InputError(
+                "Repeated events are counted from assess() of a Frailty, Mixture or JointFrailty, "
+                "with no background added at the forecast and no waning of the population's hazard."
+            )
+        return self._all_events()
 
     def _quality_units(self, unit: str | None) -> dict[str, str | None]:
         """The unit in which each measure of quality is totalled: its own period, or the clock's."""

@@ -10,12 +10,14 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, warn
 from frailtyfit.core.types import Label, Numbers
+from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.panel import Panel
 from frailtyfit.inference.draws import Draws, Source
 from frailtyfit.inference.estimate import checked_level
 from frailtyfit.inference.frailties.estimates import cautious_draws
 from frailtyfit.inference.mixed_draws import MixedDraws
 from frailtyfit.populations.dynamics import RiskDynamics
+from frailtyfit.populations.joint import JointFrailty
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.assessment import checked_times
 from frailtyfit.projection.context import check_cells
@@ -30,7 +32,7 @@ def _has_visits(draws: Draws) -> bool:
 
 def predict(
     source: Source,
-    table: TargetLike | Panel = None,
+    table: TargetLike | Panel | Cohort = None,
     *,
     times: Numbers,
     from_age: float | str | None = None,
@@ -56,6 +58,11 @@ def predict(
     result also has their `id`, that `from_age`, and ``factor[name]``: the true factor if they live,
     whose interval covers their own chance course as well as the parameters.
 
+    For a `JointFrailty`, `table` may be a `Cohort` of people's records, by default the fit's own.
+    Each person is predicted from their events up to their last record, or up to `from_age`. Those
+    who had died by then, or had not entered, have no rows. The result also has their `id`, that
+    `from_age` and the chance of `death`. Many people get as few as 200 draws by default.
+
     Args:
         source: A `Frailty` or `Mixture` with every parameter fixed, a result, or a `LifeTable`.
         table: A table of covariates, or a dictionary for one person. A model with none needs none.
@@ -71,7 +78,8 @@ def predict(
             rest of their cluster's. It starts where their records end, unless `start` is given.
         path, time_unit: As in `assess`.
         draws, seed, level: As in `assess`. The intervals cover the parameters' uncertainty.
-        ahead: For `RiskDynamics`, count `times` from each person's last visit or `from_age`.
+        ahead: For `RiskDynamics` and `JointFrailty`, count `times` from each person's last record
+            or `from_age`.
 
     Returns:
         A row for each `row` of the table and `time`, with `survival`, `hazard`,
@@ -80,7 +88,7 @@ def predict(
     """
     level = checked_level(level)
     rows = cautious_draws(source, draws, seed, averaged=True).in_unit(time_unit)
-    if not isinstance(rows.leading.model, SurvivalModel) and not _has_visits(rows):
+    if not isinstance(rows.leading.model, SurvivalModel | JointFrailty) and not _has_visits(rows):
         raise InputError(
             f"predict is for Frailty, Mixture and RiskDynamics. For one person under a "
             f"{type(rows.leading.model).__name__}, use assess(source, target=...)."
@@ -96,6 +104,13 @@ def predict(
         "cluster": cluster,
         "person": person,
     }
+    if isinstance(rows.leading.model, JointFrailty):
+        from frailtyfit.projection.survival.joint.prediction import predict_deaths
+
+        asked = known | {"path": path, "cluster": person if cluster is None else cluster}
+        return predict_deaths(rows, table, wanted, asked, ahead, level, draws is not None)
+    if isinstance(table, Cohort):
+        raise InputError("A Cohort of records is for a JointFrailty. Give a table of covariates.")
     if _has_visits(rows):
         from frailtyfit.projection.dynamics.prediction import predict_people
 

@@ -14,6 +14,8 @@ from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.valuation import Outcome
 
 Table = dict[tuple[str, str], dict[str, Array]]
+# The totals of a model whose events recur until death.
+COUNTS = ("events", "events_averted", "events_prevented", "events_added")
 
 
 @dataclass(frozen=True)

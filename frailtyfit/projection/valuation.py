@@ -264,6 +264,14 @@ class DeathBenefit(Outcome):
 
 
 @dataclass(frozen=True, repr=False)
+class EventCost(Outcome):
+    """A cost for each of the repeated events of a `JointFrailty`, paid when it happens."""
+
+    default_name = "event_cost"
+    on_death = True  # it is a sum for each occurrence, which its flow holds in place of deaths
+
+
+@dataclass(frozen=True, repr=False)
 class Quality(Outcome):
     """Quality-adjusted life-years. `amount` is survivors' quality of life, at most 1."""
 

@@ -24,8 +24,8 @@ from frailtyfit.populations.structure import Structure, Term
 TermFormula = Callable[[Population, Term, Array], Array]
 
 
-def cohort_likelihood(result: Any, caller: str) -> CohortLikelihood:
-    """What a `Frailty` or `Mixture` was fitted with."""
+def cohort_likelihood(result: Any, caller: str, joint: bool = False) -> CohortLikelihood:
+    """What a `Frailty` or `Mixture` was fitted with or, if allowed, a `joint` model."""
     if not isinstance(result, Estimate):
         raise InputError(
             f"{caller} needs the result of fit() or sample(), not a {type(result).__name__}."
@@ -34,6 +34,11 @@ def cohort_likelihood(result: Any, caller: str) -> CohortLikelihood:
         raise InputError(
             f"{caller} is for Frailty and Mixture. Check a {type(result.model).__name__} against "
             "its data with plot.fit(), and see its changing mix of people with assess()."
+        )
+    if result._likelihood.structure.joint and not joint:
+        raise InputError(
+            f"{caller} is for Frailty and Mixture. Test a JointFrailty with check(), and see it "
+            "beside its data with plot.fit()."
         )
     return result._likelihood
 

@@ -26,7 +26,7 @@ from frailtyfit.likelihoods.survival.starting_ages import background_ages, refus
 from frailtyfit.populations.background import background_columns
 from frailtyfit.populations.effects import has_tilted_baseline, negative_hazards, varying_designs
 from frailtyfit.populations.population import CENTRED
-from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.structure import MAIN_DESIGNS, Structure
 from frailtyfit.populations.survival import SurvivalModel, map_baselines
 
 SUMMARY_ROWS = 10_000  # enough to set a scale; more would only cost time
@@ -106,7 +106,7 @@ def time_scale(times: Array, counts: Array, rate: float) -> TimeScale:
 def _design(cohort: Cohort, key: str, formula: str, by_stratum: bool, saved: bool) -> Design:
     """A formula's columns. A bootstrap sample keeps the levels and centres of its `_designs`."""
     if key not in cohort._designs:
-        strata = cohort.columns.get("strata") if by_stratum and key == "hazard" else None
+        strata = cohort.columns.get("strata") if by_stratum and key in MAIN_DESIGNS else None
         table = Columns.of_read(cohort.table)
         return build_design(formula, table, strata=strata, saved=saved, offsets=True)
     design = copy.copy(cohort._designs[key])
@@ -238,7 +238,7 @@ class CohortLikelihood(Likelihood):
         design, cohort = self.designs[key], self.data
         self.scaled[key], design.columns = design.columns, design.columns[:, :0].copy()
         columns, centred = self.scaled[key], can_centre(self.structure, key)
-        if not centred and key == "hazard" and not self.model.aft:
+        if not centred and key in MAIN_DESIGNS and not self.model.aft:
             self._design_cautions += checks.arbitrary_origin(self.structure, design.names, columns)
         if self.version == 1:
             return standardize(columns, cohort.counts, centred)

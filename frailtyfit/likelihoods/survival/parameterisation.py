@@ -31,7 +31,7 @@ from frailtyfit.likelihoods.base import EDGE, Coordinate
 from frailtyfit.likelihoods.basis import Basis, Slopes
 from frailtyfit.likelihoods.survival.pivots import Pivot
 from frailtyfit.populations.population import CENTRED, ORIGIN, Population
-from frailtyfit.populations.structure import Group, Key, Structure, Term, tagged
+from frailtyfit.populations.structure import MAIN_DESIGNS, Group, Key, Structure, Term, tagged
 from frailtyfit.populations.varying import LOG_TIME
 
 ZERO = 1e-200  # stands in for a fixed 0 inside a likelihood
@@ -74,9 +74,10 @@ def can_centre(structure: Structure, design: str) -> bool:
         rates = [x.parameters()[0] for x in baselines if model.aft and is_power_law(x)]
         own = [p for baseline in baselines for p in shapes(baseline)]
         return all(p.value is None for p in own) and not any(p.value for p in rates)
-    if design != "hazard":  # a step in time
+    if design not in MAIN_DESIGNS:  # a step in time
         return all(isinstance(baseline, Cox) for baseline in baselines)
-    for term in structure.terms:
+    causes = structure._causes_with(design)
+    for term in (term for term in structure.terms if term.cause in causes):
         parameters = term.baseline.parameters()
         levels = [p.value for p in parameters if p.level]
         if term.frail and (any(levels) or (parameters and not levels)):

@@ -45,6 +45,7 @@ def _as_entrants(profiles: Profiles, target: Target, draws: Draws, start: float)
     if target.fitted is None or target.entry is None or not start:
         return profiles
     structure, values = target.fitted.projected(draws.rows(slice(1)).values, exact=True)
+    structure = structure.lifetime()
     columns = {name: np.reshape(x, (1, 1, 1)) for name, x in values.items()}
     population = Population(NUMPY, structure, columns, profiles.people(structure, values), ZERO)
     hazards, seen = RowHazards(NUMPY, population, None), np.clip(target.entry, TINY, start)[:, None]
@@ -358,7 +359,19 @@ def subjects_of(
 
 def project(draws: Draws, intervention: Intervention, request: Request) -> Projection:
     count = 100 if request.times is None else len(request.times)
-    target, centre, everyone, cautions, notes = subjects_of(draws, intervention, request, count)
+    return projection_of(draws, request, *subjects_of(draws, intervention, request, count))
+
+
+def projection_of(
+    draws: Draws,
+    request: Request,
+    target: Target,
+    centre: TargetPopulation,
+    everyone: TargetPopulation | None,
+    cautions: list[Warning],
+    notes: list[str],
+) -> Projection:
+    """The forecast for what `subjects_of` gives."""
     with np.errstate(all="ignore"):
         times = (
             _default_times(centre, draws, request.horizon)

@@ -14,6 +14,7 @@ from frailtyfit.data.columns import Columns
 from frailtyfit.data.strata import Crossed, each_column, labels_of
 from frailtyfit.inference import nonparametric
 from frailtyfit.inference.nonparametric import Records
+from frailtyfit.populations.structure import DEATH
 
 MOST_GROUPS = 7  # and causes: as many as a plot has colours
 MEASURES = {  # what each method estimates
@@ -93,7 +94,7 @@ class CohortCurves:
         self.spells = self._spells(self.cohort)
         if self.cohort.kind == "exposures":
             self.method = "Observed"
-        elif nonparametric.events_recur(self.cohort):
+        elif fitted.structure.joint or nonparametric.events_recur(self.cohort):
             self.method = "Nelson-Aalen"
         elif self.causes:
             self.method = "Aalen-Johansen"
@@ -143,6 +144,8 @@ class CohortCurves:
                 ages, band, exposure = age_bands(cohort, rows)
                 rates = np.bincount(band, cohort.deaths[rows]) / exposure  # type: ignore[index]
                 curves.append(pd.DataFrame({"time": ages, "value": rates}))
+            elif self.fitted.structure.joint:
+                curves.append(_among_living(cohort, rows, key))
             else:
                 curves.append(self._estimate(records.take(rows[records.weight[rows] > 0]), key))
         return curves
@@ -155,6 +158,15 @@ class CohortCurves:
         if self.method == "Turnbull":
             return nonparametric.turnbull(records, key.span)
         return nonparametric.kaplan_meier(records, key.span)
+
+
+def _among_living(cohort: Cohort, rows: Array, key: CurveKey) -> pd.DataFrame:
+    """The cumulative rate of repeated events or of the deaths that end them."""
+    records = Records.of_cohort(cohort)
+    if key.cause == DEATH and cohort.terminal is not None:
+        upper = np.where(cohort.terminal, cohort.lower, np.inf)
+        records = replace(records, event=cohort.terminal, upper=upper)
+    return nonparametric.mean_events(records.take(rows), key.span, None)
 
 
 def age_bands(cohort: Any, rows: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,1 @@
+"""Forecasts, predictions and simulations of a `JointFrailty`."""
