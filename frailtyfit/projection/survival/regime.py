@@ -92,10 +92,22 @@ class _Scaled:
         if self.steps:
             return increase + np.log(self.factor(low))
         times = [low + (high - low) * node + 1e-300 for node in NODES]
+        factors = np.array(np.broadcast_arrays(*map(self.factor, times), low)[:-1])
+        if np.ndim(low) != 1:
+            return increase + np.log(self._mean(factors, times))
+        # Hazards are costly, and are not needed before an effect starts to fade or once it is gone.
+        fading = (factors != factors[0]).reshape(-1, len(low)).any(axis=0)
+        scaled = increase + np.log(factors[0])
+        if fading.any():
+            mean = self._mean(factors[..., fading], [t[fading] for t in times])
+            scaled[..., fading] = increase[..., fading] + np.log(mean)
+        return scaled
+
+    def _mean(self, factors: Array, times: Sequence[Array]) -> Array:
+        """The mean of the `factors` at a cell's nodes, weighted by the hazard."""
         logs = np.maximum([self.log_hazard(t) for t in times], -1e300)
         weights = [w * np.exp(x) for w, x in zip(WEIGHTS, logs - logs.max(axis=0), strict=True)]
-        mean = sum(w * self.factor(t) for w, t in zip(weights, times, strict=True)) / sum(weights)
-        return increase + np.log(mean)
+        return sum(w * x for w, x in zip(weights, factors, strict=True)) / sum(weights)
 
     def __call__(self, t: Array) -> Array:
         cell = np.searchsorted(self.edges, t, side="right") - 1
@@ -149,7 +161,7 @@ class Regime:
                 "A covariate in share_formula decides people's groups at time 0, so it cannot be "
                 "set from a later age, within a window or with waning of each person's hazard. To "
                 "let the treated arm's hazard converge on the control arm's, use "
-                '.waning(..., hazard="population").'
+                '.waning(hazard="population").'
             )
         start = Population(NUMPY, population.structure, population.values, at_start)
         self.log_shares = start.log_shares()
