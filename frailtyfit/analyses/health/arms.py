@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError, number, warn
+from frailtyfit.core.errors import ForecastWarning, InputError, number, warn
 from frailtyfit.core.progress import counting_steps
 from frailtyfit.core.types import Numbers
+from frailtyfit.data.life_table import LifeTable
 from frailtyfit.inference.checking.identification import reliance_on_form
 from frailtyfit.inference.draws import Draws, Source
 from frailtyfit.inference.mixed_draws import MixedDraws
-from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, model_columns
-from frailtyfit.populations.survival import SurvivalModel
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 from frailtyfit.projection import averaged
 from frailtyfit.projection.assessment import _checked_outcomes, checked_times
-from frailtyfit.projection.clock import on_clock
+from frailtyfit.projection.clock import clock_is_age, on_clock
 from frailtyfit.projection.context import Context, check_cells, checked_horizon
 from frailtyfit.projection.families import family_of
 from frailtyfit.projection.forecast import Forecast
@@ -28,10 +28,11 @@ from frailtyfit.projection.request import Projection, Request, check_options
 from frailtyfit.projection.survival.adjusted import adjusted_projection
 from frailtyfit.projection.survival.adjusting import Adjusting
 from frailtyfit.projection.survival.general_population import OPTIONS
-from frailtyfit.projection.survival.profiles import Target, columns_read
+from frailtyfit.projection.survival.pooled_hazards import for_the_model
+from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.separate_arms import ARMS, SeparateArms, common_start
-from frailtyfit.projection.survival.trial_people import WEIGHT, TrialPeople
-from frailtyfit.projection.target import TargetLike, TargetTable, single_values
+from frailtyfit.projection.survival.trial_people import WEIGHT, TrialPeople, columns_of
+from frailtyfit.projection.target import TargetLike, TargetTable
 from frailtyfit.projection.valuation import Outcome
 
 NAMES = "The baseline is the control arm, and the standardized scenario is the treated arm."
@@ -93,6 +94,7 @@ def contrast(
     cautions = _by_arm(
         [(*x.cautions, *y.cautions) for x, y in zip(sources, reliances, strict=True)]
     )
+    cautions += _unlike_arms([control, treated], context.each, request.from_age)
 
     def forecast_at(times: Any, each_draw: bool = False) -> Forecast:
         asked = replace(request, times=times, each_draw=each_draw, rng=copy.deepcopy(request.rng))
@@ -125,6 +127,34 @@ def _on_one_clock(sources: list[Draws]) -> list[Draws]:
     return [x.in_unit(next(iter(units), None)) for x in sources]
 
 
+def _unlike_arms(given: Sequence[Source], arms: list[Draws], start: float | None) -> list[Warning]:
+    """Question differences between the arms' set-ups, which would be taken for an effect."""
+    messages, names = [], [words.lower() for words in WORDS.values()]
+    for own, other in ((0, 1), (1, 0)):
+        arm, rival = arms[own].leading, arms[other].leading
+        if arm.likelihood is None:
+            continue
+        if arm.time_unit is None and rival.time_unit is not None:
+            messages.append(
+                f"The {names[own]}'s clock has no unit, and is taken to be in {rival.time_unit} as "
+                f"the {names[other]}'s is. Give its cohort a time_unit."
+            )
+        time_is_age = clock_is_age(arm, start) and not getattr(arm.model, "background_age", None)
+        if isinstance(given[other], LifeTable) and not time_is_age:
+            messages.append(
+                f"The {names[other]} is a life table, which is followed from birth, but the "
+                f"{names[own]}'s clock does not seem to be age. For people of its ages, use the "
+                "model Frailty(Exponential(0), background=table, background_age=...)."
+            )
+        known = [getattr(x.model, "background", None) is not None for x in (arm, rival)]
+        if known == [True, False] and rival.likelihood is not None:
+            messages.append(
+                f"Only the {names[own]} was fitted with a background, so the rise of other deaths "
+                "with age counts against it alone. Fit both arms with it, or neither."
+            )
+    return [ForecastWarning(message) for message in messages]
+
+
 def _by_arm(messages: Sequence[Sequence[Any]]) -> list[Any]:
     """Both arms' notes or warnings, with the arm named on those that they do not share."""
     shared = set.intersection(*({str(x) for x in own} for own in messages))
@@ -145,20 +175,12 @@ def _for_both_cohorts(sources: list[Draws], request: Request) -> tuple[Request, 
     given = TargetTable.of(request.target, request.options.get("target_weights"))
     if given is not None and not given.single:
         return request, []
-    fitted = [x for arm in sources for x in _members(arm) if x.likelihood is not None]
-    cohorts = [x.likelihood for x in fitted if isinstance(x.likelihood, CohortLikelihood)]
-    if len(cohorts) < len(fitted):
+    members = [x for arm in sources for x in _members(arm)]
+    if not all(isinstance(x.likelihood, CohortLikelihood | None) for x in members):
         return request, []
-    columns = [name for x in cohorts for name in columns_read(x)]
-    fixed = [
-        x.model for x in sources if x.likelihood is None and isinstance(x.model, SurvivalModel)
-    ]
-    if cohorts:
-        known = cohorts[0].data.table.head(1).assign(**single_values(request.target))
-        columns += [name for model in fixed for name in model_columns(model, known)]
-    if not columns:
+    if not (columns := columns_of(members, request)):
         return replace(request, target=None) if given is None else request, []
-    people = TrialPeople.of(sources, list(dict.fromkeys(columns)), request)
+    people = TrialPeople.of(sources, columns, request)
     if people.entry is not None and request.from_age:
         raise InputError(
             "People entered these cohorts late, so they do not show the mix of covariates at "
@@ -166,8 +188,10 @@ def _for_both_cohorts(sources: list[Draws], request: Request) -> tuple[Request, 
         )
     doubts = _by_arm(
         [
-            Target(x.leading, request.target)._doubts_about_people() if x.likelihood else []
-            for x in sources
+            Target(x, for_the_model(x, request).target)._doubts_about_people()
+            if x.likelihood
+            else []
+            for x in (arm.leading for arm in sources)
         ]
     )
     target = people.table.assign(**{WEIGHT: people.weights})

@@ -15,6 +15,7 @@ from frailtyfit.core.errors import (
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.hazards.flexible import Cox, Piecewise
+from frailtyfit.likelihoods.survival.starting_ages import misread_clock
 from frailtyfit.populations.background import StartingAges
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Structure
@@ -175,10 +176,14 @@ def unreliable_robust_errors(
 def excessive_background(
     cohort: Cohort, structure: Structure, ages: StartingAges | None
 ) -> Iterator[Warning]:
-    """A known background that alone expects more events than occurred leaves no excess to fit."""
+    """A known background that alone expects more events than occurred leaves no excess to fit.
+
+    Reading it on the wrong clock is the usual cause, and is questioned whatever it expects.
+    """
     known = next((term for term in structure.terms if term.known), None)
     if known is None:
         return
+    yield from map(DataWarning, misread_clock(structure.model, cohort, ages))
     population = Population(NUMPY, structure, {}, People(age=ages))
     end = np.where(np.isfinite(cohort.upper), (cohort.lower + cohort.upper) / 2, cohort.lower)
     with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """Reading where each person stands in a known background: their age, group and calendar year."""
 
+import datetime
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing
 from frailtyfit.data.ages import LAST_TABULATED
+from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import calendar_years
 from frailtyfit.data.life_table import LifeTable
@@ -15,9 +17,16 @@ from frailtyfit.populations.background import (
     YEARS,
     StartingAges,
     background_columns,
+    first_table,
     hazards_in,
 )
 from frailtyfit.populations.structure import Grouped, age_scale
+
+ADULT, MIDDLE_AGE, VERY_OLD = 18, 50, 100  # in years
+NEWBORN = (
+    "The life table is read as if time were age, but these people are followed from near time 0. "
+    "Unless they are newborn, name the column of ages in background_age."
+)
 
 
 def _ages(columns: Columns, column: str, scale: float, time_unit: str | None) -> Array:
@@ -111,3 +120,47 @@ def refuse_early_years(
         )
         problem = "puts follow-up before the background's first year"
         Columns(table).refuse(early, model.background_year, problem, remedy)
+
+
+def _has_human_ages(model: Grouped) -> bool:
+    table = first_table(model.background)
+    return table is not None and MIDDLE_AGE <= table.ages[-1] <= LAST_TABULATED
+
+
+def age_counted_twice(
+    model: Grouped, people: StartingAges | None, seen: Array | float, time_unit: str | None
+) -> Iterator[str]:
+    """Question a column of ages where the times at which people are first `seen` are ages too."""
+    if people is None or model.background_age is None or not _has_human_ages(model):
+        return
+    year = age_scale(model, time_unit)
+    ages, times = people.values / year, np.divide(seen, year)
+    alike, attained = np.median(np.abs(ages - times)) < 1, np.median(ages + times)
+    if np.median(times) >= ADULT and (alike or attained >= VERY_OLD):
+        yield (
+            f"{model.background_age!r} is read as the age at time 0, so these people are typically "
+            f"{attained:.0f} years old when they start. If time is age already, leave out "
+            "background_age."
+        )
+
+
+def misread_clock(model: Grouped, cohort: Cohort, people: StartingAges | None) -> Iterator[str]:
+    """Question a life table that seems to be read at the wrong ages, or in the wrong years."""
+    if not _has_human_ages(model):
+        return
+    seen = cohort.lower if cohort.kind == "exposures" else cohort._opens
+    yield from age_counted_twice(model, people, seen, cohort.time_unit)
+    if model.background_age is not None:
+        return
+    year = age_scale(model, cohort.time_unit)
+    if cohort.kind != "exposures" and cohort.lower.max() < MIDDLE_AGE * year:
+        first_seen = seen[cohort._entrants()[0]]
+        if np.median(first_seen) < year:
+            yield NEWBORN
+    if people is not None and people.year is not None and np.median(seen) >= ADULT * year:
+        last = (people.year + cohort.lower / year).max()
+        if last > datetime.date.today().year + 1:
+            yield (
+                f"{model.background_year!r} is read as the year at time 0, which puts follow-up as "
+                f"late as {last:.0f}. If time is age, background_year is the year of birth."
+            )

@@ -59,8 +59,12 @@ class Adjustments:
         hazards = arms.at(grid, drawn)
         if self.background is not None:
             hazards = self.background.applied(hazards, grid)
+        return self.waned(hazards, grid)
+
+    def waned(self, hazards: Mapping[str, PooledHazard], grid: Array) -> dict[str, PooledHazard]:
+        """The hazards, with each scenario's drawn towards the baseline's as the effect fades."""
         if self.fade is None:
-            return hazards
+            return dict(hazards)
         within = grid[:-1] + np.diff(grid) * WITHIN_CELL[:, None]
         left = PooledHazard(*(self.fade.share(self.begins, t) for t in (within, grid)))
         left = replace(left, steps=left.steps.mean(axis=0))

@@ -16,6 +16,7 @@ from frailtyfit.projection.survival.general_population import (
     general_population,
     in_years_unless_stated,
 )
+from frailtyfit.projection.survival.personal_rule import differs_by_person
 from frailtyfit.projection.survival.pooled_hazards import ModelHazards
 
 CONVERGING = (
@@ -67,6 +68,8 @@ class Adjusting:
             begun = [effect.start for arm in arms(intervention, start) for effect in arm.effects]
             adjustments = replace(adjustments, fade=waning._fade, begins=min(begun, default=start))
             notes.append(CONVERGING)
+        if known is not None:
+            cautions = [*cautions, *differs_by_person(adjustments, sources, intervention, request)]
         return cls(adjustments, sources, intervention, notes, cautions)
 
     @property

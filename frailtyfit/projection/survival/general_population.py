@@ -16,7 +16,11 @@ from frailtyfit.data.ages import LAST_TABULATED
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.hazards.baselines import Exponential
 from frailtyfit.inference.draws import Draws
-from frailtyfit.likelihoods.survival.starting_ages import background_ages
+from frailtyfit.likelihoods.survival.starting_ages import (
+    NEWBORN,
+    age_counted_twice,
+    background_ages,
+)
 from frailtyfit.populations.background import SETTINGS, background_columns, first_table
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Structure
@@ -36,10 +40,12 @@ class GeneralPopulation:
     """The people of a forecast, had they only the background's mortality.
 
     Attributes:
+        draws: The model that has only the background.
         rule: A key of `RULES`.
         since: The time from which the rule applies.
     """
 
+    draws: Draws
     hazards: ModelHazards
     rule: str
     since: float
@@ -125,15 +131,16 @@ def general_population(
         outcomes=(),
         stated=Stated(),
     )
-    hazards = ModelHazards(Draws(model, stated_unit=unit), None, own)
+    draws = Draws(model, stated_unit=unit)
+    hazards = ModelHazards(draws, None, own)
     ages, cautions = hazards.centre.profiles.ages, list(hazards.cautions)
     fitted = [x.leading for x in sources if x.likelihood is not None]
-    if ages is None and not all(clock_is_age(x, start) for x in fitted) and hazards.kinks:
-        message = (
-            "The life table is read as if time were age, but these people are followed from near "
-            "time 0. Unless they are newborn, name the column of ages in background_age."
-        )
-        cautions.append(ForecastWarning(message))
+    tabulated = hazards.kinks or first_table(model.background) is not None
+    if ages is None and tabulated and not all(clock_is_age(x, start) for x in fitted):
+        cautions.append(ForecastWarning(NEWBORN))
+    seen = start if people.entry is None else people.entry
+    starting = background_ages(model, people.table, start, unit)
+    cautions += map(ForecastWarning, age_counted_twice(model, starting, seen, unit))
     attained = None if ages is None else AttainedAge(str(model.background_age), start + ages.min())
     notes = [_described(rule, since, bool(fitted))]
-    return GeneralPopulation(hazards, rule, since, attained, notes, cautions)
+    return GeneralPopulation(draws, hazards, rule, since, attained, notes, cautions)

@@ -1,20 +1,25 @@
 """The hazard of a whole group of people, in every draw, between the times of a grid."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
+from frailtyfit.data.spelling import key
 from frailtyfit.inference.draws import Draws, recentred
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
+from frailtyfit.populations.background import COLUMNS
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.limits import NEAR_ZERO, limit_at_zero
 from frailtyfit.projection.quadrature import Panels, in_batches
 from frailtyfit.projection.request import Request
 from frailtyfit.projection.survival.attained import amounts_by_age
 from frailtyfit.projection.survival.forecast import check_reductions, subjects_of
+from frailtyfit.projection.survival.profiles import columns_read
 from frailtyfit.projection.survival.scenarios import Remembered, ScenarioCurves, Scenarios
+from frailtyfit.projection.target import single_values
 from frailtyfit.projection.valuation import Outcome
 
 SCENARIOS = ("baseline", "standardized")
@@ -45,6 +50,18 @@ class PooledHazard:
         return np.exp(-np.insert(self.steps.cumsum(axis=1), 0, 0, axis=1))
 
 
+def for_the_model(draws: Draws, request: Request) -> Request:
+    """The request without the single values of its target that only its background reads."""
+    values, fitted = single_values(request.target), draws.likelihood
+    weighted = request.options.get("target_weights") is not None  # which makes the values a row
+    if not values or weighted or not isinstance(fitted, CohortLikelihood):
+        return request
+    named = {key(column) for name in COLUMNS if (column := request.options.get(name)) is not None}
+    unread = named - set(map(key, columns_read(fitted)))
+    kept = {column: value for column, value in values.items() if key(column) not in unread}
+    return replace(request, target=kept or None)
+
+
 class ModelHazards:
     """The pooled hazards of one model's people: untreated, and under any intervention.
 
@@ -60,7 +77,7 @@ class ModelHazards:
                 "A Cox baseline has jumps in place of a hazard, so it can neither converge on "
                 "another nor meet a background. Fit Spline() or Piecewise() instead."
             )
-        found = subjects_of(draws, intervention, request, GRID)
+        found = subjects_of(draws, intervention, for_the_model(draws, request), GRID)
         _, self.centre, self.everyone, self.cautions, self.notes = found
         self.start, self.names = self.centre.start, SCENARIOS[: 1 + (intervention is not None)]
         effects = [effect for arm in self.centre.arms for effect in arm.effects]
@@ -69,7 +86,8 @@ class ModelHazards:
             *(t for effect in effects for t in effect.breakpoints),
             *(t for t, _ in self.centre.path),
         ]
-        self._central = Remembered(Scenarios(self.centre))  # finer grids repeat most of the times
+        with np.errstate(all="ignore"):
+            self._central = Remembered(Scenarios(self.centre))  # finer grids repeat most times
 
     def _of(self, scenarios: ScenarioCurves, grid: Array) -> dict[tuple[str, str], Array]:
         states, found = scenarios.at(grid), {}
@@ -92,8 +110,8 @@ class ModelHazards:
                 ROWS_AT_ONCE,
             )
             found = {
-                key: np.append(x, rough[key][1:]) if x.ndim == 1 else recentred(x, rough[key])
-                for key, x in found.items()
+                name: np.append(x, rough[name][1:]) if x.ndim == 1 else recentred(x, rough[name])
+                for name, x in found.items()
             }
         if drawn and len(self.names) > 1:
             check_reductions(self.centre, found, self.cautions)

@@ -13,8 +13,10 @@ from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.spelling import key
 from frailtyfit.inference.draws import Draws
+from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood, model_columns
+from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.request import Request
-from frailtyfit.projection.survival.profiles import fitted_people
+from frailtyfit.projection.survival.profiles import columns_read, fitted_people
 from frailtyfit.projection.target import TargetTable, single_values
 
 WEIGHT = "(weight)"  # a name that no column of the user's has
@@ -51,14 +53,34 @@ class TrialPeople:
         return cls(table.assign(**chosen), np.concatenate(weights), entry if entry.any() else None)
 
 
+def columns_of(models: Sequence[Draws], request: Request) -> list[str]:
+    """The columns that these models read from the fitted cohorts; none if nothing was fitted."""
+    fitted = [x.likelihood for x in models if isinstance(x.likelihood, CohortLikelihood)]
+    columns = [name for x in fitted for name in columns_read(x)]
+    given = single_values(request.target)
+    if fitted and (given or request.target is None):
+        known = fitted[0].data.table.head(1).assign(**given)
+        for x in models:
+            if x.likelihood is None and isinstance(x.model, SurvivalModel):
+                columns += model_columns(x.model, known)
+    return list(dict.fromkeys(columns))
+
+
 def _entrants(cohort: Cohort, columns: Sequence[str]) -> tuple[pd.DataFrame, Array, Array]:
     """A cohort's people as they were first seen, with their weights and times of entry."""
     present = set(map(key, cohort.table.columns))
     if lacking := [name for name in columns if key(name) not in present]:
+        if str(lacking[0]).replace(".", "", 1).isdecimal():
+            raise InputError(
+                f"The background's settings name columns, and {lacking[0]} is not one. For one age "
+                'for everybody, give background_age="age" with target={"age": 60}, and likewise '
+                "for a year."
+            )
+        example = ", ".join(f"{name!r}: VALUE" for name in lacking)
         raise InputError(
             f"The fitted data have no {listing(lacking)}: a saved fit keeps only the columns that "
-            "its model reads. Give the people as target=, or one value as in "
-            f"target={{{lacking[0]!r}: ...}}."
+            "its model reads, and a digitised curve has none. Give the people as target=, or give "
+            f"everybody the same: target={{{example}}}."
         )
     names = [Columns(cohort.table).name(name) for name in columns]
     rows, weights = fitted_people(cohort, names)
