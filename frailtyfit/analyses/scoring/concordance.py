@@ -6,6 +6,7 @@ import pandas as pd
 from frailtyfit.analyses.scoring.censoring import CensoringWeights
 from frailtyfit.analyses.scoring.inputs import scored, weighted_quantiles
 from frailtyfit.analyses.scoring.pairs import pair_sums
+from frailtyfit.analyses.scoring.periods import period_cuts, period_log_risks, within_period
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.core.progress import counting_steps
@@ -39,8 +40,11 @@ def _reference_times(cohort: Cohort, strata: Array) -> Array:
     return times[strata]
 
 
-def log_risks(centre: Draws, cohort: Cohort) -> tuple[Array, Array]:
-    """Each row's log cumulative hazard by a typical time of its stratum, and that stratum."""
+def _log_risks(centre: Draws, cohort: Cohort) -> tuple[Array, Array, Array]:
+    """The times that cut follow-up into periods, rows x periods of log risks, and rows' strata.
+
+    With one period, risk is the cumulative hazard by a typical time of the row's stratum.
+    """
     fitted = cohort if centre.likelihood is None else centre.likelihood.data
     opens = min(float(openings(x).min()) for x in (fitted, cohort))
     risks = RowRisks(centre, cohort.table, start=opens or None)
@@ -49,7 +53,10 @@ def log_risks(centre: Draws, cohort: Cohort) -> tuple[Array, Array]:
         strata = cohort.strata
     times = _reference_times(fitted, strata)[:, None]
     with np.errstate(divide="ignore"):
-        return np.log(risks.central(np.arange(len(cohort)), times)[:, 0]), strata
+        logs = np.log(risks.central(np.arange(len(cohort)), times))
+    if len(cuts := period_cuts(centre, fitted)):
+        logs = period_log_risks(risks, fitted, cuts, strata, logs[:, 0])
+    return cuts, logs, strata
 
 
 def _ranks(logs: Array) -> Array:
@@ -59,16 +66,26 @@ def _ranks(logs: Array) -> Array:
     return ranks
 
 
+def compared_pairs(centre: Draws, cohort: Cohort, emphasis: Array | None = None) -> Array:
+    """The two `pair_sums` of each row, under the model's order of risk at each event."""
+    records, sums = Records.of_cohort(cohort), np.zeros((2, len(cohort)))
+    emphasis = np.ones(len(cohort)) if emphasis is None else emphasis
+    cuts, logs, strata = _log_risks(centre, cohort)
+    for begin, end, own in zip([-np.inf, *cuts], [*cuts, np.inf], logs.T, strict=True):
+        rows, part = within_period(records, begin, end)
+        if part.event.any():
+            sums[:, rows] += pair_sums(part, strata[rows], _ranks(own[rows]), emphasis[rows])
+    return sums
+
+
 def concordance_of(
-    cohort: Cohort, logs: Array, strata: Array, emphasis: Array | None = None
+    cohort: Cohort, sums: Array, emphasis: Array | float = 1.0
 ) -> tuple[float, float]:
-    """The concordance of these log risks, and its standard error; NaN if there are no pairs.
+    """The concordance of these `compared_pairs`, and its standard error; NaN if there are none.
 
     The error is the infinitesimal jackknife's, over clusters or else over people.
     """
-    records = Records.of_cohort(cohort)
-    emphasis = np.ones(len(cohort)) if emphasis is None else emphasis
-    pairs, lead = pair_sums(records, strata, _ranks(logs), emphasis)
+    records, (pairs, lead) = Records.of_cohort(cohort), sums
     most = records.weight.sum() * (records.weight * emphasis)[records.event].sum()
     if not pairs.sum() > 1e-13 * most:
         return np.nan, np.nan
@@ -105,6 +122,7 @@ def concordance(
 
     Risk is the chance of any event by the median time of the fitted events, from a row's covariates
     and nothing of its cluster. So it orders rows as the linear predictor does, if there is one.
+    Under `varying`, it is the hazard at the time of each event, so the order can change.
 
     Args:
         source: A result, or a `Frailty` or `Mixture` with every parameter fixed.
@@ -121,8 +139,8 @@ def concordance(
     centre, cohort = scored(source, cohort, "concordance")
     if not cohort.events:
         raise InputError(NO_PAIRS)
-    emphasis = _against_censoring(cohort) if method == "uno" else None
-    estimate, error = concordance_of(cohort, *log_risks(centre, cohort), emphasis)
+    emphasis = _against_censoring(cohort) if method == "uno" else np.ones(len(cohort))
+    estimate, error = concordance_of(cohort, compared_pairs(centre, cohort, emphasis), emphasis)
     if np.isnan(estimate):
         raise InputError(NO_PAIRS)
     return pd.Series({"concordance": estimate, "se": error})

@@ -10,7 +10,7 @@ from scipy import special
 
 from frailtyfit.analyses.scoring.brier import SquaredErrors
 from frailtyfit.analyses.scoring.censoring import CensoringWeights
-from frailtyfit.analyses.scoring.concordance import concordance_of, log_risks
+from frailtyfit.analyses.scoring.concordance import compared_pairs, concordance_of
 from frailtyfit.analyses.scoring.folds import folds_of, units_of, with_separable_rows
 from frailtyfit.analyses.scoring.inputs import centre_of, has_exact_times, required_cohort
 from frailtyfit.core.arrays import Array
@@ -32,12 +32,12 @@ MEASURES = ("log_likelihood", "concordance", "concordance_se", "brier", "brier_n
 
 @dataclass(frozen=True)
 class _HeldOut:
-    """One fold's part of the log-likelihood and the scores, and its rows' log risks and strata."""
+    """One fold's part of the log-likelihood and the scores, and its rows' compared pairs."""
 
     converged: bool
     log_likelihood: float
     brier: tuple[float, float] = (np.nan, np.nan)
-    risks: tuple[Array, Array] | None = None
+    pairs: Array | None = None
 
 
 def _columns(model: Model, cohort: Cohort) -> list[str]:
@@ -110,15 +110,15 @@ def _held_out(
     if len(chosen := np.flatnonzero(marked)):
         own = errors.of_model(errors.risks(centre, cohort, chosen), chosen)
         brier = own[1, 0], errors.of_null(chosen, ~marked)[1, 0]
-    return _HeldOut(result.converged, height, brier, log_risks(centre, cohort._subset(held)))
+    return _HeldOut(result.converged, height, brier, compared_pairs(centre, cohort._subset(held)))
 
 
 def _within_folds(cohort: Cohort, fold: Array, parts: list[_HeldOut]) -> tuple[float, float]:
     """The concordance over pairs in one fold, whose risks come from one fit."""
-    logs, strata = np.empty(len(cohort)), np.empty(len(cohort), dtype=int)
+    sums = np.empty((2, len(cohort)))
     for k, part in enumerate(parts):
-        logs[fold == k], strata[fold == k] = cast(tuple[Array, Array], part.risks)
-    return concordance_of(cohort, logs, strata * len(parts) + fold)
+        sums[:, fold == k] = part.pairs
+    return concordance_of(cohort, sums)
 
 
 def cross_validate(
