@@ -15,7 +15,15 @@ from frailtyfit.core.arrays import Array, gram
 from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.conditions import refuse_doubtful
-from frailtyfit.data.formulas import MAX_COLUMNS, Factor, Term, is_offset, names_term, parse_formula
+from frailtyfit.data.formulas import (
+    MAX_COLUMNS,
+    Factor,
+    Term,
+    is_offset,
+    names_term,
+    parse_formula,
+    refuse_lost_offsets,
+)
 from frailtyfit.data.spelling import find_column, label, warn_of_twins
 from frailtyfit.data.strata import each_column
 from frailtyfit.data.transforms import Category, Evaluator, level_places
@@ -228,6 +236,8 @@ def refuse_redundant_terms(design: Design) -> None:
 
 def _terms(formula: str | None, offsets: bool, saved: bool = False) -> tuple[Term, ...]:
     terms = parse_formula(formula, saved)
+    if formula and not saved:
+        refuse_lost_offsets(formula)
     if not offsets and any(map(is_offset, terms)):
         raise InputError(
             "offset() is for the formulas of Frailty and Mixture. Here, write I(...) in its place "

@@ -129,6 +129,16 @@ def _refuse_buried_offset(term: Term) -> None:
         )
 
 
+def refuse_lost_offsets(formula: str) -> None:
+    """A formula is a set of terms, so an offset that is subtracted or repeated would vanish."""
+    unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", formula)
+    if len(re.findall(r"\boffset\s*\(", unquoted)) > sum(map(is_offset, parse_formula(formula))):
+        raise InputError(
+            f"An offset in {formula[:200]!r} is subtracted or repeated, which leaves it out of the "
+            "model. Put the sign or the multiple inside it, as in 'sex + offset(-0.02 * age)'."
+        )
+
+
 def term_label(term: Term) -> str:
     return ":".join(factor.text for factor in term)
 

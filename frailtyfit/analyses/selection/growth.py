@@ -29,6 +29,11 @@ def _check(subject: TargetPopulation) -> None:
             "Each subpopulation needs one crude death rate. Give a Mixture of Exponential "
             "components, and if it has covariates a target of one person."
         )
+    if structure.courses:
+        raise InputError(
+            "Each subpopulation needs one crude death rate, and varying= changes it with time. "
+            "Leave that out, or use assess() to follow one cohort."
+        )
     if len(subject.arms) > 1 or any(
         e.start > 0 or e.stop < math.inf or e.wanes for e in subject.arms[0].effects
     ):

@@ -15,6 +15,14 @@ LINE = 34  # characters in each line of a label
 WIDEST = 1e4  # an interval that reaches further than this factor from 1 runs off the edge
 
 
+def _figures(ratio: float, lower: float, upper: float) -> str:
+    """A ratio near 1 needs more decimals the narrower its interval is, as for age in days."""
+    if not 0.1 < lower < upper < 10:
+        return interval(ratio, lower, upper, digits=3)
+    decimals = int(np.clip(1 - np.floor(np.log10(upper - lower)), 2, 8))
+    return f"{ratio:.{decimals}f} ({lower:.{decimals}f} to {upper:.{decimals}f})"
+
+
 def hazard_ratios(result: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """A forest plot of ``result.hazard_ratios()``, on a log scale.
 
@@ -41,7 +49,7 @@ def hazard_ratios(result: Estimate, *, level: float = 0.95, ax: Axes | None = No
     labels = [style.literal(textwrap.fill(x, LINE)) for x in table.index]
     ax.set_yticks(places, labels, fontsize="small", linespacing=0.95)
     figures = ax.secondary_yaxis("right")
-    words = [interval(*row, digits=3) for row in zip(ratio, lower, upper, strict=True)]
+    words = [_figures(*row) for row in zip(ratio, lower, upper, strict=True)]
     figures.set_ticks(places, words, fontsize="small")
     figures.tick_params(length=0)
     figures.spines["right"].set_visible(False)
