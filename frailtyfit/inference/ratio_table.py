@@ -12,7 +12,7 @@ from scipy import special
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError
 from frailtyfit.inference.draws import quantiles
-from frailtyfit.inference.ratio_terms import RatioTerms, ratio_terms
+from frailtyfit.inference.ratio_terms import LogRatio, RatioTerms, ratio_terms
 from frailtyfit.likelihoods.base import Likelihood
 
 COLUMNS = ["ratio", "lower", "upper", "p_value"]
@@ -47,15 +47,18 @@ class FittedCoefficients:
     def names(self) -> set[str]:
         return set(self.draws if self.cov is None else self.cov)  # type: ignore[arg-type]
 
-    def drawn(self, names: list[str]) -> pd.Series:
+    def drawn(self, log: LogRatio) -> pd.Series:
         """The draws of a sum of coefficients, less those that left it undetermined."""
-        return self.draws[names].sum(axis=1, skipna=False).dropna()  # type: ignore[index]
+        return log.known + self.draws[log.names].sum(axis=1, skipna=False).dropna()  # type: ignore[index]
 
-    def moments(self, names: list[str]) -> tuple[float, float]:
+    def estimate(self, log: LogRatio) -> float:
+        return log.known + self.estimates[log.names].sum()  # type: ignore[index]
+
+    def moments(self, log: LogRatio) -> tuple[float, float]:
         """The estimate and variance of that sum."""
         if self.cov is None or self.estimates is None:
-            return self.drawn(names).mean(), self.drawn(names).var()
-        return self.estimates[names].sum(), self.cov.loc[names, names].to_numpy().sum()
+            return self.drawn(log).mean(), self.drawn(log).var()
+        return self.estimate(log), self.cov.loc[log.names, log.names].to_numpy().sum()
 
 
 class RatioTable(Readable):
@@ -74,20 +77,20 @@ class RatioTable(Readable):
         return f"<div>{heading}{self.to_html()}{''.join(notes)}</div>"
 
 
-def _by_draws(own: FittedCoefficients, names: list[str], level: float) -> list[float]:
+def _by_draws(own: FittedCoefficients, log: LogRatio, level: float) -> list[float]:
     """The log of a ratio and of its limits, and its p-value."""
-    drawn, tail = own.drawn(names).to_numpy(float), (1 - level) / 2
+    drawn, tail = own.drawn(log).to_numpy(float), (1 - level) / 2
     if not len(drawn):
-        return [own.estimates[names].sum(), np.nan, np.nan, np.nan]  # type: ignore[index]
+        return [own.estimate(log), np.nan, np.nan, np.nan]
     median, lower, upper = map(float, quantiles(drawn, [0.5, tail, 1 - tail]))
     beyond = (1 + min(np.sum(drawn <= 0), np.sum(drawn >= 0))) / (1 + len(drawn))
-    centre = median if own.estimates is None else own.estimates[names].sum()
+    centre = median if own.estimates is None else own.estimate(log)
     return [centre, lower, upper, min(2 * beyond, 1)]
 
 
-def _by_wald(each: Sequence[tuple[FittedCoefficients, list[str]]], level: float) -> list[float]:
+def _by_wald(each: Sequence[tuple[FittedCoefficients, LogRatio]], level: float) -> list[float]:
     """The same from a normal law. An average's variance includes its candidates' differences."""
-    means, variances = np.transpose([own.moments(names) for own, names in each])
+    means, variances = np.transpose([own.moments(log) for own, log in each])
     weights = [own.weight for own, _ in each]
     mean = np.average(means, weights=weights)
     error = np.sqrt(np.average(variances + (means - mean) ** 2, weights=weights))
@@ -120,8 +123,8 @@ def ratio_table(
         raise InputError(NO_RATIOS if kind_of_ratio(models) is None else REFUSALS[kind])
     sampled, rows = len(each) == 1 and each[0][0].cov is None, {}
     for label in each[0][1].sums:
-        sums = [(own, terms.sums.get(label, [])) for own, terms in each]
-        if all(names and own.names.issuperset(names) for own, names in sums):
+        sums = [(own, terms.log_ratio(label)) for own, terms in each]
+        if all(log.names and own.names.issuperset(log.names) for own, log in sums):
             rows[label] = _by_draws(*sums[0], level) if sampled else _by_wald(sums, level)
     values = np.reshape(list(rows.values()), (-1, len(COLUMNS)))
     with np.errstate(over="ignore"):

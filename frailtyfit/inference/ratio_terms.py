@@ -1,6 +1,6 @@
 """Which of a model's coefficients are the logs of ratios, and how those are to be read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,22 +22,37 @@ INTERACTION = (
 BASIS = "The columns of a spline or polynomial describe a curve together. Read it from predict()."
 
 
+@dataclass(frozen=True)
+class LogRatio:
+    """A sum of some estimated coefficients, and of a part that is `known`."""
+
+    names: list[str]
+    known: float
+
+
 @dataclass
 class RatioTerms:
     """The ratios of one model.
 
     Attributes:
         kind: "hazard" or "time", or None if its coefficients are neither.
+        fixed: The coefficients that were given, by name.
         sums: For each label, the coefficients that add up to the log of the ratio.
     """
 
     kind: str | None
+    fixed: Mapping[str, float] = field(default_factory=dict)
     sums: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def add(self, label: TermLabel, qualifier: str, names: list[str]) -> None:
         self.sums[label.text + qualifier] = names
         self.notes += [INTERACTION] * label.interacts + [BASIS] * label.joint
+
+    def log_ratio(self, label: str) -> LogRatio:
+        names = self.sums.get(label, [])
+        known = sum(self.fixed[name] for name in names if name in self.fixed)
+        return LogRatio([name for name in names if name not in self.fixed], known)
 
 
 def _periods(structure: Structure, column: str, suffix: str) -> Iterator[tuple[str, list[str]]]:
@@ -59,7 +74,8 @@ def _periods(structure: Structure, column: str, suffix: str) -> Iterator[tuple[s
 
 def _of_cohort(fitted: CohortLikelihood) -> RatioTerms:
     structure, model = fitted.structure, fitted.model
-    terms, kinds = RatioTerms("time" if model.aft else "hazard"), structure.coefficient_kinds
+    terms = RatioTerms("time" if model.aft else "hazard", structure.coefficients)
+    kinds = structure.coefficient_kinds
     if structure.latent and terms.kind == "hazard":
         terms.notes.append(INDIVIDUAL)
     if not all(term.frail for term in structure.terms):

@@ -117,3 +117,16 @@ def test_the_forest_plot_resolves_a_ratio_near_one():
     shown = [float(x.strip("()")) for x in words.replace(" to", "").split()]
     ratio, lower, upper = fit.hazard_ratios().iloc[0, :3]
     assert shown == pytest.approx([ratio, lower, upper], abs=(upper - lower) / 20)
+
+
+def test_a_period_has_a_ratio_if_any_part_of_it_is_estimated():
+    cohort = cohort_of(people(100))
+    delayed = ff.fit(replace(REVERSING, coefficients={"x": 0.25}), cohort)
+    step, error = delayed.params["x:t>1.5"], delayed.se["x:t>1.5"]
+    table = delayed.hazard_ratios()
+    assert list(table.index) == ["x, after time 1.5"]
+    expected = np.exp(0.25 + step + np.array([0, -1.959964, 1.959964]) * error)
+    np.testing.assert_allclose(table.iloc[0, :3], expected, rtol=1e-6)
+    resampled = ff.bootstrap(delayed, 5).hazard_ratios().iloc[0]
+    assert resampled["ratio"] == pytest.approx(expected[0])
+    assert expected[0] / 2 < resampled["lower"] < resampled["upper"] < expected[0] * 2
