@@ -143,7 +143,8 @@ def test_every_kind_of_fit_agrees_with_its_forecast(name, data):
         )
     if "group[0]" in hidden:
         np.testing.assert_allclose(
-            hidden["group[0]"], fit._likelihood.membership(fit._optimum.theta)[0, rows["cluster"]]
+            hidden["group[0]"],
+            fit._likelihood.group_chances(fit._optimum.theta)[0, rows["cluster"]],
         )
 
 

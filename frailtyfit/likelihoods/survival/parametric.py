@@ -74,7 +74,7 @@ class ParametricLikelihood(CohortLikelihood):
     def scores(self, theta: Array) -> Array:
         return np.transpose([self._by_unit(column) for column in super().scores(theta).T])
 
-    def membership(self, theta: Array) -> Array:
+    def group_chances(self, theta: Array) -> Array:
         """The probability that each cluster, or row, is in each group: groups x units."""
         cohort, groups = self.data, len(self.structure.groups)
         count = len(cohort.lower) if cohort.cluster is None else cohort.cluster.max() + 1
@@ -106,7 +106,7 @@ class ParametricLikelihood(CohortLikelihood):
         exact = cohort.lower == cohort.upper
         if len(structure.groups) == 1 or not exact.any():
             return None
-        weights = self.membership(theta)
+        weights = self.group_chances(theta)
         weights = (weights if cohort.cluster is None else weights[:, cohort.cluster])[:, exact]
         weights = weights if cohort.counts is None else weights * cohort.counts[exact]
         times, position = np.unique(np.log(cohort.lower[exact]), return_inverse=True)
