@@ -304,7 +304,7 @@ class CorrelatedGamma(Gamma, MemberLaw):
             return [p["heritability"], p["heritability"] / 2]
         return [p[name] for name in self._shares]
 
-    def _parts(self, xp: Namespace, members: Members, p: Values) -> _SelectedParts:
+    def _selected(self, xp: Namespace, members: Members, p: Values) -> _SelectedParts:
         each, kinds = self._correlations(p), members.kinds
         alike = (kinds == kinds[0]).all()
         return _SelectedParts(
@@ -312,7 +312,7 @@ class CorrelatedGamma(Gamma, MemberLaw):
         )
 
     def _log_cluster(self, xp: Namespace, members: Members, p: Values) -> Value:
-        parts = self._parts(xp, members, p)
+        parts = self._selected(xp, members, p)
         if not members.events.any():
             return parts.log_survival()
         powers = parts.polynomial(members.events)
@@ -321,7 +321,7 @@ class CorrelatedGamma(Gamma, MemberLaw):
         return parts.log_survival() + xp.log(total)
 
     def _sample_members(self, rng: np.random.Generator, members: Members, p: Values) -> Array:
-        parts, spread = self._parts(NUMPY, members, p), p["variance"]
+        parts, spread = self._selected(NUMPY, members, p), p["variance"]
         r = parts.correlation + np.zeros(len(members.starts))
         shared = rng.gamma(r / spread, spread / (1 + parts.shared_load))
         own_load = parts.own_load(np.arange(len(members.events)))
@@ -332,7 +332,7 @@ class CorrelatedGamma(Gamma, MemberLaw):
         """A mixture over how many events are put down to the shared part, and to the own one."""
         p = {**p, "variance": np.maximum(p["variance"], LEAST_VARIANCE)}
         copies, places = members.apart(focus)
-        parts, k = self._parts(NUMPY, copies, p), copies.events[places]
+        parts, k = self._selected(NUMPY, copies, p), copies.events[places]
         own_events = np.bincount(places, k, len(copies.events)).astype(int)
         own, others = parts.polynomial(own_events), parts.polynomial(copies.events - own_events)
         moments = parts.shared_moments(len(own) + len(others) - 2)
