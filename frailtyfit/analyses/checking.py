@@ -14,6 +14,7 @@ from frailtyfit.core.errors import ConvergenceWarning, warn
 from frailtyfit.core.progress import counting_steps
 from frailtyfit.hazards.discrete import Discrete
 from frailtyfit.hazards.flexible import Spline
+from frailtyfit.hazards.nested.law import Nested
 from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.checking import joint_tests
 from frailtyfit.inference.checking.departures import Extended, event_counts
@@ -27,6 +28,7 @@ from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.frailties.histories import cohort_likelihood
 from frailtyfit.inference.maximise import maximise
 from frailtyfit.likelihoods.survival.joint import JointLikelihood
+from frailtyfit.likelihoods.survival.membership import member_law
 from frailtyfit.likelihoods.survival.model_frame import CohortLikelihood
 
 BASELINE, LAW = "baseline", "frailty law"
@@ -159,10 +161,18 @@ def _baseline_finding(source: CohortLikelihood, test: Ratio) -> str:
     return f"{finding}. {remedy}"
 
 
-def _law_finding(source: CohortLikelihood, test: Ratio) -> str:
+def _wider_model(test: Ratio) -> Any:
     wider = test.wider.likelihood
-    rival: Any = (wider.source if isinstance(wider, Extended) else wider).model
-    law = next(part.law for part in rival._groups() if part.law is not None)
+    return (wider.source if isinstance(wider, Extended) else wider).model
+
+
+def _law_finding(source: CohortLikelihood, test: Ratio) -> str:
+    law = next(part.law for part in _wider_model(test)._groups() if part.law is not None)
+    if isinstance(law, Nested):
+        return (
+            "People differ within their clusters as well, so shared frailty alone corrects too "
+            f"little for selection. Try Nested({law.outer!r}, {law.inner!r}) frailty."
+        )
     named = f"Discrete({law.points})" if isinstance(law, Discrete) else repr(law)
     if len(source.structure.groups) > 1:
         finding = "People differ within the groups more than the model allows"
@@ -253,7 +263,9 @@ def _checked(fit: Estimate, notes: list[str], advice: str, skipped: dict[str, st
         if test := found.results.get(name):
             failed = found.failed(name)
             finding = explain(source, test) if failed else PASSED[name]
-            finding += f" {advice}" * (failed and name in (BASELINE, LAW))
+            # No default candidate of an average is nested, so one would not mend that failure.
+            nested = name in (BASELINE, LAW) and member_law(_wider_model(test)) is not None
+            finding += f" {advice}" * (failed and name in (BASELINE, LAW) and not nested)
             rows.append((name, test.statistic, test.df, test.p_value, not failed, finding))
     for name in found.unfinished:
         message = f"The test of the {name} neither passed nor failed: {found.not_tested[name]}."

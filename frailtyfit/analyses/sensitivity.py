@@ -16,6 +16,7 @@ from frailtyfit.data.dates import unit_name
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Law
 from frailtyfit.hazards.laws import Gamma
+from frailtyfit.hazards.nested.law import INNER, Nested
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.fitting import quiet_fit
@@ -45,7 +46,14 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
+def _varied(law: Any) -> Any:
+    """The law whose variance is varied. Of two levels, clusters say less about the inner."""
+    return law.inner if isinstance(law, Nested) else law
+
+
 def _at_variance(law: Any, variance: float | None) -> Any:
+    if isinstance(law, Nested):
+        return replace(law, inner=_at_variance(law.inner, variance))
     return replace(law, variance=variance) if hasattr(law, "variance") else law
 
 
@@ -53,7 +61,7 @@ def _laws(own: Law | None, laws: Any, variances: Any, refit: bool) -> Iterator[L
     """Every law to try: each as given, or at each variance if it leaves its variance open."""
     if laws is None:
         laws = [_at_variance(own, None)] if own else []
-        if not hasattr(own, "variance"):
+        if not hasattr(_varied(own), "variance"):
             laws.append(Gamma())
     if variances is None:
         variances = (None, *VARIANCES) if refit else VARIANCES
@@ -64,7 +72,7 @@ def _laws(own: Law | None, laws: Any, variances: Any, refit: bool) -> Iterator[L
         law = law() if isinstance(law, type) and issubclass(law, Law) else law
         if law is not None and not isinstance(law, Law):
             raise InputError(f"Expected a frailty law such as Gamma(), or None, not {law!r}.")
-        if getattr(law, "variance", 0) is None:
+        if getattr(_varied(law), "variance", 0) is None:
             yield from (_at_variance(law, x) for x in variances)
         else:
             yield law
@@ -154,8 +162,9 @@ def _variant(
     else:
         source = converged(quiet_fit(bind(_with_law(model, law), data)))
         found = {"log_likelihood": source.log_likelihood, "aic": source.aic}
-        if "variance" in source.params and getattr(law, "variance", 0) is None:
-            found["variance"] = source.params["variance"]
+        name = INNER if isinstance(law, Nested) else "variance"
+        if name in source.params and getattr(_varied(law), "variance", 0) is None:
+            found["variance"] = source.params[name]
     if over is not None:
         intervention = with_individual_ratios(source, intervention, over, options)
         found["individual_ratio"] = hazard_ratios_in(intervention)[0].ratio
@@ -183,6 +192,7 @@ def sensitivity(
             estimated.
         laws: By default the source's own, or gamma. One that leaves its variance open is tried at
             each of `variances`, and any other once. In a `Mixture` it acts within the groups.
+            Under `Nested`, the variance is the inner one.
         population_ratio_over: Take each `HazardRatio` as what a trial of this length observed in
             the population being forecast. It is converted to each person's ratio afresh under
             every assumption, as by `targeting.individual_ratio`.
@@ -215,7 +225,7 @@ def sensitivity(
     batch = run(task, tried, "assumptions", names=names, n_jobs=n_jobs, progress=progress)
     frames = []
     for i, law in enumerate(tried):
-        variance = 0.0 if law is None else getattr(law, "variance", math.nan)
+        variance = 0.0 if law is None else getattr(_varied(law), "variance", math.nan)
         row = {"law": repr(_at_variance(law, None)).removesuffix("()")}
         row |= {"variance": math.nan if variance is None else variance}  # type: ignore[dict-item]
         first = row | ({"estimated": variance is None} if refit else {})

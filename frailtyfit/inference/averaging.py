@@ -101,7 +101,8 @@ def _unshared_frailty(cohort: Cohort) -> Iterator[Warning]:
         yield IdentifiabilityWarning(
             f"This allows only for the frailty that people share with their {name!r}. Their own "
             "differences select too, so the gain may be well overstated and its interval too "
-            f"narrow. Fit it without cluster= as well, with a centre or site among the covariates."
+            "narrow. Fit Nested() frailty, which allows for both. Or fit it without cluster= as "
+            "well, with a centre or site among the covariates."
         )
 
 

@@ -227,7 +227,8 @@ def simulate(
         time_unit: As in `assess`.
         **options: For every model, `censor` or `horizon`: the time on the model's clock at which
             follow-up ends. For `Frailty` and `Mixture` it may be one for each person, as may
-            `entry`; they also take `cluster_size`, and `target`, a table of covariates that is
+            `entry`; they also take `cluster_size` (under `Nested`, also a pair: the people in each
+            cluster and in each subcluster), and `target`, a table of covariates that is
             used as it is if it has `n` rows and resampled otherwise, by any `target_weights`.
             Other models describe their own.
     """

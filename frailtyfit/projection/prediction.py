@@ -76,6 +76,7 @@ def predict(
             own, it is for a further member, such as the partner of a twin who was fitted alone.
         person: For this fitted member, as `frailties` labels them, given their own records and the
             rest of their cluster's. It starts where their records end, unless `start` is given.
+            With two cluster columns it is an inner label, and takes `cluster` too if those repeat.
         path, time_unit: As in `assess`.
         draws, seed, level: As in `assess`. The intervals cover the parameters' uncertainty.
         ahead: For `RiskDynamics` and `JointFrailty`, count `times` from each person's last record

@@ -120,3 +120,20 @@ def test_checks_and_residuals_reduce_to_those_of_shared_frailty():
     assert found.loc["baseline", "statistic"] == pytest.approx(
         expected.loc["baseline", "statistic"], abs=0.02
     )
+
+
+def test_check_finds_the_frailty_that_a_shared_law_leaves_out():
+    model = ff.Frailty(ff.Weibull(), ff.Gamma(), "x")
+    for inner in (0, 1.5):
+        cohort = ff.Cohort(centres(count=60, inner=inner), **TIMES, cluster="centre")
+        row = ff.check(ff.fit(model, cohort)).set_index("test").loc["frailty law"]
+        assert row["passed"] == (inner == 0)
+        assert ("Try Nested(Gamma(), Gamma())" in row["finding"]) == (inner > 0)
+
+
+def test_sensitivity_varies_the_inner_variance():
+    fit, options = cgd_fit(), {"horizon": 300, "draws": 0, "variances": [None, 0]}
+    table = ff.sensitivity(fit, ff.HazardRatio(0.5), **options).query("scenario == 'baseline'")
+    assert table["variance"].tolist() == pytest.approx([fit.params[INNER], 0])
+    shared = cgd_fit(ff.Nested(ff.Gamma(), ff.Gamma(0)))
+    assert table["aic"].tolist() == pytest.approx([fit.aic, shared.aic])

@@ -16,6 +16,7 @@ from frailtyfit.hazards.nested.rule import OuterRule, rule_around_mode
 
 NO_HAZARD, MOST_HAZARD = 1e-100, 1e290  # what keeps the log of a cumulative hazard finite
 Powers = tuple[int, int]  # 1 for each of the outer and inner frailties that is asked about, else 0
+MOST_CELLS = 500_000  # nodes x draws x members that are worked on at once
 CELLS_TO_A_STEP = 8  # of the grid from which outer frailties are drawn
 
 
@@ -106,7 +107,9 @@ class ClusterBeliefs:
     def __init__(self, integrand: ClusterIntegrand) -> None:
         self.integrand, self.members = integrand, integrand.members
         self.u, log_weights = integrand.rule().stacked()
-        terms = integrand.log_at(self.u) + log_weights
+        pieces = min(len(self.u) * np.size(integrand.lived) // MOST_CELLS + 1, len(self.u))
+        terms = np.concatenate([*map(integrand.log_at, np.array_split(self.u, pieces))])
+        terms += log_weights
         self._log_total = NUMPY.logsumexp(terms)
         self.log_chances = terms - self._log_total
 

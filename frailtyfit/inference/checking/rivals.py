@@ -11,7 +11,9 @@ from frailtyfit.hazards.discrete import Discrete
 from frailtyfit.hazards.flexible import Cox
 from frailtyfit.hazards.laws import Gamma, InverseGaussian, PowerVariance
 from frailtyfit.inference.checking.departures import Departed, event_counts
+from frailtyfit.inference.checking.own_frailty import own_frailty_test
 from frailtyfit.inference.checking.ratios import (
+    LEVEL,
     PULL,
     Peak,
     Ratio,
@@ -111,6 +113,12 @@ def _rival_peak(fitted: Peak, rival: CohortLikelihood) -> Peak:
 
 
 def law_test(fitted: Peak) -> Ratio:
+    """The fitted law against others, or against `Nested` if that rejects it more clearly."""
+    others, own = _against_other_laws(fitted), own_frailty_test(fitted)
+    return own if own and own.p_value < min(others.p_value, LEVEL) else others
+
+
+def _against_other_laws(fitted: Peak) -> Ratio:
     """The best of the rival laws against the fitted one, with everything else estimated again.
 
     No frailty lies on the edge of the gamma law. Not every other rival contains the fitted law. But

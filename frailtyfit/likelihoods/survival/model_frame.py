@@ -220,7 +220,7 @@ class CohortLikelihood(Likelihood):
     @property
     def leans_on_baseline(self) -> bool:
         """Whether the clusters leave the spread of a person's frailty to the baseline's shape."""
-        return self.membership is not None and self.membership.law._leans_on_baseline
+        return self.membership is not None and self.membership.leans_on_baseline(self.data)
 
     def notes(self) -> list[str]:
         return [] if self.membership is None else self.membership.law._notes()

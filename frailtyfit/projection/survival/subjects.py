@@ -212,7 +212,8 @@ class Subjects:
             fitted = cast(CohortLikelihood, draws.likelihood)
             self.units = Units(fitted)
             self.cautions += _full_clusters(fitted, given)
-            self.costs = self.costs * structure.cost + self.units.sizes[given.cluster]
+            per_record = 1 if fitted.membership is None else structure.cost
+            self.costs = self.costs * structure.cost + self.units.sizes[given.cluster] * per_record
 
     def under(self, draws: Draws) -> Callable[[Array], dict[str, Array]]:
         """From the positions of some rows to their curves, as draws x rows x times."""
