@@ -57,6 +57,10 @@ def dynamics(**hazard):
 
 CASES = {
     "shared": lambda: (WEIBULL, kidney(cluster="id")),
+    "pairs": lambda: (
+        ff.Frailty(ff.Weibull(), ff.CorrelatedGamma(by="sex", monozygotic=2), "age"),
+        kidney(cluster="id"),
+    ),
     "years": lambda: (ff.Frailty(ff.Weibull(), ff.Gamma(), "year + age * sex"), kidney()),
     "strata": lambda: (
         ff.Frailty(ff.GompertzMakeham(), ff.PowerVariance(), "age"),
