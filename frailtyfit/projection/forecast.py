@@ -17,9 +17,10 @@ from frailtyfit.inference.draws import ONE_MODEL, Draws, quantiles
 from frailtyfit.projection.clock import crushing_discounts
 from frailtyfit.projection.crossings import checked_probabilities
 from frailtyfit.projection.cycles import cycle_ends, cycle_table
+from frailtyfit.projection.differences import Differences
 from frailtyfit.projection.event_counts import counted_events
 from frailtyfit.projection.interventions import Intervention
-from frailtyfit.projection.request import COUNTS, Projection, Request, Table
+from frailtyfit.projection.request import Projection, Request, Table
 from frailtyfit.projection.scenario_quantiles import scenario_quantiles
 from frailtyfit.projection.valuation import Quality
 
@@ -65,6 +66,7 @@ class Forecast:
         self.from_age, self.horizon = projection.start, request.horizon
         self._scenarios = [name for name in ORDER if name in projection.totals]
         self._scenarios += [name for name in projection.totals if name not in ORDER]
+        self._differences = Differences(projection, self._scenarios, self._outcomes, draws.size)
         self.notes = tuple(projection.notes)
         self.time_unit, self.model_share = draws.time_unit, projection.model_share
         lifetime = float(projection.totals["baseline"]["life_years"][0])
@@ -105,12 +107,6 @@ class Forecast:
     def _summarise(self, name: str, rows: Array) -> dict[str, Array]:
         return self._source.summarise(name, rows, self.level)
 
-    def _reference(
-        self, scenario: str, name: str, default: Mapping[str, Mapping[str, Array]]
-    ) -> Array:
-        """What a scenario's gain is measured from."""
-        return self._projection.own_baselines.get(scenario, {}).get(name, default["baseline"][name])
-
     def _tidy(self, parts: Mapping[Any, Mapping[str, Array]], keys: Sequence[str]) -> pd.DataFrame:
         frames = []
         for key, columns in parts.items():
@@ -127,69 +123,12 @@ class Forecast:
             with np.errstate(all="ignore"):
                 for name in self._scenarios:
                     own = curves[name]
-                    gain = own["survival"] - self._reference(name, "survival", curves)
-                    ratio = own["hazard"] / self._reference(name, "hazard", curves)
+                    gain = own["survival"] - self._differences.reference(name, "survival", curves)
+                    ratio = own["hazard"] / self._differences.reference(name, "hazard", curves)
                     first = {"survival": own["survival"], "hazard": own["hazard"]}
                     parts[name,] = first | {"survival_gain": gain, "hazard_ratio": ratio} | own
             self._curves = self._tidy(parts, ["scenario"])
         return self._curves
-
-    def _difference(self, x: Array, y: Array, sign: Any) -> Array:
-        """x - y: undefined if both are infinite, though an odd such draw counts by its `sign`."""
-        with np.errstate(invalid="ignore"):
-            difference = np.broadcast_to(x - y, self._source.size).copy()
-            endless = np.where(sign == 0, 0.0, sign * np.inf) * np.ones(len(difference))
-            rounding = 1e-11 * np.minimum(np.abs(x), np.abs(y))
-            difference[np.abs(difference) < rounding] = 0
-        if np.isnan(difference[0]):
-            return difference * np.nan
-        return np.where(np.isnan(difference), endless, difference)
-
-    def _totals(self) -> dict[str, dict[str, Array]]:
-        totals, curves, result = self._projection.totals, self._projection.curves, {}
-
-        def sign(x: Array, y: Array) -> Array:
-            return np.sign(np.round((x - y).sum(axis=-1), 12))
-
-        gains = {}
-        for name in self._scenarios:
-            better = sign(curves[name]["survival"], self._reference(name, "survival", curves))
-            gain = self._difference(
-                totals[name]["life_years"], self._reference(name, "life_years", totals), better
-            )
-            gains[name] = (np.zeros_like(gain) if name == "baseline" else gain), better
-        for name, (gain, better) in gains.items():
-            own = {"life_years": totals[name]["life_years"], "gain": gain}
-            if name in ("baseline", "standardized") or "standardized" not in gains:
-                own["overstatement"] = own["overstatement_percent"] = np.zeros_like(gain)
-            else:
-                right = gains["standardized"][0]
-                further = sign(
-                    curves[name]["survival"] - self._reference(name, "survival", curves),
-                    curves["standardized"]["survival"] - curves["baseline"]["survival"],
-                )
-                own["overstatement"] = self._difference(gain, right, further)
-                with np.errstate(all="ignore"):
-                    real = np.abs(right) > 1e-12 * totals["baseline"]["life_years"]
-                    own["overstatement_percent"] = np.where(
-                        real, 100 * own["overstatement"] / right, np.nan
-                    )
-            if self._counts_events:
-                own |= {column: totals[name][column] for column in COUNTS}
-            for outcome in self._outcomes:
-                value = totals[name][outcome.name]
-                change = self._difference(
-                    value, self._reference(name, outcome.name, totals), better
-                )
-                change = np.zeros_like(change) if name == "baseline" else change
-                own[outcome.name] = value
-                own |= (
-                    {f"{outcome.name}_saved": 0 - change}
-                    if outcome.is_cost
-                    else {f"{outcome.name}_gain": change}
-                )
-            result[name] = own
-        return result
 
     def summary(self) -> pd.DataFrame:
         """A row for each scenario.
@@ -204,7 +143,7 @@ class Forecast:
         the scenario's. That is `events_prevented`, had nobody's death been moved, less the
         `events_added` by moving them.
         """
-        return self._by_row(self._totals(), "scenario")
+        return self._by_row(self._differences.totals(), "scenario")
 
     def _by_row(self, results: Mapping[str, Mapping[str, Array]], index: str) -> pd.DataFrame:
         rows = {
@@ -217,26 +156,6 @@ class Forecast:
         }
         return display.Readable(pd.DataFrame.from_dict(rows, orient="index").rename_axis(index))
 
-    @functools.cached_property
-    def _overstatement(self) -> dict[str, dict[str, Array]]:
-        if not {"traditional", "standardized"} <= self._projection.totals.keys():
-            raise InputError("This forecast has no traditional assessment to compare with.")
-        totals, split = self._totals(), self._projection.split
-        total, gain = totals["traditional"]["overstatement"], totals["standardized"]["gain"]
-        parts = {"covariates": np.zeros_like(total), "frailty": total}
-        parts = (parts if split is None else split(total)) | {"total": total}
-        rounding = 1e-11 * np.nan_to_num(totals["baseline"]["life_years"], posinf=0)
-        parts = {source: np.where(np.abs(x) < rounding, 0.0, x) for source, x in parts.items()}
-        real = ~np.isnan(totals["traditional"]["overstatement_percent"])
-        with np.errstate(all="ignore"):
-            return {
-                source: {
-                    "overstatement": x,
-                    "overstatement_percent": np.where(real, 100 * x / gain, np.nan),
-                }
-                for source, x in parts.items()
-            }
-
     def overstatement(self) -> pd.DataFrame:
         """The traditional assessment's overstatement of the gain, split by what it pools.
 
@@ -246,7 +165,7 @@ class Forecast:
         coverage, ``coverage`` comes from pooling those reached with the rest, and is usually
         negative. The parts add up to ``total`` in every draw. The columns are those of `summary`.
         """
-        return self._by_row(self._overstatement, "source")
+        return self._by_row(self._differences.overstatement, "source")
 
     @counting_steps("finding quantiles")
     def quantiles(self, probabilities: Numbers = 0.5) -> pd.DataFrame:
@@ -276,7 +195,7 @@ class Forecast:
                 {"draw": np.arange(-1, size - 1).clip(0), "scenario": scenario}
                 | {k: np.broadcast_to(x, size) for k, x in own.items()}
             ).iloc[min(size - 1, 1) :]
-            for scenario, own in self._totals().items()
+            for scenario, own in self._differences.totals().items()
         ]
         return pd.concat(frames, ignore_index=True)
 
@@ -340,36 +259,7 @@ class Forecast:
         For mixtures, `covariance` is that between the groups' treated hazards and their gains in
         share; it equals the bias unless people also differ within groups.
         """
-        curves = self._projection.curves
-        if not {"traditional", "standardized"} <= curves.keys():
-            raise InputError("This forecast has no traditional assessment to compare with.")
-        base, right, usual = (curves[name] for name in ORDER[:3])
-        with np.errstate(all="ignore"):
-            individual, population = (
-                x.get("hazard_ratio", x["hazard"] / base["hazard"]) for x in (usual, right)
-            )
-            relative = 1 - individual / population
-            columns = {
-                "bias": np.where(
-                    np.isfinite(right["hazard"]), right["hazard"] - usual["hazard"], np.nan
-                ),
-                "relative_bias": relative,
-                "individual_hazard_ratio": individual,
-                "population_hazard_ratio": population,
-            }
-            mix = self._table("risk_mix")
-            treated = {
-                label: x
-                for (name, label), x in mix.items()
-                if name == "standardized" and "hazard" in x
-            }
-            if len(treated) > 1:
-                # With g = (treated share - baseline share) / starting share, which has mean 0.
-                shifts = [
-                    (x["share"] - mix["baseline", label]["share"]) * x["hazard"]
-                    for label, x in treated.items()
-                ]
-                columns["covariance"] = np.nansum(shifts, axis=0)
+        columns = self._differences.bias(lambda: self._table("risk_mix"))
         return self._tidy({(): columns}, [])
 
     def events(self, n: int, *, repeated: bool | None = None, seed: int | None = 0) -> pd.DataFrame:
@@ -400,7 +290,7 @@ class Forecast:
             )
             chances = {
                 "events": 1 - survival,
-                "averted": survival - self._reference(name, "survival", curves),
+                "averted": survival - self._differences.reference(name, "survival", curves),
             }
             frame: dict[str, Any] = {"time": self._projection.times, "scenario": name}
             for column, chance in chances.items():
