@@ -135,12 +135,14 @@ class Terms:
         known = _CALLS | (_KEY_CALLS if self.in_file else _FLAG_CALLS | dict(self.choices))
         if text == f"{callee}()":
             return known.get(callee)
-        call = _parsed(re.sub(r"=(?=[,)])", "=...", text))
+        call = _parsed(re.sub(r"=(?=[,)])", "=...", text.removeprefix(".")))
         if self.in_file or not isinstance(call, ast.Call):
             return None
         flags = []
         if callee in _COMMAND_CALLS:
             flags = [self._flag(name, value) for name, value in _arguments(callee, call)]
+        elif callee == ".waning":
+            flags = [self._flag(f"waning_{name}", x) for name, x in _arguments(callee, call)]
         elif callee == "Frailty":
             flags = [self.choices.get(ast.unparse(x).partition("(")[0]) for x in call.args]
         return " ".join(map(str, flags)) if flags and all(flags) else None

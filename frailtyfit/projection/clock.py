@@ -75,7 +75,9 @@ def on_clock(
             if by_age := _follows_age(outcome, draws, ageless, ages):
                 outcome = outcome._read(age_unit=per_year(unit), attained=has_ages)
             reading = _reading(outcome, draws, by_age, ageless, ages)
-            if outcome.by is None and _in_doubt(outcome, draws, by_age, has_ages):
+            if by_age and ageless and _ages_unknown(outcome, draws):
+                cautions.append(ForecastWarning(_from_birth(outcome)))
+            elif outcome.by is None and _in_doubt(outcome, draws, by_age, has_ages):
                 cautions.append(ForecastWarning(reading))
             else:
                 notes.append(reading)
@@ -188,6 +190,21 @@ def _in_doubt(outcome: Outcome, draws: Draws, by_age: bool, has_ages: bool) -> b
     reach, last = _times_seen(draws)[1].max(), max(steps, default=0)
     lifelong = reach > MIDDLE_AGE * per_year(draws.time_unit) > MIDDLE_AGE
     return MIDDLE_AGE <= last <= OLDEST and (last >= 2 * reach or lifelong)
+
+
+def _ages_unknown(outcome: Outcome, draws: Draws) -> bool:
+    """Whether a schedule runs into old age, for a cohort that was only followed from near 0."""
+    followed = _times_seen(draws)[1].max() / per_year(draws.time_unit)
+    old = max(outcome._marks(), default=0) >= MIDDLE_AGE
+    return draws.likelihood is not None and old and followed < MIDDLE_AGE / 2
+
+
+def _from_birth(outcome: Outcome) -> str:
+    return (
+        f"The schedule of {outcome.name!r} follows age, but nothing gives these people's ages, so "
+        "they are taken to be born at time 0. Give a background with background_age, or subtract "
+        'their starting age from the schedule\'s and give by="time".'
+    )
 
 
 def _reading(

@@ -126,3 +126,17 @@ def test_a_model_file_brings_a_background_at_the_forecast(command, tmp_path):
     men, times = ff.LifeTable.read(US, sex="male", year=2010), np.arange(0, 31, 10)
     expected = np.exp(-0.1 * times) * men.survival(70 + times) / men.survival(70)
     np.testing.assert_allclose(pd.read_csv("cycles.csv").iloc[0, 2:].astype(float), expected)
+
+
+def test_one_typical_patient_stands_for_arms_that_kept_no_ages(command, folder):
+    arms = f"assess {folder / 'Lev'} --control {folder / 'Obs'} --horizon 9000 --draws 0"
+    found = command(f"{arms} {FLAGS} 1980 --target age=80,sex=1 --no-check --json")
+    expected = ff.health.contrast(
+        *(ff.load(folder / name) for name in ("Lev", "Obs")),
+        target=pd.DataFrame({"age": [80]}),
+        background=ff.LifeTable.read(US, year=1980, sex="male"),
+        background_age="age",
+        horizon=9000,
+        draws=0,
+    )
+    assert life_years(found) == pytest.approx(expected.summary()["life_years"].tolist())

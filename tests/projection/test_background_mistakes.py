@@ -107,3 +107,16 @@ def test_a_floor_says_how_far_it_is_from_one_on_each_person():
     stated = re.search(r"the gain by about (\S+)%", str(caught[0].message))[1]
     assert float(stated) == pytest.approx(100 * change, abs=1)
     assert not said(ff.assess, model, HALVED, target=people.assign(ill=1), horizon=40, **KNOWN)
+
+
+def test_a_schedule_by_age_needs_ages(trial):
+    fit, quality = constant(since_entry(trial)), ff.Quality([(0, 0.9), (65, 0.7)], by="age")
+    assert "born at time 0" in said(ff.assess, fit, HALVED, outcomes=quality, **ONCE)
+    assert not said(ff.assess, fit, HALVED, outcomes=quality, **KNOWN, **ONCE)
+
+
+def test_a_ratio_says_that_it_acts_on_a_fitted_background(trial):
+    fit = constant(since_entry(trial), **KNOWN)
+    for cause, noted in ((None, True), ("event", False)):
+        notes = ff.assess(fit, ff.HazardRatio(0.5, cause=cause), horizon=5, draws=0).notes
+        assert any('cause="event"' in note for note in notes) == noted

@@ -30,7 +30,7 @@ MOST_ROWS = 5000  # past this a refit would hold a forecast up, and the score te
 SCORED_ROWS = 50_000  # and past this, so would that test
 SUSPICIOUS = 0.05  # a larger p-value of the score test is far from failing the baseline's test
 MOVED = 0.25  # the relative change in a variance that is worth a warning
-REMEDY = "Fit Average() for an interval that allows for other forms"
+REMEDY = "Use Average() for an interval that allows for other forms"
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,12 @@ from frailtyfit.likelihoods.survival.rows import RowHazards
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.clock import outgrown, unit_words
-from frailtyfit.projection.interventions import AbsoluteReduction, Intervention, arms, effect_sizes
+from frailtyfit.projection.interventions import (
+    AbsoluteReduction,
+    Intervention,
+    arms,
+    effect_sizes,
+)
 from frailtyfit.projection.limits import NEAR_ZERO
 from frailtyfit.projection.request import Projection, Request, clipped_reduction
 from frailtyfit.projection.survival.compression import Profiles
@@ -26,6 +31,7 @@ from frailtyfit.projection.survival.lifetimes import LADDER, IntegrationPlan, Re
 from frailtyfit.projection.survival.overstatement import split_overstatement
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.regime import check_effects, settings_needed
+from frailtyfit.projection.survival.remarks import ratio_of_background, sparse_strata
 from frailtyfit.projection.survival.response_surface import over_draws
 from frailtyfit.projection.survival.results import assemble
 from frailtyfit.projection.survival.scenarios import (
@@ -36,7 +42,6 @@ from frailtyfit.projection.survival.scenarios import (
 )
 
 EXACT_PROFILES, MOST_PROFILES = 100, 8000  # for the central forecast
-MANY_STRATA, SPARSE = 5, 0.25  # past these strata, and strata per event in each, bias matters
 WORK = 4_000_000  # draws x profiles x times that the intervals may cost
 
 
@@ -89,7 +94,8 @@ def subjects(
     if len(everyone) > EXACT_PROFILES:
         error = 1e-7 if fitted is None else 1e-5
         cells = everyone.summarised(centre.structure, estimate, MOST_PROFILES, error)
-        centre = replace(centre, profiles=cells)
+        if len(cells) < len(everyone):  # people who differ in many ways are cheaper as they are
+            centre = replace(centre, profiles=cells)
     if draws.size == 1:
         return centre, None
     # The fewer the rows, the further the draws stray from the centre that corrects them.
@@ -319,26 +325,6 @@ def check_reductions(centre: TargetPopulation, results: Results, cautions: list[
         )
 
 
-def _sparse_strata(centre: TargetPopulation, fitted: CohortLikelihood | None) -> list[Warning]:
-    """Each stratum's baseline has a small-sample bias, which averaging over strata does not reduce.
-
-    In standard errors of the average, it is about the root of the strata over the events in each.
-    """
-    strata = np.unique(centre.profiles.stratum)
-    if fitted is None or fitted.data.strata is None or len(strata) < MANY_STRATA:
-        return []
-    cohort = fitted.data
-    events = cohort.event * (1 if cohort.counts is None else cohort.counts)
-    each = np.bincount(cohort.strata, events if cohort.deaths is None else cohort.deaths)[strata]
-    message = (
-        f"This averages over {len(strata):,} strata whose baselines rest on about "
-        f"{each.mean():.0f} events each. Their small-sample bias does not average out, so the gain "
-        f"may be biased and its interval miss. Pass {cohort.columns['strata']!r} as cluster= or as "
-        "a covariate, or merge strata."
-    )
-    return [ForecastWarning(message)] if len(strata) / each.mean() > SPARSE else []
-
-
 def subjects_of(
     draws: Draws, intervention: Intervention | None, request: Request, count: int
 ) -> tuple[Target, TargetPopulation, TargetPopulation | None, list[Warning], list[str]]:
@@ -351,7 +337,8 @@ def subjects_of(
         target.cautions_over(centre.start, end, intervention),
         target.notes_over(centre.start, end),
     )
-    cautions += _sparse_strata(centre, target.fitted)
+    cautions += sparse_strata(centre, target.fitted)
+    notes = [*notes, *ratio_of_background(centre, target.fitted)]
     if (ages := centre.profiles.ages) is not None:
         cautions += outgrown(request.outcomes, centre.start + ages.min())
     return target, centre, everyone, cautions, notes

@@ -142,6 +142,11 @@ def risk_mix(forecast: Forecast, *, ax: Axes | None = None) -> Axes:
     factors. The traditional assessment keeps the baseline's mix, which is why it errs.
     """
     if (found := mix_of(_checked(forecast))) is None:
+        if "traditional" not in forecast.summary().index:
+            raise InputError(
+                "A contrast, a forecast's background and waning of the population's hazard do not "
+                "say who survives. Plot the risk mix of a forecast without them."
+            )
         raise InputError("This model has no hidden differences, so its risk mix never changes.")
     table, column, title = found
     ax = split(forecast, table, column, ax)
