@@ -75,6 +75,7 @@ from .inference.significance import heterogeneity_test as heterogeneity_test
 from .inference.storage import load as load
 from .populations.average import Average as Average
 from .populations.dynamics import RiskDynamics as RiskDynamics
+from .populations.joint import JointFrailty as JointFrailty
 from .populations.multistate import MultiState as MultiState
 from .populations.survival import Frailty as Frailty
 from .populations.survival import Mixture as Mixture
@@ -92,6 +93,7 @@ from .projection.prediction import predict as predict
 from .projection.row_quantiles import quantiles as quantiles
 from .projection.valuation import Annuity as Annuity
 from .projection.valuation import DeathBenefit as DeathBenefit
+from .projection.valuation import EventCost as EventCost
 from .projection.valuation import Quality as Quality
 from .projection.valuation import StateCost as StateCost
 from .report import plot as plot

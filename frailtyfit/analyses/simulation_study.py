@@ -16,8 +16,10 @@ from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.fitting import fit
 from frailtyfit.inference.parallel import Batch, replications, run
 from frailtyfit.inference.refitting import converged, make_data
+from frailtyfit.likelihoods.survival.joint_replicate import simulated_roles
 from frailtyfit.likelihoods.survival.membership import member_law
 from frailtyfit.populations.average import Average
+from frailtyfit.populations.joint import JointFrailty
 from frailtyfit.populations.model import Model, required_model
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
@@ -45,6 +47,10 @@ class _SimulatedCohort:
     def _roles(self, table: pd.DataFrame) -> dict[str, Any]:
         """What `simulate` called its columns."""
         model = self.model._example() if isinstance(self.model, Average) else self.model
+        if isinstance(model, JointFrailty):
+            fitted = self.truth.data.columns if isinstance(self.truth, Estimate) else {}
+            unit = self.simulation.get("time_unit")
+            return simulated_roles(table) | {"strata": fitted.get("strata"), "time_unit": unit}
         if not isinstance(model, SurvivalModel):
             own = {x: x for x in ("id", "time", "state") if x in table}
             exact = {"exact": self.simulation["exact"]} if "exact" in self.simulation else {}
@@ -160,7 +166,7 @@ def _same_people(draws: Draws, options: Mapping[str, Any]) -> dict[str, Any]:
     """Options of `assess` that aim every forecast at the people who are simulated."""
     shared = {x: options[x] for x in ("target", "stratum", "start_age", "shares") if x in options}
     clock = {"time_unit": options.get("time_unit")}
-    if isinstance(draws.model, SurvivalModel) and draws.likelihood is not None:
+    if isinstance(draws.model, SurvivalModel | JointFrailty) and draws.likelihood is not None:
         people = Target(draws, options.get("target"))
         shared = {
             "target": people.table.assign(**{WEIGHT: people.weights}),

@@ -40,6 +40,8 @@ def _acts(model: Any) -> tuple[object, ...]:
 
 def _survival(truth: Any, model: Any) -> Named:
     true, fitted = Structure(truth), Structure(model)
+    if getattr(truth, "clock", None) != getattr(model, "clock", None):
+        return
     aft, *bends = _acts(truth)
     if aft == _acts(model)[0] and (not any(bends) or _acts(truth) == _acts(model)):
         yield from true.coefficients.items()

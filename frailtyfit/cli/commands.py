@@ -52,6 +52,7 @@ def terms_of(*commands: click.Command) -> Terms:
         kind: f"{x.opts[0]} {name}"
         for x in options
         if isinstance(x.type, Name)
+        if x.name != "terminal_baseline"
         for kind, name in x.type.names().items()
     }
     return Terms(flags, choices)
@@ -141,6 +142,13 @@ def forecast(**given: Any) -> None:
     option("--inner NAME", "And its inner law. [gamma]", Name(law=True)),
     option("--average", "In place of one model, weigh several baselines and laws."),
     VARIANCES,
+)
+@section(
+    "Repeated events and death, with --terminal",
+    option("--terminal-baseline NAME", "Death's. [the same as --baseline]", Name(law=False)),
+    option("--terminal-formula TEXT", "Death's covariates; 1 for none. [the same as --formula]"),
+    option("--alpha A", "Fix the power of frailty on death. [estimated]", float),
+    option("--clock CLOCK", "Of the events: calendar, or gap since the last one. [calendar]"),
 )
 @BACKGROUND
 @section(

@@ -19,6 +19,7 @@ TEXT = (
     "type",
     "formula",
     "share_formula",
+    "terminal_formula",
     "shape_formula",
     "varying",
     "by",
@@ -28,7 +29,12 @@ TEXT = (
     "states",
     "factors",
 )
-BY_NAME = ("baseline", "law", "components")  # where "weibull" is short for { type = "Weibull" }
+BY_NAME = (
+    "baseline",
+    "terminal",
+    "law",
+    "components",
+)  # where "weibull" is short for { type = "Weibull" }
 
 
 def _spelt_out(value: Any, key: str = "") -> Any:

@@ -20,6 +20,7 @@ from frailtyfit.report.html import write_document
 
 EFFECTS = ("formula", "aft", "shape_formula", "varying", "share_formula")
 MODEL = ("baseline", "frailty", "components", "cure", *EFFECTS)
+JOINT = ("terminal_baseline", "terminal_formula", "alpha", "clock")
 # Settings, and whose they are.
 SETTINGS = {"breaks": "Piecewise", "knots": "Spline", "ties": "Cox", "points": "Discrete"}
 TWINS = ("structure", "monozygotic", "dizygotic")
@@ -140,6 +141,29 @@ def _model(
     return ff.Mixture(cured + [group] * count, **effects)
 
 
+def _joint_model(
+    settings: dict[str, Any],
+    baseline: str = "Weibull",
+    frailty: str = "Gamma",
+    terminal_baseline: str | None = None,
+    **others: Any,
+) -> Model:
+    kinds = baseline, terminal_baseline or baseline
+    idle = [name for name in others if name not in ("formula", *JOINT)]
+    idle += [name for name in settings if SETTINGS[name] not in kinds]
+    if idle:
+        raise InputError(
+            f"{flag(idle[0])} does not apply to this joint model of events and death. Leave it "
+            "out, or leave out --terminal to take death as censoring."
+        )
+    events, death = (
+        getattr(ff, kind)(**{k: x for k, x in settings.items() if SETTINGS[k] == kind})
+        for kind in kinds
+    )
+    law = None if frailty == "None" else getattr(ff, frailty)()
+    return ff.JointFrailty(events, death, law, **others)
+
+
 def main(
     console: Console,
     file: str,
@@ -171,13 +195,17 @@ def main(
         whole("--draws", sampler["draws"], 1, 1e6)
     priors = dict(sampler.pop("prior", ()))
     known = backgrounds.from_flags(given)
+    joint = taken(given, *JOINT)
+    if joint and "terminal" not in given:
+        raise InputError(f"{flag(next(iter(joint)))} goes with --terminal.")
     cohort, origin = read_cohort(file, given)
-    model = (
-        average_of(**choices, **settings)
-        if average
-        else _model(cohort.cause_labels, settings, **choices)
-    )
-    model = replace(model, **known)  # type: ignore[type-var]
+    if cohort.terminal is not None:
+        idle_flags = dict.fromkeys(["average"] * average + ["background"] * bool(known))
+        model = _joint_model(settings, **choices, **joint, **idle_flags)
+    elif average:
+        model = replace(average_of(**choices, **settings), **known)
+    else:
+        model = replace(_model(cohort.cause_labels, settings, **choices), **known)  # type: ignore[type-var]
     result = results.estimate("bayes" if bayes else "ml", model, cohort, priors=priors, **sampler)
     console.save(result, save)
     seed = getattr(one_model(result), "seed", sampler.get("seed", 0))

@@ -170,6 +170,7 @@ _COLUMNS = (
     option("--counts COLUMN", "How many times each row is repeated."),
     option("--weights COLUMN", "Sampling weights."),
     option("--cause COLUMN", "Competing causes. Each gets its own baseline and coefficients."),
+    option("--terminal COLUMN", "The death that ends repeated events. `fit` models both jointly."),
 )
 _OTHER_OUTCOMES = (
     "Intervals, deaths and exposures, or a digitised curve, in place of people's times",
@@ -196,6 +197,7 @@ _READING = (
     "Reading the file (detected if left out)",
     WHERE,
     option("--event-value VALUE", "What means an event. Repeatable.", multiple=True),
+    option("--terminal-value VALUE", "What means a death. Repeatable.", multiple=True),
     option("--missing CHOICE", "error, or drop to leave such rows out. [error]"),
     option("--zero-times CHOICE", "error, drop, or the follow-up to give such rows. [error]"),
     option("--origin START", "The column, date or number at which the clock reads 0."),
@@ -238,6 +240,7 @@ OUTCOMES = section(
     "Outcomes beside the time lived",
     option("--quality Q", "Quality of life, at most 1.", float),
     option("--cost C", "Cost of being alive for one period.", float),
+    option("--event-cost C", "Cost of each repeated event, in a joint model.", float),
     option("--discount R", "Rate for one period, such as 0.035. [0]", float),
     option("--per PERIOD", "That period: day, week, month or year. [one unit of the clock]"),
 )

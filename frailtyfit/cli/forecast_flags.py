@@ -161,7 +161,7 @@ def _single_values(source: Subject, text: str) -> dict[str, float | str]:
 
 def _outcomes(given: dict[str, Any], otherwise: Sequence[Outcome]) -> list[Outcome]:
     """The outcomes that the flags name, or else a model file's, with any discount and period."""
-    kinds = {"quality": ff.Quality, "cost": ff.StateCost}
+    kinds = {"quality": ff.Quality, "cost": ff.StateCost, "event_cost": ff.EventCost}
     named = [kinds[name](amount) for name, amount in taken(given, *kinds).items()]
     outcomes, changes = named or otherwise, taken(given, "discount", "per")
     if changes and not outcomes:

@@ -47,6 +47,11 @@ def main(
     outputs |= {"--export-curves": export_curves, "--export-draws": export_draws}
     check_paths(outputs, [file, given.get("target"), given.get("background")])
     number("--level", given.get("level", 0.95), 0, 1, strict=True)
+    if "terminal" in given:
+        raise InputError(
+            "`forecast` averages models of one lifetime. For repeated events and death, use "
+            "`frailtyfit fit --terminal ... --save FIT`, and then `frailtyfit assess FIT`."
+        )
     model = fitting.average_of(**taken(given, *fitting.AVERAGE))
     if "background_rule" not in given:
         if "background_from" in given:

@@ -95,7 +95,7 @@ def events_table(events: pd.DataFrame, people: int, name: str) -> Table:
     under = f" under {name}" if name else ""
     return Table(
         f"Events by {end:g} among {people:,} new people{under}. The intervals cover chance as "
-        "well as the parameters:",
+        f"well as the parameters{events.attrs.get('exception', '')}:",
         last.round(1),
     )
 

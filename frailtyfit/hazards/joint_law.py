@@ -21,8 +21,8 @@ ONE_LIFETIME = (
     "This analysis is of one lifetime, and a JointFrailty has repeated events as well as death. "
     "Use assess(), predict(), frailties() or check() on it, or fit a Frailty to the deaths alone."
 )
-# The first and last log cumulative hazard of a table, its step, and its nodes (None: enough).
-FINE, ROUGH = (-40.0, 60.0, 0.125, None), (-18.0, 24.0, 0.75, 25)
+# The first and last log cumulative hazard of a table, and its step.
+FINE, ROUGH, ROUGH_POINTS = (-40.0, 60.0, 0.125), (-15.0, 18.0, 0.75), 41
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,17 +129,17 @@ class JointLaw(_Powered):
 @functools.lru_cache(maxsize=8)
 def _table(law: "_OnDeath", variances: bytes, alphas: bytes) -> Array:
     """Log survival and the survivors' log mean: 2 x laws x log cumulative hazards."""
-    first, last, step, nodes = FINE if law.exact else ROUGH
+    first, last, step = FINE if law.exact else ROUGH
     p = {"variance": np.frombuffer(variances)[:, None], "alpha": np.frombuffer(alphas)[:, None]}
     log_h, joint = np.arange(first, last + step / 2, step), JointLaw(law.law, None)
-    options: dict[str, Any] = {"nodes": nodes, "drop": DROP if law.exact else 16.0}
-    alive, dying = (
-        joint.log_joint(NUMPY, power, NONE, log_h, p, **options) for power in (0.0, p["alpha"])
-    )
-    # The rule's small error in the total would swamp a small chance of death.
-    alive, dying = (
-        x - joint.log_joint(NUMPY, 0.0, NONE, NONE, p, **options) for x in (alive, dying)
-    )
+    if law.exact:
+        alive, dying = (joint.log_joint(NUMPY, k, NONE, log_h, p) for k in (0.0, p["alpha"]))
+    else:  # one set of points serves every entry
+        log_z, log_shares = joint.points(p, ROUGH_POINTS, 22.0)
+        log_risk = np.clip(p["alpha"] * log_z, NONE, -NONE)
+        logs = log_shares - np.exp(log_risk + log_h)
+        terms = np.exp(logs - (top := logs.max(axis=0)))
+        alive, dying = (top + np.log(x.sum(axis=0)) for x in (terms, terms * np.exp(log_risk)))
     return np.array([alive, dying - alive])
 
 
@@ -150,7 +150,7 @@ class _OnDeath(_Powered):
     exact: bool = True
 
     def _survivors(self, log_s: Array, p: Values, moments: int) -> list[Any]:
-        first, last, step, _ = FINE if self.exact else ROUGH
+        first, last, step = FINE if self.exact else ROUGH
         variance, alpha = np.broadcast_arrays(p["variance"], p["alpha"])
         pairs, which = np.unique(variance + 1j * alpha, return_inverse=True)
         table = _table(self, pairs.real.tobytes(), pairs.imag.tobytes())

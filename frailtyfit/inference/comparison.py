@@ -64,7 +64,9 @@ def _content(result: Any) -> Content:
         return np.full(len(data), default, dtype=float) if values is None else values.astype(float)
 
     causes = strata = np.full(len(data), "")
-    if likelihood.structure.competing:
+    if likelihood.structure.joint:
+        causes = np.where(data.terminal, "death", "")
+    elif likelihood.structure.competing:
         causes = np.array([*data.cause_labels, ""])[data.cause]
     if likelihood.kind == "partial" and data.strata is not None:
         # A stratum is known by its times, whatever it is called.

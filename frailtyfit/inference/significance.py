@@ -22,6 +22,7 @@ from frailtyfit.likelihoods.binding import bind
 from frailtyfit.likelihoods.survival.membership import member_law
 from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.populations.background import background_settings
+from frailtyfit.populations.joint import JointFrailty
 from frailtyfit.populations.survival import Frailty, Mixture
 
 TIE = 1e-6  # statistics this close are equal, and one this small is 0
@@ -61,8 +62,8 @@ def _shrinkable(model: Mixture) -> bool:
     return alike or _open(model)
 
 
-def _homogeneous(model: Frailty | Mixture) -> list[Any]:
-    if isinstance(model, Frailty):
+def _homogeneous(model: Frailty | Mixture | JointFrailty) -> list[Any]:
+    if isinstance(model, Frailty | JointFrailty):
         return [replace(model, law=law) for law in _simpler_laws(model.law)]
     if _shrinkable(model) or len(set(model._groups())) == 1:
         parts = [part for part in model._groups() if not riskless(part)]
@@ -256,7 +257,7 @@ def _regular(result: Fit, nulls: Sequence[Fit]) -> bool:
 
 
 def _tested(fit: Any, caller: str) -> Fit:
-    if not isinstance(required_fit(fit, caller).model, Frailty | Mixture):
+    if not isinstance(required_fit(fit, caller).model, Frailty | Mixture | JointFrailty):
         raise InputError(
             f"{type(fit.model).__name__} has no frailty or hidden groups to test. Fit a simpler "
             "model, and use compare()."

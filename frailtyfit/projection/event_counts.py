@@ -37,4 +37,6 @@ def counted_events(
         frame |= {"events_lower": np.floor(lower), "events_upper": np.ceil(upper)}
         averted = n * (each["baseline", "all"]["events"] - mean)
         frames.append(pd.DataFrame(frame | draws.summarise("averted", averted, level)))
-    return pd.concat(frames, ignore_index=True)
+    table = pd.concat(frames, ignore_index=True)
+    table.attrs["exception"] = ", except those of the events averted"
+    return table

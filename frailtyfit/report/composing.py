@@ -64,6 +64,8 @@ def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[
         prefix = f"Forecast {i + 1}. " if len(forecasts) > 1 and not _comparable(forecasts) else ""
         if prefix or i == 0:
             yield prefix + interpretation.baseline_reading(shown.forecast, shown.summary, own)
+        repeated = shown.forecast._counts_events
+        counts = [" ".join(interpretation.events_reading(shown.summary))] if repeated else []
         if "standardized" in shown.summary.index:
             subject = _subject(shown)
             sentences = list(interpretation.effect_reading(shown.summary, own, subject))
@@ -72,7 +74,10 @@ def _forecast_reading(forecasts: Sequence[Shown], unit: str | None) -> Iterator[
                 gain = shown.summary.loc["standardized", "gain"]
                 if (model := shown.forecast._source.leading.model) is not None:
                     sentences += interpretation.split_reading(parts, gain, model, own)
+            sentences += counts
             yield from sentences if len(forecasts) == 1 else [" ".join(sentences)]
+        else:
+            yield from counts
     if len(forecasts) == 1 and forecasts[0].forecast._source.size > 1:
         only = forecasts[0].forecast
         form = "" if only.model is None else " They take the model's form as given."

@@ -53,6 +53,8 @@ def _cohort_words(cohort: Cohort) -> Iterator[str]:
         size += f" of {people:,} people"
     else:
         events += f" and {cohort.n - cohort.events:,.10g} censored"
+    if cohort.terminal is not None:
+        events += f" and {np.count_nonzero(cohort.terminal):,} deaths"
     if cohort.counts is not None:
         size = (
             f"{cohort.n:,.10g} people in {size}"

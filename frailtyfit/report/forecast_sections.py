@@ -14,6 +14,7 @@ from frailtyfit.core.display import short, with_units
 from frailtyfit.core.errors import InputError
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
+from frailtyfit.projection.request import COUNTS
 from frailtyfit.report.document import Figure, Note, Part, Section, Table
 from frailtyfit.report.interpretation import NEGLIGIBLE
 from frailtyfit.report.plot import forecasts as plots
@@ -32,6 +33,7 @@ HEADLINES = {
     ("risk_mix", "share"): "Share of survivors",
     ("risk_mix", "mean_frailty"): "Mean frailty of survivors",
     ("causes", "deaths"): "Cumulative share dead of each cause",
+    ("events", "events"): "Mean events so far for each person",
     ("risk_factors", "mean"): "Mean risk factors of survivors",
 }
 EVERY_TIME = 6  # up to this many times are all shown in the terminal
@@ -121,8 +123,14 @@ def _totals(shown: Shown, unit: str | None) -> Iterator[Table]:
             f"Where the traditional assessment's overstatement comes from, in {unit_words(unit)}:"
         )
         yield Table(caption, shown.split.loc[[*parts, "total"]])
+    if shown.forecast._counts_events:
+        caption = "Events for each person"
+        if treated:
+            caption += ". Those averted are those prevented, less those added by longer lives"
+        yield Table(f"{caption}:", with_ends(summary, *COUNTS[: None if treated else 1]))
     if outcomes := [outcome.name for outcome in shown.forecast._outcomes]:
-        outcomes = outcome_columns(shown.forecast) if treated else outcomes
+        changes = outcome_columns(shown.forecast)[len(COUNTS) * shown.forecast._counts_events :]
+        outcomes = changes if treated else outcomes
         values = _headed(with_ends(summary, *outcomes), shown, unit)
         units = "".join(
             f", with {name} in {unit_words(own)}"

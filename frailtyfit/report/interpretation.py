@@ -35,8 +35,9 @@ def baseline_reading(forecast: Forecast, summary: pd.DataFrame, unit: str | None
             "Give a horizon to get the restricted mean: the time lived up to then."
         )
     elif math.isfinite(forecast.horizon):
+        state = "alive" if forecast._counts_events else "free of the event"
         text = (
-            f"the mean time free of the event between {start:g} and {forecast.horizon:g} (the "
+            f"the mean time {state} between {start:g} and {forecast.horizon:g} (the "
             f"restricted mean) is {_amount(row, 'life_years', unit)}."
         )
     else:
@@ -105,6 +106,28 @@ def effect_reading(summary: pd.DataFrame, unit: str | None, subject: str) -> Ite
             yield _traditional(right, usual, unit, tiny)
 
 
+def events_reading(summary: pd.DataFrame) -> Iterator[str]:
+    """How many repeated events there are, and how much of any change comes from longer lives."""
+
+    def figure(scenario: str, name: str, sign: float = 1.0) -> str:
+        row = summary.loc[scenario]
+        low, high = sorted(sign * row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
+        return interval(sign * row[name], low, high, digits=3)
+
+    text = f"In that time a person has {figure('baseline', 'events')} events on average"
+    if "standardized" not in summary.index:
+        yield f"{text}."
+        return
+    yield f"{text} without it, and {figure('standardized', 'events')} with it."
+    for name, cause, (up, down) in (
+        ("events_prevented", "The change in the rate of events", ("prevents", "adds")),
+        ("events_added", "The change in survival", ("adds", "removes")),
+    ):
+        if change := summary.loc["standardized", name]:
+            amount = figure("standardized", name, math.copysign(1.0, change))
+            yield f"{cause} {up if change > 0 else down} {amount}."
+
+
 def split_reading(
     parts: pd.DataFrame, gain: float, model: Model, unit: str | None
 ) -> Iterator[str]:
@@ -148,6 +171,12 @@ def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str
             if row["lower"] == 0:
                 text += " The data are also compatible with no hidden variation."
             yield text
+    if result._likelihood.structure.joint and "alpha" in summary.index:
+        low, high = summary.loc["alpha", ["lower", "upper"]]
+        meaning = "the data do not show whether people with more events die sooner or later"
+        if low > 0 or high < 0:
+            meaning = f"people with more events die {'sooner' if low > 0 else 'later'}"
+        yield f"Its power on death, alpha, is {estimate('alpha')}: {meaning}."
     for level in ("outer", "inner"):
         if (name := f"variance[{level}]") in summary.index:
             text = f"{method} puts the variance of the {level} frailty at {estimate(name)}."

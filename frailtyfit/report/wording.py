@@ -14,7 +14,8 @@ from frailtyfit.hazards.members import MemberLaw
 from frailtyfit.hazards.nested.law import Nested
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.background import TablesByYear, first_table
-from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.joint import JointFrailty
+from frailtyfit.populations.structure import TERMINAL, Structure
 from frailtyfit.populations.survival import Mixture, SurvivalModel
 from frailtyfit.projection import interventions as iv
 from frailtyfit.report.document import Formulas
@@ -147,6 +148,30 @@ def _survival_words(model: SurvivalModel, data: Any) -> str:
     return ". ".join(sentences) + "."
 
 
+def _joint_lines(model: JointFrailty) -> Iterator[str]:
+    formulas, clock = model._formulas(), "u" if model.clock == "gap" else "t"
+    on_event, on_death = ("Z * ", "Z^alpha * ") if model.law else ("", "")
+    yield f"rate of events = {on_event}r({clock})" + " * exp(x'b[event])" * ("hazard" in formulas)
+    yield f"hazard of death = {on_death}h(t)" + " * exp(w'b[death])" * (TERMINAL in formulas)
+    yield f"r(t) = {_formula(model.baseline, named=True)}"
+    yield f"h(t) = {_formula(model.terminal, named=True)}"
+    if model.clock == "gap":
+        yield "u = the time since the last event or, before the first, since follow-up began"
+    if model.law is not None:
+        yield f"Z is {_formula(model.law, named=False)}"
+        yield f"alpha = {_value(model.alpha)}"
+    yield from (f"{'x' if design == 'hazard' else 'w'} = {x}" for design, x in formulas.items())
+    if model.coefficients:
+        yield f"fixed coefficients = {_value(model.coefficients)}"
+
+
+def _joint_words(model: JointFrailty, data: Any) -> str:
+    tie = "One hidden frailty Z for each person acts on both"
+    words = f"Events recur until death. {tie if model.law else 'No hidden frailty ties the two'}."
+    strata = getattr(data, "columns", {}).get("strata")
+    return words + f" Each value of {strata} has its own r and h." * (strata is not None)
+
+
 def _multistate_lines(model: Any) -> Iterator[str]:
     for source, exits in model.moves.items():
         yield from (f"{source} -> {target} = {_value(x)}" for target, x in exits.items())
@@ -198,6 +223,8 @@ def model_words(model: Any, data: Any = None) -> list[str]:
         words, lines = _average_words(model, data), list(_average_lines(model))
     elif isinstance(model, SurvivalModel):
         words, lines = _survival_words(model, data), list(_survival_lines(model))
+    elif isinstance(model, JointFrailty):
+        words, lines = _joint_words(model, data), list(_joint_lines(model))
     elif kind == "MultiState":
         amounts = "probabilities in each step" if model.annual else "rates"
         words = f"People move between states, and die, at these {amounts}."

@@ -10,6 +10,7 @@ TOTALS = {
     "veteran": (137, "status", 128),
     "flchain": (7874, "death", 2169),
     "cgd": (203, "status", 76),
+    "bladder1": (294, "status", 274),
     "colon": (1858, "status", 920),
     "pbcseq": (1945, "futime", None),
     "cav": (2846, "firstobs", 622),

@@ -18,6 +18,7 @@ from frailtyfit.core.errors import InputError, listing, unknown
 from frailtyfit.core.types import TableLike
 from frailtyfit.data.dates import unit_name
 from frailtyfit.inference.draws import Source
+from frailtyfit.likelihoods.survival.joint_replicate import simulated_roles
 from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.valuation import Outcome
 from frailtyfit.report.composing import compose
@@ -75,6 +76,7 @@ class Forecasting(Open):
     time_unit: str | None = None
     outcomes: list[Table] = pydantic.Field(default=[])
     people: Annotated[int, pydantic.Field(ge=1, le=10**15)] | None = None
+    repeated: bool | None = None
     draws: int | None = None
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
 
@@ -110,7 +112,7 @@ def forecast_options(analysis: ForecastFile, folder: Path) -> Table:
     table = analysis.forecast or Forecasting()
     with within("[forecast]"):
         others = table.others("source", "intervention", "seed")
-    options = table.model_dump(exclude_none=True, exclude={*others, "people"}) | others
+    options = table.model_dump(exclude_none=True, exclude={*others, "people", "repeated"}) | others
     if unit := analysis.clock():
         options.setdefault("time_unit", unit)
     if "background" in options:
@@ -150,7 +152,8 @@ def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[res
             named: Table = {x: f"{x}_" if f"{x}_" in source else x for x in roles}
             if "subcluster" in source and "cluster" in named:
                 named["cluster"] = [named["cluster"], "subcluster"]
-            options = named | options
+            joint = isinstance(model_of(table.simulate.model, "", folder), ff.JointFrailty)
+            options = (simulated_roles(source) if joint else named) | options
     elif table.file is not None:
         source, origin = sources.beside(folder, table.file), f"Read from {Path(table.file).name}."
     else:
@@ -248,7 +251,9 @@ def run(
     if analysis.forecast is not None and (people := analysis.forecast.people):
         tables = []
         for name, shown in forecasts.items():
-            events = shown.forecast.events(people, seed=analysis.seed)
+            events = shown.forecast.events(
+                people, repeated=analysis.forecast.repeated, seed=analysis.seed
+            )
             own = document.results["alternatives"][name] if name else document.results["forecast"]
             own["events"] = events
             tables.append(results.events_table(events, people, name))

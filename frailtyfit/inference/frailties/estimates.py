@@ -16,9 +16,12 @@ from frailtyfit.inference.draws import DEFAULT_DRAWS, ONE_MODEL, Draws, draws_of
 from frailtyfit.inference.estimate import Estimate, checked_level
 from frailtyfit.inference.frailties.conditional import CELLS, runs
 from frailtyfit.inference.frailties.histories import Hazards, Histories, Units, cohort_likelihood
+from frailtyfit.inference.frailties.joint_records import joint_frailties
 from frailtyfit.inference.frailties.members import MemberEvidence
+from frailtyfit.likelihoods.survival.joint import JointLikelihood
 from frailtyfit.likelihoods.survival.membership import Membership
 from frailtyfit.populations.average import Average
+from frailtyfit.populations.joint import JointFrailty
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty
@@ -79,7 +82,8 @@ def frailties(
     frailty as of time 0, so surviving to a late entry counts as evidence.
 
     Args:
-        result: A `Fit`, `Posterior` or bootstrap of a `Frailty` or `Mixture`.
+        result: A `Fit`, `Posterior` or bootstrap of a `Frailty`, `Mixture` or `JointFrailty`. The
+            last also says who `died`.
         draws: By default up to 400 (2,000 for a mixture), and fewer for a large cohort. 0 takes the
             parameters as known.
 
@@ -90,7 +94,7 @@ def frailties(
         row, labelled by their `id` or their row, which also names their `cluster`. Under
         `Nested`, its two factors are ``frailty[outer]`` and ``frailty[inner]``, with intervals.
     """
-    source, level = cohort_likelihood(result, "frailties"), checked_level(level)
+    source, level = cohort_likelihood(result, "frailties", joint=True), checked_level(level)
     cohort, mixed = source.data, len(source.structure.groups) > 1
     if not source.structure.latent:
         raise InputError(
@@ -107,6 +111,8 @@ def frailties(
             work //= 1 + len(source.membership.law._parts())
         draws = int(np.clip(work // len(cohort), least, most))
     rows = cautious_draws(result, draws, seed)
+    if isinstance(source, JointLikelihood):
+        return joint_frailties(source, rows, level)
     hazards, units, parts = Hazards(rows), Units(source), []
     cost = source.structure.cost**0.5
     with np.errstate(all="ignore"):
@@ -164,6 +170,11 @@ def kendall_tau(
     model, level = getattr(source, "model", source), checked_level(level)
     if isinstance(model, Average):
         raise InputError(ONE_MODEL)
+    if isinstance(model, JointFrailty):
+        raise InputError(
+            "A JointFrailty's frailty is one person's, so there is no pair to compare. Read "
+            "`variance` and `alpha` for how closely events and death go together."
+        )
     if not isinstance(model, Frailty):
         raise InputError(
             f"Kendall's tau belongs to a frailty law, which a {type(model).__name__} does not "

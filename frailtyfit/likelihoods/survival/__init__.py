@@ -6,6 +6,7 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.hazards.flexible import Cox
 from frailtyfit.likelihoods.base import Likelihood
+from frailtyfit.likelihoods.survival import joint_replicate as joint_replicate  # registers itself
 from frailtyfit.likelihoods.survival.cox import CoxLikelihood
 from frailtyfit.likelihoods.survival.joint import JointLikelihood
 from frailtyfit.likelihoods.survival.parametric import ParametricLikelihood

@@ -22,6 +22,12 @@ from frailtyfit.populations.structure import DEATH
 ROLES = {"id": "id", "start": "start", "stop": "time", "event": "event", "death": "terminal"}
 
 
+def simulated_roles(table: pd.DataFrame) -> dict[str, Any]:
+    """The keywords of `Cohort` for a table that `simulate` made from a `JointFrailty`."""
+    names = [name for name in (*ROLES, "entry") if name in table]
+    return {ROLES.get(x, x): f"{x}_" if f"{x}_" in table else x for x in names}
+
+
 def _lives(
     source: JointLikelihood, values: Mapping[str, Array], rng: np.random.Generator, kind: Array
 ) -> dict[str, Array]:

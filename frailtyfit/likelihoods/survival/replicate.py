@@ -1,5 +1,6 @@
 """New outcomes for a fitted cohort's people, under its own pattern of observation."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -90,10 +91,14 @@ class Replicate:
     outcomes: Mapping[str, Any]
 
 
+@functools.singledispatch
 def replicate(
     source: CohortLikelihood, values: Mapping[str, Array], rng: np.random.Generator
 ) -> Replicate:
-    """The cohort simulated again, from one row of parameter `values`."""
+    """The cohort simulated again, from one row of parameter `values`.
+
+    The joint likelihood registers a version of its own.
+    """
     cohort = source.data
     roles = {role: cohort.columns[role] for role in ("strata", "weights") if role in cohort.columns}
     kept = [name for named in roles.values() for name in each_column(named)]

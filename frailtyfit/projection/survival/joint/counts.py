@@ -66,7 +66,7 @@ class Counting:
     @property
     def points(self) -> tuple[int, float]:
         """How many values of frailty are used, and how far their log density may fall."""
-        return (81, 30.0) if self.exact else (21, 13.0)
+        return (81, 30.0) if self.exact else (17, 12.0)
 
     def at_times(self, values: Array) -> Array:
         """Draws x times, from values at the edges."""

@@ -5,11 +5,9 @@ events are then counted among the same people.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError
 from frailtyfit.inference.draws import Draws, recentred
 from frailtyfit.projection.interventions import Intervention, actions, arms
@@ -24,14 +22,13 @@ from frailtyfit.projection.survival.joint.counts import (
     refuse_reductions,
 )
 from frailtyfit.projection.survival.lifetimes import Results
-from frailtyfit.projection.survival.response_surface import over_draws
 from frailtyfit.projection.survival.scenarios import TargetPopulation
 from frailtyfit.projection.valuation import EventCost
 
 OPTIONS = ("target_weights",)
-CENTRE_CELLS, DRAW_CELLS = 192, 24
-CENTRE_PROFILES, DRAW_PROFILES = 200, 32
-AT_ONCE = 200_000  # draws x profiles x points x cells
+CENTRE_CELLS, DRAW_CELLS = 192, 16
+CENTRE_PROFILES, DRAW_PROFILES = 200, 16
+AT_ONCE = 150_000  # draws x profiles x points x cells
 DOUBTFUL = 0.01  # a change in the events, on halving the cells, that leaves fewer than 3 digits
 
 
@@ -52,7 +49,6 @@ def _with_fewer(subject: TargetPopulation, most: int) -> TargetPopulation:
 def _counted(
     centre: TargetPopulation,
     everyone: TargetPopulation | None,
-    draws: Draws,
     request: Request,
     projection: Projection,
 ) -> Results:
@@ -77,17 +73,9 @@ def _counted(
         projection.cautions.append(ForecastWarning(message))
     if everyone is None:
         return exact
-    few, rough, features = _with_fewer(everyone, DRAW_PROFILES), plan(DRAW_CELLS, False), None
+    few, rough = _with_fewer(everyone, DRAW_PROFILES), plan(DRAW_CELLS, False)
     at_once = max(AT_ONCE // (len(few.profiles) * rough.points[0] * len(rough.edges)), 8)
-    fitted: Any = draws.likelihood
-    if fitted is not None:
-        ratios = np.log([np.ones(draws.size), *few.sizes.values()]).T
-        features = np.hstack([fitted.features(draws.values), ratios])
-
-    def of_rows(rows: Array) -> Results:
-        return in_batches(lambda some: counts(few.rows(rows[some]), rough), len(rows), at_once)
-
-    drawn = over_draws(of_rows, few.size, features)
+    drawn = in_batches(lambda rows: counts(few.rows(rows), rough), few.size, at_once)
     return {key: recentred(x, drawn[key]) for key, x in exact.items()}
 
 
@@ -139,11 +127,14 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
         outcomes=[x for x in request.outcomes if not isinstance(x, EventCost)],
         options={"initial_period": (request.horizon - centre.start) / 10},
     )
-    lives = _of_death(centre, True), everyone and _of_death(everyone, False)
+    lives = (
+        _of_death(centre, True),
+        everyone and _with_fewer(_of_death(everyone, False), DRAW_PROFILES),
+    )
     notes += _notes(draws, intervention, centre.start)
     projection = projection_of(draws, of_life, target, *lives, cautions, notes)
     del projection.curves["simple"], projection.totals["simple"]
     projection = replace(projection, own_baselines={}, deferred={})
     with np.errstate(all="ignore"):
-        _record(projection, _counted(centre, everyone, draws, request, projection), request)
+        _record(projection, _counted(centre, everyone, request, projection), request)
     return projection

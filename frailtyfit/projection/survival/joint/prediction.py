@@ -25,7 +25,7 @@ from frailtyfit.projection.row_intervals import summarised_curves
 from frailtyfit.projection.survival.profiles import Target, columns_read
 from frailtyfit.projection.survival.subjects import _clusters, _numbers, _table, pooled_curves
 
-FEWEST_DRAWS, WORK = 200, 200_000  # by default, draws x people x times is held to about this
+FEWEST_DRAWS, WORK = 200, 60_000  # by default, draws x people x times is held to about this
 
 
 def _until(spells: JointSpells, begin: Array) -> JointSpells:
