@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyfit.analyses.drift_remedies import drift_remedy
 from frailtyfit.core.display import short
 from frailtyfit.core.errors import ConvergenceWarning, warn
 from frailtyfit.core.progress import counting_steps
@@ -192,8 +193,7 @@ def _proportional_finding(source: CohortLikelihood, test: Proportionality) -> st
     trend = "rises" if trends[name] > 0 else "falls"
     return (
         f"The hazard ratio of {name!r} {trend} with time{given}. "
-        "Give its groups their own baselines with strata=, or let its effect change with varying=. "
-        "ph_test() tests each term."
+        f"{drift_remedy(source, name)} ph_test() tests each term."
     )
 
 

@@ -1,5 +1,7 @@
 """Scores, tables and older analyses of models whose effects change with time or are known."""
 
+import ast
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -130,3 +132,51 @@ def test_a_period_has_a_ratio_if_any_part_of_it_is_estimated():
     resampled = ff.bootstrap(delayed, 5).hazard_ratios().iloc[0]
     assert resampled["ratio"] == pytest.approx(expected[0])
     assert expected[0] / 2 < resampled["lower"] < resampled["upper"] < expected[0] * 2
+
+
+def remedy(model, table, **roles):
+    found = ff.check(ff.fit(model, cohort_of(table, **roles))).set_index("test")
+    return found.loc["proportional hazards", "finding"]
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (ff.Frailty(ff.Cox(), None, "z + I(x / 2)"), '{"I(x / 2)": "log"}.'),
+        (ff.Frailty(ff.Gompertz(), None, "z + x"), '{"x": ['),
+        (ff.Frailty(ff.Weibull(), None, "x", aft=True), '{"x": "log"} in place of aft=True'),
+        (ff.Frailty(ff.Cox(), None, "z + x", varying={"z": [2]}), '{"z": [2.0], "x": "log"}'),
+    ],
+)
+def test_the_remedy_for_a_drifting_measurement_can_be_fitted(model, words):
+    table = people(200)
+    finding = remedy(model, table)
+    assert words in finding and "strata" not in finding
+    varying = ast.literal_eval(re.search(r"varying=(\{.*\})", finding)[1])
+    before, after = (
+        ff.fit(x, cohort_of(table)) for x in (model, replace(model, aft=False, varying=varying))
+    )
+    assert after.converged and after.log_likelihood > before.log_likelihood + 10
+
+
+def test_the_remedy_offers_strata_for_groups_and_other_steps_for_a_varying_term():
+    table = people(300).assign(high=lambda x: x.x > 0, why=lambda x: x.event * (1 + x.site))
+    causes = ff.Frailty({"1": ff.Cox(), "2": ff.Cox()}, None, "C(high)")
+    assert "move 'high' from the formula to the cohort's strata=" in remedy(
+        causes, table, cause="why"
+    )
+    assert "more steps" in remedy(ff.Frailty(ff.Cox(), None, "x", varying={"x": [6]}), table)
+
+
+@pytest.mark.parametrize(("given", "left"), [("C(site) + z", "z"), ("C(site)", None)])
+def test_strata_absorb_their_own_terms_on_the_shape(given, left):
+    cohort = cohort_of(people(100), strata="site")
+    found, expected = (
+        ff.fit(ff.Frailty(ff.Weibull(), None, "x", aft=True, shape_formula=x), cohort)
+        for x in (given, left)
+    )
+    assert found.converged
+    pd.testing.assert_series_equal(found.params, expected.params, rtol=1e-5)
+    pd.testing.assert_frame_equal(
+        *(ff.predict(x, cohort.table[:2], times=[2], draws=0) for x in (found, expected))
+    )

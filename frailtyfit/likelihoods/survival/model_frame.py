@@ -106,7 +106,8 @@ def time_scale(times: Array, counts: Array, rate: float) -> TimeScale:
 def _design(cohort: Cohort, key: str, formula: str, by_stratum: bool, saved: bool) -> Design:
     """A formula's columns. A bootstrap sample keeps the levels and centres of its `_designs`."""
     if key not in cohort._designs:
-        strata = cohort.columns.get("strata") if by_stratum and key in MAIN_DESIGNS else None
+        absorbs = by_stratum and key in (*MAIN_DESIGNS, "shape")
+        strata = cohort.columns.get("strata") if absorbs else None
         table = Columns.of_read(cohort.table)
         return build_design(formula, table, strata=strata, saved=saved, offsets=True)
     design = copy.copy(cohort._designs[key])
