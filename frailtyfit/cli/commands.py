@@ -51,8 +51,7 @@ def terms_of(*commands: click.Command) -> Terms:
     choices = {
         kind: f"{x.opts[0]} {name}"
         for x in options
-        if isinstance(x.type, Name)
-        if x.name != "terminal_baseline"
+        if isinstance(x.type, Name) and x.name in ("baseline", "frailty")
         for kind, name in x.type.names().items()
     }
     return Terms(flags, choices)
