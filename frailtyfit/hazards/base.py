@@ -257,6 +257,10 @@ class Law(Formula):
         """
         return log_population
 
+    def _population(self, xp: Namespace, log_s: Value, p: Values) -> Value:
+        """The population's log cumulative hazard, which undoes `_individual` if that is exact."""
+        return xp.log(-self.log_laplace(xp, log_s, p))
+
     def _traceable(self, events: int) -> bool:
         """Whether a cluster with this many events makes a PyTensor graph of sensible size."""
         return True

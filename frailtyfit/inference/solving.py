@@ -102,7 +102,7 @@ class MarginalStep(SolvingStep):
         p = law._floored(law._fixed() | axes._own_values(xp, axes.owners[j][-1], theta))
         # So small a hazard is the population's too, and its logarithm would underflow.
         tiny = xp.constant(log_s) < -300
-        population = xp.log(-law.log_laplace(xp, xp.where(tiny, 0.0, log_s), p))
+        population = law._population(xp, xp.where(tiny, 0.0, log_s), p)
         return [xp.where(tiny, log_s, population) - scale]
 
 

@@ -61,6 +61,7 @@ CASES = {
         ff.Frailty(ff.Weibull(), ff.CorrelatedGamma(by="sex", monozygotic=2), "age"),
         kidney(cluster="id"),
     ),
+    "nested": lambda: (ff.Frailty(ff.Weibull(), ff.Nested(), "age"), kidney(cluster="id")),
     "years": lambda: (ff.Frailty(ff.Weibull(), ff.Gamma(), "year + age * sex"), kidney()),
     "strata": lambda: (
         ff.Frailty(ff.GompertzMakeham(), ff.PowerVariance(), "age"),

@@ -1,6 +1,5 @@
 """The answers of nested frailty do not depend on how the data are written down."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -32,29 +31,28 @@ def analyse(s):
     return spelling.analyse(s) | {"frailties": np.sort(frailties.to_numpy(), axis=0)}
 
 
-@functools.cache
-def answers(name):
-    return analyse(with_table(name))
-
-
 def labelled_throughout(s, _):
     """Inner labels that no two centres have in common, and that run the other way."""
     table = s.table.assign(ward=-(10 * s.table["centre"] + s.table["ward"]))
     return replace(s, table=table, roles=s.roles | {"cluster": ["centre", "ward"]})
 
 
-CHAINS = {
-    "rows": (labelled_throughout, spelling.shuffled, spelling.renamed, spelling.saved_and_loaded),
-    "clock": (spelling.shifted_and_scaled, spelling.split, spelling.in_days, spelling.shuffled),
-}
+RESPELLINGS = [
+    labelled_throughout,
+    spelling.shifted_and_scaled,
+    spelling.split,
+    spelling.in_days,
+    spelling.shuffled,
+    spelling.renamed,
+    spelling.saved_and_loaded,
+]
 
 
-@pytest.mark.parametrize("chain", CHAINS)
 @pytest.mark.parametrize("name", STUDIES)
-def test_the_spelling_changes_nothing(name, chain, tmp_path):
-    s = with_table(name)
-    for respell in CHAINS[chain]:
-        s = respell(s, tmp_path)
-    found = analyse(s)
-    for key, expected in answers(name).items():
+def test_the_spelling_changes_nothing(name, tmp_path):
+    s = respelled = with_table(name)
+    for respell in RESPELLINGS:
+        respelled = respell(respelled, tmp_path)
+    found = analyse(respelled)
+    for key, expected in analyse(s).items():
         assert found[key] == pytest.approx(expected, rel=2e-4, abs=1e-6, nan_ok=True), key

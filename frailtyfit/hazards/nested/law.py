@@ -120,6 +120,9 @@ class Nested(MemberLaw):
         """Single lifetimes fix the hazard of a whole cluster whose outer frailty is 1."""
         return self.inner._individual(xp, log_population, {"variance": p[INNER]})
 
+    def _population(self, xp: Namespace, log_s: Value, p: Values) -> Value:
+        return self.inner._population(xp, log_s, {"variance": p[INNER]})
+
     def sample(self, rng: np.random.Generator, size: int, p: Values) -> Array:
         outer, inner = (law.sample(rng, size, {"variance": p[x]}) for x, law in self._laws.items())
         return outer * inner
