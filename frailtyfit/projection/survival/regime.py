@@ -96,7 +96,7 @@ class _Scaled:
         if np.ndim(low) != 1:
             return increase + np.log(self._mean(factors, times))
         # Hazards are costly, and are not needed before an effect starts to fade or once it is gone.
-        fading = (factors != factors[0]).reshape(-1, len(low)).any(axis=0)
+        fading = (factors != factors[0]).any(axis=tuple(range(factors.ndim - 1)))
         scaled = increase + np.log(factors[0])
         if fading.any():
             mean = self._mean(factors[..., fading], [t[fading] for t in times])
@@ -107,7 +107,7 @@ class _Scaled:
         """The mean of the `factors` at a cell's nodes, weighted by the hazard."""
         logs = np.maximum([self.log_hazard(t) for t in times], -1e300)
         weights = [w * np.exp(x) for w, x in zip(WEIGHTS, logs - logs.max(axis=0), strict=True)]
-        return sum(w * x for w, x in zip(weights, factors, strict=True)) / sum(weights)
+        return np.divide(sum(w * x for w, x in zip(weights, factors, strict=True)), sum(weights))
 
     def __call__(self, t: Array) -> Array:
         cell = np.searchsorted(self.edges, t, side="right") - 1
