@@ -23,7 +23,7 @@ def _term_of(source: CohortLikelihood, coefficient: str) -> Term:
 def _drifts_with_log_time(source: CohortLikelihood, key: str) -> bool:
     """Whether the model's baselines let the term's effect follow log time."""
     try:
-        replace(source.model, aft=False, varying={key: "log"})
+        replace(source.model, aft=False, varying={key: "log"})  # type: ignore[type-var]
     except InputError:
         return False
     return True
