@@ -69,7 +69,8 @@ def _beliefs(hazards: Hazards, rows: Rows, given: Conditions, units: Any) -> tup
     """For each group: what is known of frailty, and the log weight."""
     groups, population = hazards.structure.groups, rows.population
     if given.cluster is not None:
-        histories = Histories(hazards, *units.rows(given.cluster), about=given.about)
+        index, starts = units.rows(given.cluster)
+        histories = Histories(hazards, index, starts, about=given.about)
         evidence, weights = histories.evidence, histories.log_weights
     else:
         laws = [group.law if given.frailty is None else NO_FRAILTY for group in groups]
