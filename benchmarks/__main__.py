@@ -35,6 +35,7 @@ PARTS = (
     "fading_ratio",
     "check",
     "backtests",
+    "joint_frailty",
 )
 ELSEWHERE = {
     "average": "unknown_form.coverage",

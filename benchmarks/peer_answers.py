@@ -1,4 +1,4 @@
-"""Every parametric, cure and semiparametric answer of the R packages, from the default call.
+"""Every parametric, cure, semiparametric and joint answer of the R packages, from the default call.
 
 Run ``python -m benchmarks.peer_answers FOLDER``, where the folder holds ``answers.json`` and
 ``data/``. The exit status is 1 if any case disagrees.
@@ -34,9 +34,21 @@ LAWS = {
 }
 NAMES = {"rate": "lambda", "shape": "rho", "slope": "b", "variance": "theta", "tau": "nu"}
 TOLERANCES = {"log-likelihood": 1e-4, "estimate, in SEs": 0.01, "standard error": 0.02}
+KINDS = ("parametric", "cure", "semiparametric", "joint_frailty")
+PARTS = {"event]": "rec_", "death]": "death_"}  # of a joint model, and the peer's prefixes
+
+
+def _joint_fit(case: dict[str, Any], table: pd.DataFrame) -> ff.Fit:
+    roles = {role: case[role] for role in ("start", "event", "terminal", "cluster")}
+    baseline, formula = BASELINES[case["baseline"]], " + ".join(case["covariates"])
+    settings = {"clock": case["clock"], **case.get("fixed", {})}
+    model = ff.JointFrailty(baseline, baseline, LAWS[case["frailty"]], formula, **settings)
+    return ff.fit(model, ff.Cohort(table, time=case["stop"], **roles))
 
 
 def fit_case(case: dict[str, Any], table: pd.DataFrame) -> Any:
+    if case["kind"] == "joint_frailty":
+        return _joint_fit(case, table)
     if case.get("lower"):
         cohort = ff.Cohort.from_intervals(table, lower=case["lower"], upper=case["upper"])
     else:
@@ -66,12 +78,17 @@ def _converted(case: dict[str, Any], params: pd.Series) -> pd.Series:
         p |= {"alpha": -p["shape"] * np.log(p["scale"]), "kappa": p["shape"]}
     if case["frailty"] == "lognormal":
         p["sigma2"] = np.log1p(p["variance"])
+    for name in list(p) if case["kind"] == "joint_frailty" else ():
+        stem, _, part = name.partition("[")
+        p[PARTS.get(part, "") + NAMES.get(stem, stem)] = p[name]
     return pd.Series({NAMES.get(name, name): x for name, x in p.items()})
 
 
 def target(case: dict[str, Any]) -> dict[str, Any]:
     """What to match: the peer where it is right, and otherwise the separate check."""
     check = case["check"] or {}
+    if case["kind"] == "joint_frailty":
+        return check
     if case["status"] == "laplace_approximation":
         return check["quadrature"]
     if case["status"] != "exact" and "estimates" in check:
@@ -106,10 +123,7 @@ def gaps(case: dict[str, Any], wanted: dict[str, Any], result: Any) -> dict[str,
 def measure(folder: Path) -> pd.DataFrame:
     rows = []
     for case in json.loads((folder / "answers.json").read_text()):
-        if (
-            case["kind"] not in ("parametric", "cure", "semiparametric")
-            or case["baseline"] not in BASELINES
-        ):
+        if case["kind"] not in KINDS or case["baseline"] not in BASELINES:
             continue
         result = fit_case(case, pd.read_csv(folder / "data" / case["data"]))
         found = gaps(case, target(case), result)

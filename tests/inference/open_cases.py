@@ -6,6 +6,7 @@ import pandas as pd
 
 import frailtyfit as ff
 from frailtyfit.projection.dynamics import QuadraticHazard
+from tests import joint_reference
 
 WEIBULL = ff.Frailty(ff.Weibull(), ff.Gamma(), "age + sex")
 
@@ -83,6 +84,10 @@ CASES = {
     "varying": lambda: (
         ff.Frailty(ff.Spline(1), None, "age + C(sex)", varying={"age": "log", "sex": [30]}),
         kidney(),
+    ),
+    "joint": lambda: (
+        ff.JointFrailty(ff.Weibull(), ff.Weibull(), formula="x", terminal_formula="w"),
+        ff.Cohort(joint_reference.people(40, 1), **joint_reference.ROLES),
     ),
     "points": lambda: (ff.Frailty(ff.Weibull(), ff.Discrete(3), "age"), kidney()),
     "mixture": lambda: (

@@ -3,7 +3,7 @@
 Anyone with an event by time t had a last one, at some time u, and then none until t. So if dM(u) is
 the expected number of events at u and S(t | u) the chance of no more, the integral of S dM is the
 chance of any event by t. That is solved for M a cell at a time, with events spread evenly within a
-cell, which is exact for a constant hazard however high. Weighing each event by its number gives the
+cell, which holds up even where a cell has many of them. Weighing each event by its number gives the
 same equation with M in place of that chance, and so the second moment.
 """
 
@@ -15,28 +15,30 @@ from scipy import special
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.interpolation import lagrange
 
-WITHIN = special.roots_sh_legendre(2)[0]  # where an earlier cell's events are placed
 RARE = 9.0  # below exp(-RARE) expected events, they are proportional to the hazard
 
 
 def _solved(
-    cumulative: Callable[[Array], Array], edges: Array, factor: Array, levels: Array, step: float
+    cumulative: Callable[[Array], Array], edges: Array, factor: Array, levels: Array, exact: bool
 ) -> Array:
     """The two moments' parts, as 2 x draws x levels x cells."""
     widths, (draws, count) = np.diff(edges), factor.shape
     # The wait since an event in the same cell can be any fraction of it, so these go by its logit.
-    fractions = special.expit(np.arange(-20, 8, step))
+    fractions = special.expit(np.arange(-20, 13, 0.4 if exact else 1.3))
     weights = fractions * (1 - fractions) / (fractions @ (1 - fractions))
-    sources = np.append(edges[0], edges[:-1, None] + widths[:, None] * WITHIN)
+    within, shares = special.roots_sh_legendre(3 if exact else 2)  # an earlier cell's events
+    sources = np.append(edges[0], edges[:-1, None] + widths[:, None] * within)
     reached, lived = np.zeros((2, draws, len(sources)))
     found, total = np.zeros((2, *levels.shape, count)), np.zeros(levels.shape)
     for i in range(count):
-        known, ratio = 3 + 2 * i, factor[:, i, None]
+        known, ratio = 1 + len(within) * (i + 1), factor[:, i, None]
         waits = cumulative(np.append(edges[i + 1] - sources[:known], widths[i] * fractions))
         lived[:, :known] += ratio * (waits[:, :known] - reached[:, :known])
         reached[:, :known] = waits[:, :known]
-        free = np.exp(-levels[..., None] * lived[:, None, 1 : known - 2])
-        earlier = (found[..., :i] * (free[..., ::2] + free[..., 1::2])).sum(axis=-1) / 2
+        free = np.exp(-levels[..., None] * lived[:, None, 1 : known - len(within)])
+        earlier = (found[..., :i] * (free.reshape(*levels.shape, i, len(within)) @ shares)).sum(
+            axis=-1
+        )
         own = np.exp(-levels[..., None] * (ratio * waits[:, known:])[:, None]) @ weights
         own = np.maximum(own, fractions[0])
         found[0, ..., i] = (-np.expm1(-levels * lived[:, :1]) - earlier[0]) / own
@@ -59,11 +61,11 @@ def renewals(
     Returns:
         Two arrays of draws x people x cells, read from a table by level.
     """
-    size, step = (72, 0.4) if exact else (16, 1.2)
+    size = 72 if exact else 16
     rare = -RARE - np.log(cumulative(edges[-1:] - edges[0]) + 1e-200)
     low = np.maximum(log_level.min(axis=1, keepdims=True), rare)
     spacing = np.maximum(log_level.max(axis=1, keepdims=True) - low, 0.1) / (size - 1)
-    tables = _solved(cumulative, edges, factor, np.exp(low + spacing * np.arange(size)), step)
+    tables = _solved(cumulative, edges, factor, np.exp(low + spacing * np.arange(size)), exact)
     first, weights = lagrange(np.maximum(log_level - low, 0) / spacing, size, 4)
     reading = np.zeros((*log_level.shape, size))
     for k, weight in enumerate(weights):
