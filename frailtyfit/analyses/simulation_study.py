@@ -63,7 +63,7 @@ class _SimulatedCohort:
         used |= {"cluster": "cluster_size" in self.simulation or paired}
         used |= {"cause": Structure(model).competing, "time": True, "event": True}
         roles: dict[str, Any] = {x: f"{x}_" if f"{x}_" in table else x for x in used if used[x]}
-        if np.ndim(self.simulation.get("cluster_size")):
+        if np.ndim(self.simulation.get("cluster_size", 1)):
             inner = "subcluster_" if "subcluster_" in table else "subcluster"
             nested = member_law(model) is not None  # any other model is of the outer clusters
             roles["cluster"] = [roles["cluster"], inner] if nested else roles["cluster"]

@@ -44,7 +44,7 @@ def cautious_draws(
 def _frailty(histories: Histories, draws: Draws, level: float) -> dict[str, Array]:
     whole, rows = histories.evidence[0], slice(min(draws.size - 1, 1), None)
     parts = whole.parts() if isinstance(whole, MemberEvidence) else {}
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, evidence in {
         "frailty": whole,
         **{f"frailty[{k}]": x for k, x in parts.items()},

@@ -152,7 +152,7 @@ def one_level_only(cohort: Cohort, reason: str) -> InputError:
 
 def _refuse_one_level(membership: Membership, cohort: Cohort) -> None:
     """Two levels are one, unless some cluster has several members."""
-    lone = membership.member.max() == np.max(cohort.cluster)
+    lone = membership.member.max() == len(membership.kinds) - 1
     if lone and len(membership.law._estimated()) > 1:
         inner = repr(cohort.columns["subcluster"]) if cohort.subcluster is not None else "person"
         raise InputError(
