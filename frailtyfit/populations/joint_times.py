@@ -14,6 +14,7 @@ from frailtyfit.populations.population import People, Population, log_total
 from frailtyfit.populations.structure import DEATH, EVENT, Term
 
 MOST_TURNS = 5000  # of one person's events and rows
+SHORTEST = 1e-12  # no wait is a smaller share of the time at risk than this
 MOMENT = 1e-7  # the shortest row, as a share of the time at which it opens
 
 Curve = Callable[[Array], Array]
@@ -34,13 +35,31 @@ def cumulative(
 
 
 def _reaches(curve: Curve, goal: Array, low: Array, high: Array) -> Array:
-    """When a rising curve reaches its goal, if that is between two times."""
+    """When a rising curve reaches its goal, or `high` if it does not by then.
+
+    A cumulative hazard is nearly straight on log scales, so this follows chords there (the Illinois
+    method), and halves the bracket at every fourth step in case it is not.
+    """
+
+    def excess(x: Array) -> Array:
+        return np.log(curve(np.exp(x)) / goal)
+
     low, high = np.log(np.maximum(low, EARLIEST)), np.log(high)
-    for _ in range(48):
-        middle = (low + high) / 2
-        reached = curve(np.exp(middle)) >= goal
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.exp(high)
+    below, above = excess(low), excess(high)
+    found, rose = np.where(below >= 0, low, high), np.zeros(len(goal))
+    searching = (below < 0) & (above > 0)
+    for step in range(1, 200):
+        if not searching.any():
+            break
+        share = below / (below - above)
+        x = low + (high - low) * np.where((share > 0) & (share < 1) & (step % 4 > 0), share, 0.5)
+        miss = excess(x)
+        past, found = miss >= 0, np.where(searching, x, found)
+        shrink, rose = np.where(rose == np.sign(miss), 0.5, 1), np.sign(miss)
+        low, below = np.where(past, low, x), np.where(past, below * shrink, miss)
+        high, above = np.where(past, x, high), np.where(past, miss, above * shrink)
+        searching &= (np.abs(miss) > 1e-8) & (high - low > 1e-12)
+    return np.exp(found)
 
 
 def _law_values(population: Population) -> dict[str, float]:
@@ -125,7 +144,7 @@ class AtRisk:
             begun, ends = now[active] - zero[active], end - zero[active]
             goal = rate(begun) + rng.exponential(size=len(own)) / frailty[active]
             comes = (rate(ends) > goal) & (now[active] < end)
-            who = active[comes]
+            who, begun = active[comes], np.maximum(begun, SHORTEST * ends)
             if len(who):
                 wait = _reaches(
                     self._rate(population, own[comes]), *(x[comes] for x in (goal, begun, ends))

@@ -1,10 +1,12 @@
 """Repeated events and death on the command line, in model files and in reports."""
 
-from pathlib import Path
+import warnings
 
 import pytest
 
 import frailtyfit as ff
+from frailtyfit.cli import model_file
+from frailtyfit.cli.analyses import fit_and_forecast
 from tests import joint_reference as reference
 
 COLUMNS = "a.csv --time stop --start start --id id --event event --terminal death"
@@ -46,11 +48,13 @@ def test_flags_for_one_lifetime_are_refused(command, table, text, message):
     assert message in " ".join(command(text, status=2).stderr.lower().split())
 
 
-def test_the_bundled_trial_shows_longer_lives_adding_recurrences(command):
-    text = command("list bladder").stdout.replace("draws = 1000", "draws = 20")
-    Path("a.toml").write_text(text)
-    found = command("run a.toml --json").json
-    assert found["fits"]["ml"]["converged"] and all(x["passed"] for x in found["checks"])
-    row = found["alternatives"]["Fewer deaths"]["summary"][1]
+def test_the_bundled_trial_shows_longer_lives_adding_recurrences():
+    file = model_file.read(model_file.locate("bladder"))
+    file.settings["forecast"]["draws"] = 20
+    del file.settings["alternatives"]["Fewer deaths and recurrences"]
+    with warnings.catch_warnings(action="error", category=ff.FrailtyfitWarning):
+        found = fit_and_forecast.run(file.settings, file.folder).results
+    assert found["fits"]["ml"]["converged"] and found["checks"]["passed"].all()
+    row = found["comparison"].loc["Fewer deaths"]
     assert row["gain_lower"] > 0 and row["events_added_lower"] > 0 > row["event_cost_saved"]
     assert row["events_prevented"] == 0
