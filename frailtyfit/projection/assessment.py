@@ -186,10 +186,12 @@ def _forecast(
     return forecast
 
 
-def _all_events(rows: Draws, intervention: Intervention, request: Request, times: Array) -> Table:
+def _all_events(
+    rows: Draws, intervention: Intervention, request: Request, times: Array, gap: bool
+) -> Table:
     from frailtyfit.projection.survival.repeated import repeated_events
 
-    return repeated_events(rows, intervention, request, times)
+    return repeated_events(rows, intervention, request, times, gap)
 
 
 def _simulation_options(options: dict[str, Any], family: Family) -> dict[str, Any]:

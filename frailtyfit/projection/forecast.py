@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ class Forecast:
 
     seed: int | None = None
     _at_times: Callable[..., "Forecast"] | None = None
-    _all_events: Callable[[], Table] | None = None
+    _all_events: Callable[[bool], Table] | None = None
 
     def __init__(
         self,
@@ -262,7 +262,9 @@ class Forecast:
         columns = self._differences.bias(lambda: self._table("risk_mix"))
         return self._tidy({(): columns}, [])
 
-    def events(self, n: int, *, repeated: bool | None = None, seed: int | None = 0) -> pd.DataFrame:
+    def events(
+        self, n: int, *, repeated: bool | Literal["gap"] | None = None, seed: int | None = 0
+    ) -> pd.DataFrame:
         """Predicted `events` by each time among `n` independent people, and those `averted`.
 
         The intervals cover chance as well as the parameters. `averted` compares the same people
@@ -271,7 +273,8 @@ class Forecast:
         Args:
             repeated: Count all of each person's events, and not only the first. The interval of
                 `averted` then covers the parameters alone. It is the default for a `JointFrailty`,
-                where False counts deaths.
+                where False counts deaths. "gap" is for a `Frailty` fitted to the waits between
+                events, whose clock restarts at each.
         """
         n, rng, curves = (
             whole("n", n, 1, 1e15),
@@ -280,8 +283,10 @@ class Forecast:
         )
         size, tail = self._source.size, (1 - self.level) / 2
         rows = np.arange(max(PREDICTIVE_DRAWS, size - 1)) % max(size - 1, 1) + (size > 1)
+        if repeated not in (None, False, True, "gap"):
+            raise InputError(f'repeated must be True, False or "gap", not {repeated!r}.')
         if repeated or (repeated is None and self._counts_events):
-            each, times = self._each_persons_events, self._projection.times
+            each, times = self._each_persons_events(repeated == "gap"), self._projection.times
             return counted_events(each, self._source, times, n, rows, self.level, seed)
         frames = []
         for name in self._scenarios:
@@ -305,16 +310,17 @@ class Forecast:
             frames.append(pd.DataFrame(frame))
         return pd.concat(frames, ignore_index=True)
 
-    @functools.cached_property
-    def _each_persons_events(self) -> Table:
+    def _each_persons_events(self, gap: bool) -> Table:
         if self._counts_events:
+            if gap:
+                raise InputError("A JointFrailty has its own clock=, so leave out repeated=.")
             return self._table("events")
         if self._all_events is None:
             raise InputError(
                 "Repeated events are counted from assess() of a Frailty, Mixture or JointFrailty, "
                 "with no background added at the forecast and no waning of the population's hazard."
             )
-        return self._all_events()
+        return self._all_events(gap)
 
     def _quality_units(self, unit: str | None) -> dict[str, str | None]:
         """The unit in which each measure of quality is totalled: its own period, or the clock's."""

@@ -228,6 +228,25 @@ def test_all_events_of_a_fit_match_the_observed_rate(model):
     assert forecast.events(1000)["events"][0] < every["events_lower"] < observed
 
 
-def test_a_fit_to_single_events_cannot_count_later_ones(kidney_fit):
-    with pytest.raises(ff.InputError, match="start="):
-        ff.assess(kidney_fit, times=[30], draws=0).events(10, repeated=True)
+def test_first_events_are_half_of_all_in_the_cgd_trial():
+    cgd = ff.Cohort(ff.load_dataset("cgd"), time="tstop", start="tstart", event="status", id="id")
+    fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "treat"), cgd)
+    forecast = ff.assess(fit, times=[365], target={"treat": "placebo"}, draws=0)
+    first, every = (forecast.events(1000, repeated=x)["events"][0] for x in (False, True))
+    assert (round(first), round(every)) == (542, 1120)
+    with pytest.raises(ff.InputError, match="repeated=True"):
+        forecast.events(10, repeated="gap")
+
+
+def test_a_fit_to_waits_counts_with_a_clock_that_restarts(kidney_fit):
+    model = ff.Frailty(ff.Weibull(0.8, 0.8), ff.Gamma(0.7), "x", coefficients={"x": -0.4})
+    forecast = ff.assess(model, ff.HazardRatio(0.5), times=[4], target=FOUR)
+    for expected, ratio in zip(forecast.events(1, repeated="gap")["events"], (1, 0.5), strict=True):
+        table = reference.people(20_000, 9, clock="gap", ratios=(ratio, 1e-200))
+        each = table.groupby("id")["event"].sum()
+        assert abs(each.mean() - expected) < 3.5 * each.sem()
+    fitted = ff.assess(kidney_fit, times=[365], draws=40)
+    with pytest.raises(ff.InputError, match='repeated="gap"'):
+        fitted.events(10, repeated=True)
+    every = fitted.events(100, repeated="gap").iloc[0]
+    assert 100 < every["events_lower"] < every["events"] < every["events_upper"]

@@ -76,7 +76,7 @@ class Forecasting(Open):
     time_unit: str | None = None
     outcomes: list[Table] = pydantic.Field(default=[])
     people: Annotated[int, pydantic.Field(ge=1, le=10**15)] | None = None
-    repeated: bool | None = None
+    repeated: bool | Literal["gap"] | None = None
     draws: int | None = None
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
 

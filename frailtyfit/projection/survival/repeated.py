@@ -14,6 +14,7 @@ from frailtyfit.projection.quadrature import in_batches
 from frailtyfit.projection.request import Request, Table
 from frailtyfit.projection.survival.forecast import subjects_of
 from frailtyfit.projection.survival.regime import Regime
+from frailtyfit.projection.survival.restarting import restarting_moments
 from frailtyfit.projection.survival.scenarios import TargetPopulation
 
 SCENARIOS = ("baseline", "standardized")
@@ -66,13 +67,17 @@ def _moments(subject: TargetPopulation, times: Array) -> Array:
     return in_batches(of_rows, subject.size, at_once)["moments"]
 
 
-def _refuse_single_events(draws: Draws) -> None:
+def _check_clock(draws: Draws, gap: bool) -> None:
     cohort = getattr(draws.leading.likelihood, "data", None)
-    if cohort is not None and not events_recur(cohort):
+    if cohort is not None and events_recur(cohort) and gap:
         raise InputError(
-            "Nobody in this fit is followed on after an event, so it says nothing of later ones. "
-            "Fit each person's intervals in turn on one clock, with start= and id=. If the clock "
-            'restarts at each event and there are deaths, use JointFrailty with clock="gap".'
+            "The clock of this fit runs on through each person's events. Give repeated=True."
+        )
+    if cohort is not None and not events_recur(cohort) and not gap:
+        raise InputError(
+            "Nobody in this fit is followed on after an event. If each row is a wait for one "
+            "person's next event, give repeated=\"gap\". Otherwise fit each person's intervals in "
+            "turn on one clock, with start= and id=."
         )
     if cohort is not None and cohort.terminal is not None and cohort.terminal.any():
         message = (
@@ -83,14 +88,20 @@ def _refuse_single_events(draws: Draws) -> None:
 
 
 def repeated_events(
-    draws: Draws, intervention: Intervention, request: Request, times: Array
+    draws: Draws, intervention: Intervention, request: Request, times: Array, gap: bool
 ) -> Table:
-    """The mean and SD of one person's `events` by each time, under a `Frailty` or `Mixture`."""
-    _refuse_single_events(draws)
+    """The mean and SD of one person's `events` by each time, under a `Frailty` or `Mixture`.
+
+    Args:
+        gap: Whether each event restarts the model's clock.
+    """
+    _check_clock(draws, gap)
     request = replace(request, times=times)
 
     def of_model(own: Draws) -> Array:
         _, centre, everyone, _, _ = subjects_of(own, intervention, request, len(times))
+        if gap:
+            return restarting_moments(centre, everyone, times)
         laws = [type(group.law).__name__ for group in centre.structure.groups]
         if "PositiveStable" in laws and not centre.start:
             raise InputError(

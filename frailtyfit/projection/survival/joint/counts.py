@@ -117,35 +117,42 @@ class _Frailties:
     def events(self, regime: Regime) -> tuple[Array, Array]:
         """What each cell adds to the mean number of events of the living, and to its square."""
         if self.subject.structure.model.clock == "gap":  # type: ignore[attr-defined]
-            return self._renewals(regime)
+            edges, exact = self.plan.edges, self.plan.exact
+            return gap_events(self.subject, regime, self.log_z[..., 0], edges, exact)
         cumulative, z = self._cumulative(regime, EVENT, True), np.exp(self.log_z)
         events = z * np.diff(cumulative)
         so_far = cumulative[..., 1:] + cumulative[..., :-1] - 2 * cumulative[..., :1]
         return events, events * (1 + z * so_far)
 
-    def _renewals(self, regime: Regime) -> tuple[Array, Array]:
-        """People share a table if they share a stratum, and their ratios change alike with time."""
-        edges, group, size = self.plan.edges, self.parts[EVENT], self.subject.size
-        factor = regime.factor(0, group.terms[0], (edges[:-1] + edges[1:]) / 2)
-        factor = self._by_profile(factor, len(edges) - 1)
-        highest = np.maximum(factor.max(axis=-1, keepdims=True), 1e-100)
-        course, stratum = factor / highest, self.subject.profiles.stratum
-        level = np.log(highest) + regime.population.log_ratio(group.terms[0]) + self.log_z[..., 0]
-        signature = np.column_stack([stratum, course.mean(axis=0).round(9)])
-        kinds = np.unique(signature, axis=0, return_inverse=True)[1].ravel()
-        found = np.zeros((2, *level.shape, len(edges) - 1))
-        for alike in (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)):
-            somebody = People(stratum=stratum[alike[:1], None])
-            own = Population(NUMPY, self.subject.structure, regime.population.values, somebody)
 
-            def cumulative(t: Array, own: Population = own) -> Array:
-                logs = log_total(group, True, lambda x: own.baseline_log_cumulative(x, t))
-                return np.exp(np.minimum(logs, LARGEST)).reshape(-1, len(t)) * np.ones((size, 1))
+def gap_events(
+    subject: TargetPopulation, regime: Regime, log_z: Array, edges: Array, exact: bool
+) -> tuple[Array, Array]:
+    """The `renewals` of a subject's people at points of frailty, given as draws x 1 x points.
 
-            levels = level[:, alike].reshape(size, -1)
-            moments = renewals(cumulative, edges, course[:, alike[0]], levels, self.plan.exact)
-            found[:, :, alike] = np.reshape(moments, (2, size, len(alike), -1, len(edges) - 1))
-        return found[0], found[1]
+    People share a table if they share a stratum, and their ratios change alike with time.
+    """
+    group, size, cells = subject.structure.part(EVENT).groups[0], subject.size, len(edges) - 1
+    factor = regime.factor(0, group.terms[0], (edges[:-1] + edges[1:]) / 2)
+    factor = np.broadcast_to(factor, (size, len(subject.profiles), cells))
+    highest = np.maximum(factor.max(axis=-1, keepdims=True), 1e-100)
+    course, stratum = factor / highest, subject.profiles.stratum
+    level = np.log(highest) + regime.population.log_ratio(group.terms[0]) + log_z
+    signature = np.column_stack([stratum, course.mean(axis=0).round(9)])
+    kinds = np.unique(signature, axis=0, return_inverse=True)[1].ravel()
+    found = np.zeros((2, *level.shape, cells))
+    for alike in (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)):
+        somebody = People(stratum=stratum[alike[:1], None])
+        own = Population(NUMPY, subject.structure, regime.population.values, somebody)
+
+        def cumulative(t: Array, own: Population = own) -> Array:
+            logs = log_total(group, True, lambda x: own.baseline_log_cumulative(x, t))
+            return np.exp(np.minimum(logs, LARGEST)).reshape(-1, len(t)) * np.ones((size, 1))
+
+        levels = level[:, alike].reshape(size, -1)
+        moments = renewals(cumulative, edges, course[:, alike[0]], levels, exact)
+        found[:, :, alike] = np.reshape(moments, (2, size, len(alike), -1, cells))
+    return found[0], found[1]
 
 
 def _pooled(weights: Array, values: Array) -> Array:

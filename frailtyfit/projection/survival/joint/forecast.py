@@ -36,7 +36,8 @@ def _of_death(subject: TargetPopulation, exact: bool) -> TargetPopulation:
     return replace(subject, structure=subject.structure.lifetime(exact))
 
 
-def _with_fewer(subject: TargetPopulation, most: int) -> TargetPopulation:
+def with_fewer(subject: TargetPopulation, most: int) -> TargetPopulation:
+    """The same people as about `most` profiles, or as many as their strata need."""
     most = max(most, 8 * (int(subject.profiles.kinds.max()) + 1))
     if len(subject.profiles) <= most:
         return subject
@@ -57,7 +58,7 @@ def _counted(
     marks = [t for arm in centre.arms for effect in arm.effects for t in effect.breakpoints]
     marks += [request.horizon, *(t for t, _ in centre.path)]
     marks += [t for cost in costs for t in cost._breakpoints()]
-    centre, end = _with_fewer(centre, CENTRE_PROFILES), max(request.horizon, projection.times[-1])
+    centre, end = with_fewer(centre, CENTRE_PROFILES), max(request.horizon, projection.times[-1])
 
     def plan(cells: int, exact: bool) -> Counting:
         edges = cell_edges(_of_death(centre, True), end, marks, cells)
@@ -73,7 +74,7 @@ def _counted(
         projection.cautions.append(ForecastWarning(message))
     if everyone is None:
         return exact
-    few, rough = _with_fewer(everyone, DRAW_PROFILES), plan(DRAW_CELLS, False)
+    few, rough = with_fewer(everyone, DRAW_PROFILES), plan(DRAW_CELLS, False)
     at_once = max(AT_ONCE // (len(few.profiles) * rough.points[0] * len(rough.edges)), 8)
     drawn = in_batches(lambda rows: counts(few.rows(rows), rough), few.size, at_once)
     return {key: recentred(x, drawn[key]) for key, x in exact.items()}
@@ -129,7 +130,7 @@ def project(draws: Draws, intervention: Intervention, request: Request) -> Proje
     )
     lives = (
         _of_death(centre, True),
-        everyone and _with_fewer(_of_death(everyone, False), DRAW_PROFILES),
+        everyone and with_fewer(_of_death(everyone, False), DRAW_PROFILES),
     )
     notes += _notes(draws, intervention, centre.start)
     projection = projection_of(draws, of_life, target, *lives, cautions, notes)
