@@ -25,6 +25,7 @@ PARTS = (
     "calibration",
     "posterior_calibration",
     "twins",
+    "nested_frailty",
     "risk_dynamics.speed",
     "risk_dynamics.dilution",
     "risk_dynamics.pbcseq",
