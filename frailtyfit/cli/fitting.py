@@ -200,8 +200,8 @@ def main(
         raise InputError(f"{flag(next(iter(joint)))} goes with --terminal.")
     cohort, origin = read_cohort(file, given)
     if cohort.terminal is not None:
-        idle_flags = dict.fromkeys(["average"] * average + ["background"] * bool(known))
-        model = _joint_model(settings, **choices, **joint, **idle_flags)
+        joint |= dict.fromkeys(["average"] * average + ["background"] * bool(known), True)
+        model = _joint_model(settings, **choices, **joint)
     elif average:
         model = replace(average_of(**choices, **settings), **known)
     else:

@@ -96,7 +96,7 @@ class JointLaw(_Powered):
     def points(self, p: Values, count: int, drop: float) -> tuple[Array, Array]:
         """Values of log Z along a new first axis, with log shares that stand for the whole law."""
         nothing = np.full(np.broadcast(p["variance"], p["alpha"]).shape, NONE)
-        location, integrand = self.integrand(NUMPY, 0.0, nothing, nothing, p | {"alpha": 1.0})
+        location, integrand = self.integrand(NUMPY, 0.0, nothing, nothing, {**p, "alpha": 1.0})
         z, logs = integrand.terms(NUMPY, integrand.span(NUMPY, drop), count)
         return location + integrand.scale * z, logs - NUMPY.logsumexp(logs)
 

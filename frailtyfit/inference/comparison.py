@@ -64,7 +64,7 @@ def _content(result: Any) -> Content:
         return np.full(len(data), default, dtype=float) if values is None else values.astype(float)
 
     causes = strata = np.full(len(data), "")
-    if likelihood.structure.joint:
+    if likelihood.structure.joint and data.terminal is not None:
         causes = np.where(data.terminal, "death", "")
     elif likelihood.structure.competing:
         causes = np.array([*data.cause_labels, ""])[data.cause]

@@ -176,7 +176,8 @@ class AtRisk:
         order = np.lexsort((stop, spell))
         spell, stop, event = spell[order], stop[order], event[order]
         start = np.where(np.diff(spell, prepend=-1) > 0, self.opens[spell], np.roll(stop, 1))
-        spell, start, stop, event = (x[stop > start] for x in (spell, start, stop, event))
+        kept = stop > start
+        spell, start, stop, event = spell[kept], start[kept], stop[kept], event[kept]
         person = self.person[spell]
         death = (np.diff(person, append=-1) != 0) & died[person]
         outcomes = {"event": event.astype(int), "death": death.astype(int)}

@@ -74,8 +74,10 @@ class JointPeople(Block):
         """Each person's, by a `rule` made of the options of `JointLaw.log_joint`."""
         xp, hazards, death = point.xp, self.rows.at(point), self.parts[DEATH]
         p = hazards.population.law_values(death)
-        integral = functools.partial(self.law.log_joint, xp, p=p, **rule)
         (log_s, log_h), end = self._evidence(hazards), self.lived[0][0]
+
+        def integral(power: Value, log_s: Value, log_h: Value) -> Value:
+            return self.law.log_joint(xp, power, log_s, log_h, p, **rule)
 
         def dying(frail: bool) -> Value:
             log_hazard = hazards.log_event(death, end, frail) + np.zeros(len(end))

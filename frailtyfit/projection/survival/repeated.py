@@ -61,7 +61,7 @@ def _moments(subject: TargetPopulation, times: Array) -> Array:
         for regimes in ([untreated], treated):
             people, events, squared = sum(_sums(some, untreated, x, times) for x in regimes)  # type: ignore[misc]
             found.append([events / people, (events + squared) / people])
-        return {"moments": np.moveaxis(found, 2, 0)}
+        return {"moments": np.moveaxis(np.array(found), 2, 0)}
 
     at_once = max(AT_ONCE // (len(subject.profiles) * len(times)), 1)
     return in_batches(of_rows, subject.size, at_once)["moments"]

@@ -85,8 +85,8 @@ def _record(projection: Projection, found: Results, request: Request) -> None:
     for name, totals in projection.totals.items():
         events = found[name, "total"]
         before_deaths = usual if name == "baseline" else held
-        changes = usual - events, usual - before_deaths, events - before_deaths
-        changes = tuple(np.where(np.abs(x) > 1e-11 * usual, x, 0.0) for x in changes)
+        changes = [usual - events, usual - before_deaths, events - before_deaths]
+        changes = [np.where(np.abs(x) > 1e-11 * usual, x, 0.0) for x in changes]
         totals |= dict(zip(COUNTS, (events, *changes), strict=True))
         for cost in (x for x in request.outcomes if isinstance(x, EventCost)):
             totals[cost.name] = found[name, f"outcome {cost.name}"]
