@@ -166,9 +166,10 @@ class Profiles:
         """For each cell, a pair of points along each principal axis of its scores."""
         weighted, count = centred * self.weights / mass[cell], len(centred)
         covariance = np.transpose([cell_sums(cell, centred * row) for row in weighted], (2, 0, 1))
-        crossed = np.transpose(
-            [cell_sums(cell, self.features * row) for row in weighted], (2, 1, 0)
-        )
+        means = cell_sums(cell, self.features * self.weights) / mass
+        # In a cell of one row the scores are rounding error, which a distant origin would magnify.
+        deviations = self.features - means[:, cell]
+        crossed = np.transpose([cell_sums(cell, deviations * row) for row in weighted], (2, 1, 0))
         variances, axes = np.linalg.eigh(covariance)
         used = variances > np.maximum(1e-9 * variances[:, -1:], 1e-24)
         used[:, -1] = True
@@ -178,14 +179,13 @@ class Profiles:
         steps = steps.transpose(1, 0, 2).reshape(len(self.features), len(mass) * count)[
             :, used.ravel()
         ]
-        means = (cell_sums(cell, self.features * self.weights) / mass)[:, owner]
         stratum = np.zeros(len(mass), dtype=int)
         stratum[cell] = self.stratum
         weights = np.tile((mass / (2 * rank[:, 0]))[owner], 2)
         return Profiles(
             weights,
             np.tile(stratum[owner], 2),
-            np.hstack([means - steps, means + steps]),
+            np.hstack([means[:, owner] - steps, means[:, owner] + steps]),
             self.places,
             self.year,
         )
