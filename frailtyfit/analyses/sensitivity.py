@@ -213,8 +213,8 @@ def sensitivity(
         model, data = fit.model, fit.data
         if not isinstance(model, Frailty | Mixture):
             raise InputError(
-                f"{type(model).__name__} has no frailty law to vary. Fit it with other fixed "
-                "values, and call assess() on each fit."
+                f"sensitivity is for Frailty and Mixture. Fit a {type(model).__name__} with other "
+                "fixed values, and call assess() on each fit."
             )
         own = next((part.law for part in model._groups() if part.law), None)
     else:

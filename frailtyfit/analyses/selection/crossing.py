@@ -8,7 +8,12 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from frailtyfit.analyses.selection.sources import Comparison, DrawnPopulation, one_each
+from frailtyfit.analyses.selection.sources import (
+    JUST_AFTER_ZERO,
+    Comparison,
+    DrawnPopulation,
+    one_each,
+)
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.core.types import TableLike
@@ -16,8 +21,10 @@ from frailtyfit.data.columns import Columns
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.inference.draws import Source, recentred
+from frailtyfit.populations.joint import JointFrailty
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.interventions import Intervention, InterventionLike, as_intervention
+from frailtyfit.projection.limits import limit_at_zero
 from frailtyfit.projection.survival.scenarios import Scenarios
 
 # What a model gives, or values tabulated by age.
@@ -72,6 +79,8 @@ class _Modelled:
 
     def end(self) -> float:
         """Roughly where its events are over."""
+        if isinstance(self.source.draws.model, JointFrailty):
+            raise InputError("Give until=, the last time at which to compare a JointFrailty.")
         last = self.source.last_time
         return self.source.centre().project(None, start=self.start, horizon=last).times[-1]
 
@@ -91,8 +100,10 @@ class _Modelled:
         return recentred(found[0], found[-1])
 
     def at(self, t: Array) -> Array:
-        if (pooled := self._pooled(t)) is not None:
-            return pooled
+        # Both sides must give the same limit at time 0, or they would seem to cross just after it.
+        probes = t if t[0] > 0 else np.append(JUST_AFTER_ZERO, t[1:])
+        if (pooled := self._pooled(probes)) is not None:
+            return pooled if t[0] > 0 else np.column_stack([limit_at_zero(pooled), pooled[:, 2:]])
         horizon = math.inf if self.measure == "remaining_life" else t[-1]
         projection = self.source.project(
             t, start=self.start, horizon=horizon, intervention=self.intervention

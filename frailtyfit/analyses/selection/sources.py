@@ -13,6 +13,7 @@ from frailtyfit.core.errors import InputError, number
 from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.inference.draws import Draws, Source, recentred
+from frailtyfit.populations.joint import JointFrailty
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Frailty, SurvivalModel
 from frailtyfit.projection.context import Context, check_cells
@@ -80,7 +81,7 @@ class DrawnPopulation:
     @property
     def start(self) -> float:
         """The earliest."""
-        if isinstance(self.draws.model, SurvivalModel):
+        if isinstance(self.draws.model, SurvivalModel | JointFrailty):
             return Structure(self.draws.model).begins
         return self.centre().project(None).start
 
