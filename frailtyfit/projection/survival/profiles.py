@@ -17,6 +17,7 @@ from frailtyfit.data.design import fixed_design
 from frailtyfit.data.people import earliest
 from frailtyfit.data.strata import labels_of
 from frailtyfit.inference.draws import Draws
+from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.likelihoods.survival.model_frame import (
     CohortLikelihood,
     model_columns,
@@ -207,6 +208,7 @@ class Target:
         """
         cautions = (
             self._doubts_about_people()
+            + self._deaths_left_out()
             + self._negative_hazards(intervention)
             + self._early_years(start)
         )
@@ -223,6 +225,22 @@ class Target:
         np.minimum.at(first, strata, start)
         starts = dict(zip(labels, first.tolist(), strict=True))
         return cautions + unobserved(self._observed, starts, end, self.unit)
+
+    @property
+    def _one_outcome(self) -> Cohort | None:
+        """The fitted cohort, unless its model follows both repeated events and death."""
+        return None if self.fitted is None or self.fitted.kind == "joint" else self.fitted.data
+
+    def _deaths_left_out(self) -> list[Warning]:
+        cohort = self._one_outcome
+        if cohort is None or cohort.terminal is None or not cohort.terminal.any():
+            return []
+        message = (
+            f"This model takes death ({cohort.columns['terminal']!r}) as censoring, so its curves "
+            "and times are of the event as if nobody died, and are not years of life. For those, "
+            "and for the events that people have before they die, fit a JointFrailty."
+        )
+        return [ForecastWarning(message)]
 
     def _early_years(self, start: float | Array | None) -> list[Warning]:
         if start is None or self.model.background_year is None:
@@ -273,10 +291,16 @@ class Target:
         return cautions
 
     def notes_over(self, start: float, end: float) -> list[str]:
-        """Where the results from `start` to `end` are extrapolated."""
+        """Where the results from `start` to `end` are extrapolated, and what they count."""
         if self.fitted is None:
             return []
-        return extrapolated(self._observed, start, end, self.unit)
+        notes = extrapolated(self._observed, start, end, self.unit)
+        if (cohort := self._one_outcome) is not None and events_recur(cohort):
+            notes.append(
+                "Events recur in these data, and this is of the time to each person's first. "
+                "events(n, repeated=True) counts them all."
+            )
+        return notes
 
     @functools.cached_property
     def _observed(self) -> dict[str, ObservedAges]:
