@@ -138,9 +138,9 @@ def with_table(name):
 
 def in_days(s, _):
     table = s.table.assign(**{x: s.table[x] * DAYS for x in CLOCKS if x in s.table})
-    steps = {
-        x: t if t == "log" else np.multiply(t, DAYS) for x, t in (s.model.varying or {}).items()
-    }
+    if not (varying := getattr(s.model, "varying", None)):
+        return replace(s, table=table, unit="days")
+    steps = {x: t if t == "log" else np.multiply(t, DAYS) for x, t in varying.items()}
     return replace(s, table=table, unit="days", model=replace(s.model, varying=steps))
 
 
