@@ -20,14 +20,11 @@ from frailtyfit.likelihoods.survival.membership import (
 from frailtyfit.likelihoods.survival.model_frame import model_columns
 from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.populations.event_times import EventTimes, hidden_traits, member_frailties
-from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import Mixture
-from frailtyfit.projection.covariate_paths import Stated
-from frailtyfit.projection.interventions import Arm, Intervention, arms, effect_sizes
-from frailtyfit.projection.request import people_wanted
+from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.survival.profiles import Target
-from frailtyfit.projection.survival.regime import Regime, check_effects, settings_needed
-from frailtyfit.projection.survival.scenarios import TargetPopulation
+from frailtyfit.projection.survival.recruits import Recruits
+from frailtyfit.projection.survival.regime import Regime
 
 OPTIONS = ("target", "target_weights", "cluster_size", "entry", "censor")
 
@@ -61,16 +58,6 @@ class _Treated(EventTimes):
                     )
                 hazards[rows] *= np.nan_to_num(1 - amount / available).clip(0)
         return hazards
-
-
-def _times(name: str, value: Any, n: int) -> Array:
-    try:
-        times = np.broadcast_to(np.asarray(value, dtype=float), n)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be one time, or one for each of the {n:,} people.") from None
-    if not (times >= 0).all():
-        raise InputError(f"{name} must not be negative or missing.")
-    return times
 
 
 def _numbered(n: int, size: Any, law: MemberLaw | None) -> tuple[Array, Array | None]:
@@ -132,38 +119,16 @@ def simulate(
     fitted: Any = draws.likelihood
     if n is None and fitted is not None and not options and intervention is None:
         return replicate(fitted, draws.values, rng).table
-    if options.get("target") is None:
-        n = people_wanted(n)
-    stated = Stated.of(intervention)
-    target = Target(draws, options.get("target"), options.get("target_weights"), stated)
-    n, begins = n or len(target.table), Structure(draws.model).begins
-    entry, censor = (
-        _times("entry", options.get("entry", begins), n),
-        _times("censor (or horizon)", options.get("censor", np.inf), n),
-    )
-    if (censor <= entry).any() or (entry < begins).any() or np.isinf(entry).any():
-        raise InputError(
-            f"Each person's entry must be at least {begins:g}, and before their censor time."
-        )
-    law = member_law(draws.model)
+    recruits = Recruits(draws, n, rng, intervention, options)
+    target, rows, entry, censor = recruits.target, recruits.rows, recruits.entry, recruits.censor
+    n, structure, law = len(rows), recruits.subject.structure, member_law(draws.model)
     usual = 1 if law is None else law._usual_size
     cluster, subcluster = _numbered(n, options.get("cluster_size", usual), law)
-    split = [Arm(1.0, ())] if intervention is None else arms(intervention, float(entry.min()))
-    settings = settings_needed(split)
-    structure, values = target.structure(settings), {}
-    if fitted is not None:
-        structure, values = fitted.projected(draws.values, exact=False)
-        censor = np.minimum(censor, fitted.last_time)
-    check_effects(split, structure)
-    profiles = target.profiles(float(entry.min()), settings)
-    as_given = n == len(profiles) and np.ptp(profiles.weights) == 0
-    rows = np.arange(n) if as_given else rng.choice(len(profiles), n, p=profiles.weights)
     if law is not None:
-        as_given &= options.get("target") is not None
+        as_given = recruits.as_given and options.get("target") is not None
         rows, kinds = _of_one_kind(rng, law, target, rows, cluster, as_given)
-    sizes = effect_sizes(draws, split)
-    subject = TargetPopulation(structure, values, 1, profiles.take(rows), 0.0, split, sizes)
-    arm = rng.choice(len(split), n, p=[arm.share for arm in split])
+    subject = replace(recruits.subject, profiles=recruits.subject.profiles.take(rows))
+    arm = recruits.assigned(rng)
     time, label = np.zeros(n), np.zeros(n, dtype=int)
     with np.errstate(all="ignore"):
         untreated, regimes = subject.regimes()
@@ -181,10 +146,7 @@ def simulate(
             frailty = member_frailties(rng, untreated.population, *members, entry)
         for a in np.unique(arm):
             here = np.flatnonzero(arm == a)
-            own = replace(subject, profiles=subject.profiles.take(here), arms=[split[a]]).regimes()[
-                1
-            ][0]
-            lives = _Treated(own, member[here], frailty[here])
+            lives = _Treated(recruits.regime(a, rows[here]), member[here], frailty[here])
             time[here], label[here] = lives.next_event(rng, entry[here])
             for moment in (
                 entry[here] * (1 + 4e-16) + 1e-100,
@@ -194,7 +156,7 @@ def simulate(
     event = (time <= censor) & np.isfinite(time)
     columns: dict[str, Any] = {"time": np.minimum(time, censor), "event": event.astype(int)}
     optional = {
-        "entry": ("entry" in options or begins > 0, entry),
+        "entry": (recruits.late, entry),
         "cluster": ("cluster_size" in options or usual > 1, cluster),
         "subcluster": (subcluster is not None, subcluster),
         "cause": (

@@ -1,27 +1,21 @@
 """Simulated people from a `JointFrailty`, with a row for each interval between events."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import InputError
 from frailtyfit.inference.draws import Draws
 from frailtyfit.likelihoods.survival.model_frame import model_columns
 from frailtyfit.likelihoods.survival.replicate import replicate
 from frailtyfit.populations.joint_times import AtRisk, deaths, entrants
-from frailtyfit.populations.structure import EVENT, Structure
-from frailtyfit.projection.covariate_paths import Stated
-from frailtyfit.projection.interventions import Arm, Intervention, arms, effect_sizes
-from frailtyfit.projection.request import people_wanted
+from frailtyfit.populations.structure import EVENT
+from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.survival.joint.counts import refuse_reductions
-from frailtyfit.projection.survival.profiles import Target
-from frailtyfit.projection.survival.regime import Regime, _always, check_effects, settings_needed
-from frailtyfit.projection.survival.scenarios import TargetPopulation
-from frailtyfit.projection.survival.simulation import _times
+from frailtyfit.projection.survival.recruits import Recruits
+from frailtyfit.projection.survival.regime import Regime, _always
 
 OPTIONS = ("target", "target_weights", "entry", "censor")
 
@@ -59,43 +53,19 @@ def simulate(
     fitted: Any = draws.likelihood
     if n is None and fitted is not None and not options and intervention is None:
         return replicate(fitted, draws.values, rng).table
-    if options.get("target") is None:
-        n = people_wanted(n)
-    stated, begins = Stated.of(intervention), Structure(draws.model).begins
-    target = Target(draws, options.get("target"), options.get("target_weights"), stated)
-    n = n or len(target.table)
-    entry = _times("entry", options.get("entry", begins), n)
-    censor = _times("censor (or horizon)", options.get("censor", np.inf), n)
-    if (censor <= entry).any() or (entry < begins).any():
-        raise InputError(
-            f"Each person's entry must be at least {begins:g}, and before their censor time."
-        )
-    split = [Arm(1.0, ())] if intervention is None else arms(intervention, float(entry.min()))
-    settings = settings_needed(split)
-    structure, values = target.structure(settings), {}
-    if fitted is not None:
-        structure, values = fitted.projected(draws.values, exact=False)
-    refuse_reductions(split)
-    check_effects(split, structure)
-    profiles = target.profiles(float(entry.min()), settings)
-    as_given = n == len(profiles) and np.ptp(profiles.weights) == 0
-    rows = np.arange(n) if as_given else rng.choice(len(profiles), n, p=profiles.weights)
-    subject = TargetPopulation(
-        structure, values, 1, profiles, 0.0, split, effect_sizes(draws, split)
-    )
-    arm, parts = rng.choice(len(split), n, p=[x.share for x in split]), []
+    recruits = Recruits(draws, n, rng, intervention, options)
+    refuse_reductions(recruits.subject.arms)
+    rows, entry, censor = recruits.rows, recruits.entry, recruits.censor
+    arm, gap, parts = recruits.assigned(rng), draws.model.clock == "gap", []
     for a in np.unique(arm):
         here = np.flatnonzero(arm == a)
-        own = replace(subject, profiles=profiles.take(rows[here]), arms=[split[a]])
         with np.errstate(all="ignore"):
-            found = _followed(
-                own.regimes()[1][0], rng, entry[here], censor[here], draws.model.clock == "gap"
-            )
+            found = _followed(recruits.regime(a, rows[here]), rng, entry[here], censor[here], gap)
         parts.append(pd.DataFrame(found | {"id": here[found["id"]]}).drop(columns="row"))
     people = pd.concat(parts).sort_values("id", kind="stable", ignore_index=True)
-    if "entry" in options or begins > 0:
+    if recruits.late:
         people.insert(1, "entry", entry[people["id"]])
-    covariates = target.table.take(rows[people["id"]]).reset_index(drop=True)
+    covariates = recruits.target.table.take(rows[people["id"]]).reset_index(drop=True)
     used = model_columns(draws.model, covariates)
     people = people.rename(columns=lambda name: f"{name}_" if name in used else name)
     return pd.concat([people, covariates.drop(columns=people.columns, errors="ignore")], axis=1)
