@@ -156,7 +156,9 @@ class Search:
             return []
         error = optimum.errors(free)
         far = self._facing_edge(optimum.theta) & (np.abs(optimum.theta) > NEAR_EDGE)
-        suspects = np.flatnonzero(free & watched & ((error > 20) | far))
+        # A coefficient that is running off inflates the errors of the levels that offset it.
+        vague = (error > 20) & ~self.likelihood.unresolved(error).any()
+        suspects = np.flatnonzero(free & watched & (vague | far))
         suspects = suspects[np.argsort(-np.abs(optimum.theta[suspects]), kind="stable")]
         # Groups that fit alike are one group: a share at its edge says so better than a rate.
         suspects = suspects[np.argsort(~(self.upper[suspects] | far[suspects]), kind="stable")]
@@ -244,6 +246,9 @@ class Search:
             involved = listing(moving(self.likelihood, theta, axes[:, flat]))
             if curvatures[0] < -1e-4:
                 return f"it stopped at a saddle, not a peak, in {involved}"
+            return f"the likelihood is flat in {involved}: the data give no finite best value"
+        if (lost := self.likelihood.unresolved(optimum.errors(free))).any():
+            involved = listing(moving(self.likelihood, theta, np.eye(len(theta))[:, lost]))
             return f"the likelihood is flat in {involved}: the data give no finite best value"
         step = axes @ (optimum.at.gradient @ axes / curvatures)
         promise = step @ optimum.at.gradient / 2

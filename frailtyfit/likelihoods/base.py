@@ -213,6 +213,10 @@ class Likelihood(ABC):
         """Why a local maximum at `theta` is spurious, if it is."""
         return None
 
+    def unresolved(self, errors: Array) -> Array:
+        """The coordinates whose standard `errors` are so large that a peak in them is noise."""
+        return np.zeros(len(errors), dtype=bool)
+
     def reported(self, theta: Array) -> dict[str, Array]:
         """The `natural` parameters for each row of `theta`, exactly 0 or 1 at an edge."""
         return self._by_row(self.natural, theta)

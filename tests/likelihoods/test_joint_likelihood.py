@@ -170,3 +170,20 @@ def test_bad_descriptions_are_refused(attempt, message):
 def test_cohorts_that_it_cannot_read_are_refused(table, roles, message):
     with pytest.raises(ff.InputError, match=message):
         ff.fit(reference.model(), ff.Cohort(table, **ROLES | roles))
+
+
+def test_a_peak_on_a_coefficients_way_to_infinity_is_not_called_converged():
+    """After late entry, survivors' hazards level off however large a ratio is."""
+    known = {"formula": "x", "alpha": 1.2}
+    slopes = {"x[event]": 6, "x[death]": 7}
+    baselines = ff.Weibull(0.5, 1.2), ff.Weibull(0.1, 1.4)
+    truth = ff.JointFrailty(*baselines, ff.Gamma(2), **known, coefficients=slopes)
+    table = ff.simulate(truth, 80, target=pd.DataFrame({"x": [0, 1]}), entry=1, censor=4, seed=6)
+    cohort = ff.Cohort(table, id="id", start="start", time="stop", event="event", terminal="death")
+    model = ff.JointFrailty(ff.Weibull(), ff.Weibull(), **known)
+
+    with pytest.warns(ff.ConvergenceWarning, match="no finite best value"):
+        fit = ff.fit(model, cohort)
+    further = ff.fit(replace(model, coefficients={"x[event]": 40}), cohort)
+    assert not fit.converged
+    assert further.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
