@@ -317,7 +317,10 @@ class Posterior(Estimate):
             else np.arange(count) * total // max(count, 1)
         )
         theta = np.vstack([np.median(self._flat, axis=0), self._flat[rows]])
-        values = self._likelihood.values(theta, rng)
+        values = dict(self._likelihood.values(theta, rng))
+        # Worked out again among other rows, a draw can differ from `idata`'s in its last digit.
+        for name, column in self._table.items():
+            values[str(name)] = np.append(values[str(name)][0], column.to_numpy()[rows])
         cautions = tuple(self._cautions)
         if self._run["prior_only"]:
             cautions = (ForecastWarning("This rests on the priors alone, and not on the data."),)
