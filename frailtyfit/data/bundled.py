@@ -22,7 +22,16 @@ def bundled(folder: str) -> Traversable:
 
 
 def dataset_names() -> dict[str, str]:
-    """The name of each bundled data set, with a one-line description."""
+    """List the data sets that come with the package.
+
+    Returns:
+        A dictionary from each name that `load_dataset` takes to a one-line description.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> "kidney" in ff.dataset_names()
+        True
+    """
     folder = bundled("datasets")
     index = tomllib.loads((folder / "index.toml").read_text(encoding="utf-8"))
     names = sorted(file.name[:-4] for file in folder.iterdir() if file.name.endswith(".csv"))
@@ -30,7 +39,22 @@ def dataset_names() -> dict[str, str]:
 
 
 def load_dataset(name: str) -> pd.DataFrame:
-    """A fresh copy of a bundled data set, such as ``"kidney"``. `dataset_names` lists them."""
+    """Load one of the data sets that come with the package.
+
+    Args:
+        name: The data set's name, such as ``"kidney"``. `dataset_names` lists them.
+
+    Returns:
+        A fresh copy of the table, which you are free to change.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> kidney[["id", "time", "status", "age", "sex"]].head(2)
+           id  time  status  age  sex
+        0   1     8       1   28    1
+        1   1    16       1   28    1
+    """
     names = dataset_names()
     wanted = str(name).strip().lower().removesuffix(".csv").replace("-", "_")
     found = next((known for known in names if known.lower().replace("-", "_") == wanted), None)
