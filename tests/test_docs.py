@@ -1,4 +1,4 @@
-"""The manual's code runs, its links lead somewhere, and its API reference is current."""
+"""The manual's code runs, and its links lead somewhere."""
 
 import re
 import runpy
@@ -45,8 +45,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
-
-
-def test_the_api_reference_is_current():
-    generator = runpy.run_path(str(ROOT / "docs" / "generate_api.py"))
-    assert generator["page"]() == generator["PAGE"].read_text(), "Run: python docs/generate_api.py"

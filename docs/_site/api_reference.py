@@ -1,0 +1,92 @@
+"""The ``reference`` directive of docs/api/, and links to its entries from ``ff.name`` in any page."""
+
+import inspect
+import pkgutil
+import re
+from functools import reduce
+
+from docutils import nodes
+from sphinx import addnodes
+from sphinx.application import Sphinx
+from sphinx.util.docutils import SphinxDirective
+
+import frailtyfit
+
+MENTION = re.compile(r"ff\.([\w.]*\w)(\(.*\))?")
+FOREIGN_BASES = "object, BaseException, Exception, Mapping, DataFrame, NDFrame"
+FOR_SUBCLASSES = "parameters, log_hazard, log_cumulative, log_laplace, log_moment, sample"
+
+
+def full_name(name: str) -> str:
+    return re.sub(r"^ff\.", "frailtyfit.", name)
+
+
+def find(name: str) -> object:
+    if name.startswith("ff."):
+        return reduce(getattr, name.split(".")[1:], frailtyfit)
+    return pkgutil.resolve_name(name)
+
+
+def entry(name: str) -> list[str]:
+    """The autodoc directive for one name. A class that users never call shows no arguments."""
+    item, target = find(name), full_name(name)
+    if not inspect.isclass(item):
+        return [f".. autofunction:: {target}", ""]
+    if issubclass(item, Exception):
+        return [f".. autoexception:: {target}", ""]
+    return [
+        f".. autoclass:: {target}",
+        "   :members:",
+        f"   :inherited-members: {FOREIGN_BASES}",
+        f"   :exclude-members: {FOR_SUBCLASSES}",
+        "",
+    ]
+
+
+class Reference(SphinxDirective):
+    """A table of the listed names with their summaries, and then the entry of each."""
+
+    has_content = True
+
+    def run(self) -> list[nodes.Node]:
+        names = " ".join(self.content).split()
+        lines = [".. currentmodule:: None", "", ".. autosummary::", "   :nosignatures:", ""]
+        lines += [f"   ~{full_name(name)}" for name in names]
+        lines += ["", *(line for name in names for line in entry(name))]
+        return self.parse_text_to_nodes("\n".join(lines))
+
+
+def hide_constructor(app: Sphinx, what: str, name: str, item: object, *rest: object) -> object:
+    """Results are made by functions, so their constructors are no part of the interface."""
+    exported = name.count(".") == 1 or name.split(".")[1] in frailtyfit.__all__
+    if what == "class" and (not exported or hasattr(item, "_shown")):
+        return "", None
+    return None
+
+
+def shorten_prefixes(app: Sphinx, tree: nodes.document) -> None:
+    """Write ``ff.plot.fit`` as users do, and leave out the module of a class not exported."""
+    for prefix in list(tree.findall(addnodes.desc_addname)):
+        package, _, module = prefix.astext().partition(".")
+        if package == "frailtyfit":
+            exported = not module or module.rstrip(".") in frailtyfit.__all__
+            prefix[:] = [nodes.Text(f"ff.{module}" if exported else "")]
+
+
+def link_mentions(app: Sphinx, tree: nodes.document) -> None:
+    for code in list(tree.findall(nodes.literal)):
+        mention = MENTION.fullmatch(code.astext())
+        linked = isinstance(code.parent, nodes.reference | nodes.title | addnodes.pending_xref)
+        if mention and not linked:
+            target = f"frailtyfit.{mention[1]}"
+            link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=target)
+            code.parent.replace(code, link)
+            link += code
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    app.add_directive("reference", Reference)
+    app.connect("autodoc-process-signature", hide_constructor)
+    app.connect("doctree-read", shorten_prefixes)
+    app.connect("doctree-read", link_mentions)
+    return {"parallel_read_safe": True}
