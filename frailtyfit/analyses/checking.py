@@ -275,18 +275,31 @@ def _checked(fit: Estimate, notes: list[str], advice: str, skipped: dict[str, st
 
 @counting_steps("checking")
 def check(fit: Estimate) -> pd.DataFrame:
-    """Test a fitted `Frailty`, `Mixture`, `JointFrailty` or `Average` against its data.
+    """Test a fitted model against its data, and say what to try if it fails.
 
     The tests are of the `baseline` against a flexible one, of the `frailty law` against wider ones,
     of `proportional hazards` given frailty, and of `overdispersion` in deaths and exposures. Each
     fails at p < 0.015, so that about 1 right model in 25 has any failure. A posterior's model is
     checked at its maximum likelihood. An average fails if even its candidate of lowest AIC does.
 
+    Args:
+        fit: A fit or posterior of a `Frailty`, `Mixture`, `JointFrailty` or `Average`.
+
     Returns:
-        A row for each test that was made, failures first: `test`, `statistic`, `df`, `p_value`,
-        `passed`, and a `finding` in words. A test that does not apply, or whose wider model could
-        not be fitted, has no row: ``.attrs["not_tested"]`` says why, and the second kind also
-        warns. A fit that did not converge has a failed row `convergence`.
+        A row for each test that was made, failures first, with its `test`, `statistic`, `df`,
+        `p_value`, `passed`, and a `finding` in words. A test that does not apply, or whose wider
+        model could not be fitted, has no row: ``.attrs["not_tested"]`` says why, and the second
+        kind also warns. A fit that did not converge has a failed row `convergence`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> ff.check(fit)[["test", "passed"]]
+                           test  passed
+        0           frailty law   False
+        1  proportional hazards   False
+        2              baseline    True
     """
     if not isinstance(fit, AverageFit):
         return _checked(fit, [], ADVICE, {})

@@ -24,10 +24,23 @@ FAMILIES = {
 
 @dataclass(frozen=True, repr=False, init=False)
 class Prior(Description):
-    """A PyMC distribution by name, with PyMC's arguments: ``Prior("Gamma", alpha=2, beta=1)``.
+    """A prior distribution for `sample`, with PyMC's name and arguments.
 
-    Arguments may also be given in order, as in ``Prior("LogNormal", 0, 1)``, and wherever a prior
-    is expected the text ``"LogNormal(0, 1)"`` serves too.
+    Wherever a prior is expected, text such as ``"LogNormal(0, 1)"`` serves too.
+
+    Args:
+        family: One of ``Beta(alpha, beta)``, ``Cauchy(alpha, beta)``, ``Exponential(lam)``,
+            ``Gamma(alpha, beta)``, ``HalfCauchy(beta)``, ``HalfNormal(sigma)``,
+            ``InverseGamma(alpha, beta)``, ``LogNormal(mu, sigma)``, ``Normal(mu, sigma)``,
+            ``StudentT(nu, mu, sigma)`` and ``Uniform(lower, upper)``, by its name alone. The
+            gamma's `beta` is a rate.
+        *ordered: The family's arguments, in that order.
+        **named: Its arguments by name. Each must be given once, in one way or the other.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> ff.Prior("Gamma", 2, beta=1)
+        Gamma(alpha=2, beta=1)
     """
 
     family: str
@@ -57,7 +70,14 @@ class Prior(Description):
 
     @classmethod
     def parse(cls, text: str) -> "Prior":
-        """Read text such as ``"Gamma(2, beta=1)"``."""
+        """Read a prior from text.
+
+        Args:
+            text: The family and its arguments, such as ``"Gamma(2, beta=1)"``.
+
+        Returns:
+            The `Prior`.
+        """
         call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
         parts = [part.rpartition("=") for part in call[2].split(",")] if call else []
         try:

@@ -29,7 +29,7 @@ MINOR = 0.25  # a candidate with less weight adds so few draws that coarser prof
 
 
 class AverageFit(Estimate):
-    """Fitted candidates and their weights, made by `fit` or `sample` from an `Average`.
+    """Fitted candidates and their weights, as `fit` and `sample` return them for an `Average`.
 
     Its estimates are weighted means of the candidates', and its intervals pool their draws.
 
@@ -37,12 +37,22 @@ class AverageFit(Estimate):
         weights: Each fitted candidate's weight, heaviest first. They sum to 1.
         fits: Each of them as a `Fit`. After `sample`, those with a weight are each a `Posterior`.
         failures: Why each other candidate could not be fitted.
-        variances: The range of frailty variances that was assumed, because the data cannot
-            separate frailty from the baseline's shape; None if they can.
+        variances: The range of frailty variances that was assumed, because the data cannot separate
+            frailty from the baseline's shape; None if they can.
         params: The weighted mean of each coefficient that all weighted candidates have.
         se: Their standard errors, which include the differences between candidates.
         log_likelihood: The weighted mean of the candidates' maxima.
         converged: Whether every candidate with a weight converged.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> candidates = {"level": ff.Frailty(ff.Exponential()), "free": ff.Frailty(ff.Weibull())}
+        >>> average = ff.fit(ff.Average(candidates, weights="aic"), cohort)
+        >>> average.weights.round(2).to_dict()
+        {'free': 0.89, 'level': 0.11}
+        >>> average.best.params.round(2).to_dict()
+        {'rate': 0.02, 'shape': 0.85}
     """
 
     def __init__(
@@ -106,11 +116,15 @@ class AverageFit(Estimate):
         raise InputError(ONE_MODEL)
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each candidate, heaviest first. Those that failed come last.
+        """Tabulate the candidates, heaviest first. Those that failed come last.
 
-        The columns are its `weight`, its number of `parameters`, the maximum `log_likelihood`,
-        `aic`, `delta_aic`, any frailty `variance`, and the cause of any `failure`. They have no
-        intervals, so `level` changes nothing.
+        Args:
+            level: It changes nothing, since the table has no intervals.
+
+        Returns:
+            A row for each candidate, with its `weight`, its number of `parameters`, the maximum
+            `log_likelihood`, `aic`, `delta_aic`, any frailty `variance`, and the cause of any
+            `failure`.
         """
         table = self._criteria.assign(
             delta_aic=self._criteria["aic"] - self._criteria["aic"].min(),
@@ -133,7 +147,16 @@ class AverageFit(Estimate):
         ]
 
     def draws(self, count: int | None = None, *, seed: int | None = 0) -> pd.DataFrame:
-        """Draws, a row each: the `model` that it is from, and the parameters which that one has."""
+        """Draw candidates in proportion to their weights, each with a draw of its parameters.
+
+        Args:
+            count: How many to draw; by default 2,000.
+            seed: The seed of the random numbers. The default makes the result repeat exactly.
+
+        Returns:
+            A row for each `draw`, with the `model` that it is from and the parameters which that
+            one has.
+        """
         mixed = self._draws(count, np.random.default_rng(seed))
         for caution in mixed.cautions:
             warn(caution)

@@ -98,7 +98,15 @@ class Bootstrap(Estimate):
         self.cov = self.replicates.cov()
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each parameter: `estimate`, `se`, a percentile interval, and the `bias`."""
+        """Tabulate the estimates, with the bootstrap's standard errors and intervals.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each parameter, with its `estimate`, `se`, percentile interval from `lower` to
+            `upper`, and `bias`, which is the resamples' mean less the estimate.
+        """
         tail = (1 - checked_level(level)) / 2
         lower, upper = quantiles(self.replicates.to_numpy(dtype=float), [tail, 1 - tail])
         table = pd.concat([self.params, self.se], axis=1)
@@ -141,8 +149,25 @@ def bootstrap(
     such as ``center(age)`` stay those of the original fit.
 
     Args:
+        fit: A `Fit` that converged.
+        replicates: How many resamples to fit.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
         n_jobs: Worker processes, or -1 for all cores. By default joblib's active setting.
         progress: Whether to show a bar on standard error; by default, only for slow work.
+
+    Returns:
+        A `Bootstrap`, whose `summary` has percentile intervals. `assess` and `predict` take it in
+        place of the fit.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> resampled = ff.bootstrap(fit, replicates=20)
+        >>> resampled.replicates.shape
+        (20, 3)
+        >>> print(f"{resampled.se['karno']:.3f}")
+        0.005
     """
     jobs, likelihood = replications(replicates, 2), required_fit(fit, "bootstrap")._likelihood
     if not fit.converged:

@@ -243,7 +243,9 @@ def _by_leaving_out(results: Mapping[Any, Estimate]) -> pd.DataFrame:
 
 
 def compare(*results: Estimate | Sequence[Estimate] | Mapping[Any, Estimate]) -> pd.DataFrame:
-    """Rank fits, or posteriors, of the same data. The best comes first.
+    """Rank models of the same data, by AIC for fits and by leave-one-out for posteriors.
+
+    Results of different data, or whose likelihoods are not on one scale, are refused.
 
     Args:
         *results: Several results, a list of them, or a dictionary of them by name. An average
@@ -251,10 +253,21 @@ def compare(*results: Estimate | Sequence[Estimate] | Mapping[Any, Estimate]) ->
             candidates are ranked.
 
     Returns:
-        For fits: `parameters`, `log_likelihood`, `aic`, `bic`, `delta_aic`, `delta_bic`, the Akaike
-        `weight` and `converged`. For posteriors: the effective `parameters`, `elpd` (higher is
+        A row for each model, the best first. A delta is how far a model is behind the best, so none
+        is negative.
+
+        Fits have `parameters`, `log_likelihood`, `aic`, `bic`, `delta_aic`, `delta_bic`, the Akaike
+        `weight` and `converged`. Posteriors have the effective `parameters`, `elpd` (higher is
         better), its `se`, `delta_elpd` with its paired `delta_se`, the number of `unreliable` units
-        and `converged`. A delta is how far a model is behind the best, so none is negative.
+        and `converged`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> baselines = {"Weibull": ff.Weibull(), "log-normal": ff.LogNormal()}
+        >>> fits = {name: ff.fit(ff.Frailty(x), cohort) for name, x in baselines.items()}
+        >>> ff.compare(fits)["delta_aic"].round(1).to_dict()
+        {'Weibull': 0.0, 'log-normal': 2.8}
     """
     named = _named(results)
     refuse_different_data(named)

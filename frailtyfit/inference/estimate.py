@@ -24,7 +24,7 @@ def checked_level(level: object) -> float:
 
 
 class Estimate(Summarised):
-    """A model estimated from data.
+    """A model estimated from data. `Fit`, `Posterior`, `AverageFit` and a bootstrap all are one.
 
     Attributes:
         params: The estimated parameters, in the data's units. Fixed ones stay in `model`.
@@ -54,6 +54,7 @@ class Estimate(Summarised):
 
     @property
     def events(self) -> float:
+        """The number of events in the data, with counts applied."""
         return self.data.events
 
     @property
@@ -62,25 +63,55 @@ class Estimate(Summarised):
         return tuple(map(str, self._cautions))
 
     @abstractmethod
-    def summary(self, *, level: float = 0.95) -> pd.DataFrame: ...
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the result. Each kind of result describes its own columns.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A table, usually with a row for each parameter.
+        """
 
     def _parameters(self, **options: Any) -> pd.DataFrame:
         """A row for each of `params`, with at least its `estimate`, `se`, `lower` and `upper`."""
         return self.summary(**options)
 
     def hazard_ratios(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each term, labelled in words, with its `ratio`, `lower`, `upper` and `p_value`.
+        """Tabulate the covariates' hazard ratios, with intervals and p-values.
 
         Under frailty or hidden groups these are individual (conditional) ratios, between people of
         the same hidden risk. ``attrs["notes"]``, which prints with the table, says how to read it.
 
         Intervals and p-values are Wald's. For a posterior or a bootstrap they come from the draws,
         and `p_value` is twice the share on the less likely side of 1.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each term, labelled in words, with its `ratio`, `lower`, `upper` and
+            `p_value`.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> kidney = ff.load_dataset("kidney")
+            >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+            >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"), cohort)
+            >>> fit.hazard_ratios()[["ratio", "lower", "upper"]].round(2).to_numpy().tolist()
+            [[0.15, 0.05, 0.43]]
         """
         return self._ratios("hazard", level)
 
     def time_ratios(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The same table for a model with ``aft=True``. A ratio above 1 lengthens life."""
+        """Tabulate the time ratios of a model with ``aft=True``. A ratio above 1 lengthens life.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            The same rows and columns as `hazard_ratios`.
+        """
         return self._ratios("time", level)
 
     def _ratios(self, kind: str | None, level: float) -> pd.DataFrame:
@@ -106,7 +137,16 @@ class Estimate(Summarised):
         """What a saved file needs of this kind of result: entries of the manifest, and arrays."""
 
     def draws(self, count: int | None = None, *, seed: int | None = 0) -> pd.DataFrame:
-        """Draws of the parameters, a row each. Write them out with ``.to_csv(path)``."""
+        """Draw parameters from their uncertainty, for calculations of your own.
+
+        Args:
+            count: How many to draw. The default is 2,000, or all of a posterior's or a bootstrap's.
+            seed: The seed of the random numbers. The default makes the result repeat exactly.
+
+        Returns:
+            A row for each `draw` and a column for each parameter. Write it out with
+            ``.to_csv(path)``.
+        """
         rows = draws_of(self, count, np.random.default_rng(seed))
         for caution in rows.cautions:
             warn(caution)
@@ -116,7 +156,11 @@ class Estimate(Summarised):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `load` reopens. It includes the columns of data that were used."""
+        """Write one file that `load` reopens. It includes the columns of data that were used.
+
+        Args:
+            path: The file to write, such as ``"kidney.fit"``.
+        """
         write_archive(path, self._likelihoods, *self._stored())
 
     @property

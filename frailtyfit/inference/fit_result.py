@@ -38,17 +38,30 @@ def _reported(likelihood: Likelihood, theta: Array) -> tuple[list[str], Array]:
 
 
 class Fit(Estimate):
-    """A maximum-likelihood fit, made by `fit`.
+    """A model fitted by maximum likelihood, as `fit` returns it.
+
+    Print it to read the estimates. Pass it to `check` to test it, to `predict` for survival curves,
+    or to `assess` for the effect of an intervention.
 
     Attributes:
-        params: The estimates, in the data's units.
+        params: The estimates by name, in the data's units. Fixed parameters stay in `model`.
         se: Their standard errors. NaN for an estimate on the edge of its range, where a standard
-            error means nothing, and for one that the data do not determine. They are
-            cluster-robust if the cohort has clusters and the model no frailty.
+            error means nothing, and for one that the data do not determine. They are cluster-robust
+            if the cohort has clusters and the model no frailty.
         cov: Their covariance matrix.
-        log_likelihood: The maximum, with every constant kept.
+        log_likelihood: The maximum, with every constant kept. Under `Cox` it is the partial one.
         converged: Whether the gradient was verified to vanish and the curvature to be negative.
         at_boundary: The parameters that lie on the edge of their range.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"), cohort)
+        >>> fit.params.round(2).to_dict()
+        {'rate': 0.02, 'shape': 1.21, 'variance': 0.5, 'C(sex)[T.2]': -1.88}
+        >>> print(f"{fit.events:.0f} events, AIC {fit.aic:.1f}")
+        58 events, AIC 672.7
     """
 
     converged: bool
@@ -139,12 +152,17 @@ class Fit(Estimate):
 
     @counting_steps("profile intervals")
     def summary(self, *, level: float = 0.95, method: str = "auto") -> pd.DataFrame:
-        """A row for each parameter, with `estimate`, `se`, `lower`, `upper` and `interval`.
+        """Tabulate the estimates, with their standard errors and confidence intervals.
 
         Args:
+            level: The coverage of the intervals.
             method: ``"wald"`` intervals are symmetric in the log of a positive parameter.
                 ``"profile"`` intervals follow the likelihood, and can reach 0. ``"auto"`` profiles
                 variances, shares and estimates on an edge.
+
+        Returns:
+            A row for each parameter, with its `estimate`, `se`, `lower` and `upper`, and in
+            `interval` the method that gave those limits.
         """
         level, likelihood = checked_level(level), self._likelihood
         if method not in ("auto", "wald", "profile"):

@@ -37,12 +37,28 @@ def fit(model: Model, data: DataSet) -> Fit | AverageFit:
     """Estimate by maximum likelihood every parameter that the model leaves out.
 
     No starting values are needed. Check `Fit.converged`: a search that does not end at a verified
-    maximum is returned with a `ConvergenceWarning` that names the cause. An `Average` gives an
-    `AverageFit`.
+    maximum is returned with a `ConvergenceWarning` that names the cause.
 
     Args:
-        data: A `Cohort` for `Frailty` and `Mixture`, a `Panel` for `RiskDynamics`, or
-            `Transitions` for `MultiState`.
+        model: A `Frailty`, `Mixture`, `JointFrailty`, `MultiState`, `RiskDynamics` or `Average`.
+        data: A `Cohort` for `Frailty`, `Mixture` and `JointFrailty`, a `Panel` for `RiskDynamics`,
+            or `Transitions` for `MultiState`. An `Average` takes what its candidates do.
+
+    Returns:
+        A `Fit`, or for an `Average` an `AverageFit`. Print it to read the estimates, or pass it to
+        `check`, `predict` or `assess`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"), cohort)
+        >>> fit.converged
+        True
+        >>> fit.summary().loc[["variance"], ["estimate", "lower", "upper"]].round(2)
+                   estimate  lower  upper
+        parameter
+        variance        0.5   0.13   1.18
     """
     result: Fit | AverageFit
     if isinstance(model, Average):

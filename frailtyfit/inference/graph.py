@@ -222,9 +222,22 @@ def sampleable(model: Model, data: Any, priors: Mapping[str, Any] | None) -> Pri
 
 
 def pymc_model(model: Model, data: DataSet, priors: Mapping[str, Any] | None = None) -> Any:
-    """The PyMC model of the posterior that `sample` draws from, to inspect or extend.
+    """Build the PyMC model of the posterior that `sample` draws from, to inspect or extend.
 
     Each parameter is a variable of its own name. Frailties are integrated out, so the data enter
     through the Potential ``log_likelihood``.
+
+    Args:
+        model, data, priors: As in `sample`.
+
+    Returns:
+        A ``pymc.Model``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> graph = ff.pymc_model(ff.Frailty(ff.Exponential()), cohort)
+        >>> "rate" in graph.named_vars
+        True
     """
     return build(sampleable(model, data, priors)).model

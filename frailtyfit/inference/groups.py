@@ -62,7 +62,16 @@ class GroupFits(Summarised):
         return self.fits[key]
 
     def summary(self, *, level: float = 0.95, method: str = "auto") -> pd.DataFrame:
-        """Each fitted group's `Fit.summary`, with its `log_likelihood`, `n` and `events`."""
+        """Tabulate every fitted group's estimates together.
+
+        Args:
+            level: The coverage of the intervals.
+            method: The kind of interval, as in `Fit.summary`.
+
+        Returns:
+            A row for each group and `parameter`, with the columns of `Fit.summary` and the group's
+            `log_likelihood`, `n` and `events`.
+        """
         labels, frames = self._groups.to_frame(index=False), []
         for i, result in self._found.items():
             own = result._parameters(level=level, method=method).reset_index()
@@ -96,6 +105,7 @@ def fit_by(
     """Fit the model to each group of rows. A group that fails is named, and loses no others.
 
     Args:
+        model: The model to fit, afresh, to every group.
         table: A table, or the path of one.
         by: The column, or list of columns, whose values make the groups.
         data: A function that turns one group's rows into its data, or a dictionary of `columns`.
@@ -104,6 +114,17 @@ def fit_by(
         **columns: The keywords of `Cohort`, or of `Cohort.from_intervals` if they include `lower`,
             or of `Cohort.from_exposures` if they include `exposure`. For other models, those of
             `Panel` or `Transitions`.
+
+    Returns:
+        A `GroupFits`. Its `params` has a row of estimates for each group, and indexing it by a
+        group's value gives that `Fit`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> veteran, model = ff.load_dataset("veteran"), ff.Frailty(ff.Weibull())
+        >>> fits = ff.fit_by(model, veteran, by="trt", time="time", event="status")
+        >>> fits.params["shape"].round(2).to_dict()
+        {1: 0.99, 2: 0.77}
     """
     model, source = required_model(model), Columns(table)
     if callable(data):

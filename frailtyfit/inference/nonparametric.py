@@ -244,7 +244,7 @@ def _survival_table(records: Records, from_age: float | None, whose: str) -> pd.
 def observed_survival(
     cohort: Cohort, *, by: str | None = None, from_age: float | None = None
 ) -> pd.DataFrame:
-    """Survival without a model: Kaplan and Meier's, or Turnbull's if events lie in intervals.
+    """Estimate survival without a model, by Kaplan-Meier or, for intervals, Turnbull's method.
 
     Late entry, counts, weights and split follow-up are allowed for. Any cause ends survival.
 
@@ -257,6 +257,14 @@ def observed_survival(
     Returns:
         The columns `time` and `survival`, after `group` if there is a `by`. A Kaplan-Meier value
         holds until the next time. Turnbull's is known only at the times given, at most about 400.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"years": [1, 2, 3, 4], "died": [1, 0, 1, 0]})
+        >>> curve = ff.observed_survival(ff.Cohort(table, time="years", event="died"))
+        >>> curve.set_index("time")["survival"].round(3).to_dict()
+        {0.0: 1.0, 1.0: 0.75, 2.0: 0.75, 3.0: 0.375, 4.0: 0.375}
     """
     if not isinstance(cohort, Cohort) or cohort.kind == "exposures":
         raise InputError(

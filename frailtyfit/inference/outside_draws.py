@@ -238,14 +238,29 @@ def from_draws(
     *,
     name: str | None = None,
 ) -> Posterior:
-    """Make a Posterior, which summarises, forecasts, compares and saves, from your own draws.
+    """Make a `Posterior` from draws that you sampled yourself.
 
     Args:
+        model: The model whose parameters were drawn.
+        data: The `Cohort`, `Panel` or `Transitions` that it was fitted to.
         draws: What a sampler returned for a model that called `observe`. Or any InferenceData,
             DataTree, Dataset, NetCDF file, table or dictionary with each parameter under the name
-            that a fit prints, in the data's units. A table may have the columns `chain`, `draw`
-            and `diverging`, and a dictionary may hold arrays of chains x draws.
+            that a fit prints, in the data's units. A table may have the columns `chain`, `draw` and
+            `diverging`, and a dictionary may hold arrays of chains x draws.
         name: The study's name in `observe`. It is needed only if the data do not settle it.
+
+    Returns:
+        A `Posterior`, which summarises, forecasts, compares and saves like one from `sample`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> draws = pd.DataFrame({"rate": np.random.default_rng(1).gamma(128, 1 / 16663, 1000)})
+        >>> posterior = ff.from_draws(ff.Frailty(ff.Exponential()), cohort, draws)
+        >>> ff.predict(posterior, times=[100])["survival"].round(2).tolist()
+        [0.47]
     """
     likelihood, study = with_posterior(model, data), checked_name(name)
     axes = [axis.name for axis in likelihood.coordinates]

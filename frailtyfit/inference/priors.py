@@ -113,5 +113,21 @@ def default_moments(likelihood: Likelihood) -> tuple[Array, Array]:
 
 
 def priors(model: Model, data: DataSet, priors: Mapping[str, Any] | None = None) -> pd.DataFrame:
-    """The priors that `sample` would use, and what each is on, without sampling."""
+    """List the priors that `sample` would use, without sampling.
+
+    Args:
+        model, data, priors: As in `sample`.
+
+    Returns:
+        A row for each prior, with the `prior` itself, what it is `on`, and its `source`, which says
+        whether it is a default or was given.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> model = ff.Frailty(ff.Weibull(), ff.Gamma())
+        >>> ff.priors(model, cohort, {"variance": "Gamma(2, 1)"}).loc["variance"].to_dict()
+        {'prior': 'Gamma(alpha=2, beta=1)', 'on': 'variance itself', 'source': 'given'}
+    """
     return Priors(bind(model, data), priors).table()

@@ -116,18 +116,30 @@ def _columns(source: CohortLikelihood, result: Any, conditional: bool) -> dict[s
 
 
 def residuals(result: Estimate, *, conditional: bool = False) -> pd.DataFrame:
-    """Residuals at the estimate, or at the posterior median, for all causes together.
+    """Compute Cox-Snell, martingale and deviance residuals, for all causes together.
+
+    They are taken at the estimate, or at the posterior median.
 
     Args:
+        result: A `Fit`, `Posterior` or bootstrap of a `Frailty` or `Mixture`.
         conditional: Put each cluster's estimated frailty into its hazard, as R's ``coxph`` does.
             That suits a search for a covariate's form. By default frailty is integrated out, so
             that under the right model Cox-Snell residuals are a censored unit exponential sample.
 
     Returns:
-        A row for each of the cohort's, under the table's own index: its `events`; `cox_snell`, the
-        events expected while it was at risk; their difference `martingale`; and `deviance`. An
-        event in an interval has the mean residual between `cox_snell_from` and `cox_snell_to`. A
-        row with counts or weights has one person's residuals, and a `weight`.
+        A row for each of the cohort's, under the table's own index. The columns are its `events`;
+        `cox_snell`, the events expected while it was at risk; their difference `martingale`; and
+        `deviance`. An event in an interval has the mean residual between `cox_snell_from` and
+        `cox_snell_to`. A row with counts or weights has one person's residuals, and a `weight`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> ff.residuals(fit).head(2).round(2)
+           events  cox_snell  martingale  deviance
+        0       1       0.63        0.37      0.42
+        1       1       2.47       -1.47     -1.06
     """
     source = cohort_likelihood(result, "residuals")
     with np.errstate(all="ignore"):

@@ -137,19 +137,42 @@ def sample(
     progress: bool | None = None,
     prior_only: bool = False,
 ) -> Posterior | AverageFit:
-    """Sample the posterior of every parameter that the model leaves out.
+    """Sample the Bayesian posterior of every parameter that the model leaves out.
 
-    An `Average` gives an `AverageFit`. Its weights come from maximum likelihood, and each candidate
-    that has one is sampled, under those of the `priors` whose parameter it has.
+    The No-U-Turn sampler is used, with frailties integrated out. Check `Posterior.converged`: a run
+    that fails its diagnostics comes with a `SamplingWarning`.
+
+    An `Average` has its weights from maximum likelihood. Each candidate that has a weight is
+    sampled, under those of the `priors` whose parameter it has.
 
     Args:
+        model: Any model that `fit` takes.
+        data: The `Cohort`, `Panel` or `Transitions` that the model reads, as in `fit`.
         priors: Replacements for the default priors, by parameter name and in the user's units:
             ``{"variance": "Gamma(2, 1)"}``, a `Prior`, or a PyMC distribution made with ``.dist``.
-        draws: Draws kept from each of the `chains`, after `tune` steps of adaptation.
-        target_accept: Raise it towards 1 if there are divergences.
+            The function `priors` shows the defaults.
+        draws: How many draws to keep from each chain.
+        tune: How many steps each chain spends adapting before those.
+        chains: How many independent chains to run.
+        seed: The seed of the random numbers. By default one is drawn, and kept in `Posterior.seed`.
+        target_accept: The acceptance rate to aim for. Raise it towards 1 if there are divergences.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
-        prior_only: Draw from the priors instead. The data then only set their scale and supply
-            the people for `simulate`, which gives a prior predictive check.
+        prior_only: Draw from the priors instead. The data then only set their scale and supply the
+            people for `simulate`, which gives a prior predictive check.
+
+    Returns:
+        A `Posterior`, or for an `Average` an `AverageFit`. Either goes wherever a `Fit` does in
+        `assess`, `predict` and `simulate`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> model = ff.Frailty(ff.Exponential())
+        >>> posterior = ff.sample(
+        ...     model, cohort, priors={"rate": "Gamma(2, 100)"}, chains=2, seed=1, progress=False
+        ... )
+        >>> print(f"{posterior.params['rate']:.3f} deaths a day")
+        0.008 deaths a day
     """
     shape = whole("chains", chains, 1, 256), whole("draws", draws, 10, 1e6)
     tune, target_accept = (

@@ -228,7 +228,12 @@ class LikelihoodRatio(Summarised):
         self.p_value_mcse = math.sqrt(self.p_value * (1 - self.p_value) / len(index))
 
     def summary(self) -> pd.DataFrame:
-        """One row: `statistic`, `p_value`, `p_value_mcse`, `method` and the `replicates` used."""
+        """Tabulate the test.
+
+        Returns:
+            One row, with `statistic`, `p_value`, `p_value_mcse`, `method` and the number of
+            `replicates` used.
+        """
         row = {x: getattr(self, x) for x in ("statistic", "p_value", "p_value_mcse", "method")}
         return pd.DataFrame(row | {"replicates": len(self.replicates)}, [self._title])
 
@@ -302,18 +307,34 @@ def heterogeneity_test(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LikelihoodRatio:
-    """Test a fitted frailty law, or a mixture, against everyone's being alike.
+    """Test whether people differ in hidden ways, against their all being alike.
 
-    The null lies on the edge of the parameter space, so the usual chi-squared does not apply.
+    It is a likelihood-ratio test. The null lies on the edge of the parameter space, so the usual
+    chi-squared does not apply.
 
     Args:
+        fit: A `Fit` of a `Frailty`, `Mixture` or `JointFrailty` that estimates its heterogeneity.
         null: Test only that some of the law's parameters are at an end of their range. Under
             `CorrelatedGamma`, ``{"correlation": 0}`` is unrelated members, and 1 a shared frailty.
         method: ``"asymptotic"`` halves the chi-squared p-value, which is right for one variance,
             tau or share. ``"bootstrap"`` simulates the cohort under the fitted null `replicates`
             times. ``"auto"`` simulates only where it must.
+        replicates: How many cohorts to simulate, if any are.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
         n_jobs: Worker processes, or -1 for all cores. By default joblib's active setting.
         progress: Whether to show a bar on standard error; by default, only for slow work.
+
+    Returns:
+        A `LikelihoodRatio`, with the `statistic`, its `p_value` and the `null` fit.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"), cohort)
+        >>> test = ff.heterogeneity_test(fit)
+        >>> print(f"{test.statistic:.1f}, p = {test.p_value:.3f}")
+        8.6, p = 0.002
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -340,10 +361,31 @@ def components_test(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LikelihoodRatio:
-    """Test a fit with K components, or K points of `Discrete`, against the best with K - 1.
+    """Test whether a mixture needs all its components, against the best with one fewer.
 
-    The p-value comes from cohorts simulated under that null (McLachlan, 1987). The arguments are
-    those of `heterogeneity_test`.
+    The p-value comes from cohorts simulated under that null (McLachlan, 1987).
+
+    Args:
+        fit: A `Fit` of a `Mixture`, or of a `Frailty` with `Discrete` points.
+        replicates: How many cohorts to simulate. The p-value is at least 1 / (replicates + 1).
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        n_jobs: Worker processes, or -1 for all cores. By default joblib's active setting.
+        progress: Whether to show a bar on standard error; by default, only for slow work.
+
+    Returns:
+        A `LikelihoodRatio`, with the `statistic`, its `p_value` and the `null` fit.
+
+    Example:
+        Four replicates keep this quick, and 0.2 is the least that they can give. Use the default
+        for a p-value to report.
+
+        >>> import frailtyfit as ff
+        >>> truth = ff.Mixture([ff.Exponential(0.1), ff.Exponential(2)], shares=[0.5, 0.5])
+        >>> cohort = ff.Cohort(ff.simulate(truth, 200, seed=1), time="time", event="event")
+        >>> fit = ff.fit(ff.Mixture([ff.Exponential(), ff.Exponential()]), cohort)
+        >>> test = ff.components_test(fit, replicates=4, progress=False)
+        >>> print(f"{test.statistic:.0f}, p = {test.p_value}")
+        152, p = 0.2
     """
     jobs = replications(replicates, 1)
     if not (models := _one_fewer(_tested(fit, "components_test").model)):

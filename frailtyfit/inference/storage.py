@@ -172,7 +172,22 @@ def _restored(
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior | AverageFit:
-    """Open a saved Fit, Posterior or AverageFit. This runs no code from the file."""
+    """Open a result that was written by its ``save`` method. This runs no code from the file.
+
+    Args:
+        path: The saved file.
+
+    Returns:
+        The `Fit`, `Posterior` or `AverageFit`, with its model and data.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> fit.save("veteran.fit")
+        >>> ff.load("veteran.fit").params.round(2).to_dict()
+        {'rate': 0.08, 'shape': 0.98, 'karno': -0.03}
+    """
     path = expanded(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}.")

@@ -27,11 +27,23 @@ class Average(Model):
             baselines and laws that suit the cohort, and the other arguments apply to them all.
         formula: The covariates, such as ``"age + C(sex)"``.
         background, background_age, background_by, background_year: A known hazard, as in `Frailty`.
-        variances: The lowest and highest frailty variance that the default candidates span when
-            the data cannot separate frailty from the baseline's shape.
+        variances: The lowest and highest frailty variance that the default candidates span when the
+            data cannot separate frailty from the baseline's shape. The default is 0 to 2.
         weights: ``"tempered"`` is the rule that keeps intervals honest when no candidate is true.
-            ``"aic"`` gives Akaike's weights, and ``"equal"`` equal ones. For your own candidates
-            it may be a number for each.
+            ``"aic"`` gives Akaike's weights, and ``"equal"`` equal ones. For your own candidates it
+            may be a number for each.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> candidates = {
+        ...     "alike": ff.Frailty(ff.Weibull(), None, "C(sex)"),
+        ...     "frail": ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"),
+        ... }
+        >>> average = ff.fit(ff.Average(candidates, weights="aic"), cohort)
+        >>> average.weights.round(2).to_dict()
+        {'frail': 0.96, 'alike': 0.04}
     """
 
     family = "average"

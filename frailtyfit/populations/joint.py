@@ -24,21 +24,37 @@ class _JointParts(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class JointFrailty(Grouped):
-    """A person's events recur at the rate Z r(t) exp(x'b), until death at Z^alpha h(t) exp(x'c).
+    r"""A model of repeated events and death, which one frailty ties together.
+
+    Someone with covariates x and frailty Z has events at the rate :math:`Z \, r(t) \exp(x'b)`,
+    until they die, with the hazard :math:`Z^\alpha h(t) \exp(x'c)`. It is fitted to a `Cohort` with
+    a row for each interval between events, and a `terminal` column for death.
 
     Parameters and coefficients are named like ``shape[event]`` and ``age[death]``. The causes that
     an intervention can act on are "event" and "death".
 
     Args:
-        baseline: r, of the repeated event.
-        terminal: h, of death, which always runs on the cohort's own clock.
-        law: Of each person's Z: `Gamma` or `LogNormalFrailty`. None means no hidden variation.
+        baseline: The rate r of the repeated event, such as ``Weibull()``.
+        terminal: The hazard h of death, which always runs on the cohort's own clock.
+        law: The distribution of each person's Z: `Gamma`, the default, or `LogNormalFrailty`. None
+            means no hidden variation.
         formula: The covariates of both parts, each with its own coefficients.
-        terminal_formula: Those of death, if they differ. "" means none.
+        terminal_formula: The covariates of death, if they differ. "" means none.
         alpha: The power of Z on death, or None to estimate it. At 0, events say nothing of death.
         clock: What r is a function of: "calendar" for the cohort's clock, or "gap" for the time
             since the last event or, before the first, since follow-up began.
         coefficients: Fixed values of coefficients, by the names that a fit prints.
+
+    Example:
+        Halving the death rate adds events, because people live to have them.
+
+        >>> import frailtyfit as ff
+        >>> model = ff.JointFrailty(
+        ...     ff.Exponential(1.0), ff.Exponential(0.1), ff.Gamma(0.5), alpha=1
+        ... )
+        >>> forecast = ff.assess(model, ff.HazardRatio(0.5, cause="death"), horizon=10)
+        >>> forecast.summary().loc[["baseline", "standardized"], "events"].round(1).to_dict()
+        {'baseline': 5.6, 'standardized': 7.2}
     """
 
     family = "survival"

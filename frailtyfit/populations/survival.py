@@ -72,14 +72,23 @@ class SurvivalModel(Grouped):
 
 @dataclass(frozen=True, repr=False)
 class Frailty(SurvivalModel):
-    """Each person's hazard is Z h(t) exp(x'b), with hidden frailty Z.
+    r"""A proportional hazards model in which people also differ in hidden risk, or frailty.
 
-    Z is shared within each cluster of the cohort, and otherwise belongs to one person.
+    Someone with covariates x and frailty Z has the hazard
+
+    .. math:: Z \, h(t) \exp(x'b).
+
+    The frail have the event first, so the survivors' hazard rises more slowly than any one
+    person's. That is selection, which `assess` allows for. Z is shared within each cluster of the
+    cohort, and otherwise belongs to one person.
+
+    A parameter that is given a number is fixed, and `fit` or `sample` estimates the others. A model
+    with every parameter fixed can go straight to `assess`, `predict` or `simulate`.
 
     Args:
-        baseline: h, or a dictionary of baselines by competing cause. Causes share Z, and each has
-            its own coefficients.
-        law: The distribution of Z at time 0. None means no hidden variation.
+        baseline: The hazard h, such as ``Weibull()`` or ``Cox()``; or a dictionary of baselines by
+            competing cause. Causes share Z, and each has its own coefficients.
+        law: The distribution of Z at time 0, such as ``Gamma()``. None means no hidden variation.
         formula: The covariates, such as ``"age + C(sex)"``. A term ``offset(0.02 * age)`` is added
             to x'b as it stands.
         aft: Whether covariates stretch time instead: the cumulative hazard is Z H(t exp(-x'b)), so
@@ -97,6 +106,14 @@ class Frailty(SurvivalModel):
         background_year: The column with each person's calendar year or date at time 0. Then
             `background`, or each group's part of it, is a dictionary of life tables by year. Each
             holds from 1 January of its year until the next one listed, and the last for ever.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> model = ff.Frailty(ff.Weibull(), ff.Gamma(), formula="C(sex)")
+        >>> ff.fit(model, cohort).params.round(2).to_dict()
+        {'rate': 0.02, 'shape': 1.21, 'variance': 0.5, 'C(sex)[T.2]': -1.88}
     """
 
     baseline: Hazard
@@ -124,7 +141,10 @@ class Frailty(SurvivalModel):
 
 @dataclass(frozen=True, repr=False)
 class Mixture(SurvivalModel):
-    """People belong, unseen and for life, to one of several groups. A cluster shares its group.
+    """A model in which people belong, unseen and for life, to one of several groups.
+
+    The population's survival is the mean of the groups', weighted by their shares at time 0. A cure
+    model is a mixture in which one group is never at risk. A cluster shares its group.
 
     Args:
         components: Each group's baseline, dictionary of baselines by cause, or
@@ -132,10 +152,18 @@ class Mixture(SurvivalModel):
             the same description are reported from the lowest risk to the highest.
         shares: The groups' shares at time 0. None, or an entry of None, is estimated.
         formula: Covariates that multiply every group's hazard alike.
+        aft, shape_formula, varying, coefficients: As in `Frailty`.
         share_formula: Covariates on the log odds of each group against the last. ``share[j]`` is
             then the share when they are all 0.
+        background, background_age, background_by, background_year: A known hazard, as in `Frailty`.
 
-    The other arguments are those of `Frailty`.
+    Example:
+        Three in ten are cured, so survival levels off at 0.3.
+
+        >>> import frailtyfit as ff
+        >>> model = ff.Mixture([ff.Exponential(0), ff.Exponential(0.5)], shares=[0.3, 0.7])
+        >>> ff.predict(model, times=[1, 5, 50])["survival"].round(2).tolist()
+        [0.72, 0.36, 0.3]
     """
 
     _numbered_groups = True

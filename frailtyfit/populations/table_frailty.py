@@ -28,16 +28,32 @@ BRACKETS = np.sinh(np.linspace(-7, 14.5, 20_000))  # values of log s, from -550 
 
 
 def table_model(table: LifeTable, law: Law | None = None, *, age: float | None = None) -> Frailty:
-    """The model with this frailty law whose population has exactly the table's mortality.
+    """Find the frailty model whose population has exactly a life table's mortality.
 
     The table alone cannot tell how much people differ, so the law is an assumption. It changes
     nothing until an intervention acts on individuals. Causes, if the table has them, share one
     frailty.
 
     Args:
-        law: With every parameter given, such as ``Gamma(0.25)``. None means that all are alike.
+        table: The population's `LifeTable`.
+        law: The distribution of frailty with every parameter given, such as ``Gamma(0.25)``. None
+            means that all are alike.
         age: The age at which the living have this law, and at which the model starts; by default
             the table's first. For a gamma law it has no effect on a forecast from a later age.
+
+    Returns:
+        A `Frailty` with every parameter fixed, for `assess`, `predict` or `simulate`.
+
+    Example:
+        The population's hazard is level, but each person's rises.
+
+        >>> import frailtyfit as ff
+        >>> table = ff.LifeTable.from_rates([0, 50], [0.02, 0.02])
+        >>> model = ff.table_model(table, ff.Gamma(0.5))
+        >>> ff.predict(model, times=[10, 40])["hazard"].round(3).tolist()
+        [0.02, 0.02]
+        >>> ff.predict(model, times=[10, 40], frailty=1)["hazard"].round(3).tolist()
+        [0.022, 0.03]
     """
     whole = TableHazard(table, law, age=age)
     if table.causes is None:

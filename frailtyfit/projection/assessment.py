@@ -81,33 +81,83 @@ def assess(
 ) -> Forecast:
     """Forecast what an intervention does, with and without allowing for selection.
 
-    All times and ages are on the model's own clock.
+    Those whom an intervention saves are frailer than other survivors. So applying a ratio for
+    individuals to the population's hazard, as is traditional, usually overstates the gain. The
+    ``standardized`` scenario applies it to each person instead, and is the one to report.
+
+    All times and ages are on the model's own clock. A family of models has options of its own,
+    which are listed under Keyword Args.
 
     Args:
         source: A model with every parameter fixed, a `Fit`, a `Posterior`, an `AverageFit` or a
             `LifeTable`.
-        intervention: One, such as ``HazardRatio(0.5)``, or a list to apply together.
-        times: Where to report the curves.
+        intervention: One, such as ``HazardRatio(0.5)``, or a list to apply together. None forecasts
+            life as it is.
+        times: The times at which to report the curves. By default, a grid of round times.
         horizon: Count life-years and outcomes only up to this time. Without it they are for life.
-        from_age: Start the forecast and the intervention here, among those who survived to it.
+        from_age: Start the forecast and the intervention here, among those who survived to it. By
+            default they start when the model does.
         target: A table of people, as they are at time 0, to average over in place of the fitted
             cohort. A dictionary of single values sets those columns for the whole cohort.
         path: How covariates change without the intervention. For each, pairs of a time and the
             value from then on, as in ``{"on_drug": [(0, 1), (3, 0)]}``, or a mapping or Series.
-        outcomes: Costs and quality measures to total beside life-years.
-        draws: How many parameter draws give the intervals: by default 2,000, or all of a
+        outcomes: Costs and measures of quality to total beside life-years, such as `StateCost` and
+            `Quality`.
+        draws: How many draws of the parameters give the intervals: by default 2,000, or all of a
             posterior's. 0 gives no intervals.
-        seed: For the draws. The default makes a forecast repeat exactly.
+        seed: The seed of the draws. The default makes a forecast repeat exactly.
         level: The coverage of the intervals.
         time_unit: "days", "weeks", "months" or "years": the unit of a clock that does not have one
             from its data, such as a fixed model's.
-        **options: `target_weights` names a column of `target` that says how many people each row
-            stands for. `Frailty` and `Mixture` take `initial_period`, over which the simple
-            assessment measures its rate. If fitted without one, they also take a `background`, with
-            `background_age`, `background_by` and `background_year` as in `Frailty`. Then
-            `background_rule` is "floor" (the default: the group's hazard never falls below the
-            matched general population's) or "add", from the time `background_from` on. Other
-            models describe their own.
+        **options: The keywords below. One that the model's family does not take is refused.
+
+    Keyword Args:
+        target_weights: For all but `JumpDiffusion`, a column of `target` that says how many people
+            each row stands for.
+        initial_period: For `Frailty` and `Mixture`, the length of time over which the ``simple``
+            scenario measures its rate. By default it takes the rate at the start, or if that will
+            not serve, a period that the notes state.
+        background: For a `Frailty` or `Mixture` that was fitted without one, the general
+            population's mortality. It takes `background_age`, `background_by` and `background_year`
+            as in `Frailty`.
+        background_rule: With `background`, "floor" (the default) keeps the group's hazard from
+            falling below the matched general population's, and "add" adds the two.
+        background_from: The time from which that rule holds; by default, throughout.
+        shares: For `MultiState`, who is in each state at `from_age`, in place of the survivors of
+            the model's start: a state's name, a list, or a dictionary by state.
+        scheme: For a `MultiState` of rates, "vaupel-yashin" takes that paper's annual steps. The
+            default, "continuous", is exact.
+        stratum: For `RiskDynamics` fitted with ``by=``, the one value to forecast. By default the
+            strata are mixed in their shares of the panel or the target.
+        start_age: For a fitted `RiskDynamics`, start with people like those first seen at this age.
+            `from_age`, in contrast, takes the survivors of the model's own start.
+        person_years: For `RiskDynamics` with a step, how the time lived within one is counted:
+            "trapezoid" (the default) or "exact".
+        death_payment: For `RiskDynamics` with a step, whether a death is paid for at its "middle"
+            (the default) or its "end".
+        method: For `JumpDiffusion`, which needs a `horizon`, "paths" (the default) simulates
+            people, and "grid" solves for the density of one or two factors.
+        steps: For `JumpDiffusion`, about how many steps of time to take; by default 400.
+        paths: Under ``method="paths"``, how many people to simulate; by default 20,000.
+        bounds: Under ``method="grid"``, a (low, high) pair for each factor. By default they cover
+            some trial paths.
+        cells: Under ``method="grid"``, the cells along each factor: by default 400 for one factor,
+            and 80 for two.
+
+    Returns:
+        A `Forecast`. Print it for the gains in life expectancy, or read its `summary` and `curves`.
+
+    Example:
+        Halving everyone's hazard from age 60 gains less than the traditional calculation says.
+
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> forecast = ff.assess(model, ff.HazardRatio(0.5), from_age=60)
+        >>> forecast.summary().loc[["standardized", "traditional"], ["life_years", "gain"]].round(1)
+                      life_years  gain
+        scenario
+        standardized        22.4   5.7
+        traditional         23.9   7.2
     """
     intervention = as_intervention(intervention)
     context = Context([source], draws, seed, level, time_unit, intervention, averaged=True)
@@ -215,24 +265,73 @@ def simulate(
     time_unit: str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Simulate `n` people from a model, a `Fit` or a `Posterior`.
+    """Simulate people from a model, in a table like the data that it would be fitted to.
 
-    For `Frailty` and `Mixture` the table has `time` and `event`, the covariates, and each person's
-    hidden `frailty` and `group`. Without `n`, the fitted cohort is simulated again, with its own
-    covariates, clusters, entry and pattern of censoring. A `JointFrailty` gives a row for each
-    interval between events, with `id`, `start`, `stop`, `event` and `death`.
+    A family of models has options of its own, which are listed under Keyword Args.
 
     Args:
+        source: A model with every parameter fixed, a `Fit`, a `Posterior` or an `AverageFit`.
+        n: How many people. For a fitted `Frailty` or `Mixture` it may be left out: with no options
+            or intervention, the cohort is then simulated again, with its own covariates, clusters,
+            entry and pattern of censoring.
+        intervention: One that the people live under, such as ``HazardRatio(0.5)``.
         draws: Simulate this many times over, each with a fresh draw of the parameters and of any
             uncertain ratio, numbered in a column `draw`: a predictive simulation. Without it the
             central values are used; for an average, each person or cluster follows one candidate.
+        seed: The seed of the random numbers. By default each call gives different people.
         time_unit: As in `assess`.
-        **options: For every model, `censor` or `horizon`: the time on the model's clock at which
-            follow-up ends. For `Frailty` and `Mixture` it may be one for each person, as may
-            `entry`; they also take `cluster_size` (under `Nested`, also a pair: the people in each
-            cluster and in each subcluster), and `target`, a table of covariates that is
-            used as it is if it has `n` rows and resampled otherwise, by any `target_weights`.
-            Other models describe their own.
+        **options: The keywords below. One that the model's family does not take is refused.
+
+    Keyword Args:
+        censor: For every model, the time on its clock at which follow-up ends. For `Frailty`,
+            `Mixture` and `JointFrailty` it may be one for each person.
+        horizon: Another name for `censor`.
+        target: For all but `JumpDiffusion`, a table of the people's covariates. For `Frailty`,
+            `Mixture` and `JointFrailty` it is used as it is if it has `n` rows of equal weight, and
+            otherwise resampled. For the others it is as in `assess`.
+        target_weights: A column of `target` that says how many people each row stands for.
+        entry: For `Frailty`, `Mixture` and `JointFrailty`, the time at which people enter as
+            survivors, or one for each. For `RiskDynamics` and `JumpDiffusion`, the youngest and
+            oldest ages, between which they enter evenly.
+        cluster_size: For `Frailty` and `Mixture`, how many people share a frailty. Under `Nested`
+            it may be a pair: the people in each cluster and in each subcluster.
+        times: For `MultiState`, the visits besides one at the start; by default about one a year.
+            The last is at the `horizon`, which by default leaves almost nobody alive.
+        exact: For `MultiState`, which changes are recorded when they happen: "deaths" (the
+            default), "all" or "none".
+        from_age: For `MultiState`, as in `assess`, like `shares`.
+        stratum: For `RiskDynamics`, as in `assess`, like `start_age`.
+        every: For `RiskDynamics` and `JumpDiffusion`, as are all the rest, the time between visits;
+            by default one step, or 1.
+        visits: The most visits that anyone has; by default there is no limit.
+        follow_up: How long each person is followed: by default until a visit after their last would
+            be due or, without `visits`, until they die.
+        attendance: The chance that each visit after the first takes place; by default 1.
+        missing: The chance that each measurement is missing; by default 0.
+        jitter: In continuous time, how far a visit may move, as a share of `every` up to 0.45.
+        resolution: In continuous time, the longest step of the simulation.
+
+    Returns:
+        A table whose layout depends on the model.
+
+        - `Frailty` and `Mixture` give a row for each person, with `time`, `event` and the
+          covariates. Where they apply, it also has `entry`, `cluster`, `subcluster`, `cause`, and
+          the hidden `frailty` and `group`.
+        - `JointFrailty` gives a row for each interval between events, with `id`, `start`, `stop`,
+          `event` and `death`.
+        - `MultiState` gives a row for each visit and death, with `id`, `time`, `state` and the
+          covariates.
+        - `RiskDynamics` gives a row for each visit, with `id`, `time` (the age), the factors,
+          `exit` and `event`. `JumpDiffusion` adds the `state`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Weibull(rate=0.1, shape=1.5), ff.Gamma(0.5))
+        >>> people = ff.simulate(model, 1000, cluster_size=2, censor=5, seed=1)
+        >>> list(people.columns)
+        ['time', 'event', 'cluster', 'frailty']
+        >>> print(f"{people['event'].mean():.1f} of them had the event")
+        0.6 of them had the event
     """
     rng = np.random.default_rng(seed)
     n = None if n is None else whole("n", n, 1, 1e8)

@@ -30,23 +30,42 @@ SMOOTH = 30  # times that are enough to draw a curve
 
 
 class Forecast:
-    """What an intervention does, by each assessment.
+    """What an intervention does to survival and life expectancy, as `assess` returns it.
 
-    Scenarios are ``baseline`` (no intervention), ``standardized`` (survivors' mix responds to it:
-    selection-corrected), ``traditional`` (the mix stays as in the baseline) and ``simple`` (the
-    starting rates hold for ever, with and without it).
+    Its tables have up to four scenarios.
+
+    - ``baseline`` is life without the intervention.
+    - ``standardized`` lets the survivors' mix of risks respond to the intervention. It is the
+      selection-corrected forecast, and the one to report.
+    - ``traditional`` keeps that mix as it is in the baseline.
+    - ``simple`` holds the starting rates for ever, with and without the intervention.
+
+    Where there is uncertainty, each result has an interval, in columns such as `gain_lower` and
+    `gain_upper`.
 
     Attributes:
-        curves: A row for each scenario and time, with `survival`, `hazard`, `survival_gain` and
-            the population's `hazard_ratio`, and `remaining_life` up to the horizon.
         notes: Assumptions that the results rest on.
         warnings: Everything that was warned of.
         seed: The seed of its draws.
         model_share: For a model average, the share of the gain's variance that comes from the
-            choice of model, and not from the parameters. It is None for one model, and where
-            some draws of the gain are infinite.
+            choice of model, and not from the parameters. It is None for one model, and where some
+            draws of the gain are infinite.
         time_unit: The unit of every time in it, `life_years` included, such as "days"; or None if
             that is not known.
+        model: The model that was projected.
+        intervention: What was done to it.
+        from_age: The time at which the forecast starts.
+        horizon: The time at which its totals stop, which is infinite if they are for life.
+        level: The coverage of its intervals.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> forecast = ff.assess(model, ff.HazardRatio(0.5), from_age=60, times=[80])
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        5.7 years gained
+        >>> forecast.curves.set_index("scenario")["survival"].head(3).round(2).to_dict()
+        {'baseline': 0.36, 'standardized': 0.58, 'traditional': 0.6}
     """
 
     seed: int | None = None
@@ -118,6 +137,11 @@ class Forecast:
 
     @property
     def curves(self) -> pd.DataFrame:
+        """The curves over time, with a row for each `scenario` and `time`.
+
+        The columns are `survival`, `hazard`, `survival_gain`, the population's `hazard_ratio`, and
+        `remaining_life` up to the horizon.
+        """
         if self._curves is None:
             curves, parts = self._projection.curves, {}
             with np.errstate(all="ignore"):
@@ -131,7 +155,7 @@ class Forecast:
         return self._curves
 
     def summary(self) -> pd.DataFrame:
-        """A row for each scenario.
+        """Tabulate life expectancy and its gain in each scenario.
 
         `life_years` is the mean time lived from `from_age` to `horizon`, and `gain` its rise over
         the baseline (for ``simple``, over the simple extrapolation without the intervention).
@@ -142,6 +166,10 @@ class Forecast:
         A `JointFrailty` adds each person's mean `events`, and `events_averted`: the baseline's less
         the scenario's. That is `events_prevented`, had nobody's death been moved, less the
         `events_added` by moving them.
+
+        Returns:
+            A row for each scenario, with `life_years`, `gain`, `overstatement`,
+            `overstatement_percent` and the outcomes. Times are in the unit of the model's clock.
         """
         return self._by_row(self._differences.totals(), "scenario")
 
@@ -157,23 +185,31 @@ class Forecast:
         return display.Readable(pd.DataFrame.from_dict(rows, orient="index").rename_axis(index))
 
     def overstatement(self) -> pd.DataFrame:
-        """The traditional assessment's overstatement of the gain, split by what it pools.
+        """Split the traditional assessment's overstatement of the gain by what it pools.
 
         The row ``covariates`` is the part that goes if the calculation is done separately for
         people with the same covariates and stratum. ``frailty`` is what remains, and is due to
         hidden frailty or groups (in other families, to states or risk factors). Under partial
         coverage, ``coverage`` comes from pooling those reached with the rest, and is usually
         negative. The parts add up to ``total`` in every draw. The columns are those of `summary`.
+
+        Returns:
+            A row for each `source` of overstatement, and one for the total.
         """
         return self._by_row(self._differences.overstatement, "source")
 
     @counting_steps("finding quantiles")
     def quantiles(self, probabilities: Numbers = 0.5) -> pd.DataFrame:
-        """Median survival, or other quantiles, with a row for each `scenario` and `probability`.
+        """Find median survival, or other quantiles, in each scenario.
 
-        By `time`, on the model's clock, that share of the people have had the event. `gain` is its
-        rise over the baseline, as in `summary`. A time that never comes is infinite. One that is
-        not reached by the horizon is NaN, or infinite if it is an upper limit.
+        Args:
+            probabilities: The shares of people who have had the event. 0.25 is the first quartile.
+
+        Returns:
+            A row for each `scenario` and `probability`, with the `time` on the model's clock by
+            which that share have had the event. `gain` is its rise over the baseline, as in
+            `summary`. A time that never comes is infinite. One that is not reached by the horizon
+            is NaN, or infinite if it is an upper limit.
         """
         chances, at = checked_probabilities(probabilities), self._at_times
         again = None if at is None else lambda times: at(times)._projection
@@ -188,7 +224,11 @@ class Forecast:
         )
 
     def draws(self) -> pd.DataFrame:
-        """The columns of `summary` in each draw and scenario, for use in an economic model."""
+        """Give the totals in each draw of the parameters, for use in an economic model.
+
+        Returns:
+            A row for each `draw` and `scenario`, with the columns of `summary`.
+        """
         size = self._source.size
         frames = [
             pd.DataFrame(
@@ -203,14 +243,19 @@ class Forecast:
     def cycles(
         self, length: float = 1, *, per: str | None = None, wide: bool = False
     ) -> pd.DataFrame:
-        """Each arm's `survival` at the end of each `cycle`, in each `draw`, for a spreadsheet.
+        """Give each arm's survival at the end of each cycle, in each draw, for a spreadsheet.
 
         Cycle 0 is the start, and the last ends at the horizon. The draws are those of `draws`, and
         each is projected in full. The traditional and simple scenarios are left out.
 
         Args:
-            length: Of a cycle, on the clock or in the unit `per`, such as "month".
+            length: The length of a cycle, on the clock or in the unit `per`.
+            per: A unit of time, such as "month". By default it is the clock's.
             wide: Give a row for each draw and arm, with columns ``cycle_0``, ``cycle_1`` and so on.
+
+        Returns:
+            A row for each `draw`, `scenario` and `cycle`, with its `time` and `survival`, unless
+            `wide` is set.
         """
         if self._at_times is None:
             raise InputError("Only a forecast from assess or contrast can be cut into cycles.")
@@ -235,10 +280,17 @@ class Forecast:
         return tables.get(name, {})
 
     def table(self, name: str) -> pd.DataFrame:
-        """Results over time that are split further, such as ``"risk_mix"`` or ``"causes"``.
+        """Give results over time that are split further, by cause, state or risk factor.
 
-        A model average also has ``"models"``: a row for each candidate `model`, with its `weight`,
-        its `gain` and interval, the baseline's `life_years`, and the cause of any `failure`.
+        Args:
+            name: One of `tables`. ``"risk_mix"`` is who the survivors are, and ``"causes"`` what
+                people die of. `RiskDynamics` has ``"risk_factors"``, ``"covariances"`` and
+                ``"life_table"``, a `JointFrailty` has ``"events"``, and an average ``"models"``.
+
+        Returns:
+            A row for each `time`, `scenario` and part, such as a cause. ``"models"`` instead has a
+            row for each candidate `model`, with its `weight`, its `gain` and interval, the
+            baseline's `life_years`, and the cause of any `failure`.
         """
         if name not in self.tables:
             raise unknown("table", name, self.tables)
@@ -251,13 +303,16 @@ class Forecast:
         )
 
     def bias(self) -> pd.DataFrame:
-        """Why the traditional assessment errs, at each time.
+        """Show why the traditional assessment errs, at each time.
 
         `bias` is the standardized hazard less the traditional one, and `relative_bias` its share
         of the standardized hazard. `individual_hazard_ratio` is the hazard-weighted mean of the
         ratios that people experience, and `population_hazard_ratio` what a trial would observe.
         For mixtures, `covariance` is that between the groups' treated hazards and their gains in
         share; it equals the bias unless people also differ within groups.
+
+        Returns:
+            A row for each `time`, with those columns.
         """
         columns = self._differences.bias(lambda: self._table("risk_mix"))
         return self._tidy({(): columns}, [])
@@ -265,16 +320,22 @@ class Forecast:
     def events(
         self, n: int, *, repeated: bool | Literal["gap"] | None = None, seed: int | None = 0
     ) -> pd.DataFrame:
-        """Predicted `events` by each time among `n` independent people, and those `averted`.
+        """Predict how many events there will be among `n` independent people.
 
         The intervals cover chance as well as the parameters. `averted` compares the same people
         with and without the intervention, taking it that nobody is harmed if others are helped.
 
         Args:
+            n: How many people there are at the start.
             repeated: Count all of each person's events, and not only the first. The interval of
                 `averted` then covers the parameters alone. It is the default for a `JointFrailty`,
                 where False counts deaths. "gap" is for a `Frailty` fitted to the waits between
                 events, whose clock restarts at each.
+            seed: The seed of the random numbers. The default makes the result repeat exactly.
+
+        Returns:
+            A row for each `time` and `scenario`, with the `events` by then and those `averted`,
+            each with `_lower` and `_upper`.
         """
         n, rng, curves = (
             whole("n", n, 1, 1e15),

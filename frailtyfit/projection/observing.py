@@ -36,7 +36,10 @@ NEARLY_NONE = 1e-24  # what stands for 0, as a share of a parameter's usual size
 
 
 class Observed(Mapping[str, Tensor]):
-    """A study's parameters as PyTensor scalars, by name and in the data's units."""
+    """A study's parameters as PyTensor scalars, as `observe` returns them.
+
+    It is a mapping by the names that a fit prints, and the values are in the data's units.
+    """
 
     def __init__(
         self, likelihood: Likelihood, theta: list[Value], parameters: Mapping[str, Tensor]
@@ -56,11 +59,16 @@ class Observed(Mapping[str, Tensor]):
         return f"Observed({listing(self)})"
 
     def survival(self, times: float | Numbers, target: TargetLike = None) -> Tensor:
-        """The share alive at one time or several, of those alive at time 0, as a tensor.
+        """Express survival as a tensor, on which outside evidence can be put.
 
         Args:
+            times: One time or several, on the model's clock.
             target: The people, as in `assess`: a table, values that replace columns of the cohort,
                 or by default the cohort itself.
+
+        Returns:
+            The share alive, of those alive at time 0. It is a scalar for one time, and a vector for
+            several.
         """
         import pytensor.tensor as pt
 
@@ -219,11 +227,14 @@ def observe(
     *,
     name: str | None = None,
 ) -> Observed:
-    """Add the likelihood of the data to the PyMC model that is open.
+    """Add the likelihood of the data to a PyMC model of your own.
 
-    Sample it as you like, and pass the result to `from_draws` for forecasts.
+    Call it inside ``with pm.Model():``. Sample that model as you like, and pass the result to
+    `from_draws` for forecasts.
 
     Args:
+        model: The frailtyfit model whose likelihood is added.
+        data: The `Cohort`, `Panel` or `Transitions` that it reads.
         parameters: Any of the model's parameters, by the names that a fit prints and in the data's
             units. Each is a variable of your model, an expression of some, or a number. The others
             get the default priors.
@@ -231,7 +242,18 @@ def observe(
             and so on.
 
     Returns:
-        Every parameter as a tensor, by name. Its ``survival(times, target)`` is a tensor too.
+        An `Observed`, which maps each parameter's name to a tensor. Its ``survival(times, target)``
+        is a tensor too.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import pymc as pm
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> with pm.Model():
+        ...     shape = pm.LogNormal("shape", 0, 0.5)
+        ...     observed = ff.observe(ff.Frailty(ff.Weibull()), cohort, {"shape": shape})
+        >>> list(observed)
+        ['rate', 'shape']
     """
     load_pymc()
     import pymc as pm

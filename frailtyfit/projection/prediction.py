@@ -48,10 +48,11 @@ def predict(
     time_unit: str | None = None,
     ahead: bool = False,
 ) -> pd.DataFrame:
-    """Survival, hazard and cumulative hazard for each row of a table.
+    """Predict survival, hazard and cumulative hazard for people with given covariates.
 
     By default these are the population's: the average over the hidden frailty or group of people
-    with the row's covariates. Each of the next six arguments is one value, or a column of `table`.
+    with the row's covariates. Each of `from_age`, `start`, `frailty`, `group`, `cluster` and
+    `person` says more of who is meant, and is one value or the name of a column of `table`.
 
     For `RiskDynamics`, `table` is a `Panel`, by default the fit's own. Each person is predicted
     from their visits up to the last, or up to `from_age`, given that they were alive then. The
@@ -64,9 +65,11 @@ def predict(
     `from_age` and the chance of `death`. Many people get as few as 200 draws by default.
 
     Args:
-        source: A `Frailty` or `Mixture` with every parameter fixed, a result, or a `LifeTable`.
-        table: A table of covariates, or a dictionary for one person. A model with none needs none.
-        times: On the model's own clock.
+        source: A model with every parameter fixed, a `Fit`, a `Posterior`, an `AverageFit` or a
+            `LifeTable`. For a `MultiState`, use `assess` with a `target`.
+        table: A table of covariates, or a dictionary for one person. A model without covariates
+            needs none.
+        times: The times at which to predict, on the model's own clock.
         from_age: Given survival to this time, which selects the frailty as late entry does.
         start: For an at-risk interval that opens at this time and selects nothing, such as the wait
             for a fitted cluster's next event.
@@ -86,6 +89,17 @@ def predict(
         A row for each `row` of the table and `time`, with `survival`, `hazard`,
         `cumulative_hazard`, and ``hazard[cause]`` for competing causes. With uncertainty each has
         `_lower` and `_upper`. Before a row's `from_age` or `start`, its hazard is 0.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"), cohort)
+        >>> curves = ff.predict(fit, {"sex": 2}, times=[30, 180])
+        >>> curves[["time", "survival"]].round(2)
+            time  survival
+        0   30.0      0.85
+        1  180.0      0.34
     """
     level = checked_level(level)
     rows = cautious_draws(source, draws, seed, averaged=True).in_unit(time_unit)

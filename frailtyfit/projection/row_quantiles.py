@@ -149,21 +149,41 @@ def quantiles(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """Median survival, or other quantiles, for each row of a table.
+    """Find median survival, or other quantiles, for people with given covariates.
 
-    A quantile is the time at which `predict`'s survival falls to 1 - probability, and its limits
-    are where `predict`'s band does. The other arguments are those of `predict`. For a whole
-    cohort, or for a model of another family, use `Forecast.quantiles`.
+    A quantile is the time at which survival in `predict` falls to 1 - probability, and its limits
+    are where the band around that curve does. For a whole cohort, or for a model of another family,
+    use `Forecast.quantiles`.
 
     Args:
         source: A `Frailty` or `Mixture` with every parameter fixed, a result, or a `LifeTable`.
+        table: A table of covariates, or a dictionary for one person.
         probabilities: Chances of the event, from any cause, by then. 0.25 is the first quartile.
+        from_age, start, frailty, group, cluster, person: What else is known of each row, as in
+            `predict`.
+        path: How covariates change with time, as in `assess`.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
         A row for each `row` of the table and `probability`, with the `time` on the model's clock,
         and with uncertainty `time_lower` and `time_upper`. They are infinite if so many never have
         the event. Under a Cox baseline they are times of events; one that follow-up does not reach
         is NaN, or infinite if it is an upper limit.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import pandas as pd
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"), cohort)
+        >>> medians = ff.quantiles(fit, pd.DataFrame({"sex": [1, 2]}))
+        >>> medians["time"].round().tolist()
+        [24.0, 115.0]
     """
     level, wanted = checked_level(level), checked_probabilities(probabilities)
     drawn = cautious_draws(source, draws, seed, averaged=True).in_unit(time_unit)

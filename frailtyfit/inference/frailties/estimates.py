@@ -76,7 +76,7 @@ def _by_member(table: pd.DataFrame, membership: Membership, units: Units) -> pd.
 def frailties(
     result: Estimate, *, level: float = 0.95, draws: int | None = None, seed: int | None = 0
 ) -> pd.DataFrame:
-    """Each cluster's frailty given its records, or without clusters each person's.
+    """Estimate each cluster's frailty from its records, or without clusters each person's.
 
     The interval is of that distribution itself, averaged over draws of the parameters. It is the
     frailty as of time 0, so surviving to a late entry counts as evidence.
@@ -84,8 +84,10 @@ def frailties(
     Args:
         result: A `Fit`, `Posterior` or bootstrap of a `Frailty`, `Mixture` or `JointFrailty`. The
             last also says who `died`.
+        level: The coverage of the intervals.
         draws: By default up to 400 (2,000 for a mixture), and fewer for a large cohort. 0 takes the
             parameters as known.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
 
     Returns:
         A row for each cluster label, or each row of the table, with its `events`, mean `frailty`,
@@ -93,6 +95,18 @@ def frailties(
         each ``group[j]``, with an interval. Where members have frailties of their own, each has a
         row, labelled by their `id` or their row, which also names their `cluster`. Under
         `Nested`, its two factors are ``frailty[outer]`` and ``frailty[inner]``, with intervals.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"), cohort)
+        >>> ff.frailties(fit, draws=0)[["events", "frailty"]].head(3).round(2)
+            events  frailty
+        id
+        1        2     1.47
+        2        1     1.37
+        3        2     1.07
     """
     source, level = cohort_likelihood(result, "frailties", joint=True), checked_level(level)
     cohort, mixed = source.data, len(source.structure.groups) > 1
@@ -153,17 +167,26 @@ def kendall_tau(
     draws: int | None = None,
     seed: int | None = 0,
 ) -> pd.Series:
-    """Kendall's tau between the times of two members of a cluster, given their covariates.
+    """Find Kendall's tau between the times of two members of a cluster, given their covariates.
 
     It is a property of the law, so it ignores any background hazard. Two times that never come are
     tied, and count as neither concordant nor discordant.
 
     Args:
         source: A law with every parameter given, a `Frailty` with such a law, or a result.
+        level: The coverage of the intervals.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
 
     Returns:
-        `tau`, and if the law was estimated `tau_lower` and `tau_upper`. With kinds of pair, each
-        has its own, such as ``tau[mz]``.
+        A Series with `tau`, and if the law was estimated `tau_lower` and `tau_upper`. With kinds of
+        pair, each has its own, such as ``tau[mz]``. `Nested` has ``tau[outer]`` and ``tau[inner]``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> ff.kendall_tau(ff.Gamma(0.5)).round(2).to_dict()
+        {'tau': 0.2}
     """
     if isinstance(source, Law | Frailty):
         source = Frailty(Exponential(1), source if isinstance(source, Law) else source.law)
