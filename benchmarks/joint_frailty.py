@@ -7,7 +7,7 @@ import pandas as pd
 
 import frailtyfit as ff
 
-COHORTS, PEOPLE, DRAWS, HORIZON = 200, 400, 400, 4
+COHORTS, PEOPLE, DRAWS, HORIZON = 1000, 400, 400, 4
 ARMS = pd.DataFrame({"arm": np.arange(PEOPLE) % 2})
 TRUTH = {
     "rate[event]": 0.8,
@@ -29,8 +29,8 @@ def _true_model() -> ff.JointFrailty:
     return ff.JointFrailty(*baselines, law, "arm", alpha=TRUTH["alpha"], coefficients=slopes)
 
 
-def _forecast(source: ff.JointFrailty | ff.Fit) -> pd.Series:
-    asked = {"horizon": HORIZON, "times": [HORIZON], "target": ARMS, "draws": DRAWS}
+def _forecast(source: ff.JointFrailty | ff.Fit, seed: int = 0) -> pd.Series:
+    asked = {"horizon": HORIZON, "times": [HORIZON], "target": ARMS, "draws": DRAWS, "seed": seed}
     return ff.assess(source, ff.HazardRatio(0.6, cause="death"), **asked).summary().iloc[1]
 
 
@@ -40,7 +40,7 @@ def _intervals(seed: int) -> pd.DataFrame:
     roles = {"time": "stop", "start": "start", "event": "event", "terminal": "death", "id": "id"}
     model = ff.JointFrailty(ff.Weibull(), ff.Weibull(), ff.Gamma(), "arm")
     fit = ff.fit(model, ff.Cohort(table, **roles))
-    found, forecast = fit.summary()[["estimate", "lower", "upper"]].copy(), _forecast(fit)
+    found, forecast = fit.summary()[["estimate", "lower", "upper"]].copy(), _forecast(fit, seed)
     for name in FORECAST:
         found.loc[name] = forecast[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
     return found.assign(converged=fit.converged)

@@ -12,7 +12,7 @@ import pandas as pd
 
 import frailtyfit as ff
 
-CENTRES, SIZE, FOLLOW_UP, HORIZON, TRIALS, DRAWS = 40, 16, 5, 15, 200, 400
+CENTRES, SIZE, FOLLOW_UP, HORIZON, TRIALS, DRAWS = 40, 16, 5, 15, 1000, 400
 RATE, SHAPE, OUTER, INNER, ARM, SCORE = 0.25, 1.5, 0.2, 1.0, -0.5, 0.8
 TRUTH = {"variance[outer]": OUTER, "variance[inner]": INNER, "arm": ARM}
 HALVED = ff.HazardRatio(0.5)

@@ -1,6 +1,7 @@
 """How long a posterior takes at the default settings, as a whole process on all cores.
 
-A cold process starts with empty caches of compiled code, and the warm one after it reuses them.
+A cold process starts with empty caches of machine code, and the warm one after it reuses them.
+Both find Python's bytecode ready, as they would after `pip install`.
 Another Python, such as one with the other generation of PyMC, can be timed beside this one.
 """
 
@@ -19,6 +20,7 @@ import pandas as pd
 
 from benchmarks.speed import FORMULA, cohort_table
 
+ROOT = Path(__file__).parents[1]
 # Each script is all that its process runs. The first argument is the path of a table.
 FRAILTY = f"""
 import frailtyfit as ff
@@ -56,7 +58,7 @@ def run(python: str, script: str, folder: str) -> tuple[float, dict[str, Any]]:
     began = time.perf_counter()
     done = subprocess.run(
         [python, "-c", code, str(Path(folder, "cohort.csv"))],
-        cwd=Path(__file__).parents[1],  # so that every Python imports this copy of frailtyfit
+        cwd=ROOT,  # so that every Python imports this copy of frailtyfit
         env=os.environ | caches,
         capture_output=True,
         check=True,
@@ -80,6 +82,7 @@ def timed_row(python: str, work: str, script: str, folder: str, target: int) -> 
 
 
 def rows(python: str) -> Iterator[dict[str, str]]:
+    subprocess.run([python, "-m", "compileall", "-q", str(ROOT / "frailtyfit")], check=True)
     with tempfile.TemporaryDirectory() as folder:
         cohort_table(2000, "weibull", 0.5, 4).to_csv(Path(folder, "cohort.csv"), index=False)
         yield timed_row(

@@ -128,13 +128,27 @@ def _trailing(name: str, count: int, last: str, group: str) -> list[str]:
     return [last] * count
 
 
+@contextlib.contextmanager
+def _without_numba() -> Iterator[None]:
+    """Keep ArviZ 0.x from compiling a variance, which takes far longer than it saves."""
+    arviz, new = load_arviz()
+    enabled = not new and arviz.Numba.numba_flag
+    if enabled:
+        arviz.Numba.disable_numba()
+    try:
+        yield
+    finally:
+        if enabled:
+            arviz.Numba.enable_numba()
+
+
 def convergence(draws: Array) -> dict[str, Array]:
     """R-hat and effective sample sizes, from chains x draws x parameters."""
     import xarray
 
     arviz, _ = load_arviz()
     dataset = xarray.Dataset({"x": (("chain", "draw", "parameter"), draws)})
-    with quietly():
+    with quietly(), _without_numba():
         results = {
             "r_hat": arviz.rhat(dataset)
             if len(draws) > 1
