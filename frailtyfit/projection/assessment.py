@@ -25,13 +25,13 @@ from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import (
     Intervention,
     InterventionLike,
-    arms,
     as_intervention,
     population_waning,
     with_sizes,
 )
 from frailtyfit.projection.request import Request, Table, check_options
 from frailtyfit.projection.target import TargetLike
+from frailtyfit.projection.treatment_arms import arms
 from frailtyfit.projection.valuation import Outcome
 
 if TYPE_CHECKING:

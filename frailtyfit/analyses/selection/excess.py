@@ -14,7 +14,6 @@ from frailtyfit.hazards.base import NO_FRAILTY
 from frailtyfit.inference.draws import Source
 from frailtyfit.populations.structure import EVENT, Term
 from frailtyfit.projection.interventions import (
-    Arm,
     HazardRatio,
     Intervention,
     InterventionLike,
@@ -23,6 +22,7 @@ from frailtyfit.projection.interventions import (
 from frailtyfit.projection.limits import TINY
 from frailtyfit.projection.survival.regime import Regime
 from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
+from frailtyfit.projection.treatment_arms import Arm
 
 
 class _Spared(Regime):

@@ -20,10 +20,10 @@ from frailtyfit.core.types import Numbers, TableLike
 from frailtyfit.inference.draws import Source
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Term
-from frailtyfit.projection.interventions import Arm
 from frailtyfit.projection.survival.lifetimes import IntegrationPlan, follow
 from frailtyfit.projection.survival.regime import Regime, _Scaled
 from frailtyfit.projection.survival.scenarios import Scenarios, State, TargetPopulation
+from frailtyfit.projection.treatment_arms import Arm
 
 CELLS = np.geomspace(1e-7, 300, 600)  # values of rate x age between which the weighted H is found
 RESOLVED = 1e-7  # a difference of two integrals, relative to them, that has lost half its digits

@@ -12,9 +12,10 @@ from frailtyfit.core.errors import ForecastWarning, InputError, number, unknown,
 from frailtyfit.core.progress import with_progress
 from frailtyfit.core.types import TableLike
 from frailtyfit.inference.draws import Source, quantiles
-from frailtyfit.projection.interventions import HazardRatio, arms, drawn_size, with_sizes
+from frailtyfit.projection.interventions import HazardRatio, drawn_size, with_sizes
 from frailtyfit.projection.quadrature import Panels, initial_edges, refined
 from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
+from frailtyfit.projection.treatment_arms import arms
 
 FINE = np.append(0, np.geomspace(0.02, 30, 50))  # sizes of log ratio to look between
 COARSE = np.array([0, 0.2, 0.5, 1, 2, 4, 10, 30])

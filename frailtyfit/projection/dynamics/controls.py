@@ -14,7 +14,8 @@ from frailtyfit.core.description import FrozenMap, Given
 from frailtyfit.core.errors import InputError, number, unknown
 from frailtyfit.populations.dynamics.system import System
 from frailtyfit.projection.covariate_paths import Stated
-from frailtyfit.projection.interventions import Arm, Effect, HazardRatio, Intervention
+from frailtyfit.projection.interventions import HazardRatio, Intervention
+from frailtyfit.projection.treatment_arms import Arm, Effect
 
 TIME_TOLERANCE = 1e-9  # ages this close count as the same
 NODES, WIDTHS = special.roots_sh_legendre(8)

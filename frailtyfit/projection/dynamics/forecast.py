@@ -19,16 +19,11 @@ from frailtyfit.projection.dynamics.moment_equations import Run
 from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
 from frailtyfit.projection.dynamics.totals import RunPlan, RunTotals
 from frailtyfit.projection.grids import default_times, round_gap
-from frailtyfit.projection.interventions import (
-    Arm,
-    HazardRatio,
-    Intervention,
-    arms,
-    effect_sizes,
-)
+from frailtyfit.projection.interventions import HazardRatio, Intervention
 from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.reach import extrapolated, unobserved
 from frailtyfit.projection.request import Projection, Request, overstatement_parts, remaining_life
+from frailtyfit.projection.treatment_arms import Arm, arms, effect_sizes
 
 STEP_OPTIONS = ("person_years", "death_payment")  # for the discrete form alone
 OPTIONS = (*START_OPTIONS, *STEP_OPTIONS)

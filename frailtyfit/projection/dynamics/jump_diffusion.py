@@ -21,14 +21,7 @@ from frailtyfit.projection.dynamics.jump_diffusion_solvers import (
     follow,
 )
 from frailtyfit.projection.dynamics.simulation import VisitDesign, shuffled
-from frailtyfit.projection.interventions import (
-    Arm,
-    HazardRatio,
-    Intervention,
-    arms,
-    as_intervention,
-    effect_sizes,
-)
+from frailtyfit.projection.interventions import HazardRatio, Intervention, as_intervention
 from frailtyfit.projection.request import (
     Projection,
     Request,
@@ -36,6 +29,7 @@ from frailtyfit.projection.request import (
     people_wanted,
     remaining_life,
 )
+from frailtyfit.projection.treatment_arms import Arm, arms, effect_sizes
 from frailtyfit.projection.valuation import Flow, Outcome
 
 METHODS = {"paths": ("paths",), "grid": ("bounds", "cells")}  # each with its own options

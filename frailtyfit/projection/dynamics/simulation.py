@@ -21,8 +21,9 @@ from frailtyfit.projection.dynamics.controls import TIME_TOLERANCE
 from frailtyfit.projection.dynamics.forecast import run_of
 from frailtyfit.projection.dynamics.moment_equations import Run
 from frailtyfit.projection.dynamics.starting import START_OPTIONS, starting
-from frailtyfit.projection.interventions import Intervention, arms, as_intervention, effect_sizes
+from frailtyfit.projection.interventions import Intervention, as_intervention
 from frailtyfit.projection.request import people_wanted
+from frailtyfit.projection.treatment_arms import arms, effect_sizes
 
 MOST_TICKS = 20_000  # without a follow_up
 ROW = np.zeros(1, dtype=int)

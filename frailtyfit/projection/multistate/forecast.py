@@ -12,7 +12,7 @@ from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.inference.draws import Draws, recentred
 from frailtyfit.projection.covariate_paths import already_set
 from frailtyfit.projection.grids import default_times, round_gap
-from frailtyfit.projection.interventions import Arm, Intervention, arms, as_intervention, with_sizes
+from frailtyfit.projection.interventions import Intervention, as_intervention, with_sizes
 from frailtyfit.projection.multistate.annual import Steps, whole_steps
 from frailtyfit.projection.multistate.continuous import ForwardSolver
 from frailtyfit.projection.multistate.people import CovariateGroups, observed_ages, people_of
@@ -26,6 +26,7 @@ from frailtyfit.projection.request import (
     overstatement_parts,
     remaining_life,
 )
+from frailtyfit.projection.treatment_arms import Arm, arms
 from frailtyfit.projection.valuation import Outcome
 
 OPTIONS = ("shares", "scheme", "target_weights")

@@ -16,7 +16,6 @@ from frailtyfit.populations.multistate.network import ARROW, Edge, Network
 from frailtyfit.populations.population import CENTRED, ORIGIN
 from frailtyfit.projection.interventions import (
     AbsoluteReduction,
-    Effect,
     HazardRatio,
     SetCovariate,
     drawn_size,
@@ -27,6 +26,7 @@ from frailtyfit.projection.multistate.interventions import (
     SetTransition,
 )
 from frailtyfit.projection.multistate.people import CovariateGroups, Settings
+from frailtyfit.projection.treatment_arms import Effect
 
 # The order in which effects are applied, whatever the order in which they were given.
 ORDER = (

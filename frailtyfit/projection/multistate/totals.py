@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.projection.interventions import Arm
 from frailtyfit.projection.limits import NEGLIGIBLE
 from frailtyfit.projection.multistate.people import CovariateGroups
 from frailtyfit.projection.multistate.rates import Rates
 from frailtyfit.projection.quadrature import power_tail
+from frailtyfit.projection.treatment_arms import Arm
 from frailtyfit.projection.valuation import Flow, Outcome
 
 FAR = 1e20  # someone still alive this long after the start is counted by extrapolation

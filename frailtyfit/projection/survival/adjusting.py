@@ -8,7 +8,7 @@ from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.projection.clock import AttainedAge
-from frailtyfit.projection.interventions import Intervention, arms, population_waning
+from frailtyfit.projection.interventions import Intervention, population_waning
 from frailtyfit.projection.request import Projection, Request
 from frailtyfit.projection.survival.adjusted import Adjustments, adjusted_projection
 from frailtyfit.projection.survival.general_population import (
@@ -18,6 +18,7 @@ from frailtyfit.projection.survival.general_population import (
 )
 from frailtyfit.projection.survival.personal_rule import differs_by_person
 from frailtyfit.projection.survival.pooled_hazards import ModelHazards
+from frailtyfit.projection.treatment_arms import arms
 
 CONVERGING = (
     "Waning acts on the ratio of the two groups' hazards, so these meet whatever the survivors' "

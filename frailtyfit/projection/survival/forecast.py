@@ -17,12 +17,7 @@ from frailtyfit.likelihoods.survival.rows import RowHazards
 from frailtyfit.populations.population import Population
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.clock import outgrown, unit_words
-from frailtyfit.projection.interventions import (
-    AbsoluteReduction,
-    Intervention,
-    arms,
-    effect_sizes,
-)
+from frailtyfit.projection.interventions import AbsoluteReduction, Intervention
 from frailtyfit.projection.limits import NEAR_ZERO
 from frailtyfit.projection.request import Projection, Request, clipped_reduction
 from frailtyfit.projection.survival.compression import Profiles
@@ -40,6 +35,7 @@ from frailtyfit.projection.survival.scenarios import (
     State,
     TargetPopulation,
 )
+from frailtyfit.projection.treatment_arms import arms, effect_sizes
 
 EXACT_PROFILES, MOST_PROFILES = 100, 8000  # for the central forecast
 WORK = 4_000_000  # draws x profiles x times that the intervals may cost

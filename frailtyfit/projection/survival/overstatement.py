@@ -11,10 +11,10 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.inference.draws import recentred
-from frailtyfit.projection.interventions import Arm
 from frailtyfit.projection.request import overstatement_parts
 from frailtyfit.projection.survival.lifetimes import IntegrationPlan, follow
 from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
+from frailtyfit.projection.treatment_arms import Arm
 
 CENTRE_PROFILES, DRAW_PROFILES = 200, 12  # the most that are taken apart
 ROWS_AT_ONCE = 500

@@ -11,11 +11,12 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.inference.draws import Draws
 from frailtyfit.populations.structure import Structure
 from frailtyfit.projection.covariate_paths import Stated
-from frailtyfit.projection.interventions import Arm, Intervention, arms, effect_sizes
+from frailtyfit.projection.interventions import Intervention
 from frailtyfit.projection.request import people_wanted
 from frailtyfit.projection.survival.profiles import Target
 from frailtyfit.projection.survival.regime import Regime, check_effects, settings_needed
 from frailtyfit.projection.survival.scenarios import TargetPopulation
+from frailtyfit.projection.treatment_arms import Arm, arms, effect_sizes
 
 
 def _times(name: str, value: Any, n: int) -> Array:

@@ -11,14 +11,9 @@ from frailtyfit.core.arrays import NUMPY, Array, log_increase
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Structure, Term
-from frailtyfit.projection.interventions import (
-    AbsoluteReduction,
-    Arm,
-    Effect,
-    HazardRatio,
-    SetCovariate,
-)
+from frailtyfit.projection.interventions import AbsoluteReduction, HazardRatio, SetCovariate
 from frailtyfit.projection.survival.compression import Setting, Stages
+from frailtyfit.projection.treatment_arms import Arm, Effect
 
 Curve = Callable[[Array], Array]
 NODES, WEIGHTS = special.roots_sh_legendre(6)

@@ -10,11 +10,12 @@ import numpy as np
 from frailtyfit.core.arrays import NUMPY, TINY, Array
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Structure, Term
-from frailtyfit.projection.interventions import Arm, HazardRatio
+from frailtyfit.projection.interventions import HazardRatio
 from frailtyfit.projection.limits import NOBODY
 from frailtyfit.projection.survival.compression import Profiles, Stages
 from frailtyfit.projection.survival.regime import Regime
 from frailtyfit.projection.survival.switching import Switching
+from frailtyfit.projection.treatment_arms import Arm
 
 CHUNK = 40_000  # array elements worked on at once
 

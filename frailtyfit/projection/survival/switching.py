@@ -12,9 +12,10 @@ import numpy as np
 from frailtyfit.core.arrays import NUMPY, Array
 from frailtyfit.populations.population import People, Population
 from frailtyfit.populations.structure import Term
-from frailtyfit.projection.interventions import Arm, Effect, HazardRatio
+from frailtyfit.projection.interventions import HazardRatio
 from frailtyfit.projection.survival.compression import Setting, Stages
 from frailtyfit.projection.survival.regime import Regime, _always, _cells, _Scaled, settings_of
+from frailtyfit.projection.treatment_arms import Arm, Effect
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,12 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.joint_law import JointLaw
 from frailtyfit.populations.population import People, Population, log_total
 from frailtyfit.populations.structure import DEATH, EVENT
-from frailtyfit.projection.interventions import AbsoluteReduction, Arm
+from frailtyfit.projection.interventions import AbsoluteReduction
 from frailtyfit.projection.survival.joint.renewal import renewals
 from frailtyfit.projection.survival.lifetimes import Results
 from frailtyfit.projection.survival.regime import Regime
 from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
+from frailtyfit.projection.treatment_arms import Arm
 from frailtyfit.projection.valuation import Flow, Outcome
 
 HELD = "held"  # a scenario with the intervention's events, and the baseline's deaths

@@ -10,7 +10,7 @@ import numpy as np
 
 from frailtyfit.core.errors import ForecastWarning, InputError
 from frailtyfit.inference.draws import Draws, recentred
-from frailtyfit.projection.interventions import Intervention, actions, arms
+from frailtyfit.projection.interventions import Intervention, actions
 from frailtyfit.projection.quadrature import in_batches
 from frailtyfit.projection.request import COUNTS, Projection, Request
 from frailtyfit.projection.survival.forecast import projection_of, subjects_of
@@ -23,6 +23,7 @@ from frailtyfit.projection.survival.joint.counts import (
 )
 from frailtyfit.projection.survival.lifetimes import Results
 from frailtyfit.projection.survival.scenarios import TargetPopulation
+from frailtyfit.projection.treatment_arms import arms
 from frailtyfit.projection.valuation import EventCost
 
 OPTIONS = ("target_weights",)
