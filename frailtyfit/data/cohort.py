@@ -9,7 +9,7 @@ import numpy as np
 
 from frailtyfit.core.errors import unknown
 from frailtyfit.core.types import Labels, TableLike, Unchecked
-from frailtyfit.data.cohort_rows import CohortRows
+from frailtyfit.data.cohort_arrays import CohortArrays
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.curves.arms import Reported, rebuilt_people
 from frailtyfit.data.outcomes import Outcomes
@@ -17,7 +17,7 @@ from frailtyfit.data.outcomes import Outcomes
 Origin: TypeAlias = Annotated[str | float | datetime.date | np.datetime64 | None, Unchecked]
 
 
-class Cohort(CohortRows):
+class Cohort(CohortArrays):
     """Times to an event, some of them censored.
 
     Args:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import frailtyfit as ff
-from frailtyfit.data import cohort_rows as module
+from frailtyfit.data import cohort_arrays as module
 
 INF = np.inf
 

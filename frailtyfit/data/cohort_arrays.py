@@ -25,7 +25,7 @@ COPIED_CELLS = 1_000_000  # a larger table's columns are copied only once a mode
 STORED = "frailtyfit:"  # the prefix of the checked arrays in a saved table
 
 
-class CohortRows(FollowUp):
+class CohortArrays(FollowUp):
     """The part of a `Cohort` that holds its rows. `Cohort` describes the attributes."""
 
     kind: str
