@@ -30,7 +30,6 @@ myst_dmath_allow_space = False
 myst_dmath_allow_digits = False
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False  # which would turn the -- of a flag into a dash
 
 nb_execution_mode = "cache"
 nb_execution_in_temp = True

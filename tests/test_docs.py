@@ -1,10 +1,14 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import os
 import re
 import runpy
+from fnmatch import fnmatch
 from pathlib import Path
 
 import pytest
+
+import frailtyfit
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -22,9 +26,20 @@ def named(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.filterwarnings("ignore::frailtyfit.FrailtyfitWarning")
-@pytest.mark.filterwarnings("error::frailtyfit.ConvergenceWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=named)
+def pages_with_code():
+    """Less those that `.ci/run` names as already run by its build of the site."""
+    built = os.environ.get("PAGES_RUN_BY_SITE", "").split(",")
+    return [
+        page
+        for page in PAGES
+        if code(page) and not any(fnmatch(named(page), f"docs/{x}.md") for x in built)
+    ]
+
+
+@pytest.mark.filterwarnings(
+    "ignore::frailtyfit.FrailtyfitWarning", "error::frailtyfit.ConvergenceWarning"
+)
+@pytest.mark.parametrize("page", pages_with_code(), ids=named)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     from matplotlib import pyplot
 
@@ -34,6 +49,16 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         assert "ff" in runpy.run_path("example.py", run_name="__main__")
     finally:
         pyplot.close("all")
+
+
+def test_names_in_the_manual_exist():
+    mentions = {
+        (named(page), name)
+        for page in PAGES
+        for name in re.findall(r"`ff\.(\w+)", page.read_text())
+    }
+    assert mentions
+    assert not {(page, name) for page, name in mentions if name not in dir(frailtyfit)}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=named)

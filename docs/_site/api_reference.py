@@ -1,4 +1,4 @@
-"""The ``reference`` directive of docs/api/, and links to its entries from ``ff.name`` in any page."""
+"""The ``reference`` directive of docs/api/, and links to its entries from every ``ff.name``."""
 
 import inspect
 import pkgutil

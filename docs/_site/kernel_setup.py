@@ -11,9 +11,12 @@ def _set_up() -> None:
 
     from frailtyfit import ConvergenceWarning, FrailtyfitWarning
 
+    shown = set()
+
     def show_warning(message: Warning, category: type[Warning], *place: object) -> None:
-        """Print our own warnings, without the path of the file that they point at."""
-        if issubclass(category, FrailtyfitWarning):
+        """Print each of our own warnings once, without the path of the file that they point at."""
+        if issubclass(category, FrailtyfitWarning) and str(message) not in shown:
+            shown.add(str(message))
             print(textwrap.fill(f"{category.__name__}: {message}", 100, subsequent_indent="  "))
 
     get_ipython().ast_node_interactivity = "none"
