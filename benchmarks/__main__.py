@@ -37,6 +37,7 @@ PARTS = (
     "check",
     "backtests",
     "joint_frailty",
+    "dependent_checks",
 )
 ELSEWHERE = {
     "average": "unknown_form.coverage",

@@ -16,7 +16,6 @@ from frailtyfit.projection.survival import forecast, response_surface
 
 FORMULA = "x0 + x1 + x2 + x3 + x4"
 END = 20
-PREDICT_TARGET, ASSESS_TARGET = 0.5, 1.5  # CPU seconds
 BASELINES = [
     ff.Exponential(),
     ff.Weibull(),
@@ -111,14 +110,15 @@ def _name(model: ff.Frailty) -> str:
     return f"{type(model.baseline).__name__}, {law}{points}"
 
 
-def row(work: str, target: float, results: Iterable[Measured | None]) -> dict[str, str]:
+def row(work: str, results: Iterable[Measured | None]) -> dict[str, str]:
     """The median and the worst of some models. One that did not converge has no intervals."""
     found = sorted(filter(None, results), key=lambda x: x.seconds)
     seconds, moved = [x.seconds for x in found], np.hstack([x.gaps for x in found])
     return {
         "Work": work,
-        "Within the target": f"{np.less_equal(seconds, target).sum()} of {len(found)}",
+        "Models": str(len(found)),
         "Median": f"{np.median(seconds):.2f} s",
+        "Nine in ten within": f"{np.quantile(seconds, 0.9):.2f} s" if len(found) > 1 else "",
         "Worst": f"{seconds[-1]:.2f} s ({_name(found[-1].model)})" if len(found) > 1 else "",
         "Limits moved: mean, worst": f"{moved.mean():.1%}, {moved.max():.1%}",
     }
@@ -154,6 +154,6 @@ def measure() -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ff.FrailtyfitWarning)
         predicted(ff.Frailty(ff.Spline(), ff.LogNormalFrailty(), FORMULA))  # loads the libraries
-        rows = [row(f"`predict`: {k}", PREDICT_TARGET, x) for k, x in predictions.items()]
-        rows += [row(f"`assess`: {k}", ASSESS_TARGET, x) for k, x in forecasts.items()]
+        rows = [row(f"`predict`: {k}", x) for k, x in predictions.items()]
+        rows += [row(f"`assess`: {k}", x) for k, x in forecasts.items()]
     return pd.DataFrame(rows)

@@ -19,6 +19,7 @@ TRUTH = {
     "arm[event]": -0.3,
     "arm[death]": -0.4,
 }
+MODEL = ff.JointFrailty(ff.Weibull(), ff.Weibull(), ff.Gamma(), "arm")
 FORECAST = ("life_years", "gain", "events", "events_added")
 
 
@@ -34,12 +35,15 @@ def _forecast(source: ff.JointFrailty | ff.Fit, seed: int = 0) -> pd.Series:
     return ff.assess(source, ff.HazardRatio(0.6, cause="death"), **asked).summary().iloc[1]
 
 
-def _intervals(seed: int) -> pd.DataFrame:
+def cohort(seed: int) -> ff.Cohort:
     censor = np.random.default_rng([1, seed]).uniform(2, 6, PEOPLE)
     table = ff.simulate(_true_model(), target=ARMS, censor=censor, seed=seed)
     roles = {"time": "stop", "start": "start", "event": "event", "terminal": "death", "id": "id"}
-    model = ff.JointFrailty(ff.Weibull(), ff.Weibull(), ff.Gamma(), "arm")
-    fit = ff.fit(model, ff.Cohort(table, **roles))
+    return ff.Cohort(table, **roles)
+
+
+def _intervals(seed: int) -> pd.DataFrame:
+    fit = ff.fit(MODEL, cohort(seed))
     found, forecast = fit.summary()[["estimate", "lower", "upper"]].copy(), _forecast(fit, seed)
     for name in FORECAST:
         found.loc[name] = forecast[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()

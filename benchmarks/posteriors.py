@@ -66,18 +66,16 @@ def run(python: str, script: str, folder: str) -> tuple[float, dict[str, Any]]:
     return time.perf_counter() - began, json.loads(done.stdout.splitlines()[-1])
 
 
-def timed_row(python: str, work: str, script: str, folder: str, target: int) -> dict[str, str]:
+def timed_row(python: str, work: str, script: str, folder: str) -> dict[str, str]:
     before = os.times()
     seconds, found = run(python, script + SAMPLE, folder)
     after = os.times()
     cpu = sum(after[2:4]) - sum(before[2:4])  # the children's user and system times
-    met = seconds <= target and found["converged"]
     return {
         "Work": work,
         "Wall time": f"{seconds:.1f} s",
         "CPU time": f"{cpu:.1f} s",
         "Smallest ESS": f"{found['ess']:,.0f}" + ("" if found["converged"] else ", not converged"),
-        "Target": f"{target} s: {'met' if met else '**missed**'}",
     }
 
 
@@ -85,21 +83,19 @@ def rows(python: str) -> Iterator[dict[str, str]]:
     subprocess.run([python, "-m", "compileall", "-q", str(ROOT / "frailtyfit")], check=True)
     with tempfile.TemporaryDirectory() as folder:
         cohort_table(2000, "weibull", 0.5, 4).to_csv(Path(folder, "cohort.csv"), index=False)
-        yield timed_row(
-            python, "Weibull-gamma, 2,000 rows in 500 clusters, cold", FRAILTY, folder, 15
-        )
-        yield timed_row(python, "The same, warm", FRAILTY, folder, 8)
+        yield timed_row(python, "Weibull-gamma, 2,000 rows in 500 clusters, cold", FRAILTY, folder)
+        yield timed_row(python, "The same, warm", FRAILTY, folder)
         found = run(python, FRAILTY + SAMPLE + AGAIN, folder)[1]
+        compiling = "compiling again" if found["compiled"] else "with no compiling"
         yield {
-            "Work": "A second posterior in that process, on 1,700 rows",
+            "Work": f"A second posterior in that process, on 1,700 rows, {compiling}",
             "Wall time": f"{found['seconds']:.1f} s",
             "CPU time": f"{found['cpu']:.1f} s",
             "Smallest ESS": "",
-            "Target": f"no compiling: {'**missed**' if found['compiled'] else 'met'}",
         }
     with tempfile.TemporaryDirectory() as folder:
-        yield timed_row(python, "`MultiState` on cav, cold", CAV, folder, 30)
-        yield timed_row(python, "The same, warm", CAV, folder, 30)
+        yield timed_row(python, "`MultiState` on cav, cold", CAV, folder)
+        yield timed_row(python, "The same, warm", CAV, folder)
 
 
 def measure(other_python: str | None = None) -> pd.DataFrame:

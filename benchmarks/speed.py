@@ -56,37 +56,34 @@ def fit(
 
 def timed(work: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
     """The best time over as many runs as fit the budget (at least two, unless one is very long)."""
-    times: list[float] = []
-    while not times or (
-        len(times) < 50 and sum(times) < (budget if len(times) > 1 else 10 * budget)
-    ):
+    runs: list[float] = []
+    while not runs or (len(runs) < 50 and sum(runs) < (budget if len(runs) > 1 else 10 * budget)):
         began = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = work()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+        runs.append(time.perf_counter() - began)
+    return min(runs), result
 
 
 def seconds(value: float) -> str:
     return f"{value * 1000:.3g} ms" if value < 1 else f"{value:.3g} s"
 
 
-def row(
-    work: str, peer: str, ours: str, theirs: str, result: str, target: str, met: bool | None
-) -> Row:
-    verdict = "does not count" if met is None else "met" if met else "**missed**"
-    cells = work, peer, ours, theirs, result, f"{target}: {verdict}"
+def times(ratio: float) -> str:
+    """A ratio to one decimal, never rounded up."""
+    return f"{np.floor(ratio * 10) / 10:.1f} times"
+
+
+def row(work: str, peer: str, ours: str, theirs: str = "", result: str = "") -> Row:
+    cells = work, peer, ours, theirs, result
     print(*cells, sep=" | ", file=sys.stderr, flush=True)
-    return dict(
-        zip(("Work", "Beside", "frailtyfit", "Peer", "Result", "Target"), cells, strict=True)
-    )
+    return dict(zip(("Work", "Beside", "frailtyfit", "Peer", "Result"), cells, strict=True))
 
 
 def race(
     work: str,
     peer: str,
-    target: int,
     ours: Callable[[], float],
     theirs: Callable[[], float],
     higher_counts: bool = False,
@@ -94,9 +91,9 @@ def race(
     (our_time, our_value), (their_time, their_value) = timed(ours), timed(theirs)
     gap, ratio = our_value - their_value, their_time / our_time
     same = abs(gap) < max(1e-3, 1e-8 * abs(our_value))
-    result = f"{ratio:.1f} times" + ("" if same else f"; our log-likelihood is {gap:+.3g}")
-    met = ratio >= target if same or (higher_counts and gap > 0) else None
-    return row(work, peer, seconds(our_time), seconds(their_time), result, f"{target} times", met)
+    result = times(ratio) if same or (higher_counts and gap > 0) else "does not count"
+    result += "" if same else f"; our log-likelihood is {gap:+.3g}"
+    return row(work, peer, seconds(our_time), seconds(their_time), result)
 
 
 def weibull_rows() -> Iterator[Row]:
@@ -105,7 +102,6 @@ def weibull_rows() -> Iterator[Row]:
         yield race(
             f"Weibull regression, {n:,} rows",
             "lifelines `WeibullAFTFitter`",
-            50 if n == 1_000_000 else 20,
             lambda table=table: fit(table, ff.Weibull()).log_likelihood,
             lambda table=table: _lifelines("WeibullAFTFitter", table),
         )
@@ -144,7 +140,6 @@ def accelerated_rows() -> Iterator[Row]:
         yield race(
             f"{name}, {n:,} rows",
             f"lifelines `{fitter}`",
-            20,
             lambda t=table, b=baseline, e=effects: fit(t, b, aft=True, **e).log_likelihood,
             lambda t=table, f=fitter, o=options: _lifelines(f, t, **o),
         )
@@ -195,12 +190,11 @@ def frailty_rows() -> Iterator[Row]:
                     table, baseline, ff.Gamma(), "cluster" if size > 1 else None
                 ).log_likelihood
 
-            yield race(work, "surpyval", 20, ours, lambda f=fitter, t=table: _surpyval(f, t))
+            yield race(work, "surpyval", ours, lambda f=fitter, t=table: _surpyval(f, t))
             if size == 1:
                 yield race(
                     work,
                     "lifelines custom fitter",
-                    20,
                     ours,
                     lambda t=table, b=name: _lifelines_gamma(t, b),
                 )
@@ -215,7 +209,6 @@ def mixture_rows() -> Iterator[Row]:
     yield race(
         "Two-component Gompertz mixture, 5,000 rows, all starts",
         "surpyval",
-        20,
         lambda: (
             ff.fit(
                 ff.Mixture([ff.Gompertz()] * 2), ff.Cohort(table, time="time", event="event")
@@ -234,7 +227,6 @@ def cox_rows() -> Iterator[Row]:
     yield race(
         "Cox regression with Efron's ties, 100,000 rows at 4,000 times",
         "lifelines `CoxPHFitter`",
-        20,
         lambda: fit(tied, ff.Cox(ties="efron")).log_likelihood,
         lambda: _lifelines("CoxPHFitter", tied),
     )
@@ -242,7 +234,6 @@ def cox_rows() -> Iterator[Row]:
     yield race(
         "Cox baseline with gamma frailty, 10,000 rows",
         "surpyval",
-        20,
         lambda: fit(table, ff.Cox(), ff.Gamma(), "cluster").log_likelihood,
         lambda: _surpyval(surpyval.CoxFrailty, table, tie_method="breslow"),
     )
@@ -306,9 +297,7 @@ def posterior_rows() -> Iterator[Row]:
         peer,
         f"{ours:,.0f}",
         f"{theirs:,.0f}",
-        f"{ours / theirs:.0f} times",
-        "30 times",
-        ours >= 30 * theirs if agree else None,
+        times(ours / theirs) if agree else "does not count",
     )
 
 
@@ -322,15 +311,7 @@ def forecast_rows() -> Iterator[Row]:
         return forecast.summary(), forecast.curves
 
     spent, _ = timed(work, 5)
-    yield row(
-        "Forecast, 4,000 draws and 200 times, from 100,000 rows",
-        "",
-        seconds(spent),
-        "",
-        "",
-        "under 2 s",
-        spent < 2,
-    )
+    yield row("Forecast, 4,000 draws and 200 times, from 100,000 rows", "", seconds(spent))
 
 
 def start_up_rows() -> Iterator[Row]:
@@ -345,17 +326,8 @@ def start_up_rows() -> Iterator[Row]:
         ("The same, and load `Cohort`, `Frailty` and `fit`", "; ff.Cohort, ff.Frailty, ff.fit"),
     ):
         ours = run("-c", "import frailtyfit as ff" + code)
-        yield row(
-            work,
-            "`import lifelines`",
-            seconds(ours),
-            seconds(theirs),
-            f"{theirs / ours:.1f} times",
-            "no slower",
-            ours <= theirs,
-        )
-    ours = run("-m", "frailtyfit", "--help")
-    yield row("`frailtyfit --help`", "", seconds(ours), "", "", "under 0.5 s", ours < 0.5)
+        yield row(work, "`import lifelines`", seconds(ours), seconds(theirs), times(theirs / ours))
+    yield row("`frailtyfit --help`", "", seconds(run("-m", "frailtyfit", "--help")))
 
 
 PARTS = (

@@ -12,7 +12,6 @@ import frailtyfit as ff
 from benchmarks.unknown_form.designs import END, RATIO, REPORTED, Design
 
 PEOPLE, COHORTS = 2000, 3
-TARGET = 3.0  # CPU seconds
 
 Case = tuple[ff.Average, ff.Cohort]
 
@@ -59,7 +58,7 @@ def measure() -> pd.DataFrame:
         rows.append(
             {
                 "Cohort": name,
-                f"Under {TARGET:g} s": f"{(times < TARGET).sum()} of {len(times)}",
+                "Cohorts": len(times),
                 "Median": f"{np.median(times):.1f} s",
                 "Worst": f"{times.max():.1f} s",
             }
