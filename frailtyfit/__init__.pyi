@@ -38,6 +38,7 @@ from .data.transitions import Transitions as Transitions
 from .hazards.baselines import Exponential as Exponential
 from .hazards.baselines import Gompertz as Gompertz
 from .hazards.baselines import GompertzMakeham as GompertzMakeham
+from .hazards.baselines import Kannisto as Kannisto
 from .hazards.baselines import LogLogistic as LogLogistic
 from .hazards.baselines import LogNormal as LogNormal
 from .hazards.baselines import Weibull as Weibull

@@ -36,6 +36,9 @@ def baseline(b, p, t):
         return p("rate") * p("shape") * t ** (p("shape") - 1), p("rate") * t ** p("shape")
     if isinstance(b, ff.Gompertz | ff.GompertzMakeham):
         return p("rate") * np.exp(p("slope") * t), p("rate") * np.expm1(p("slope") * t) / p("slope")
+    if isinstance(b, ff.Kannisto):
+        top, now = b.plateau or 1.0, p("rate") * np.exp(p("slope") * t)
+        return now / (1 + now / top), top / p("slope") * np.log((top + now) / (top + p("rate")))
     if isinstance(b, ff.WeibullGompertz):
         early, slope = baseline(ff.Weibull(), p, t), p("late_slope")
         late = p("late_rate") * np.array([np.exp(slope * t), np.expm1(slope * t) / slope])

@@ -35,8 +35,8 @@ from frailtyfit.cli.terms import Terms
 
 # For the help text only. A test checks them against the classes, which are slow to import.
 BASELINES = (
-    "exponential, weibull, gompertz, gompertz-makeham, weibull-gompertz, log-logistic, "
-    "log-normal, generalized-gamma, gamma, piecewise, spline, cox"
+    "exponential, weibull, gompertz, gompertz-makeham, kannisto, weibull-gompertz, "
+    "log-logistic, log-normal, generalized-gamma, gamma, piecewise, spline, cox"
 )
 LAWS = (
     "none, gamma, inverse-gaussian, log-normal, positive-stable, power-variance, discrete, "

@@ -34,6 +34,8 @@ class Parameter:
         edges: The ends of its range (-1, +1) that are valid values.
         limit: A search that goes further than this from 0 has gone astray.
         local: Whether it shapes only a stretch of time, of which the data may say nothing.
+        grows_by: The slope at which a rate at time 0 grows exponentially, if it is not a `level`.
+            The search then runs on what the rate has become at a typical time.
     """
 
     name: str
@@ -46,6 +48,7 @@ class Parameter:
     edges: tuple[int, ...] = ()
     limit: float = 12.0
     local: bool = False
+    grows_by: str = ""
 
     def check(self, owner: str) -> None:
         if self.value is None:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
 from frailtyfit.core.arrays import Array, Namespace, Value
+from frailtyfit.core.errors import number
 from frailtyfit.core.links import IDENTITY
 from frailtyfit.hazards.base import Baseline, Nest, Parameter, Values, rate
 
@@ -76,6 +77,73 @@ class Gompertz(Baseline):
 
     def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
         return xp.log(p["rate"]) + xp.log(t) + xp.log_exprel(p["slope"] * t)
+
+
+@dataclass(frozen=True, repr=False)
+class Kannisto(Baseline):
+    """Kannisto's logistic hazard for the oldest ages: h = g / (1 + g / plateau).
+
+    Here g = rate exp(slope t). The hazard follows Gompertz's law while it is low, and levels off
+    at one death per year. Frailty and covariates multiply the whole hazard, plateau included. To
+    estimate a plateau, use ``Frailty(Gompertz(), Gamma())``.
+
+    Args:
+        rate: The value of g at time 0, per unit of the clock.
+        slope: The growth of log g per unit of the clock.
+        plateau: The limit of the hazard, per unit of the clock. It is never estimated. By default
+            it is one per year whatever the ``time_unit``, so 1 / 365.25 on a clock in days. A clock
+            with no stated unit is taken to be in years.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Kannisto(rate=1e-5, slope=0.11))
+        >>> ff.predict(model, times=[90, 110, 130])["hazard"].round(2).tolist()
+        [0.17, 0.64, 0.94]
+    """
+
+    rate: float | None = None
+    slope: float | None = None
+    _: KW_ONLY
+    plateau: float | None = None
+    shape_parameter = "slope"
+    command_name = "kannisto"
+    formula_text = (
+        "g / (1 + g / plateau), where g = rate * exp(slope * t) and the usual plateau is 1 a year"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.plateau is not None:
+            self._set(plateau=number("Kannisto's plateau", self.plateau, 0, strict=True))
+
+    def parameters(self) -> Sequence[Parameter]:
+        level, slope = Gompertz(self.rate, self.slope).parameters()
+        return (replace(level, level=False, grows_by="slope"), slope)
+
+    def _nests(self) -> Sequence[Nest]:
+        return (Nest("Exponential", {"slope": 0.0}),)
+
+    @property
+    def _log_plateau(self) -> float:
+        return math.log(self.plateau or 1.0)
+
+    def log_hazard(self, xp: Namespace, t: Array, p: Values) -> Value:
+        log_odds = xp.log(p["rate"]) - self._log_plateau + p["slope"] * t
+        return self._log_plateau - xp.softplus(-log_odds)
+
+    def log_cumulative(self, xp: Namespace, t: Array, p: Values) -> Value:
+        # H = plateau * gain / slope. It is written as t times the hazard at its higher end, times
+        # a ratio that stays accurate as the slope passes through 0 and at any time.
+        first = xp.log(p["rate"]) - self._log_plateau
+        growth = xp.collapse(p["slope"] * t)
+        last = xp.collapse(first + growth)
+        gain = xp.collapse(xp.softplus(last) - xp.softplus(first))
+
+        def falling() -> Value:
+            return xp.log_exprel(growth) - xp.log_exprel(gain) - xp.softplus(-first)
+
+        rising = xp.log_exprel(-growth) - xp.log_exprel(-gain) - xp.softplus(-last)
+        return self._log_plateau + xp.log(t) + xp.unless(xp.constant(growth) < 0, falling, rising)
 
 
 @dataclass(frozen=True, repr=False)

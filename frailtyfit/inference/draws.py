@@ -15,6 +15,7 @@ from frailtyfit.likelihoods.base import Likelihood
 from frailtyfit.populations.average import Average
 from frailtyfit.populations.background import first_table
 from frailtyfit.populations.model import Model
+from frailtyfit.populations.plateaus import on_clock
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.populations.table_frailty import TableHazard, table_model
@@ -102,7 +103,8 @@ class Draws:
                 f"time_unit={time_unit!r} names the model's clock, which is in {own}; it converts "
                 f"nothing. Leave it out and give times in {own}, or refit with the right unit."
             )
-        return replace(self, stated_unit=unit)
+        model = on_clock(self.model, unit) if self.likelihood is None else self.model
+        return replace(self, model=model, stated_unit=unit)
 
     def summarise(self, name: str, rows: Array, level: float) -> dict[str, Array]:
         """Columns `name`, and with draws `name_lower` and `name_upper`, from a result per row."""

@@ -5,6 +5,7 @@ from typing import Any
 from frailtyfit.core.errors import InputError
 from frailtyfit.likelihoods.base import VERSION, Data, Likelihood
 from frailtyfit.populations.model import Model, required_model
+from frailtyfit.populations.plateaus import on_clock
 
 
 def bind(model: Model, data: Data, version: int = VERSION) -> Likelihood:
@@ -25,6 +26,7 @@ def bind(model: Model, data: Data, version: int = VERSION) -> Likelihood:
             )
         case _:
             from frailtyfit.likelihoods.dynamics import build
+    model = on_clock(model, getattr(data, "time_unit", None))
     likelihood: Likelihood = build(model, data, version)
     likelihood.version = version
     return likelihood

@@ -63,6 +63,7 @@ CASES = {
         kidney(cluster="id"),
     ),
     "nested": lambda: (ff.Frailty(ff.Weibull(), ff.Nested(), "age"), kidney(cluster="id")),
+    "kannisto": lambda: (ff.Frailty(ff.Kannisto(plateau=0.1), ff.Gamma()), kidney(cluster="id")),
     "years": lambda: (ff.Frailty(ff.Weibull(), ff.Gamma(), "year + age * sex"), kidney()),
     "strata": lambda: (
         ff.Frailty(ff.GompertzMakeham(), ff.PowerVariance(), "age"),

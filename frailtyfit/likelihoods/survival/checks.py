@@ -12,8 +12,10 @@ from frailtyfit.core.errors import (
     InputError,
     listing,
 )
+from frailtyfit.data.ages import LAST_TABULATED
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
+from frailtyfit.hazards.baselines import Kannisto
 from frailtyfit.hazards.flexible import Cox, Piecewise
 from frailtyfit.likelihoods.survival.starting_ages import misread_clock
 from frailtyfit.populations.background import StartingAges
@@ -220,6 +222,22 @@ def arbitrary_origin(structure: Structure, names: Sequence[str], columns: Array)
         "that is. Centre them on a typical value, as in 'I(age - 60)'."
     )
     return [DataWarning(message)] if far.any() else []
+
+
+def unstated_year(cohort: Cohort, structure: Structure) -> list[Warning]:
+    """Kannisto's plateau is one per year, which a clock with no unit is taken to count."""
+    assumed = any(
+        isinstance(term.baseline, Kannisto) and term.baseline.plateau is None
+        for term in structure.terms
+    )
+    if not assumed or cohort.time_unit is not None or cohort.lower.max() <= LAST_TABULATED:
+        return []
+    message = (
+        "Kannisto's hazard levels off at one death per year, and a clock with no unit is read as "
+        f"years, but times here reach {cohort.lower.max():,.0f}. Give the Cohort its time_unit=, "
+        "or give Kannisto(plateau=...) per unit of the clock."
+    )
+    return [DataWarning(message)]
 
 
 def unreached_pieces(

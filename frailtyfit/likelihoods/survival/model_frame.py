@@ -265,6 +265,7 @@ class CohortLikelihood(Likelihood):
             *self._design_cautions,
             *checks.unstated_truncation(cohort, structure),
             *checks.rounded_times(cohort, structure),
+            *checks.unstated_year(cohort, structure),
             *checks.excessive_background(cohort, structure, self.age),
         ]
         if has_tilted_baseline(structure):

@@ -168,6 +168,8 @@ class Coordinates:
                 f"log of the cumulative hazard at time {time.typical:.4g} over "
                 f"{time.rate * time.typical:.4g}"
             )
+        elif p.grows_by:
+            meaning += f" plus {time.typical:.4g} times {p.grows_by}, minus log {time.rate:.4g}"
         elif p.unit == "slope":
             meaning += f" times {time.spread:.4g}"
         elif p.unit:
@@ -188,8 +190,14 @@ class Coordinates:
     def _own_values(self, xp: Namespace, owner: _Owner, theta: Sequence[Value]) -> dict[str, Value]:
         time, searched = self.time, {}
         shifts = {"": 0.0, "time": math.log(time.typical), "rate": math.log(time.rate)}
-        for p, i in owner.free:
-            u = theta[i] / time.spread if p.unit == "slope" else theta[i] + shifts[p.unit]
+        linked = {
+            p.name: theta[i] / time.spread if p.unit == "slope" else theta[i] + shifts[p.unit]
+            for p, i in owner.free
+        }
+        for p, _ in owner.free:
+            u = linked[p.name]
+            if p.grows_by:
+                u = u - time.typical * (owner.formula._fixed() | linked)[p.grows_by]
             searched[p.name] = p.link.natural(xp, u)
         return owner.formula._report(xp, searched)
 

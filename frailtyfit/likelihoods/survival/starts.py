@@ -33,7 +33,7 @@ def _kinds(source: CohortLikelihood) -> Array:
             if owner.term is None or not owner.term.frail:
                 kinds[i] = stem
             else:
-                kinds[i] = "level" if p.level or p.unit == "time" else "shape"
+                kinds[i] = "level" if p.level or p.grows_by or p.unit == "time" else "shape"
     return kinds
 
 
