@@ -35,7 +35,7 @@ def _row(name: str, forecast: Forecast) -> pd.Series:
 
 
 def compare_forecasts(forecasts: Mapping[str, Forecast]) -> pd.DataFrame:
-    """Alternative interventions side by side.
+    """Set the forecasts of alternative interventions side by side.
 
     Args:
         forecasts: What `assess` returned for each, by name. They must have the same `from_age`,
@@ -46,6 +46,15 @@ def compare_forecasts(forecasts: Mapping[str, Forecast]) -> pd.DataFrame:
         and outcomes of `Forecast.summary`, then the `traditional_gain` and its
         `overstatement_percent`. Gains are over each forecast's own baseline, and their intervals
         do not test the difference between two alternatives.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> drug = ff.HazardRatio(0.5)
+        >>> plans = {"for life": drug, "until 70": drug.window(stop=70)}
+        >>> forecasts = {name: ff.assess(model, x, from_age=60) for name, x in plans.items()}
+        >>> ff.compare_forecasts(forecasts)["gain"].round(1).to_dict()
+        {'for life': 5.7, 'until 70': 1.8}
     """
     named = isinstance(forecasts, Mapping) and len(forecasts) > 0
     if not named or not all(isinstance(x, Forecast) for x in forecasts.values()):

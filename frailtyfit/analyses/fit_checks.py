@@ -124,13 +124,28 @@ def _table(check: CurveCheck, name: str) -> pd.DataFrame:
 def fitted_curves(
     result: Estimate, *, by: str | None = None, level: float = 0.95, seed: int | None = 0
 ) -> pd.DataFrame:
-    """The observed and fitted curves that `plot.fit` draws, for the same arguments.
+    """Tabulate the observed and fitted curves that `plot.fit` draws.
+
+    Args:
+        result: A `Fit` or a `Posterior`.
+        by: A column of the cohort, to get a pair of curves for each value, or for each third of a
+            measurement. The default is the strata.
+        level: The coverage of the fitted curve's band.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
 
     Returns:
         A row for each `curve` ("observed" or "fitted") and `time`, within any `group` and `cause`.
         The values are `survival`, or `incidence` for competing causes, `mean_events` for repeated
         events and `death_rate` for exposures. A fitted curve's band is in `_lower` and `_upper`.
         Each curve is of those at risk at its first time. ``attrs["method"]`` names the estimator.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> curves = ff.fitted_curves(fit)
+        >>> curves[curves["time"] <= 100].groupby("curve")["survival"].last().round(1).to_dict()
+        {'fitted': 0.4, 'observed': 0.4}
     """
     return _table(fit_check(result, by, level, seed), "fitted").drop(columns="draw")
 
@@ -138,19 +153,46 @@ def fitted_curves(
 def predictive_curves(
     result: Estimate, *, draws: int = 50, by: str | None = None, seed: int | None = 0
 ) -> pd.DataFrame:
-    """The curves that `plot.predictive_check` draws, for the same arguments.
+    """Tabulate the observed and simulated curves that `plot.predictive_check` draws.
+
+    Args:
+        result: A `Fit` or a `Posterior` of a `Cohort`.
+        draws: How many cohorts to simulate, each with a fresh draw of the parameters.
+        by: As in `fitted_curves`.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
 
     Returns:
         A table like that of `fitted_curves`, whose `curve` is "observed" or "simulated". `draw`
         numbers the simulated cohorts, of which a very large cohort gets fewer than `draws`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> curves = ff.predictive_curves(fit, draws=5)
+        >>> curves[curves["curve"] == "simulated"]["draw"].nunique()
+        5
     """
     return _table(replicate_check(result, by, draws, seed), "simulated")
 
 
 def log_likelihood(result: Fit | Posterior) -> float:
-    """The log-likelihood of the data at a fit's maximum, or at a posterior's median.
+    """Find the log-likelihood of the data at a fit's maximum, or at a posterior's median.
 
     The median is taken in the sampler's coordinates. To rank posteriors use `compare`.
+
+    Args:
+        result: A `Fit` or a `Posterior`.
+
+    Returns:
+        The log-likelihood, as one number.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> print(f"{ff.log_likelihood(fit):.1f}")
+        -726.0
     """
     if isinstance(result, Fit):
         return result.log_likelihood

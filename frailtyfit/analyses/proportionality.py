@@ -80,13 +80,21 @@ def ph_test(fit: Estimate, transform: str = "km") -> pd.DataFrame:
     gets a likelihood-ratio test instead, of a drift that is close to "km" and "rank".
 
     Args:
-        transform: g(t). "km" is one minus the Kaplan-Meier curve just before t, "rank" the rank of
-            t, "log" its log and "identity" t itself.
+        fit: A fit or posterior of a `Frailty` or `Mixture` with covariates.
+        transform: The function g(t). "km" is one minus the Kaplan-Meier curve just before t, "rank"
+            the rank of t, "log" its log and "identity" t itself.
 
     Returns:
-        A row for each term, with a factor's columns together, and then "global": `statistic`, `df`
-        and `p_value`. A trend that the model has already, through `varying`, has a `df` of 0.
-        ``.attrs["method"]`` is "score" or "likelihood ratio".
+        A row for each term, with a factor's columns together, and then "global". The columns are
+        `statistic`, `df` and `p_value`. A trend that the model has already, through `varying`, has
+        a `df` of 0. ``.attrs["method"]`` is "score" or "likelihood ratio".
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Cox(), None, "karno + trt"), cohort)
+        >>> ff.ph_test(fit)["p_value"].round(2).to_dict()
+        {'karno': 0.0, 'trt': 0.58, 'global': 0.0}
     """
     transform, peak = checked_transform(transform), _peak(fit, "ph_test")
     with _refusing():
@@ -145,16 +153,29 @@ def _smoother(x: Array, weights: Array) -> Array:
 def schoenfeld_residuals(
     fit: Estimate, transform: str = "km", *, level: float = 0.95
 ) -> pd.DataFrame:
-    """The scaled Schoenfeld residuals that `plot.proportional_hazards` draws.
+    """Compute the scaled Schoenfeld residuals that `plot.proportional_hazards` draws.
 
     Each is a very noisy estimate of a coefficient at the time of one event. They come from the
     same Cox model as `ph_test`, with any frailties at their estimates.
 
+    Args:
+        fit, transform: As in `ph_test`.
+        level: The coverage of the band around the smooth.
+
     Returns:
-        A row for each `coefficient` and event, in order of time and under the table's own index:
-        the `time`, its `transformed` value, the `residual`, and the coefficient as `fitted`.
+        A row for each `coefficient` and event, in order of time and under the table's own index. It
+        has the `time`, its `transformed` value, the `residual`, and the coefficient as `fitted`.
         `smooth` is a natural spline through the residuals, with a pointwise band in `_lower` and
         `_upper`. A row with counts or weights has one person's residual, and a `weight`.
+
+    Example:
+        The performance score matters most at the start of follow-up.
+
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Cox(), None, "karno"), cohort)
+        >>> ff.schoenfeld_residuals(fit)["smooth"].iloc[[0, -1]].round(2).tolist()
+        [-0.05, -0.04]
     """
     transform, z = checked_transform(transform), special.ndtri((1 + checked_level(level)) / 2)
     frames = []

@@ -98,12 +98,30 @@ def residual_curve(
     against: str | None = None,
     conditional: bool = False,
 ) -> pd.DataFrame:
-    """The line that `plot.residuals` draws, for the same arguments.
+    """Tabulate the line through a model's residuals that `plot.residuals` draws.
+
+    Args:
+        result: A `Fit`, `Posterior` or bootstrap of a `Frailty` or `Mixture`.
+        kind: "cox_snell", "martingale" or "deviance". By default the first, the second with
+            `against`, and the third for deaths and exposures.
+        against: A column of the cohort's table. By default, the row's position, or its age band.
+        conditional: As in `residuals`.
 
     Returns:
         For Cox-Snell residuals, their `cumulative_hazard` at each `cox_snell`, with a rough 95%
         band; under the right model the two are equal. Otherwise the mean `martingale` or `deviance`
         residual at each `x`: a label of `against`, or its mean in one of at most 12 bands.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> ff.residual_curve(fit, against="celltype").round(2)
+                   x  martingale
+        0      adeno        0.43
+        1      large       -0.12
+        2  smallcell        0.17
+        3   squamous       -0.48
     """
     chosen = Residuals(result, kind, against, conditional)
     if chosen.kind == "cox_snell":

@@ -182,20 +182,24 @@ def sensitivity(
     progress: bool | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """How a forecast moves with the assumed amount and law of frailty.
+    """Show how a forecast moves with the assumed amount and law of frailty.
 
     The other parameters of a `Fit` are estimated again under each assumption. A `LifeTable`, or
     the result of `table_model`, keeps the table's mortality under each.
 
     Args:
-        variances: By default 0, 0.1, 0.25, 0.5, 1 and 2, and for a fit also None, which is
-            estimated.
-        laws: By default the source's own, or gamma. One that leaves its variance open is tried at
-            each of `variances`, and any other once. In a `Mixture` it acts within the groups.
-            Under `Nested`, the variance is the inner one.
+        source: A `Fit` of a `Frailty` or `Mixture`, a `LifeTable`, or what `table_model` returned.
+        intervention: As in `assess`.
+        variances: The frailty variances to assume. By default 0, 0.1, 0.25, 0.5, 1 and 2, and for a
+            fit also None, which is estimated.
+        laws: The laws to try; by default the source's own, or gamma. One that leaves its variance
+            open is tried at each of `variances`, and any other once. In a `Mixture` it acts within
+            the groups. Under `Nested`, the variance is the inner one.
         population_ratio_over: Take each `HazardRatio` as what a trial of this length observed in
-            the population being forecast. It is converted to each person's ratio afresh under
-            every assumption, as by `targeting.individual_ratio`.
+            the population being forecast. It is converted to each person's ratio afresh under every
+            assumption, as by `targeting.individual_ratio`.
+        n_jobs: Worker processes, or -1 for all cores. By default joblib's active setting.
+        progress: Whether to show a bar on standard error; by default, only for slow work.
         **options: Those of `assess`.
 
     Returns:
@@ -203,6 +207,13 @@ def sensitivity(
         fit adds whether the variance was `estimated`, `log_likelihood` and `aic`. A conversion
         adds the `individual_ratio`, of the first hazard ratio if there are several. An assumption
         that could not be fitted or projected has one row, with its cause in `failure`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> table = ff.LifeTable.from_rates([60, 70, 80, 90], [0.01, 0.03, 0.08, 0.2])
+        >>> rows = ff.sensitivity(table, ff.HazardRatio(0.5), variances=[0, 0.25, 1])
+        >>> rows[rows["scenario"] == "standardized"]["gain"].round(1).tolist()
+        [7.4, 5.7, 3.9]
     """
     treatment, over = as_intervention(intervention), population_ratio_over
     if over is not None:

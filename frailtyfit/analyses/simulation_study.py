@@ -119,11 +119,15 @@ class Study:
         self.replicates = table
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter, and for the standardized `gain`.
+        """Score the estimates against the truth.
 
         `bias`, `rmse` and `coverage` each have a Monte Carlo standard error (Morris, White and
         Crowther, 2019). `sd` is the spread of the estimates, which `mean_se` should match. A
         missing interval counts as a miss, and a failed replicate is left out.
+
+        Returns:
+            A row for each parameter, and for the standardized `gain`. It has the `truth`, the
+            `mean` estimate, the measures above with their `_mcse`, and the number of `replicates`.
         """
         rows = {}
         for name, own in self.replicates.groupby("quantity", sort=False):
@@ -191,17 +195,37 @@ def simulation_study(
     progress: bool | None = None,
     **options: Any,
 ) -> Study:
-    """Simulate cohorts of `n` from `truth`, fit `model` to each, and score it against the truth.
+    """Simulate cohorts from a known truth, fit a model to each, and score it against the truth.
 
     Args:
-        truth: A model with every parameter fixed, or a result whose estimates stand for one. List
-            a mixture's components from the lowest risk to the highest, as a fit reports them.
+        truth: A model with every parameter fixed, or a result whose estimates stand for one. List a
+            mixture's components from the lowest risk to the highest, as a fit reports them.
+        model: The model to fit to each cohort, which need not be the true one.
+        n: How many people each cohort has.
+        replicates: How many cohorts to simulate.
         intervention: Also score its standardized gain. The cohorts themselves are untreated.
         forecast: Options of `assess` for that gain, such as ``{"horizon": 10}``.
         data: A function that turns a simulated table into data, or the keywords of their
             constructor. By default the columns are taken as `simulate` names them.
         true_values: The true value of any parameter that cannot be read from `truth` by name.
+        level: The coverage of the intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        n_jobs: Worker processes, or -1 for all cores. By default joblib's active setting.
+        progress: Whether to show a bar on standard error; by default, only for slow work.
         **options: Those of `simulate`. `entry` and `censor` may be functions of ``(rng, n)``.
+
+    Returns:
+        A `Study`, whose `summary` has the bias, error and coverage of each estimate.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> truth, model = ff.Frailty(ff.Weibull(0.1, 1.5)), ff.Frailty(ff.Weibull())
+        >>> study = ff.simulation_study(truth, model, 200, replicates=10, censor=8)
+        >>> study.summary()[["truth", "mean"]].round(1)
+                  truth  mean
+        quantity
+        rate        0.1   0.1
+        shape       1.5   1.6
     """
     jobs, level = replications(replicates, 2), checked_level(level)
     centre = draws_of(truth, 0, np.random.default_rng(0)).in_unit(options.get("time_unit"))

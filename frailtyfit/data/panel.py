@@ -26,30 +26,38 @@ AGE_SLACK = 1.5  # ages in whole years can stray this far from the time between 
 
 
 class Panel:
-    """A row for each person and visit. People enter at their first visit, at any age.
+    """Repeated measurements of risk factors until death or censoring, for `RiskDynamics`.
+
+    The table has a row for each person and visit. People enter at their first visit, at any age.
 
     Args:
         source: A table, or the path of one.
         id: The column that identifies people.
         time: The time of the visit: an age, or with `age` the time since enrolment.
         exit: The time of death or censoring, on the same clock.
-        event: How follow-up ended. It and `exit` may be on any or all of a person's rows. Both
-            are None for people to predict for, who are then censored at their last visit.
+        event: How follow-up ended. It and `exit` may be on any or all of a person's rows. Both are
+            None for people to predict for, who are then censored at their last visit.
         factors: The risk factors: a list of columns, or a dictionary from names to columns or
-            expressions, as in ``{"log_bili": "log(bili)"}``. Empty cells are missing
-            measurements. The default is every other numeric column.
-        causes: A dictionary from the values of `event` to causes of death; several values may
-            share a cause. By default each value is a cause, and a lone 1 is called "death".
-        censored: The value, or list of values, of `event` that means alive at `exit`. By
-            default 0, and words such as "censored", "alive" and "no".
+            expressions, as in ``{"log_bili": "log(bili)"}``. Empty cells are missing measurements.
+            The default is every other numeric column.
+        causes: A dictionary from the values of `event` to causes of death; several values may share
+            a cause. By default each value is a cause, and a lone 1 is called "death".
+        censored: The value, or list of values, of `event` that means alive at `exit`. By default 0,
+            and words such as "censored", "alive" and "no".
         age: The column with the age in years, either at time 0 or at each visit.
-        unit: The unit of `time` and `exit`, if they are to be turned into years: "days",
-            "weeks", "months", or how many make a year.
+        unit: The unit of `time` and `exit`, if they are to be turned into years: "days", "weeks",
+            "months", or how many make a year.
         **options: Those of `read_table`.
 
     Attributes:
         factors: The names of the risk factors.
         causes: The names of the causes of death.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> panel = ff.Panel(ff.load_dataset("pbcseq"), time="day", exit="futime", event="status", causes={1: "transplant", 2: "death"}, factors=["albumin"], age="age", unit="days")
+        >>> panel.n, panel.events
+        (312, 169)
     """
 
     def __init__(

@@ -44,7 +44,9 @@ class Spells:
 
 
 class Transitions:
-    """People seen in a state from time to time: one row for each visit, or death.
+    """People who are seen in a state from time to time, for `MultiState`.
+
+    The table has a row for each visit, or death.
 
     `from_counts`, `from_matrix` and `from_exposures` read aggregated data. A covariate keeps the
     value of one visit until the next.
@@ -58,10 +60,22 @@ class Transitions:
             previous visit: ``"deaths"``, ``"all"`` (complete histories) or ``"none"``.
         censored: A value of `state` that means alive in an unknown state, on a person's last row.
         dead: The states that are deaths. A fit takes them from its model.
+        **reading: Options of `read_table`.
 
     Attributes:
         table: A copy of the data.
         states: The states that occur.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cav = ff.load_dataset("cav")
+        >>> visits = ff.Transitions(cav, id="PTNUM", time="years", state="state", dead=4)
+        >>> visits.counts()
+        to       1    2    3    4
+        from
+        1     1367  204   44  148
+        2       46  134   54   48
+        3        4   13  107   55
     """
 
     def __init__(
@@ -107,9 +121,21 @@ class Transitions:
         interval: float | str = 1.0,
         **reading: Any,
     ) -> Self:
-        """Numbers of people in `source` at `age` and in `target` an `interval` later.
+        """Read the numbers of people who were in one state, and an interval later in another.
 
-        Those who stayed need rows too. `interval` is a number or a column.
+        Those who stayed need rows too.
+
+        Args:
+            table: A DataFrame or the path of a file.
+            source: The column with the state at the start.
+            target: The column with the state at the end.
+            count: The column with the number of people.
+            age: The column with the age at the start, if rates depend on it.
+            interval: The time between the two, as a number or a column.
+            **reading: Options of `read_table`.
+
+        Returns:
+            The `Transitions`.
         """
         roles = {"source": source, "target": target, "count": count, "age": age}
         data = cls._aggregated(table, "counts", roles, interval, reading)
@@ -121,7 +147,15 @@ class Transitions:
 
     @classmethod
     def from_matrix(cls, counts: pd.DataFrame, *, interval: float = 1.0) -> Self:
-        """A table of counts with a row for each starting state, as `pandas.crosstab` makes."""
+        """Read a table of counts, such as ``pandas.crosstab`` makes.
+
+        Args:
+            counts: A DataFrame with a row for each starting state and a column for each later one.
+            interval: The time between the two.
+
+        Returns:
+            The `Transitions`.
+        """
         if not isinstance(counts, pd.DataFrame):
             raise InputError("Give the counts as a DataFrame with states as its index and columns.")
         cells = [(i, j, x) for i, row in counts.iterrows() for j, x in row.items()]
@@ -142,10 +176,21 @@ class Transitions:
         width: float | str = 1.0,
         **reading: Any,
     ) -> Self:
-        """Numbers of transitions, each with the person-time spent in `source` at risk of it.
+        """Read numbers of transitions, each with the person-time that was at risk of it.
 
-        With `age`, a row covers the band from there to `age + width`. A transition that did not
-        happen in a band needs its row too, with a count of 0.
+        A transition that did not happen in a band of age needs its row too, with a count of 0.
+
+        Args:
+            table: A DataFrame or the path of a file.
+            source, target: The columns with the state that is left and the one that is entered.
+            count: The column with the number of transitions.
+            exposure: The column with the person-time spent in `source`.
+            age: The column with the age at which each row's band starts, if there are bands.
+            width: The length of a band, as a number or a column.
+            **reading: Options of `read_table`.
+
+        Returns:
+            The `Transitions`.
         """
         roles = {"source": source, "target": target, "count": count, "exposure": exposure}
         return cls._aggregated(table, "exposures", roles | {"age": age}, width, reading)
@@ -286,7 +331,11 @@ class Transitions:
         )
 
     def counts(self) -> pd.DataFrame:
-        """How often each state (rows) was followed by each other (columns)."""
+        """Count how often each state was followed by each other.
+
+        Returns:
+            A row for each state moved `from`, and a column for each moved `to`.
+        """
         spells, size = self._spells, len(self.states)
         table = np.zeros((size, size + 1))
         np.add.at(table, (spells.source, spells.target), spells.count)

@@ -121,9 +121,9 @@ class CorrelatedGamma(Gamma, MemberLaw):
     The estimates lean heavily on the baseline's shape.
 
     Args:
-        variance: Of one person's frailty.
-        correlation: Of the two frailties, from 0 to 1. With `by`, a dictionary with an entry for
-            every kind of pair, in which None is estimated.
+        variance: The variance of one person's frailty. None is estimated.
+        correlation: The correlation of the two frailties, from 0 to 1, or None to estimate it. With
+            `by`, a dictionary with an entry for every kind of pair, in which None is estimated.
         by: The column, such as zygosity, whose values each have a correlation.
         structure: ``"AE"`` puts all the likeness down to additive genes. The correlation is then
             the `heritability` in monozygotic pairs, and half of it in dizygotic ones.
@@ -131,6 +131,12 @@ class CorrelatedGamma(Gamma, MemberLaw):
         monozygotic, dizygotic: Their labels in `by`, unless those say so plainly, as "MZ" and "DZ"
             do. Of two labels, one is enough. When both are known, a fit with free correlations also
             reports Falconer's `heritability` of frailty: twice their difference.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> twins = ff.CorrelatedGamma(1.0, {"MZ": 0.8, "DZ": 0.4}, by="zygosity")
+        >>> ff.kendall_tau(twins).round(2).to_dict()
+        {'tau[MZ]': 0.25, 'tau[DZ]': 0.11}
     """
 
     correlation: float | Mapping[Any, float | None] | None = None

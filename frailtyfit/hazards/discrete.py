@@ -25,12 +25,20 @@ MAX_POINTS = 20
 
 @dataclass(frozen=True, repr=False)
 class Discrete(Law):
-    """Frailty takes the value ``point[k]`` with probability ``share[k]``.
+    """Frailty that takes a few values, ``point[k]`` with probability ``share[k]``.
 
     Args:
         points: How many points to estimate; they come out in increasing order, with mean 1. Or a
             list of fixed points, used as given: ``[0, 1]`` is a cure model.
         shares: One for each point. None, or an entry of None, is estimated.
+
+    Example:
+        A cure model, in which three in ten are never at risk.
+
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Exponential(0.5), ff.Discrete([0, 1], shares=[0.3, 0.7]))
+        >>> ff.predict(model, times=[1, 50])["survival"].round(2).tolist()
+        [0.72, 0.3]
     """
 
     points: int | Sequence[float] = 2

@@ -35,12 +35,22 @@ def _one_each(name: str, given: object, count: int, of: str) -> tuple[float | No
 
 @dataclass(frozen=True, repr=False)
 class Piecewise(Baseline):
-    """A hazard that is constant between `breaks`: ``rate[0]`` up to and including the first.
+    """A baseline hazard that is constant within bands of time.
+
+    Its parameters are ``rate[0]``, up to and including the first break, ``rate[1]`` and so on.
 
     Args:
         breaks: The times at which the hazard changes. Left out, they are put at quantiles of the
             event times so as to make `pieces` bands.
-        rates: One more than there are breaks. None, or an entry of None, is estimated.
+        rates: The hazard in each band, so one more than there are breaks. None, or an entry of
+            None, is estimated.
+        pieces: How many bands to make, if `breaks` is left out.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> ff.fit(ff.Frailty(ff.Piecewise([30, 180])), cohort).params.round(3).to_dict()
+        {'rate[0]': 0.012, 'rate[1]': 0.008, 'rate[2]': 0.005}
     """
 
     breaks: Sequence[float] | None = None
@@ -139,7 +149,9 @@ def _moving_basis(
 
 @dataclass(frozen=True, repr=False)
 class Spline(Baseline):
-    """log H is a natural cubic spline in log t (Royston and Parmar, 2002).
+    """A smooth baseline whose shape the data decide (Royston and Parmar, 2002).
+
+    The log cumulative hazard, log H, is a natural cubic spline in log t.
 
     Its slope is a weighted mean of local Weibull shapes ``shape[k]``. None can be negative, so no
     draw has a negative hazard. Up to the first knot H = rate t^shape[0], and after the last it is
@@ -148,9 +160,18 @@ class Spline(Baseline):
     Args:
         knots: Times, including the two outer knots, or the number of inner knots to put at
             quantiles of the log event times.
-        shapes: One fewer than there are knots. None, or an entry of None, is estimated.
+        rate: The level of the hazard. None is estimated, and a number needs a list of knots.
+        shapes: The local shapes, one fewer than there are knots. None, or an entry of None, is
+            estimated.
         centred: Under ``aft=True``, whether the knots are the times of someone with the cohort's
             average covariates, and not with covariates of 0. Knots that a fit places always are.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Spline(knots=1)), cohort)
+        >>> fit.params[["shape[0]", "shape[1]"]].round(1).to_dict()
+        {'shape[0]': 1.2, 'shape[1]': 0.7}
     """
 
     knots: int | Sequence[float] = 2
@@ -224,12 +245,23 @@ class Spline(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class Cox(Baseline):
-    """An unspecified baseline, with a jump at each event time.
+    """A baseline that is left unspecified, as in Cox regression.
+
+    It is estimated with a jump at each event time, so it says nothing of times after follow-up. To
+    extrapolate, use `Spline` or a parametric baseline.
 
     Args:
         ties: The rule for events at one time. "breslow" leaves them all at risk together, which
             shrinks coefficients where ties are many. "efron" removes them by degrees, as R's
             ``coxph`` and lifelines do. It takes no frailty, or `Gamma` frailty.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> ff.fit(ff.Frailty(ff.Cox(ties="efron"), None, "karno"), cohort).params.round(
+        ...     3
+        ... ).to_dict()
+        {'karno': -0.033}
     """
 
     ties: str = "breslow"

@@ -11,10 +11,24 @@ from frailtyfit.hazards.gamma_tails import standard_log_cumulative, standard_log
 
 @dataclass(frozen=True, repr=False)
 class GeneralizedGamma(Baseline):
-    """log T = mu + sigma W, where W = log(Q^2 G) / Q and G is gamma with shape 1 / Q^2.
+    r"""The generalised gamma baseline, which contains the Weibull, log-normal and gamma.
 
-    This is Prentice's form, as in flexsurv. `Q` may be negative. It gives a Weibull at 1, a
-    log-normal at 0, and a gamma where it equals `sigma`.
+    .. math:: \log T = \mu + \sigma \log(Q^2 G) / Q,
+
+    where G is gamma with shape :math:`1 / Q^2`. This is Prentice's form, as in flexsurv. A
+    parameter that is left out is estimated.
+
+    Args:
+        mu: The location of the log time.
+        sigma: The scale of the log time.
+        Q: The shape, which may be negative. It gives a Weibull at 1, a log-normal at 0, and a gamma
+            where it equals `sigma`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> ff.fit(ff.Frailty(ff.GeneralizedGamma()), cohort).params.round(1).to_dict()
+        {'mu': 4.5, 'sigma': 1.3, 'Q': 0.6}
     """
 
     mu: float | None = None
@@ -47,9 +61,19 @@ class GeneralizedGamma(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class GammaBaseline(Baseline):
-    """T is gamma with mean shape * scale. The hazard tends to 1 / scale, from below if shape > 1.
+    """A baseline whose times are gamma distributed, with mean ``shape * scale``.
 
-    `Gamma` is the law of frailty.
+    A parameter that is left out is estimated. The law of frailty is `Gamma`.
+
+    Args:
+        shape: The hazard rises if it is above 1, and falls if it is below.
+        scale: A time. The hazard tends to ``1 / scale``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.GammaBaseline(shape=2, scale=5))
+        >>> ff.predict(model, times=[1, 5, 50])["hazard"].round(2).tolist()
+        [0.03, 0.1, 0.18]
     """
 
     shape: float | None = None

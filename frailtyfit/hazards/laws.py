@@ -60,9 +60,24 @@ def _log_stable(rng: np.random.Generator, power: float, size: Any) -> Array:
 
 @dataclass(frozen=True, repr=False)
 class Gamma(Law):
-    """Gamma frailty with mean 1: S = (1 + variance H)^(-1 / variance).
+    """Gamma frailty with mean 1, which is the usual choice.
+
+    If H is the cumulative hazard at frailty 1, and v the variance, the population's survival is
+
+    .. math:: S = (1 + v H)^{-1 / v}.
 
     Survivors stay gamma distributed, with the same coefficient of variation.
+
+    Args:
+        variance: The variance of frailty at time 0. At 0 all are alike, and None is estimated.
+
+    Example:
+        Each person's hazard is constant, but the population's falls.
+
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Exponential(0.1), ff.Gamma(variance=1))
+        >>> ff.predict(model, times=[1, 10, 40])["hazard"].round(3).tolist()
+        [0.091, 0.05, 0.02]
     """
 
     variance: float | None = None
@@ -144,9 +159,20 @@ class _Tempered(Law):
 
 @dataclass(frozen=True, repr=False)
 class InverseGaussian(_Tempered):
-    """Inverse Gaussian frailty with mean 1: S = exp((1 - sqrt(1 + 2 variance H)) / variance).
+    r"""Inverse Gaussian frailty with mean 1, under which survivors grow more alike with age.
 
-    Survivors grow more alike with age.
+    If H is the cumulative hazard at frailty 1, and v the variance, the population's survival is
+
+    .. math:: S = \exp\left(\left(1 - \sqrt{1 + 2 v H}\right) / v\right).
+
+    Args:
+        variance: The variance of frailty at time 0. At 0 all are alike, and None is estimated.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Exponential(0.1), ff.InverseGaussian(variance=1))
+        >>> ff.predict(model, times=[1, 10, 40])["hazard"].round(3).tolist()
+        [0.091, 0.058, 0.033]
     """
 
     variance: float | None = None
@@ -174,11 +200,26 @@ class InverseGaussian(_Tempered):
 
 @dataclass(frozen=True, repr=False)
 class PowerVariance(_Tempered):
-    """The power-variance family with mean 1.
+    r"""The power-variance family of frailties with mean 1, which contains the gamma.
 
-    With w = variance / (1 - power), log S = (1 - (1 + w H)^power) / (w power). A `power` of 0 is
-    the gamma law and 0.5 the inverse Gaussian. A negative one is compound Poisson, in which a
-    share exp(1 / (w power)) has frailty 0 and never has the event.
+    If H is the cumulative hazard at frailty 1, p the power and ``w = variance / (1 - p)``, the
+    population's survival is given by
+
+    .. math:: \log S = \left(1 - (1 + w H)^p\right) / (w p).
+
+    A parameter that is left out is estimated.
+
+    Args:
+        variance: The variance of frailty at time 0.
+        power: A number below 1. At 0 the law is gamma, and at 0.5 inverse Gaussian. A negative one
+            is compound Poisson, in which a share ``exp(1 / (w p))`` has frailty 0 and never has the
+            event.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Exponential(0.1), ff.PowerVariance(variance=1, power=-1))
+        >>> ff.predict(model, times=[10, 100, 10_000])["survival"].round(2).tolist()
+        [0.51, 0.19, 0.14]
     """
 
     variance: float | None = None
@@ -223,10 +264,22 @@ class PowerVariance(_Tempered):
 
 @dataclass(frozen=True, repr=False)
 class PositiveStable(Law):
-    """Positive stable frailty, which has no mean: S = exp(-H^(1 - tau)).
+    r"""Positive stable frailty, under which proportional hazards stay so in the population.
 
-    `tau` is Kendall's tau between two members of a cluster. Proportional hazards stay
-    proportional in the population, so it takes clusters to estimate `tau`.
+    If H is the cumulative hazard at frailty 1, the population's survival is
+
+    .. math:: S = \exp\left(-H^{1 - \tau}\right).
+
+    The law has no mean, and it takes clusters to estimate it.
+
+    Args:
+        tau: Kendall's tau between two members of a cluster, from 0 to below 1. None is estimated.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Exponential(0.1), ff.PositiveStable(tau=0.5))
+        >>> ff.predict(model, times=[10, 40])["cumulative_hazard"].round(2).tolist()
+        [1.0, 2.0]
     """
 
     tau: float | None = None

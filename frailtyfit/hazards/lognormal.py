@@ -32,12 +32,25 @@ def _lambert(xp: Namespace, y: Value) -> Value:
 
 @dataclass(frozen=True, repr=False)
 class LogNormalFrailty(Law):
-    """log Z is normal with variance log(1 + `variance`), so that Z has mean 1 and that variance.
+    """Log-normal frailty, which is a normal random effect on the log hazard.
+
+    The log of frailty Z has variance ``log(1 + variance)``, so that Z has mean 1 and that
+    `variance`.
 
     Args:
+        variance: The variance of Z itself, not of its log. None is estimated.
         centre: ``"median"`` gives log Z mean 0 instead, as parfm and mixed models do. That only
             rescales the rate of a baseline that has one, but changes a log-logistic or log-normal
             model.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import numpy as np
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.LogNormalFrailty(), "C(sex)"), cohort)
+        >>> print(f"{np.log1p(fit.params['variance']):.1f} is the variance of log Z")
+        0.6 is the variance of log Z
     """
 
     variance: float | None = None

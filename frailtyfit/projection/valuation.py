@@ -243,21 +243,77 @@ class Outcome(Description):
 
 @dataclass(frozen=True, repr=False)
 class StateCost(Outcome):
-    """A cost for each period alive, overall or by state. States not named cost nothing."""
+    """A cost for each period alive, as one of the `outcomes` of `assess`.
+
+    The forecast's summary gains its present value, `cost`, and `cost_saved`.
+
+    Args:
+        amount: The cost for each period. It is a number; a function of age; a schedule of (age,
+            amount) pairs, or a Series indexed by age, where each amount holds until the next age;
+            or a dictionary of any of these by state or mixture component. States not named cost
+            nothing.
+        discount: The effective rate of interest for one period, such as 0.035 a year. Amounts are
+            discounted to the start of the forecast.
+        start: The age from which it counts.
+        until: The age at which it stops.
+        name: Its column in the forecast's summary; by default "cost".
+        per: "year", "month", "week" or "day": the period of the discount rate and of the amount. By
+            default, one unit of the clock.
+        by: "age" if the ages in `amount`, `start` and `until` are attained ages in years, or "time"
+            if they are times on the clock. By default they are ages where the model has an age,
+            unless they are too large to be years. The forecast's notes say which was taken.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> care = ff.StateCost({"ill": 1000}, discount=0.035)
+        >>> print(f"{ff.assess(model, outcomes=care).summary().loc['baseline', 'cost']:.0f}")
+        2311
+    """
 
     default_name = "cost"
 
 
 @dataclass(frozen=True, repr=False)
 class Annuity(Outcome):
-    """A life annuity: `amount` for each period alive, from `start` to `until`."""
+    """A life annuity, as one of the `outcomes` of `assess`.
+
+    Args:
+        amount: What is paid for each period alive, in any form that `StateCost` takes.
+        discount, per, by: As in `StateCost`.
+        start, until: The ages at which payment starts and stops. By default it is for life.
+        name: Its column in the forecast's summary; by default "annuity".
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> forecast = ff.assess(model, from_age=65, outcomes=ff.Annuity(1, discount=0.03))
+        >>> print(f"{forecast.summary().loc['baseline', 'annuity']:.1f}")
+        10.5
+    """
 
     default_name = "annuity"
 
 
 @dataclass(frozen=True, repr=False)
 class DeathBenefit(Outcome):
-    """A sum paid on death, overall or by cause. With `until` it is term insurance."""
+    """A sum paid on death, as one of the `outcomes` of `assess`.
+
+    Args:
+        amount: The sum, in any form that `StateCost` takes. A dictionary is by cause, and causes
+            not named pay nothing.
+        discount, per, by: As in `StateCost`.
+        start, until: The ages between which deaths are covered. With `until` it is term insurance.
+        name: Its column in the forecast's summary; by default "death_benefit".
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> term = ff.DeathBenefit(1000, until=65, discount=0.03)
+        >>> forecast = ff.assess(model, from_age=45, outcomes=term)
+        >>> print(f"{forecast.summary().loc['baseline', 'death_benefit']:.0f}")
+        185
+    """
 
     default_name = "death_benefit"
     on_death = True
@@ -265,7 +321,23 @@ class DeathBenefit(Outcome):
 
 @dataclass(frozen=True, repr=False)
 class EventCost(Outcome):
-    """A cost for each of the repeated events of a `JointFrailty`, paid when it happens."""
+    """A cost for each repeated event of a `JointFrailty`, as one of the `outcomes` of `assess`.
+
+    Args:
+        amount: The cost of one event, paid when it happens. It is a number, or varies with age as
+            in `StateCost`.
+        discount, start, until, per, by: As in `StateCost`.
+        name: Its column in the forecast's summary; by default "event_cost".
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.JointFrailty(
+        ...     ff.Exponential(1.0), ff.Exponential(0.1), ff.Gamma(0.5), alpha=1
+        ... )
+        >>> forecast = ff.assess(model, horizon=10, outcomes=ff.EventCost(100))
+        >>> print(f"{forecast.summary().loc['baseline', 'event_cost']:.0f}")
+        556
+    """
 
     default_name = "event_cost"
     on_death = True  # it is a sum for each occurrence, which its flow holds in place of deaths
@@ -273,7 +345,26 @@ class EventCost(Outcome):
 
 @dataclass(frozen=True, repr=False)
 class Quality(Outcome):
-    """Quality-adjusted life-years. `amount` is survivors' quality of life, at most 1."""
+    """Quality-adjusted life-years, as one of the `outcomes` of `assess`.
+
+    The forecast's summary gains `qalys` and `qalys_gain`.
+
+    Args:
+        amount: Survivors' quality of life, at most 1, in any form that `StateCost` takes. A
+            dictionary must name every state or group.
+        discount, start, until, by: As in `StateCost`.
+        name: Its column in the forecast's summary; by default "qalys".
+        per: "year", "month", "week" or "day": the period of the discount rate, and the unit of the
+            total. By default, one unit of the clock.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> quality = ff.Quality([(60, 0.85), (80, 0.7)], discount=0.035)
+        >>> forecast = ff.assess(model, ff.HazardRatio(0.5), from_age=60, outcomes=quality)
+        >>> print(f"{forecast.summary().loc['standardized', 'qalys_gain']:.1f}")
+        2.2
+    """
 
     default_name = "qalys"
     is_cost = False

@@ -152,14 +152,17 @@ def backtest(
     Args:
         model: A `Frailty`, `Mixture` or `Average` to fit by maximum likelihood. Its knots, centres
             and weights come from the early follow-up alone.
+        cohort: The `Cohort`, with all of its follow-up.
         cut: The time on the cohort's clock at which everybody is censored. Those who enter later
-            are not fitted. By default it is a third of the way through follow-up. With intervals
-            or bands of age, it moves back to the end of one.
+            are not fitted. By default it is a third of the way through follow-up. With intervals or
+            bands of age, it moves back to the end of one.
         times: Where to compare. By default, four times spread evenly from the cut to the last time
             at which ten people are at risk, or a quarter of those at the cut if that is fewer.
         later_covariates: Whether the forecast is told how covariates changed after the cut. By
             default each person keeps their last earlier values.
-        draws: How many parameter draws give the forecast's interval.
+        level: The coverage of the intervals.
+        draws: How many draws of the parameters give the forecast's interval.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
 
     Returns:
         A row for each `time`, with the forecast `survival` and the `observed` one, each with
@@ -167,6 +170,15 @@ def backtest(
         `level`, given that both are uncertain and that they share the data up to the cut. It is
         always true if either lies within the other's interval. `attrs` has the `cut` that was
         used, the `start` of the curves, and the `method` behind `observed`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> table = ff.backtest(ff.Frailty(ff.Weibull()), cohort, cut=100, times=[200, 300])
+        >>> table[["time", "survival", "observed", "agrees"]].round(2)
+            time  survival  observed  agrees
+        0  200.0      0.19      0.21    True
+        1  300.0      0.09      0.12    True
     """
     level, count = checked_level(level), whole("draws", draws, 20, MAX_DRAWS)
     candidates, rng = _candidates(model, cohort), np.random.default_rng(seed)

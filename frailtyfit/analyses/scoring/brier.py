@@ -69,7 +69,7 @@ def brier_score(
     times: Numbers | None = None,
     from_age: float | None = None,
 ) -> pd.DataFrame:
-    """The mean squared error of each person's predicted survival, weighted for censoring.
+    """Score predicted survival by its mean squared error, weighted for censoring.
 
     Survival is freedom from any event, or from the first if they recur. It is predicted from each
     person's first covariates, and knows nothing of their cluster. The weights take censoring and
@@ -79,7 +79,7 @@ def brier_score(
         source: A result, or a `Frailty` or `Mixture` with every parameter fixed.
         cohort: New people to score. By default those fitted, which flatters the model: see
             `cross_validate`.
-        times: By default, the quartiles of the times of the events.
+        times: The times at which to score. By default, the quartiles of the times of the events.
         from_age: Score predictions for those alive at this time. By default it is the first entry
             or, under late entry, the time when ten people are at risk.
 
@@ -87,6 +87,15 @@ def brier_score(
         A row for each `time`. `brier` is the score, where lower is better, and `null` that of the
         cohort's Kaplan-Meier curve. `integrated` and `integrated_null` are their means over time,
         from ``attrs["start"]`` until then.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> ff.brier_score(fit, times=[30, 90])[["time", "brier", "null"]].round(2)
+           time  brier  null
+        0  30.0   0.15  0.21
+        1  90.0   0.17  0.25
     """
     centre, cohort = scored(source, cohort, "brier_score")
     weights, given = CensoringWeights(cohort, from_age), checked_times(times)

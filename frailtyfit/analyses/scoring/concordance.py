@@ -115,7 +115,7 @@ def _against_censoring(cohort: Cohort) -> Array:
 def concordance(
     source: Source, cohort: Cohort | None = None, *, method: str = "harrell"
 ) -> pd.Series:
-    """The share of pairs in which the one with the earlier event had the higher predicted risk.
+    """Find the share of pairs in which the earlier event had the higher predicted risk.
 
     Each event is paired with the others then at risk in its stratum. Tied events are not compared,
     someone censored at an event's time outlives it, and tied risks count half.
@@ -128,11 +128,19 @@ def concordance(
         source: A result, or a `Frailty` or `Mixture` with every parameter fixed.
         cohort: New people to score. By default those fitted, which flatters the model: see
             `cross_validate`.
-        method: ``"uno"`` weighs the pairs so that the answer does not depend on censoring.
+        method: ``"harrell"`` counts all pairs alike. ``"uno"`` weighs them so that the answer does
+            not depend on censoring.
 
     Returns:
-        `concordance`, and its `se`, which allows for clusters and weights but takes the model as
-        given.
+        A Series with the `concordance`, which is 0.5 by chance, and its `se`, which allows for
+        clusters and weights but takes the model as given.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> ff.concordance(fit).round(2).to_dict()
+        {'concordance': 0.71, 'se': 0.02}
     """
     if method not in METHODS:
         raise unknown("method of concordance", method, METHODS)

@@ -132,7 +132,7 @@ def cross_validate(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.Series:
-    """How well a model predicts for new clusters, or without clusters for new people.
+    """Score how well a model predicts for new clusters, or without clusters for new people.
 
     Each fold is scored under a maximum-likelihood fit to the others, which alone decide any knots,
     centres and weights. No cluster or person is split. Folds are balanced in strata, events and
@@ -140,16 +140,27 @@ def cross_validate(
 
     Args:
         model: A `Frailty`, `Mixture` or `Average`.
+        cohort: The `Cohort` to split.
+        folds: How many parts to split it into.
         horizon: Where the Brier score's mean over time ends. By default, once nine tenths of the
             events have been seen.
         from_age: Where it starts, as in `brier_score`.
+        seed: The seed that assigns the folds.
         n_jobs, progress: As in `bootstrap`.
 
     Returns:
-        The held-out `log_likelihood` of the whole cohort, where higher is better. A Cox model's is
-        partial, and compares only with another's. `concordance` and `concordance_se` are over pairs
-        within a fold. `brier` is integrated up to `horizon`, and `brier_null` is the same for the
-        other folds' Kaplan-Meier curve. Events in intervals have a log-likelihood alone.
+        A Series. `log_likelihood` is that of the whole cohort when held out, and higher is better.
+        A Cox model's is partial, and compares only with another's. `concordance` and
+        `concordance_se` are over pairs within a fold. `brier` is integrated up to `horizon`, and
+        `brier_null` is the same for the other folds' Kaplan-Meier curve. Events in intervals have a
+        log-likelihood alone.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> scores = ff.cross_validate(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> print(f"{scores['concordance']:.1f}")
+        0.7
     """
     count, columns = whole("folds", folds, 2), _columns(model, cohort)
     cohort, errors, end = with_separable_rows(cohort._complete(columns)), None, np.array([np.nan])

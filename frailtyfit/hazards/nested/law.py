@@ -29,14 +29,24 @@ RATIO_NODES = 81  # for each level, in Kendall's tau
 
 @dataclass(frozen=True, repr=False)
 class Nested(MemberLaw):
-    """Frailty Z = U V, where a cluster shares U and each unit within it has its own V.
+    """Frailty at two levels, such as patients within centres.
+
+    Frailty is Z = U V, where a cluster shares U and each unit within it has its own V.
 
     With ``Cohort(cluster=["centre", "id"])``, U is the centre's and V belongs to each id. With one
     cluster column, V belongs to each person. The parameters are ``variance[outer]`` and
     ``variance[inner]``, and a forecast allows for selection on both.
 
     Args:
-        outer, inner: The laws of U and V, each `Gamma` or `LogNormalFrailty`.
+        outer, inner: The laws of U and V, each `Gamma` or `LogNormalFrailty`. Both are ``Gamma()``
+            by default.
+
+    Example:
+        Two times are more alike if they share both levels than if they share the outer alone.
+
+        >>> import frailtyfit as ff
+        >>> ff.kendall_tau(ff.Nested(ff.Gamma(0.2), ff.Gamma(0.5))).round(2).to_dict()
+        {'tau[outer]': 0.06, 'tau[inner]': 0.25}
     """
 
     outer: Gamma | LogNormalFrailty = field(default_factory=Gamma)

@@ -18,7 +18,10 @@ Coefficient: TypeAlias = Callable[[Array, float], Any] | Numbers  # f(x, age), o
 
 @dataclass(frozen=True, repr=False)
 class JumpDiffusion(Model):
-    """The general model of Tolley and Manton (1991): ``dx = drift dt + Normal(0, diffusion dt)``.
+    """Risk factors that move as you say, in people who jump between states.
+
+    This is the general model of Tolley and Manton (1991), in which
+    ``dx = drift dt + Normal(0, diffusion dt)``.
 
     Each function is called as ``f(x, age)``, where ``x[0]``, ``x[1]``, ... are arrays of the
     factors' values, and constants may stand in for functions. The model is projected and
@@ -28,14 +31,25 @@ class JumpDiffusion(Model):
         factors: The risk factors' names.
         drift: Returns a list with each factor's mean change per unit of time. A dictionary gives
             one function for each living state.
-        diffusion: Returns the covariance of the changes per unit of time, as a list of rows or as
-            a list of variances; likewise by state.
+        diffusion: Returns the covariance of the changes per unit of time, as a list of rows or as a
+            list of variances; likewise by state.
         jumps: ``{from_state: {to_state: rate}}``. A destination that is not also an origin is a
             cause of death.
         mean: The mean of the normal distribution in which the factors start.
         covariance: Its covariance; by default everyone starts at the mean.
         age: The starting age.
         shares: The starting share in each living state; by default all are in the first.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import numpy as np
+        >>> jumps = {"alive": {"death": lambda x, age: 0.02 * np.exp(x[0])}}
+        >>> model = ff.dynamics.JumpDiffusion(
+        ...     ["risk"], drift=[0.05], diffusion=[0.01], jumps=jumps, mean=[0], covariance=[0.2]
+        ... )
+        >>> forecast = ff.assess(model, horizon=20, method="grid", cells=100, steps=50)
+        >>> print(f"{forecast.summary().loc['baseline', 'life_years']:.1f}")
+        15.0
     """
 
     factors: Sequence[str]

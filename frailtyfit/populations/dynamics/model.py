@@ -25,7 +25,11 @@ Entries: TypeAlias = Numbers | Sequence[float | Sequence[float | None] | None] |
 
 @dataclass(frozen=True, repr=False)
 class QuadraticHazard(Description):
-    """The hazard of one cause, ``rate exp(slope t) (floor + (x - optimum)' B (x - optimum) / 2)``.
+    r"""The hazard of one cause of death in `RiskDynamics`, which is quadratic in the factors.
+
+    .. math::
+        h(t, x) = \text{rate} \; e^{\text{slope} \; t}
+        \left(\text{floor} + (x - \text{optimum})' B (x - \text{optimum}) / 2\right)
 
     B is the `curvature` and t the time since the model's starting age (Tolley and Manton, 1991).
     Give `floor`, `optimum` and `curvature` together, or leave all three to be estimated.
@@ -41,6 +45,17 @@ class QuadraticHazard(Description):
         rank: Estimate a curvature of at most this rank. 1 makes the hazard quadratic in a single
             risk score, and 0 leaves a Gompertz hazard that ignores the factors.
         additive: Let the Gompertz term multiply the floor alone, as in R's stpm.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
+        >>> model = ff.RiskDynamics(
+        ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
+        ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
+        ... )
+        >>> forecast = ff.assess(model, times=[50], target={"pressure": 160})
+        >>> forecast.curves["hazard"].head(1).round(3).tolist()
+        [0.014]
     """
 
     floor: float | None = None
@@ -87,7 +102,17 @@ class QuadraticHazard(Description):
     def from_coefficients(
         cls, constant: float, linear: Numbers, curvature: Numbers, **others: Any
     ) -> "QuadraticHazard":
-        """The hazard whose quadratic is ``constant + linear'x + x' curvature x / 2``."""
+        """Make the hazard whose quadratic is ``constant + linear'x + x' curvature x / 2``.
+
+        Args:
+            constant: The quadratic's value where every factor is 0.
+            linear: A coefficient for each factor.
+            curvature: A positive semidefinite matrix, or its diagonal.
+            **others: The keywords of `QuadraticHazard`, such as `slope`.
+
+        Returns:
+            The `QuadraticHazard`. One that would be negative for some people is refused.
+        """
         b = np.atleast_1d(checks.numbers("linear", linear))
         square = checks.covariance(
             "curvature", curvature, [f"factor {i + 1}" for i in range(len(b))]
@@ -116,7 +141,10 @@ class QuadraticHazard(Description):
 
 @dataclass(frozen=True, repr=False)
 class RiskDynamics(Model):
-    """Risk factors that change linearly with noise, and causes of death quadratic in them.
+    """A model of risk factors that change with age, and of the deaths that they cause.
+
+    This is Woodbury and Manton's model, which is fitted to a `Panel`. The factors x move linearly
+    with noise, and the hazard of each cause of death is quadratic in them.
 
     With ``mu = intercept + age_effect age + (transition + age_transition age) x``, the factors
     follow ``x_next = mu + Normal(0, noise)`` from one `step` to the next or, without a step,
@@ -130,8 +158,13 @@ class RiskDynamics(Model):
         factors: The risk factors' names; by default, all those of the panel.
         causes: A `QuadraticHazard` for each cause by name, or one that serves for every cause.
         step: The time between examinations in the discrete form. None is continuous time.
-        age: The starting age, from which the Gompertz terms count time. For a fit, the default
-            is the panel's mean age at the first visit, rounded.
+        intercept: The constant in mu, for each factor.
+        transition: The matrix by which the factors themselves enter mu.
+        age_effect: The change in the intercept per unit of age, for each factor.
+        age_transition: The change in the transition matrix per unit of age.
+        noise: The covariance of the factors' random changes, in one step or per unit of time.
+        age: The starting age, from which the Gompertz terms count time. For a fit, the default is
+            the panel's mean age at the first visit, rounded.
         mean: The factors' mean at `age`. For a fit, the default comes from the first visits.
         covariance: Their covariance at `age`, likewise.
         by: A column of the panel, such as sex, for each value of which a separate model is fitted.
@@ -145,6 +178,17 @@ class RiskDynamics(Model):
         level_slopes: The regression of those additions on the factors at the start.
         level_trend: The change in their mean with the age at the first visit, which a fit needs
             because those who enter late are survivors. A model with no panel needs none.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
+        >>> model = ff.RiskDynamics(
+        ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
+        ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
+        ... )
+        >>> forecast = ff.assess(model, ff.dynamics.FixFactor("pressure", 120))
+        >>> forecast.summary()["life_years"].round(1).to_dict()
+        {'baseline': 24.0, 'standardized': 30.0}
     """
 
     factors: Given[Sequence[str] | None] = NOT_GIVEN

@@ -90,15 +90,15 @@ def _by_name(given: Any, what: str) -> dict[str, Any]:
 
 @dataclass(frozen=True, repr=False)
 class MultiState(Model):
-    """People move between living states, and die of one or more causes.
+    """A Markov model in which people move between living states, and die of one or more causes.
 
     Where someone goes next depends on their state, age and covariates, not on their past. A
     rate is a number, a baseline such as ``Gompertz()``, a function of age, or None to estimate a
     constant. A fit names parameters by transition, as in ``rate[well->ill]``.
 
     Args:
-        moves: For each state, the rates of moving to others: ``{"well": {"ill": 0.02}}``. A list
-            of states in place of the inner dictionary estimates a constant rate to each.
+        moves: For each state, the rates of moving to others: ``{"well": {"ill": 0.02}}``. A list of
+            states in place of the inner dictionary estimates a constant rate to each.
         deaths: For each state, one death rate, or rates by cause in the same form as `moves`.
         shares: Who is in each state at `start_age`: shares or counts, as a dictionary or a list.
             The default is the mix in the data, or else everyone in the first state.
@@ -109,6 +109,14 @@ class MultiState(Model):
         start_age: When the cohort starts. The default is the data's earliest time, or else 0.
         states: The order of the living states, if not the order in which they are first named.
         coefficients: Fixed values of coefficients, by the names that a fit prints.
+
+    Example:
+        The years that someone who is well will spend well, ill and alive.
+
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> ff.multistate.state_expectancies(model).loc["well", "life_years"].round(1).to_dict()
+        {'well': 33.3, 'ill': 6.7, 'all': 40.0}
     """
 
     moves: Mapping[Any, Any]
@@ -203,13 +211,25 @@ class MultiState(Model):
         states: Sequence[Any] | None = None,
         shares: StartingMix | None = None,
     ) -> Self:
-        """A fixed model from a square matrix whose rows are the states moved from.
+        """Make a fixed model from a square matrix whose rows are the states moved from.
 
         Args:
             matrix: Annual probabilities, each row adding up to 1, or rates, each adding up to 0.
             annual: Which of the two it is.
             dead: The states that are causes of death.
             states: The names of an array's rows. A DataFrame has its own.
+            shares: Who is in each living state at the start, as in `MultiState`.
+
+        Returns:
+            A `MultiState` with every parameter fixed.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> matrix = [[0.9, 0.08, 0.02], [0, 0.8, 0.2], [0, 0, 1]]
+            >>> states = ["well", "ill", "dead"]
+            >>> model = ff.MultiState.from_matrix(matrix, annual=True, states=states, dead="dead")
+            >>> ff.assess(model, times=[1, 2]).curves["survival"].head(2).round(3).tolist()
+            [0.98, 0.946]
         """
         try:
             table = pd.DataFrame(matrix, dtype=float)

@@ -32,9 +32,24 @@ class _OnFactor(Intervention):
 
 @dataclass(frozen=True, repr=False)
 class DriftControl(_OnFactor):
-    """Shift everyone alike, so that survivors' mean of a factor stays at `target`.
+    """Shift everyone alike, so that survivors' mean of a risk factor stays at a target.
 
-    The default target is the mean when the control begins. The spread is left as it would be.
+    The spread is left as it would be.
+
+    Args:
+        factor: The factor's name.
+        target: The mean to hold. The default is the mean when the control begins.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
+        >>> model = ff.RiskDynamics(
+        ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
+        ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
+        ... )
+        >>> forecast = ff.assess(model, ff.dynamics.DriftControl("pressure"))
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        2.4 years gained
     """
 
     target: float | None = None
@@ -49,9 +64,21 @@ class VarianceControl(_OnFactor):
     """Bring everyone's factor to the survivors' mean, which still moves with age.
 
     Args:
-        keep: For partial control, the share of each person's distance from the mean that is left
-            at the start, and from then on of the factor's noise and of the effect of their
-            personal level.
+        factor: The factor's name.
+        keep: For partial control, the share of each person's distance from the mean that is left at
+            the start, and from then on of the factor's noise and of the effect of their personal
+            level.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
+        >>> model = ff.RiskDynamics(
+        ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
+        ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
+        ... )
+        >>> forecast = ff.assess(model, ff.dynamics.VarianceControl("pressure"))
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        0.6 years gained
     """
 
     _: KW_ONLY
@@ -64,9 +91,23 @@ class VarianceControl(_OnFactor):
 
 @dataclass(frozen=True, repr=False)
 class FixFactor(_OnFactor):
-    """Hold everyone's factor at `value`: drift and variance control together.
+    """Hold everyone's risk factor at one value, which is drift and variance control together.
 
-    The default is the mean when the control begins; ``FixFactor("cigarettes", 0)`` ends smoking.
+    Args:
+        factor: The factor's name.
+        value: The value to hold, so ``FixFactor("cigarettes", 0)`` ends smoking. The default is the
+            mean when the control begins.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
+        >>> model = ff.RiskDynamics(
+        ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
+        ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
+        ... )
+        >>> forecast = ff.assess(model, ff.dynamics.FixFactor("pressure", 130))
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        5.0 years gained
     """
 
     value: float | None = None
@@ -81,7 +122,20 @@ class ShiftFactor(_OnFactor):
     """Change each person's factor once, to ``scale * x + by``; the dynamics then act as usual.
 
     Args:
+        factor: The factor's name.
+        by: What is added, in the factor's own unit.
         scale: A number, or a dictionary of the weights on several factors.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
+        >>> model = ff.RiskDynamics(
+        ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
+        ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
+        ... )
+        >>> forecast = ff.assess(model, ff.dynamics.ShiftFactor("pressure", -10))
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        0.5 years gained
     """
 
     by: float = 0.0

@@ -42,11 +42,26 @@ class _OfFactors(Outcome, ABC):
 
 @dataclass(frozen=True, repr=False)
 class QuadraticCost(_OfFactors):
-    """A cost per unit of time alive, ``amount (constant + linear'x + x' curvature x / 2)``.
+    """A cost of being alive that depends on the risk factors x, as an outcome of `assess`.
+
+    For each unit of time it is ``amount (constant + linear'x + x' curvature x / 2)``.
 
     Args:
+        amount, discount, start, until, name, per, by: As in `StateCost`.
+        constant: The cost where every factor is 0.
         linear: A list in the order of the model's factors, or a dictionary of some by name.
         curvature: A symmetric matrix, or its diagonal in either of those forms.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
+        >>> model = ff.RiskDynamics(
+        ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
+        ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
+        ... )
+        >>> cost = ff.dynamics.QuadraticCost(constant=-100, linear={"pressure": 1})
+        >>> print(f"{ff.assess(model, outcomes=cost).summary().loc['baseline', 'cost']:.0f}")
+        1044
     """
 
     _: KW_ONLY
@@ -89,6 +104,10 @@ class FactorCost(_OfFactors):
 
     For a lump sum on a jump between living states, make `function` the rate of that jump and
     give `amount` for the state that it leaves.
+
+    Args:
+        amount, discount, start, until, name, per, by: As in `StateCost`.
+        function: It is called as ``function(x, age)``, like the model's own functions.
     """
 
     _: KW_ONLY

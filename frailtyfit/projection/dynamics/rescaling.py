@@ -31,7 +31,15 @@ def _dynamics_draws(source: Source, count: int | None, rng: np.random.Generator)
 
 
 def fixed_model(source: Source, *, stratum: Label = None) -> RiskDynamics:
-    """The central estimate of a fit, posterior or rescaling, as a model with every number given."""
+    """Write out a central estimate as a model with every number given.
+
+    Args:
+        source: A fit, posterior or rescaling of a `RiskDynamics`.
+        stratum: Which stratum, if the model was fitted with ``by=``.
+
+    Returns:
+        A `RiskDynamics` with every parameter fixed.
+    """
     draws = _dynamics_draws(source, 0, np.random.default_rng(0))
     system = starting(draws, stratum=stratum).single("write out a model")
     causes, count = {}, len(system.factors)
@@ -90,8 +98,26 @@ def rescale(
         table: If it has causes of death, each is matched; otherwise all move together.
         until: The oldest age to match; by default, when 1% of the table's starters are left.
         slope: Whether to adjust the slopes as well as the levels.
-        start_age: As in `assess`, like `stratum`, `target` and `target_weights`: whom the new
-            population starts as.
+        start_age, stratum, target, target_weights: Whom the new population starts as, as in
+            `assess`.
+
+    Returns:
+        A `Rescaled`, which `assess`, `simulate` and `fixed_model` take in place of a fit.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import numpy as np
+        >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
+        >>> model = ff.RiskDynamics(
+        ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
+        ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
+        ... )
+        >>> ages = np.arange(50, 100)
+        >>> table = ff.LifeTable.from_rates(ages, 0.004 * np.exp(0.09 * (ages - 50)))
+        >>> ff.dynamics.rescale(model, table).adjustments.round(2)
+               multiplier  extra_slope
+        cause
+        death         0.4         0.01
     """
     if not isinstance(table, LifeTable):
         raise InputError("rescale needs a LifeTable, such as LifeTable.from_rates(ages, rates).")
