@@ -6,6 +6,7 @@ from .analyses import targeting as targeting
 from .analyses.alternatives import compare_forecasts as compare_forecasts
 from .analyses.backtesting.refit import backtest as backtest
 from .analyses.checking import check as check
+from .analyses.demography.measures import mortality_measures as mortality_measures
 from .analyses.fit_checks import fitted_curves as fitted_curves
 from .analyses.fit_checks import log_likelihood as log_likelihood
 from .analyses.fit_checks import predictive_curves as predictive_curves
@@ -30,6 +31,7 @@ from .core.prior import Prior as Prior
 from .data.bundled import dataset_names as dataset_names
 from .data.bundled import load_dataset as load_dataset
 from .data.cohort import Cohort as Cohort
+from .data.hmd_deaths import read_hmd_deaths as read_hmd_deaths
 from .data.life_table import LifeTable as LifeTable
 from .data.mortality_files import read_hmd as read_hmd
 from .data.panel import Panel as Panel

@@ -13,3 +13,4 @@ from .ratios import hazard_ratios as hazard_ratios
 from .schoenfeld import proportional_hazards as proportional_hazards
 from .shapes import extrapolations as extrapolations
 from .shapes import log_cumulative_hazard as log_cumulative_hazard
+from .years import trends as trends

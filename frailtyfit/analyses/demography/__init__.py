@@ -1,0 +1,1 @@
+"""The measures that demographers read from a schedule of mortality."""
