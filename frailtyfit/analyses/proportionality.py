@@ -93,8 +93,8 @@ def ph_test(fit: Estimate, transform: str = "km") -> pd.DataFrame:
         >>> import frailtyfit as ff
         >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
         >>> fit = ff.fit(ff.Frailty(ff.Cox(), None, "karno + trt"), cohort)
-        >>> ff.ph_test(fit)["p_value"].round(2).to_dict()
-        {'karno': 0.0, 'trt': 0.58, 'global': 0.0}
+        >>> ff.ph_test(fit)["p_value"].round(3).to_dict()
+        {'karno': 0.001, 'trt': 0.575, 'global': 0.001}
     """
     transform, peak = checked_transform(transform), _peak(fit, "ph_test")
     with _refusing():
@@ -169,13 +169,13 @@ def schoenfeld_residuals(
         `_upper`. A row with counts or weights has one person's residual, and a `weight`.
 
     Example:
-        The performance score matters most at the start of follow-up.
+        The performance score matters at the first death, but hardly at the hundredth.
 
         >>> import frailtyfit as ff
         >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
         >>> fit = ff.fit(ff.Frailty(ff.Cox(), None, "karno"), cohort)
-        >>> ff.schoenfeld_residuals(fit)["smooth"].iloc[[0, -1]].round(2).tolist()
-        [-0.05, -0.04]
+        >>> ff.schoenfeld_residuals(fit)["smooth"].iloc[[0, 99]].round(2).tolist()
+        [-0.05, -0.0]
     """
     transform, z = checked_transform(transform), special.ndtri((1 + checked_level(level)) / 2)
     frames = []

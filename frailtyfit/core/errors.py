@@ -13,7 +13,18 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The data, model or options cannot be used. The message says what to change."""
+    """The data, model or options cannot be used. The message says what to change.
+
+    It is a kind of ``ValueError``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> try:
+        ...     ff.Gamma(variance=-1)
+        ... except ff.InputError as error:
+        ...     print(error)
+        Gamma's variance must be a finite number at least 0, not -1.
+    """
 
 
 class FrailtyfitWarning(UserWarning):

@@ -55,7 +55,10 @@ class Panel:
 
     Example:
         >>> import frailtyfit as ff
-        >>> panel = ff.Panel(ff.load_dataset("pbcseq"), time="day", exit="futime", event="status", causes={1: "transplant", 2: "death"}, factors=["albumin"], age="age", unit="days")
+        >>> panel = ff.Panel(
+        ...     ff.load_dataset("pbcseq"), time="day", exit="futime", event="status", age="age",
+        ...     unit="days", causes={1: "transplant", 2: "death"}, factors=["albumin"]
+        ... )
         >>> panel.n, panel.events
         (312, 169)
     """

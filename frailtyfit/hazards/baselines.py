@@ -14,7 +14,20 @@ from frailtyfit.hazards.base import Baseline, Nest, Parameter, Values, rate
 
 @dataclass(frozen=True, repr=False)
 class Exponential(Baseline):
-    """A constant hazard, h = rate. A rate of 0 describes people who never have the event."""
+    r"""A baseline hazard that is constant.
+
+    .. math:: h(t) = \text{rate}
+
+    Args:
+        rate: Events per unit of time. 0 describes people who never have the event, and None is
+            estimated.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Exponential(rate=0.1))
+        >>> ff.predict(model, times=[1, 10])["survival"].round(2).tolist()
+        [0.9, 0.37]
+    """
 
     rate: float | None = None
     command_name = "exponential"
@@ -32,7 +45,23 @@ class Exponential(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class Weibull(Baseline):
-    """H = rate t^shape. The hazard rises if shape > 1 and falls if shape < 1."""
+    r"""A baseline hazard that rises or falls as a power of time.
+
+    .. math:: H(t) = \text{rate} \; t^\text{shape}
+
+    H is the cumulative hazard. A parameter that is left out is estimated.
+
+    Args:
+        rate: The cumulative hazard at time 1. In the form :math:`(t / s)^\text{shape}`, the scale s
+            is ``rate ** (-1 / shape)``.
+        shape: The hazard rises if it is above 1, and falls if it is below.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Weibull(rate=0.01, shape=2))
+        >>> ff.predict(model, times=[1, 5, 10])["hazard"].round(2).tolist()
+        [0.02, 0.1, 0.2]
+    """
 
     rate: float | None = None
     shape: float | None = None
@@ -57,7 +86,23 @@ class Weibull(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class Gompertz(Baseline):
-    """h = rate exp(slope t). With a negative slope, some people never have the event."""
+    r"""A baseline hazard that grows exponentially, as adult mortality does.
+
+    .. math:: h(t) = \text{rate} \; e^{\text{slope} \; t}
+
+    A parameter that is left out is estimated.
+
+    Args:
+        rate: The hazard at time 0.
+        slope: The rise in the log hazard per unit of time. If it is negative, some people never
+            have the event.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09))
+        >>> ff.predict(model, times=[60, 70, 80])["hazard"].round(3).tolist()
+        [0.022, 0.054, 0.134]
+    """
 
     rate: float | None = None
     slope: float | None = None
@@ -191,7 +236,22 @@ class _Sum(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class GompertzMakeham(_Sum):
-    """h = rate exp(slope t) + background. The background is outside frailty and covariates."""
+    r"""A Gompertz baseline hazard, plus a constant that is the same for everyone.
+
+    .. math:: h(t) = \text{rate} \; e^{\text{slope} \; t} + \text{background}
+
+    A parameter that is left out is estimated.
+
+    Args:
+        rate, slope: As in `Gompertz`.
+        background: Makeham's constant hazard, which neither frailty nor covariates multiply.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.GompertzMakeham(rate=1e-4, slope=0.09, background=0.005))
+        >>> ff.predict(model, times=[20, 60, 80])["hazard"].round(3).tolist()
+        [0.006, 0.027, 0.139]
+    """
 
     rate: float | None = None
     slope: float | None = None
@@ -228,9 +288,22 @@ class _Ageing(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class WeibullGompertz(_Sum):
-    """h = rate shape t^(shape - 1) + late_rate exp(late_slope t): it can fall, and then rise again.
+    r"""A baseline hazard that can fall and then rise again, as after an operation.
 
-    Frailty and covariates multiply both parts.
+    .. math:: h(t) = \text{rate} \; \text{shape} \; t^{\text{shape} - 1} + a \, e^{b t}
+
+    Frailty and covariates multiply both parts. A parameter that is left out is estimated.
+
+    Args:
+        rate, shape: The early part, as in `Weibull`.
+        late_rate: The late part's hazard at time 0, a.
+        late_slope: The rise in its log per unit of time, b, which is positive.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.WeibullGompertz(0.2, 0.5, late_rate=0.01, late_slope=0.1))
+        >>> ff.predict(model, times=[1, 10, 30])["hazard"].round(2).tolist()
+        [0.11, 0.06, 0.22]
     """
 
     rate: float | None = None
@@ -252,7 +325,23 @@ def _log_softplus(xp: Namespace, x: Value) -> Value:
 
 @dataclass(frozen=True, repr=False)
 class LogLogistic(Baseline):
-    """H = log(1 + (t / scale)^shape), with median `scale`. Covariates multiply the hazard."""
+    r"""A baseline whose odds of having had the event grow as a power of time.
+
+    .. math:: H(t) = \log\left(1 + (t / \text{scale})^\text{shape}\right)
+
+    H is the cumulative hazard. Covariates multiply the hazard, unless the model has ``aft=True``. A
+    parameter that is left out is estimated.
+
+    Args:
+        scale: The median time.
+        shape: Above 1, the hazard rises and then falls. Otherwise it falls from the start.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.LogLogistic(scale=10, shape=2))
+        >>> ff.predict(model, times=[5, 10, 20])["survival"].round(2).tolist()
+        [0.8, 0.5, 0.2]
+    """
 
     scale: float | None = None
     shape: float | None = None
@@ -277,7 +366,23 @@ class LogLogistic(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class LogNormal(Baseline):
-    """log T is normal with mean `mu` and SD `sigma`. Covariates multiply the hazard."""
+    r"""A baseline whose log time is normal, so that its hazard rises and then falls.
+
+    .. math:: S(t) = 1 - \Phi\left((\log t - \mu) / \sigma\right)
+
+    Covariates multiply the hazard, unless the model has ``aft=True``. A parameter that is left out
+    is estimated. The law of frailty is `LogNormalFrailty`.
+
+    Args:
+        mu: The mean of the log time, which is the log of the median.
+        sigma: The standard deviation of the log time.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.LogNormal(mu=0, sigma=1))
+        >>> ff.predict(model, times=[0.5, 1, 2])["survival"].round(2).tolist()
+        [0.76, 0.5, 0.24]
+    """
 
     mu: float | None = None
     sigma: float | None = None

@@ -87,7 +87,9 @@ def loo_summary(units: pd.DataFrame) -> pd.Series:
 
 
 class Posterior(Estimate):
-    """Draws from a posterior distribution, made by `sample` or `from_draws`.
+    """Draws from a posterior distribution, as `sample` and `from_draws` return them.
+
+    Pass it to `assess` or `predict` for credible intervals. `idata` holds the draws for ArviZ.
 
     Attributes:
         params: Posterior means, in the data's units.
@@ -96,6 +98,17 @@ class Posterior(Estimate):
         converged: Whether R-hat, effective sample sizes and divergences all passed. For draws of
             your own it is None if nothing failed but there were no chains to compare.
         seed: The seed, which was drawn at random if none was given; None for draws of your own.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> posterior = ff.sample(ff.Frailty(ff.Exponential()), cohort, seed=1, progress=False)
+        >>> posterior.converged
+        True
+        >>> posterior.draws().shape
+        (4000, 1)
+        >>> print(f"{posterior.params['rate']:.3f} deaths a day")
+        0.008 deaths a day
     """
 
     def __init__(
@@ -170,12 +183,27 @@ class Posterior(Estimate):
         return state
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each parameter: its mean, SD, median, equal-tailed interval and diagnostics."""
+        """Tabulate the posterior of each parameter, with the sampler's diagnostics.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each parameter, with its mean `estimate`, standard deviation `se`, `median`,
+            equal-tailed interval from `lower` to `upper`, `r_hat`, `ess_bulk` and `ess_tail`.
+        """
         spread = _spread(self._table, level)
         return Readable(pd.concat([self.params, self.se, spread, self._diagnostics], axis=1))
 
     def hyperparameters(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A `summary` of hierarchical priors' random arguments. Their draws are in `idata`."""
+        """Tabulate the random arguments of hierarchical priors. Their draws are in `idata`.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each hyperparameter, if there are any, with the columns of `summary`.
+        """
         columns = {
             name + (str(list(entry)) if entry else ""): draws[:, :, *entry].ravel()
             for name, draws in _under("hyperparameter/", self._statistics).items()
@@ -214,12 +242,16 @@ class Posterior(Estimate):
         draws: int = 400,
         seed: int | None = 0,
     ) -> Any:
-        """A new `idata`, with the groups that take time to simulate.
+        """Make a new `idata`, with the groups that take time to simulate.
 
         Args:
             prior: Add draws from the priors.
             predictive: Add the cohort simulated again from the posterior, and from any `prior`.
             draws: About how many cohorts to simulate, from draws spread evenly over the chains.
+            seed: The seed of the random numbers. The default makes the result repeat exactly.
+
+        Returns:
+            ArviZ's own object, which is an InferenceData or a DataTree according to its version.
         """
         rng, (chains, length) = np.random.default_rng(seed), self._theta.shape[:2]
         count = min(-(-whole("draws", draws) // chains), length)
@@ -302,10 +334,13 @@ class Posterior(Estimate):
         return pd.DataFrame({"elpd": elpd, "fitted": fitted, "pareto_k": k, "repeats": repeats})
 
     def loo(self) -> pd.Series:
-        """Leave-one-out cross-validation, of whole clusters where there are clusters.
+        """Estimate predictive accuracy by leave-one-out cross-validation.
 
-        Returns `elpd` (higher is better), its `se`, the effective number of `parameters`, and
-        how many units are `unreliable`, with a Pareto k above 0.7.
+        Whole clusters are left out where there are clusters.
+
+        Returns:
+            A Series with `elpd` (higher is better), its `se`, the effective number of `parameters`,
+            and how many units are `unreliable`, with a Pareto k above 0.7.
         """
         return loo_summary(self._left_out)
 

@@ -26,7 +26,15 @@ class Intervention(Description):
         return Combined([self, other])
 
     def window(self, start: float = 0.0, stop: float = math.inf) -> "Intervention":
-        """Act only from age `start` until just before `stop`."""
+        """Act only for a stretch of the model's clock.
+
+        Args:
+            start: The time or age at which it begins. It is not counted from `from_age`.
+            stop: The time or age just before which it ends; by default, never.
+
+        Returns:
+            A new intervention.
+        """
         return Window(self, start, stop)
 
     def waning(
@@ -41,17 +49,28 @@ class Intervention(Description):
 
         Args:
             half_life: The effect, 1 - ratio, halves in each such time.
+            after: How long it acts in full, counted from when it begins.
             until: The ratio moves in a straight line to 1, and reaches it this long after the
                 intervention begins.
             hazard: "individual" fades each person's own ratio. Under frailty the treated survivors
                 are then the frailer, so their hazard as a group passes the untreated one.
-                "population" fades the ratio of the two groups' hazards, so that these meet. It
-                also serves where treatment changes the cured share, and must come last.
+                "population" fades the ratio of the two groups' hazards, so that these meet. It also
+                serves where treatment changes the cured share, and must come last.
+
+        Returns:
+            A new intervention.
         """
         return Waning(self, half_life, after, until=until, hazard=hazard)
 
     def coverage(self, share: float) -> "Intervention":
-        """Reach only this share of people, chosen at random when the forecast starts."""
+        """Reach only some people, chosen at random when the forecast starts.
+
+        Args:
+            share: The share who are reached, from 0 to 1.
+
+        Returns:
+            A new intervention.
+        """
         return Coverage(self, share)
 
     def _uncertain(self) -> "PublishedRatio | None":
@@ -98,16 +117,31 @@ def _amounts(name: str, value: Any, low: float) -> Any:
 
 @dataclass(frozen=True, repr=False)
 class HazardRatio(Intervention):
-    """Multiply each person's hazard.
+    """An intervention that multiplies each person's hazard.
+
+    Like any intervention, it can be limited with `window`, `waning` and `coverage`, and combined
+    with another by ``+``.
 
     Args:
         ratio: One number, or a list with one per mixture component or living state. It is the
             individual ratio, which is further from 1 than the ratio a trial observes.
+            `targeting.individual_ratio` converts the one to the other.
         interval: A published (lower, upper) interval for a single ratio. The ratio is then drawn
-            from a distribution with that median and those limits, normal in logs on each side.
-            The same ratio and interval, used more than once in a forecast, share each draw.
+            from a distribution with that median and those limits, normal in logs on each side. The
+            same ratio and interval, used more than once in a forecast, share each draw.
         level: The coverage of `interval`.
         cause: Act on this cause alone. A ratio of 0 eliminates it.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> drug = ff.HazardRatio(0.5)
+        >>> for plan in (drug, drug.window(stop=70), drug.coverage(0.3)):
+        ...     forecast = ff.assess(model, plan, from_age=60)
+        ...     print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        5.7 years gained
+        1.8 years gained
+        1.7 years gained
     """
 
     ratio: Given[ByGroup] = REQUIRED
@@ -141,7 +175,20 @@ class HazardRatio(Intervention):
 
 @dataclass(frozen=True, repr=False)
 class AbsoluteReduction(Intervention):
-    """Subtract `amount` from each person's hazard: one number, or one per mixture component."""
+    """An intervention that subtracts the same amount from each person's hazard.
+
+    Args:
+        amount: Events per unit of time: one number, or a list with one per mixture component. A
+            negative one adds to the hazard.
+        cause: Act on this cause alone.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Exponential(0.05))
+        >>> forecast = ff.assess(model, ff.AbsoluteReduction(0.01))
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        5.0 years gained
+    """
 
     amount: Given[ByGroup] = REQUIRED
     _: KW_ONLY
@@ -156,13 +203,24 @@ class AbsoluteReduction(Intervention):
 
 @dataclass(frozen=True, repr=False)
 class SetCovariate(Intervention):
-    """Give everyone one `value` of a `column` of the model's formula.
+    """An intervention that gives everyone one value of a covariate.
 
     The forecast takes the fitted coefficient as the causal effect.
 
     Args:
-        against: The value that everyone has without the intervention, so that ``SetCovariate("arm",
-            1, against=0)`` compares everyone treated with nobody. By default people keep their own.
+        column: A column that the model's formula uses.
+        value: The value that everyone has with the intervention.
+        against: The value that everyone has without the intervention, so that
+            ``SetCovariate("arm", 1, against=0)`` compares everyone treated with nobody. By default
+            people keep their own.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> forecast = ff.assess(fit, ff.SetCovariate("karno", 70, against=50), draws=0)
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.0f} days gained")
+        83 days gained
     """
 
     column: str

@@ -64,13 +64,28 @@ def contrast(
     effect.
 
     Args:
-        treated, control: Each a `Fit`, a `Posterior`, an `AverageFit`, a model with every
-            parameter fixed, or a `LifeTable`.
+        treated, control: Each a `Fit`, a `Posterior`, an `AverageFit`, a model with every parameter
+            fixed, or a `LifeTable`.
         waning: Two times since the start. Between them the ratio of the arms' hazards moves in a
             straight line to 1, and after them the treated arm has the control arm's hazard.
+        times, horizon, from_age, target, outcomes: As in `assess`.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
         **options: Those of `assess`, such as a `background`, which applies to both arms.
 
-    The other arguments are those of `assess`.
+    Returns:
+        A `Forecast` whose `gain` is the treated arm's life-years less the control arm's.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> treated, control = ff.Frailty(ff.Weibull(0.05, 1.2)), ff.Frailty(ff.Exponential(0.2))
+        >>> forecast = ff.health.contrast(treated, control, horizon=10)
+        >>> forecast.summary()["life_years"].round(1).to_dict()
+        {'baseline': 4.3, 'standardized': 7.2}
     """
     context = Context([control, treated], draws, seed, level, time_unit, averaged=True)
     sources = _on_one_clock(context.each)

@@ -132,20 +132,32 @@ class CostEffectiveness:
         self.willingness, self.level, self.warnings = willingness, level, warnings
 
     def summary(self) -> pd.DataFrame:
-        """A row for each treatment.
+        """Tabulate each treatment's extra cost and effect, and their ratio.
 
         `icer` is `extra_cost` over `extra_effect`, a ratio of means. Its sign is ambiguous, so read
         it with the `verdict`. Its interval is unbounded if that of the effect includes 0. With a
         willingness to pay there are also the `net_health_benefit`, the `net_monetary_benefit` and
         the `probability` that they are positive.
+
+        Returns:
+            A row for each treatment, with those columns and, where there is uncertainty, their
+            intervals.
         """
         rows = [_row(x, self.willingness, (1 - self.level) / 2) for x in self._differences]
         return pd.DataFrame(rows, index=self._index)
 
     def acceptability(self, willingness: Numbers | None = None) -> pd.DataFrame:
-        """The `probability` that each treatment beats the baseline, by `willingness` to pay.
+        """Find the probability that each treatment beats the baseline, by willingness to pay.
 
         For people's data it is the normal approximation: 1 less a one-sided p-value.
+
+        Args:
+            willingness: The money values of a unit of effect. By default 201 of them, from 0 to
+                three times the largest ratio or half as much again as the value chosen, if that is
+                more.
+
+        Returns:
+            A row for each treatment and `willingness`, with the `probability`.
         """
         if not all(x.uncertain for x in self._differences):
             raise InputError(
@@ -193,7 +205,7 @@ def cost_effectiveness(
     by: ColumnNames | None = None,
     level: float = 0.95,
 ) -> CostEffectiveness:
-    """The incremental cost-effectiveness ratio and net benefit of each arm against a baseline.
+    """Find each arm's incremental cost-effectiveness ratio and net benefit against a baseline.
 
     Args:
         source: A `Forecast`, whose scenarios are the arms. Or a table with a row for each person,
@@ -207,6 +219,18 @@ def cost_effectiveness(
         willingness: The money value of a unit of effect.
         weights, counts: Sampling weights, and the number of people that a row stands for.
         by: Columns within whose cells the arms are compared.
+        level: The coverage of the intervals.
+
+    Returns:
+        A `CostEffectiveness`. Print it, or read its `summary` and `acceptability`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> forecast = ff.assess(model, ff.HazardRatio(0.5), from_age=60, outcomes=ff.Quality(0.8))
+        >>> value = ff.health.cost_effectiveness(forecast, effect="qalys", treatment_cost=50_000)
+        >>> print(f"{value.summary().loc['standardized', 'icer']:,.0f} for each QALY")
+        10,932 for each QALY
     """
     level = checked_level(level)
     value = None if willingness is None else number("willingness", willingness, 0, strict=True)

@@ -37,19 +37,41 @@ def healthy_years(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """Sullivan's healthy years at each age, from a life table, a fixed model, a Fit or a Posterior.
+    """Find Sullivan's healthy life expectancy at each age.
+
+    Intervals reflect the source, not `quality`.
 
     Args:
+        source: A model with every parameter fixed, a `LifeTable`, a `Fit` or a `Posterior`.
         quality: The mean quality of life of *survivors*, or the share of them in good health, in
             any form that `Quality` takes: such as a Series by the age at which each band starts.
-        ages: By default the source's first.
-        discount: Applied to both kinds of years, from each age on.
+        ages: The ages at which to find it; by default the source's first.
+        discount: The rate that is applied to both kinds of years, from each age on.
         per, by: As in `Quality`. With ``per="year"`` the results are in years, whatever the clock.
-
-    The other arguments are those of `assess`. Intervals reflect the source, not `quality`.
+        horizon: The age up to which years are counted; by default, for life.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        target_weights: A column of `target` that says how many people each row stands for.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
-        By age: `life_years`, `healthy_years`, the `lost_years` between them, and `healthy_share`.
+        A row for each `age`, with `life_years`, `healthy_years`, the `lost_years` between them, and
+        `healthy_share`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> years = ff.health.healthy_years(model, [(0, 0.9), (70, 0.6)], ages=[60, 80])
+        >>> years[["life_years", "healthy_years"]].round(1)
+              life_years  healthy_years
+        age
+        60.0        16.7           12.6
+        80.0         7.1            4.3
     """
     if isinstance(quality, Quality):
         raise InputError("Give the amount of quality itself, without Quality(), and discount=.")
@@ -121,9 +143,10 @@ def sullivan(
     widths: Numbers | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """Sullivan's method on the columns of a printed life table, exactly as they stand.
+    """Apply Sullivan's method to the columns of a printed life table, exactly as they stand.
 
     Args:
+        table: A DataFrame, or the path of a file, with a row for each band of age.
         age: Where each band starts, or labels such as "65-69" and "85+". The last band is open.
         survivors, person_years: The columns lx and Lx. With ``person_years=None`` only completed
             bands are credited, as in the annual form of health-adjusted life expectancy.
@@ -131,9 +154,25 @@ def sullivan(
         quality_se: Its standard error, independent between bands. It gives normal intervals.
         by: Columns, such as sex, that tell several life tables apart.
         widths: As in `LifeTable.from_rates`.
+        level: The coverage of the intervals.
 
     Returns:
-        The columns of `healthy_years`.
+        A row for each `age`, within any `by`, with the columns of `healthy_years`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import pandas as pd
+        >>> table = pd.DataFrame(
+        ...     {"age": [60, 80], "lx": [100, 50], "Lx": [1600, 400], "ok": [0.8, 0.5]}
+        ... )
+        >>> years = ff.health.sullivan(
+        ...     table, age="age", survivors="lx", person_years="Lx", quality="ok"
+        ... )
+        >>> years[["life_years", "healthy_years"]].round(1)
+              life_years  healthy_years
+        age
+        60.0        20.0           14.8
+        80.0         8.0            4.0
     """
     people = Weighted(table)
     source, cells = people.source, people.cells(by)

@@ -23,15 +23,28 @@ def summarise(
     threshold: float | None = None,
     moments: int = 0,
 ) -> pd.DataFrame:
-    """Summaries of the column `health`, with a row for each cell of the columns `by`.
+    """Summarise the distribution of a measure of health, overall or within cells.
 
     Args:
+        table: A DataFrame, or the path of a file, with a row for each person.
+        health: The column to summarise.
+        weights: A column of weights. By default all rows count alike.
+        by: The columns whose values make the cells. By default there is one, of everybody.
         quantiles: Each gives ``quantile[p]``, the least health that a share p do not exceed.
         threshold: Adds `share_below` and `share_above`. Those exactly at it are in neither.
         moments: Adds the mean of each power up to this one, as ``moment[r]``.
 
     Returns:
-        Those columns, after `weight`, `mean`, `variance` and `minimum` (the maximin criterion).
+        A row for each cell, with `weight`, `mean`, `variance` and `minimum` (the maximin
+        criterion), and then the columns that were asked for.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"quality": [0.2, 0.6, 0.8, 1.0]})
+        >>> summary = ff.health.summarise(table, "quality", threshold=0.5).iloc[0]
+        >>> summary[["mean", "minimum", "share_below"]].round(2).to_dict()
+        {'mean': 0.65, 'minimum': 0.2, 'share_below': 0.25}
     """
     people = Weighted(table, weights)
     values, cells = people.values(health), people.cells(by)
@@ -64,12 +77,25 @@ def mean_variance(
     weights: str | None = None,
     by: ColumnNames | None = None,
 ) -> pd.DataFrame:
-    """A `score` that trades average health against inequality: `mean` - penalty x `variance`.
+    """Score a population by trading its average health against inequality.
 
     Args:
+        table: A DataFrame, or the path of a file, with a row for each person.
         means: A column, or a coefficient for each of several attributes, whose sum is averaged.
         penalty: What a unit of variance costs. A negative one rewards variance.
         spread: The column or coefficients whose sum's variance is taken, if not those of `means`.
+        weights, by: As in `summarise`.
+
+    Returns:
+        A row for each cell, with the `mean`, the `variance`, and the `score`, which is
+        ``mean - penalty * variance``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"quality": [0.4, 0.8]})
+        >>> ff.health.mean_variance(table, "quality", penalty=2).iloc[0].round(2).to_dict()
+        {'mean': 0.6, 'variance': 0.04, 'score': 0.52}
     """
     people = Weighted(table, weights)
     cells = people.cells(by)
@@ -98,18 +124,30 @@ def covariance(
     quality_by: ColumnNames | None = None,
     life_by: ColumnNames | None = None,
 ) -> pd.DataFrame:
-    """Mean quality-adjusted life, beside the product of mean quality and mean length of life.
+    """Set mean quality-adjusted life beside the product of mean quality and mean life.
 
     Args:
+        table: A DataFrame, or the path of a file, with a row for each person.
+        quality: The column with each person's quality of life.
+        life: The column with the years that they lived, or can expect to.
+        weights: A column of weights. By default all rows count alike.
         by: The columns whose cells are reported.
-        quality_by, life_by: Replace that variable by its mean within the cells of these columns,
-            as when it is known only from a survey's cells or a life table. An empty list is one
-            cell of everyone. Left out, the variable is used as observed.
+        quality_by, life_by: Replace that variable by its mean within the cells of these columns, as
+            when it is known only from a survey's cells or a life table. An empty list is one cell
+            of everyone. Left out, the variable is used as observed.
 
     Returns:
-        For each cell: `weight`, `mean_quality`, `mean_life`, `product_of_means`, `mean_product`,
-        their difference the `covariance`, the `correlation`, and `bias_percent`, by which the
-        product of means exceeds the mean product.
+        A row for each cell, with `weight`, `mean_quality`, `mean_life`, `product_of_means`,
+        `mean_product`, their difference the `covariance`, the `correlation`, and `bias_percent`, by
+        which the product of means exceeds the mean product.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"quality": [0.5, 0.9], "years": [10, 30]})
+        >>> means = ff.health.covariance(table, quality="quality", life="years").iloc[0]
+        >>> means[["product_of_means", "mean_product"]].round(1).to_dict()
+        {'product_of_means': 14.0, 'mean_product': 16.0}
     """
     people = Weighted(table, weights)
     q, years = people.quality(quality), people.values(life, "Fill them in, or remove those rows.")

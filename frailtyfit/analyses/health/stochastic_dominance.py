@@ -64,7 +64,7 @@ def dominance(
     weights: str | None = None,
     tolerance: float = 1e-10,
 ) -> pd.DataFrame:
-    """Whether one population is better for every valuation of health in a class.
+    """Find whether one population is better for every valuation of health in a class.
 
     Order 1 covers all valuations that rise with health, and order 2 those that also dislike
     inequality. With two attributes, `substitutes` value one less where the other is high, and
@@ -82,6 +82,15 @@ def dominance(
         A row for each order and class. `dominant` is "first", "second", "equal" or "neither".
         `first_ahead` and `second_ahead` are the largest margins by which each leads anywhere, on
         the scale of `tolerance`.
+
+    Example:
+        With equal means, the more even population is better only if inequality is disliked.
+
+        >>> import frailtyfit as ff
+        >>> import pandas as pd
+        >>> even, uneven = pd.DataFrame({"years": [40, 60]}), pd.DataFrame({"years": [20, 80]})
+        >>> ff.health.dominance(even, uneven, "years")["dominant"].tolist()
+        ['neither', 'first']
     """
     columns, tolerance = names(attributes), number("tolerance", tolerance, 0, 1)
     if len(columns) not in (1, 2):

@@ -134,7 +134,7 @@ def crossovers(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """The ages at which two populations' hazard, remaining life or survival cross.
+    """Find the ages at which two populations' hazard, remaining life or survival cross.
 
     Args:
         first, second: Sources, or tabulated values as a Series or dictionary by age. Tabulated
@@ -145,12 +145,27 @@ def crossovers(
         from_age, until: The ages to search. By default: where both are tabulated, or else until
             nearly all events have happened. ``attrs["searched"]`` holds the range used.
         targets: A pair: the `target` of each population.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
         A row for each crossing, with its `age`, the `value` there, and which population is
         `higher_after` it. With draws, `age_lower` and `age_upper` bound the ages around it at
         which the interval for the difference includes 0. A limit is infinite if that holds to the
         end of the search: the data then do not establish that the curves cross.
+
+    Example:
+        Each person's hazard is doubled in the second population, and its frail die sooner.
+
+        >>> import frailtyfit as ff
+        >>> first = ff.Frailty(ff.Gompertz(1e-4, 0.09), ff.Gamma(0.1))
+        >>> second = ff.Frailty(ff.Gompertz(2e-4, 0.09), ff.Gamma(0.5))
+        >>> ff.selection.crossovers(first, second)["age"].round(1).tolist()
+        [78.1]
     """
     if measure not in TIES:
         raise unknown("measure", measure, TIES)

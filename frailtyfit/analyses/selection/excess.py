@@ -107,21 +107,40 @@ def relative_survival(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """Patients' survival over a reference's, and why its slope is not their excess risk.
+    """Find patients' survival relative to a reference's, and split its slope in two.
+
+    The slope is not the patients' own excess risk, because the disease also changes who survives.
 
     Args:
         source: The reference population. Without `disease`, a model of the patients whose
             ``background`` is their reference mortality.
         disease: What the disease does to individuals, such as ``HazardRatio(3)`` or
-            ``AbsoluteReduction([-0.005, -0.8])``; or the patients' own source, with the same
-            groups as the reference.
+            ``AbsoluteReduction([-0.005, -0.8])``; or the patients' own source, with the same groups
+            as the reference.
+        times: The times at which to report, on the model's clock.
         from_age: When the disease begins, among the survivors to then.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
-        For each time: `relative_survival`; the `excess_hazard`, which is minus the slope of its
-        log; and that hazard's two parts. `individual_excess` is the mean of what the disease adds
-        for the patients still alive. `selection` is the difference that their changed mix would
-        make even at the reference's hazards, and is usually negative.
+        A row for each `time`, with `relative_survival`; the `excess_hazard`, which is minus the
+        slope of its log; and that hazard's two parts. `individual_excess` is the mean of what the
+        disease adds for the patients still alive. `selection` is the difference that their changed
+        mix would make even at the reference's hazards, and is usually negative.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Mixture([ff.Exponential(0.02), ff.Exponential(0.1)], shares=[0.5, 0.5])
+        >>> table = ff.selection.relative_survival(model, ff.HazardRatio(3), times=[10])
+        >>> table[["excess_hazard", "individual_excess", "selection"]].round(3)
+           excess_hazard  individual_excess  selection
+        0          0.035              0.053     -0.018
     """
     t = np.unique(listed("A time", times, 0))
     measure: Callable[..., dict[str, Array]]

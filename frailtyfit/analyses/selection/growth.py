@@ -62,7 +62,7 @@ def growing_population(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """The crude death rate of subpopulations that reproduce, after their death rates change.
+    """Follow the crude death rate of subpopulations that reproduce, after their rates change.
 
     Children stay in their parents' subpopulation, so the one whose death rate falls most takes
     over, and the crude rate can end higher than it began.
@@ -70,12 +70,30 @@ def growing_population(
     Args:
         source: A `Mixture` of `Exponential` components, which are the crude death rates.
         intervention: The lasting change at time 0.
+        times: The times since the change at which to report.
         birth_rates: One for each subpopulation. By default each equals its death rate before the
             change, which stands for any case in which all were growing equally fast.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
-        For each time: the `death_rate`, the `baseline_death_rate` without the change, the
-        population's `size_ratio` to the baseline, and each ``share[j]``.
+        A row for each `time`, with the `death_rate`, the `baseline_death_rate` without the change,
+        the population's `size_ratio` to the baseline, and each ``share[j]``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Mixture([ff.Exponential(0.02), ff.Exponential(0.1)], shares=[0.5, 0.5])
+        >>> table = ff.selection.growing_population(model, ff.HazardRatio(0.8), times=[0, 200])
+        >>> table[["time", "death_rate", "baseline_death_rate"]].round(3)
+            time  death_rate  baseline_death_rate
+        0    0.0       0.048                 0.06
+        1  200.0       0.077                 0.06
     """
     t = np.unique(listed("A time", times, 0))
     study = Comparison([source], [target], draws, seed, level, time_unit, intervention)

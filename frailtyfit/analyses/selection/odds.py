@@ -135,8 +135,27 @@ def logistic(
         risk_odds_ratios: Each group's odds relative to the others', such as ``[1, 2]``.
         shares: The groups' shares at `from_age`. By default they are equal.
         slope: The rise in everyone's log odds with each year of age.
+        from_age: The age at which treatment starts. By default it is the source's first, or 0.
+        last_age: The last birthday that is counted.
         calibrated: The arm that `source` describes: "untreated" or "treated".
         interval: A published 95% interval for `odds_ratio`.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+
+    Returns:
+        A `Forecast` in whole years.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> forecast = ff.selection.logistic(
+        ...     0.01, 0.5, risk_odds_ratios=[1, 5], slope=0.08, from_age=50
+        ... )
+        >>> forecast.summary().loc[["standardized", "traditional"], "gain"].round(1).to_dict()
+        {'standardized': 7.2, 'traditional': 9.2}
     """
     if calibrated not in ARMS:
         raise unknown("arm", calibrated, ARMS)
@@ -180,13 +199,24 @@ def logistic_gains(
     share: float = 0.5,
     **options: Any,
 ) -> pd.DataFrame:
-    """The gain, and its traditional overstatement, for each treatment and each risk factor.
+    """Tabulate the gain, and its traditional overstatement, by treatment and risk factor.
 
     Args:
+        source: As in `logistic`.
         odds_ratios: The treatments to try, each as treated over untreated odds.
         risk_odds_ratios: The risk factors to try, each as the odds with it over those without.
         share: The share who have the risk factor at the start.
         **options: Those of `logistic`.
+
+    Returns:
+        A row for each `odds_ratio` and `risk_odds_ratio`, with the baseline's `life_years`, the
+        standardized `gain`, the `traditional_gain` and its `overstatement_percent`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> table = ff.selection.logistic_gains(0.01, [0.5], risk_odds_ratios=[2, 5], slope=0.08)
+        >>> table["overstatement_percent"].round(1).tolist()
+        [7.2, 28.9]
     """
     shares, rows = [1 - number("share", share, 0, 1), share], []
     for ratio in with_progress(listed("An odds ratio", odds_ratios, 0, strict=True), "odds ratios"):

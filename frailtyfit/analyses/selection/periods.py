@@ -169,17 +169,35 @@ def progress(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """Death rates by year and age while every individual's hazard falls steadily.
+    """Find death rates by year and age while every individual's hazard falls steadily.
 
     Args:
         source: The mix at birth, and individuals' hazards by age in year 0.
         rate: The continuous rate of decline, such as 0.02; or one for each component.
-        years: Counted from year 0.
+        years: The years to report, counted from year 0.
+        ages: The ages to report.
         start, stop: The years in which progress begins and ends. By default it has no limits.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
-        For each year and age: the `observed_hazard`; the `persistent_hazard` of a cohort that
-        lived its whole life under that year's rates; and their `ratio`.
+        A row for each `year` and `age`, with the `observed_hazard`; the `persistent_hazard` of a
+        cohort that lived its whole life under that year's rates; and their `ratio`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> table = ff.selection.progress(model, 0.02, years=0, ages=[60, 90])
+        >>> table[["age", "observed_hazard", "persistent_hazard"]].round(3)
+            age  observed_hazard  persistent_hazard
+        0  60.0            0.021              0.021
+        1  90.0            0.152              0.172
     """
     years, ages = np.unique(listed("A year", years)), np.unique(listed("An age", ages, 0))
     study = Comparison([source], [target], draws, seed, level, time_unit)
@@ -208,15 +226,33 @@ def period_bias(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """How far a period life table is from the life expectancy that its year's rates would bring.
+    """Find how far a period life table is from the life that its year's rates would bring.
 
-    The arguments are those of `progress`. `ages` defaults to the model's first, and `horizon`
-    counts years of life only up to that age.
+    Args:
+        source, rate, years, start, stop: As in `progress`.
+        ages: The ages at which to find remaining life; by default the model's first.
+        horizon: The age up to which years of life are counted; by default, all.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
-        For each year and age: `period_life`, the remaining life from the observed death rates;
-        `persistent_life`, that of a cohort under the year's individual rates from birth; and the
-        `bias`, the first less the second.
+        A row for each `year` and `age`, with `period_life`, the remaining life from the observed
+        death rates; `persistent_life`, that of a cohort under the year's individual rates from
+        birth; and the `bias`, the first less the second.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> table = ff.selection.period_bias(model, 0.02)
+        >>> table[["period_life", "persistent_life", "bias"]].round(1)
+           period_life  persistent_life  bias
+        0         71.1             70.7   0.4
     """
     years = np.unique(listed("A year", years))
     study = Comparison([source], [target], draws, seed, level, time_unit)

@@ -99,7 +99,7 @@ def last_survivor(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> Forecast:
-    """The lifetime of a system of independent components, such as a couple or a machine.
+    """Forecast the lifetime of a system of independent components, such as a couple.
 
     Times, the horizon and outcomes' schedules count from when the system starts.
 
@@ -109,13 +109,29 @@ def last_survivor(
             them the first death.
         common: An independent cause that ends everything at once, on the system's clock.
         ages: Each component's age at the start.
+        times, horizon: As in `assess`.
         outcomes: As in `assess`. An amount may be a dictionary by the number alive, as in
             ``Annuity({2: 1.0, 1: 0.6})``.
         targets: The `target` of each component.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
         A `Forecast` with the one scenario ``baseline``. Its table ``risk_mix`` gives the shares
         of working systems by the number alive.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> couple = ff.selection.last_survivor([model, model], ages=[65, 62])
+        >>> print(
+        ...     f"{couple.summary().loc['baseline', 'life_years']:.1f} years until both have died"
+        ... )
+        19.6 years until both have died
     """
     if not isinstance(components, list | tuple) or not 1 <= len(components) <= MAX_COMPONENTS:
         raise InputError(f"components must be a list of from 1 to {MAX_COMPONENTS} sources.")

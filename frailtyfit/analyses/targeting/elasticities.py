@@ -38,21 +38,39 @@ def entropy(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """How life expectancy responds when a share `delta` of each person's hazard is removed.
+    """Find how life expectancy responds when a share of each person's hazard is removed.
 
     Args:
         source: A fixed model, a `LifeTable`, a `Fit` or a `Posterior`.
         by: ``"age"``, ``"cause"`` or ``"group"`` for a row each; without it, one row, ``"all"``.
             The rows' elasticities add up to that row's, and so do their pooled entropies.
         ages: Where the bands start. The first begins at `from_age` and the last runs to `horizon`.
-
-    The other arguments are those of `assess`.
+        delta: The share that is removed.
+        from_age, horizon: The ages between which life is counted, as in `assess`.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        target_weights: A column of `target` that says how many people each row stands for.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
-        `life_years`, of the whole population before the cut. `elasticity`, their proportional rise
-        per proportional cut in individuals' hazards. `pooled_entropy`, the life table's H, which
-        is the elasticity only if all are alike and overstates a cut for everyone otherwise.
-        `approximate_gain`, ``delta * elasticity * life_years``; and `exact_gain`.
+        A row for each part of the hazard. `life_years` is of the whole population before the cut,
+        and `elasticity` is their proportional rise per proportional cut in individuals' hazards.
+        `pooled_entropy` is the life table's H, which is the elasticity only if all are alike and
+        overstates a cut for everyone otherwise. `approximate_gain` is
+        ``delta * elasticity * life_years``, and stands beside the `exact_gain`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> ff.targeting.entropy(model).loc["all", ["elasticity", "pooled_entropy"]].round(
+        ...     3
+        ... ).to_dict()
+        {'elasticity': 0.156, 'pooled_entropy': 0.177}
     """
     delta = number("delta", delta, 0, 1)
     if by not in (None, "age", "cause", "group"):

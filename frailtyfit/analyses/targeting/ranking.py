@@ -26,12 +26,35 @@ def rank(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """Every target that the source has, from the largest exact gain to the smallest.
+    """Rank every way of cutting the hazard, from the largest exact gain to the smallest.
 
-    The arguments and columns are those of `entropy` and `shrink_groups`. The index has the `kind`
-    and the `target`: a cut in ``"all"`` the hazard, or in that of one ``"age"`` band, ``"cause"``
-    or ``"group"``; or to ``"shrink"`` a group's share at every age. Kinds overlap, so gains add up
-    only within one. The ranking knows nothing of cost: it gives every target the same `delta`.
+    Kinds of target overlap, so gains add up only within one. The ranking knows nothing of cost: it
+    gives every target the same `delta`.
+
+    Args:
+        source, delta, ages: As in `entropy`.
+        into: As in `shrink_groups`.
+        from_age, horizon: The ages between which life is counted, as in `assess`.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        target_weights: A column of `target` that says how many people each row stands for.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
+
+    Returns:
+        A row for each `kind` and `target`, with the columns of `entropy` and `shrink_groups`. The
+        kinds are a cut in ``"all"`` the hazard, or in that of one ``"age"`` band, ``"cause"`` or
+        ``"group"``; or to ``"shrink"`` a group's share at every age.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> ff.targeting.rank(model, ages=[60, 80]).loc["age", "exact_gain"].round(3).to_dict()
+        {'0-60': 0.05, '60-80': 0.048, '80+': 0.013}
     """
     delta = number("delta", delta, 0, 1)
     study = Targeting(

@@ -42,19 +42,36 @@ def second_chance(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """The gain when each death is averted with chance `delta`, up to a limit for each person.
+    """Find the gain when each death may be averted, up to a limit for each person.
 
     Args:
+        source: A model with every parameter fixed, a `LifeTable`, a `Fit` or a `Posterior`.
+        delta: The chance that a death is averted.
         rescues: There is a row for each limit from 1 to this, and one for ``"unlimited"``.
         rescued: The hazard after a rescue. None is the person's own, with their own frailty; a
             number multiplies that; a `LifeTable` or a fixed baseline replaces it.
-
-    The other arguments are those of `entropy`.
+        from_age, horizon: The ages between which life is counted, as in `assess`.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        target_weights: A column of `target` that says how many people each row stands for.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
-        `life_years`, `elasticity`, `approximate_gain` and `exact_gain`, as `entropy` does. The two
-        gains agree for one rescue. The rise from one row to the next is the time lived after
-        exactly that many rescues, and unlimited rescues are a cut in the hazard.
+        A row for each limit on `rescues`, with `life_years`, `elasticity`, `approximate_gain` and
+        `exact_gain`, as in `entropy`. The two gains agree for one rescue. The rise from one row to
+        the next is the time lived after exactly that many rescues, and unlimited rescues are a cut
+        in the hazard.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> ff.targeting.second_chance(model, delta=0.5, rescues=2)["exact_gain"].round(1).to_dict()
+        {1: 5.5, 2: 6.9, 'unlimited': 7.7}
     """
     delta, rescues = number("delta", delta, 0, 1), whole("rescues", rescues, 1, MAX_RESCUES)
     if rescued is not None and rescues > 1:

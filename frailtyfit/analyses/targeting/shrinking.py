@@ -32,21 +32,39 @@ def shrink_groups(
     level: float = 0.95,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
-    """The gain when each of a mixture's groups loses a share `delta` to the healthiest.
+    """Find the gain when each of a mixture's groups loses a share to the healthiest.
 
     People who move keep their covariates, and take on the hazard of the group they join.
 
     Args:
-        delta: One number, a list with one for each component, or a dictionary by component.
+        source: A `Mixture` with every parameter fixed, or its fit or posterior.
+        delta: The share that moves: one number, a list with one for each component, or a dictionary
+            by component.
         into: The component that takes them in; by default the one that lives longest.
-
-    The other arguments are those of `entropy`.
+        from_age, horizon: The ages between which life is counted, as in `assess`.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        target_weights: A column of `target` that says how many people each row stands for.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        level: The coverage of the intervals.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
         The columns `life_years`, `elasticity`, `approximate_gain` and `exact_gain`, indexed by
         `when` and `group`. With ``"every age"`` the survivors' shares are held that much lower
         throughout, and the elasticity of ``"all"`` is Vaupel and Yashin's H1. With ``"start"``
         only the shares at `from_age` change. A group's own row moves that group alone.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Mixture([ff.Exponential(0.02), ff.Exponential(0.1)], shares=[0.5, 0.5])
+        >>> ff.targeting.shrink_groups(model, delta=0.1).loc["start", "exact_gain"].round(
+        ...     1
+        ... ).to_dict()
+        {'all': 2.0, '1': 2.0}
     """
     study = Targeting(
         source, from_age, horizon, target, target_weights, draws, seed, level, time_unit

@@ -35,7 +35,7 @@ def individual_ratio(
     seed: int | None = 0,
     time_unit: str | None = None,
 ) -> HazardRatio:
-    """The individual hazard ratio under which a trial in this population would see `observed`.
+    """Convert the hazard ratio that a trial observed into the one that acts on each person.
 
     Treatment keeps frail people alive, so the arms' hazards drift together and a trial's ratio is
     nearer 1 than the one that `assess` needs.
@@ -49,12 +49,24 @@ def individual_ratio(
             followed that long, and the analysis to have treatment as its only covariate.
         treated_share: The share of that trial in the treated arm.
         from_age: The age at randomisation.
-
-    The other arguments are those of `assess`.
+        target: A table of people to average over in place of the fitted cohort, or a dictionary of
+            values to give them all, as in `assess`.
+        target_weights: A column of `target` that says how many people each row stands for.
+        draws: How many draws of the parameters give the intervals. The default is 2,000, or all of
+            a posterior's, and 0 gives no intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        time_unit: The unit of a clock that does not have one from its data: "days", "weeks",
+            "months" or "years".
 
     Returns:
         An intervention for `assess`. Its interval, at the level of the published one, carries that
         interval and the uncertainty of a fit.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> print(f"{ff.targeting.individual_ratio(model, 0.7, over=20, from_age=60).ratio:.2f}")
+        0.68
     """
     observed = observed if isinstance(observed, HazardRatio) else HazardRatio(observed)
     if not isinstance(observed.ratio, float) or not observed.ratio:

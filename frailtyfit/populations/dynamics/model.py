@@ -47,15 +47,19 @@ class QuadraticHazard(Description):
         additive: Let the Gompertz term multiply the floor alone, as in R's stpm.
 
     Example:
+        Life expectancy at 50, at the optimal blood pressure and at a high one.
+
         >>> import frailtyfit as ff
         >>> hazard = ff.dynamics.QuadraticHazard(0.005, [120], [1e-5], slope=0.08)
         >>> model = ff.RiskDynamics(
         ...     ["pressure"], hazard, step=1, intercept=[15], transition=[0.9], noise=[40],
         ...     age_effect=0, age_transition=0, age=50, mean=[135], covariance=[200]
         ... )
-        >>> forecast = ff.assess(model, times=[50], target={"pressure": 160})
-        >>> forecast.curves["hazard"].head(1).round(3).tolist()
-        [0.014]
+        >>> for pressure in (120, 160):
+        ...     forecast = ff.assess(model, target={"pressure": pressure})
+        ...     print(f"{forecast.summary().loc['baseline', 'life_years']:.1f}")
+        24.9
+        22.2
     """
 
     floor: float | None = None

@@ -35,10 +35,27 @@ def _horizon(horizon: float) -> float:
 def transition_probabilities(
     source: Source, time: float, *, from_age: float | None = None, **options: Unpack[Options]
 ) -> pd.DataFrame:
-    """The chance of being in each state, or dead of each cause, `time` after `from_age`.
+    """Find the chance of being in each state, or dead of each cause, some time later.
 
-    There is a row for each pair of states: ``result["probability"].unstack(sort=False)`` is the
-    matrix. With covariates it is the mean over the target, or over those fitted.
+    With covariates it is the mean over the target, or over those fitted.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        time: How long after `from_age`.
+        from_age: The age at which people are in their state; by default the model's start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each pair of states, `from` and `to`, with its `probability`.
+        ``result["probability"].unstack(sort=False)`` is the matrix.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> chances = ff.multistate.transition_probabilities(model, 10)
+        >>> chances.loc["well", "probability"].round(2).to_dict()
+        {'well': 0.74, 'ill': 0.11, 'death': 0.15}
     """
     question = Question.of(source, from_age, options, mixed=False)
     network, rows = question.network, []
@@ -57,7 +74,25 @@ def state_expectancies(
     horizon: float = math.inf,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """The time that someone in each state at `from_age` will spend in each, and in ``all``."""
+    """Find the time that someone who is now in each state will spend in each.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        from_age: The age at which people are in their state; by default the model's start.
+        horizon: The age up to which time is counted; by default, for life.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        The `life_years`, with a row for each state that one starts `from` and each that the time is
+        spent `in`. ``all`` is the total, which is life expectancy.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> ff.multistate.state_expectancies(model).loc["well", "life_years"].round(1).to_dict()
+        {'well': 33.3, 'ill': 6.7, 'all': 40.0}
+    """
     question = Question.of(source, from_age, options, mixed=False)
     states, rows = question.network.states, []
     for state in range(len(states)):
@@ -70,7 +105,23 @@ def state_expectancies(
 def sojourn_times(
     source: Source, *, from_age: float | None = None, **options: Unpack[Options]
 ) -> pd.DataFrame:
-    """The mean time until someone in each state at `from_age` first leaves it."""
+    """Find the mean time until someone in each state first leaves it.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        from_age: The age at which people are in their state; by default the model's start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `state`, with its mean `sojourn`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> ff.multistate.sojourn_times(model)["sojourn"].round(1).to_dict()
+        {'well': 33.3, 'ill': 10.0}
+    """
     question = Question.of(source, from_age, options, mixed=False)
     network, rows = question.network, []
     for k, state in enumerate(network.states):
@@ -88,11 +139,27 @@ def h_lambda(
     band: tuple[float, float] | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """The elasticity of life expectancy to each transition (Vaupel and Yashin, 1987, corrected).
+    """Find the elasticity of life expectancy to each transition.
 
-    Cutting a rate by a small share d, at all ages or within a `band` of them, gains the share
-    d * ``h_lambda`` of life expectancy: ``gain_per_percent`` units of time for 1 percent. It is
-    positive for a move to a riskier state, and for a death.
+    Cutting a rate by a small share d gains the share ``d * h_lambda`` of life expectancy (Vaupel
+    and Yashin, 1987, corrected). It is positive for a move to a riskier state, and for a death.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        from_age, horizon: The ages between which life is counted, as in `assess`.
+        band: The (start, stop) ages within which the rate is cut; by default, all.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `transition`, with `h_lambda` and `gain_per_percent`, which is the time
+        gained by a cut of 1 percent.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> ff.multistate.h_lambda(model)["h_lambda"].round(2).to_dict()
+        {'well->ill': 0.5, 'well->death': 0.33, 'ill->death': 0.17}
     """
     question = Question.of(source, from_age, options)
     network, scenarios = question.network, {}
@@ -121,9 +188,23 @@ def h_lambda(
 def long_run(
     source: Source, intervention: InterventionLike = None, **options: Unpack[Options]
 ) -> pd.DataFrame:
-    """The shares that survivors settle into, and their death rates, when rates are constant.
+    """Find the shares that survivors settle into, and their death rates, under constant rates.
 
-    There is a row for each state's ``share``, each cause's ``hazard``, and the hazard of ``all``.
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        intervention: A lasting change to the rates, if any.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        The `limit`, with a row for each state's ``share``, each cause's ``hazard``, and the hazard
+        of ``all``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> ff.multistate.long_run(model).loc["share", "limit"].round(2).to_dict()
+        {'well': 0.78, 'ill': 0.22}
     """
     question = Question.of(source, None, options)
     network = question.network

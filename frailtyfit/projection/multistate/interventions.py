@@ -34,6 +34,13 @@ class ScaleTransition(Intervention):
         ratio: 0.5 halves it and 0 removes it.
         interval: A published (lower, upper) interval for the ratio, as in `HazardRatio`.
         level: The coverage of `interval`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> forecast = ff.assess(model, ff.multistate.ScaleTransition("well", "ill", 0.5))
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        15.0 years gained
     """
 
     source: Given[Labels] = NOT_GIVEN
@@ -59,8 +66,20 @@ class ScaleTransition(Intervention):
 class SetTransition(Intervention):
     """Replace the rate of a move or a death for everyone, or open a new one, such as a cure.
 
-    `rate` is a number, a baseline with every parameter fixed, or a function of age. In an annual
-    model it is a probability. Ratios and reductions that are combined with it act on the new rate.
+    Ratios and reductions that are combined with it act on the new rate.
+
+    Args:
+        source: The living state that it leaves.
+        target: The state or cause that it leads to.
+        rate: A number, a baseline with every parameter fixed, or a function of age. In an annual
+            model it is a probability.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> forecast = ff.assess(model, ff.multistate.SetTransition("ill", "well", 0.1))
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        15.0 years gained
     """
 
     source: str
@@ -87,6 +106,14 @@ class RiskCompensation(Intervention):
         source, target: The move that responds.
         response: An elasticity e, so that the move's rate is multiplied by (old death rate / new
             death rate) ** e; or a function from the death rate in `target` to the move's rate.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> safer = ff.multistate.ScaleTransition("ill", "death", 0.5)
+        >>> forecast = ff.assess(model, safer + ff.multistate.RiskCompensation("well", "ill"))
+        >>> print(f"{forecast.summary().loc['standardized', 'gain']:.1f} years gained")
+        -4.0 years gained
     """
 
     source: str

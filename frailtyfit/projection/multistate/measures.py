@@ -125,7 +125,25 @@ def prevalence(
     ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """The share of the living, or of those `among` some states, who are in `condition`."""
+    """Find the share of the living who have a condition.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        condition: The living state, or list of them, that counts as the condition.
+        among: The states that make up the denominator; by default all the living ones.
+        ages: The ages at which to measure; by default the start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `age`, with the `prevalence`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> ff.multistate.prevalence(model, "ill", ages=[10, 50])["prevalence"].round(2).to_dict()
+        {10.0: 0.13, 50.0: 0.22}
+    """
     return _by_age(
         source, ages, options, prevalence=lambda s: s.prevalence(condition, s.states(among))
     )
@@ -139,7 +157,27 @@ def incidence(
     ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """The risk of `event` for those who are without it, and are `among` some states if given."""
+    """Find the risk of an event for those who are without it.
+
+    A risk is a rate or, in an annual model, a probability.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        event: A cause of death, a state to enter, or a list of these. None is any death.
+        among: The states of the people who are counted; by default all the living ones.
+        ages: The ages at which to measure; by default the start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `age`, with the `incidence`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({"well": {"ill": 0.02}}, deaths={"well": 0.01, "ill": 0.1})
+        >>> ff.multistate.incidence(model, ages=[10, 50])["incidence"].round(3).to_dict()
+        {10.0: 0.021, 50.0: 0.03}
+    """
     return _by_age(source, ages, options, incidence=lambda s: s.risk(s.states(among), event))
 
 
@@ -152,7 +190,28 @@ def relative_risk(
     ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """The exposed's risk of `event` over the unexposed's."""
+    """Divide the exposed's risk of an event by the unexposed's.
+
+    A risk is a rate or, in an annual model, a probability.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        exposed: The living state, or list of them, that counts as exposed.
+        unexposed: The states to compare with; by default all the other living ones.
+        event: A cause of death, a state to enter, or a list of these. None is any death.
+        ages: The ages at which to measure; by default the start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `age`, with the `relative_risk`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({}, deaths={"never": 0.01, "smoker": 0.03}, shares=[0.75, 0.25])
+        >>> ff.multistate.relative_risk(model, "smoker")["relative_risk"].round(1).tolist()
+        [3.0]
+    """
 
     def measure(s: _StateSurvivors) -> Array:
         return np.divide(*(s.risk(side, event) for side in s.sides(exposed, unexposed)))
@@ -169,7 +228,28 @@ def excess_mortality(
     ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """The exposed's risk of `event` minus the unexposed's."""
+    """Subtract the unexposed's risk of an event from the exposed's.
+
+    A risk is a rate or, in an annual model, a probability.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        exposed: The living state, or list of them, that counts as exposed.
+        unexposed: The states to compare with; by default all the other living ones.
+        event: A cause of death, a state to enter, or a list of these. None is any death.
+        ages: The ages at which to measure; by default the start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `age`, with the `excess_mortality`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({}, deaths={"never": 0.01, "smoker": 0.03}, shares=[0.75, 0.25])
+        >>> ff.multistate.excess_mortality(model, "smoker")["excess_mortality"].round(3).tolist()
+        [0.02]
+    """
 
     def measure(s: _StateSurvivors) -> Array:
         return np.subtract(*(s.risk(side, event) for side in s.sides(exposed, unexposed)))
@@ -186,7 +266,20 @@ def prevalence_ratio(
     ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """The prevalence of `condition` among the exposed over that among the unexposed."""
+    """Divide the prevalence of a condition among the exposed by that among the unexposed.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        exposed: The living state, or list of them, that counts as exposed.
+        unexposed: The states to compare with; by default all the other living ones.
+        condition: The living states, exposed or not, that count as the condition.
+        ages: The ages at which to measure; by default the start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `age`, with the `prevalence_ratio`.
+    """
 
     def measure(s: _StateSurvivors) -> Array:
         return np.divide(*(s.prevalence(condition, side) for side in s.sides(exposed, unexposed)))
@@ -204,7 +297,28 @@ def odds_ratio(
     ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """The odds ratio of `event` one unit of time on, or of being in `condition` now."""
+    """Divide the exposed's odds of an event, or of a condition, by the unexposed's.
+
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        exposed: The living state, or list of them, that counts as exposed.
+        unexposed: The states to compare with; by default all the other living ones.
+        event: A cause of death, a state to enter, or a list of these. None is any death. Its odds
+            are those of having had it one unit of time on.
+        condition: In place of `event`, the living states whose odds now are compared.
+        ages: The ages at which to measure; by default the start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `age`, with the `odds_ratio`.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({}, deaths={"never": 0.01, "smoker": 0.03}, shares=[0.75, 0.25])
+        >>> ff.multistate.odds_ratio(model, "smoker")["odds_ratio"].round(2).tolist()
+        [3.03]
+    """
     if event is not None and condition is not None:
         raise InputError("Give event= for odds of what happens next, or condition=, not both.")
 
@@ -226,10 +340,27 @@ def attributable_fraction(
     ages: Numbers | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """(observed - expected) / observed events, and as ``relative_excess`` the same over expected.
+    """Find the share of events that would not happen at the unexposed's risks.
 
-    Expected events give each exposed state the risk of its unexposed counterpart, as in
-    ``counterparts={"smoker": "well", "hypertensive smoker": "hypertensive"}``.
+    Args:
+        source: A `MultiState` with every parameter fixed, or its fit or posterior.
+        counterparts: For each exposed state, the unexposed one whose risk gives its expected
+            events, as in ``{"smoker": "well", "hypertensive smoker": "hypertensive"}``.
+        event: A cause of death, a state to enter, or a list of these. None is any death.
+        ages: The ages at which to measure; by default the start.
+        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
+            as in `assess`.
+
+    Returns:
+        A row for each `age`. `attributable_fraction` is observed less expected events, over
+        observed, and `relative_excess` is the same over expected.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.MultiState({}, deaths={"never": 0.01, "smoker": 0.03}, shares=[0.75, 0.25])
+        >>> table = ff.multistate.attributable_fraction(model, {"smoker": "never"})
+        >>> table.iloc[0].round(2).to_dict()
+        {'attributable_fraction': 0.33, 'relative_excess': 0.5}
     """
     if not isinstance(counterparts, Mapping) or not counterparts:
         raise InputError(

@@ -54,13 +54,24 @@ def from_relative_risk(
     overall: float | None = None,
     exposed_share: Numbers | None = None,
 ) -> tuple[Any, ...]:
-    """The risks of the unexposed and the exposed, which may be rates or probabilities.
+    """Find the risks of the unexposed and the exposed from a published relative risk.
+
+    They may be rates or probabilities.
 
     Args:
         ratio: The relative risk, or a list with one for each exposed group.
         unexposed: The unexposed's risk: a number, a fixed baseline or a function of age.
         overall: The whole population's risk, in place of `unexposed`.
-        exposed_share: Each exposed group's share of that population.
+        exposed_share: With `overall`, each exposed group's share of that population.
+
+    Returns:
+        A tuple of the unexposed's risk and then each exposed group's.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> risks = ff.multistate.from_relative_risk(3, overall=0.015, exposed_share=0.25)
+        >>> [round(risk, 3) for risk in risks]
+        [0.01, 0.03]
     """
     ratios = np.append(1.0, _numbers("A relative risk", ratio, 0))
     weights = _weights(len(ratios) - 1, unexposed, overall, exposed_share)
@@ -78,9 +89,22 @@ def from_odds_ratio(
     overall: float | None = None,
     exposed_share: Numbers | None = None,
 ) -> tuple[float, ...]:
-    """The probabilities for the unexposed and the exposed, as in `from_relative_risk`.
+    """Find the probabilities for the unexposed and the exposed from a published odds ratio.
 
     For a model in continuous time, pass each through `rate_from_probability`.
+
+    Args:
+        ratio: The odds ratio, or a list with one for each exposed group.
+        unexposed: The unexposed's probability.
+        overall, exposed_share: As in `from_relative_risk`.
+
+    Returns:
+        A tuple of the unexposed's probability and then each exposed group's.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> [round(chance, 2) for chance in ff.multistate.from_odds_ratio(3, unexposed=0.1)]
+        [0.1, 0.25]
     """
     shifts = np.append(0.0, np.log(_numbers("An odds ratio", ratio, 0, strict=True)))
     weights = _weights(len(shifts) - 1, unexposed, overall, exposed_share)
@@ -101,7 +125,22 @@ def from_excess_mortality(
     overall: float | None = None,
     exposed_share: Numbers | None = None,
 ) -> tuple[float, ...]:
-    """The unexposed's and exposed's risks from their difference, as in `from_relative_risk`."""
+    """Find the risks of the unexposed and the exposed from their published difference.
+
+    Args:
+        excess: The exposed's risk less the unexposed's, or a list with one for each exposed group.
+        unexposed: The unexposed's risk.
+        overall, exposed_share: As in `from_relative_risk`.
+
+    Returns:
+        A tuple of the unexposed's risk and then each exposed group's.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> risks = ff.multistate.from_excess_mortality(0.02, overall=0.015, exposed_share=0.25)
+        >>> [round(risk, 3) for risk in risks]
+        [0.01, 0.03]
+    """
     gaps = np.append(0.0, _numbers("An excess", excess, -math.inf))
     weights = _weights(len(gaps) - 1, unexposed, overall, exposed_share)
     known = number("A risk", overall if unexposed is None else unexposed, 0)
@@ -114,7 +153,20 @@ def from_excess_mortality(
 
 
 def rate_from_probability(probability: float, *, time: float = 1.0) -> float:
-    """The constant rate that gives this probability within `time`, with no competing exit."""
+    """Find the constant rate that gives a probability, with no competing exit.
+
+    Args:
+        probability: The chance of the event within `time`, which must be below 1.
+        time: The length of that period.
+
+    Returns:
+        The rate per unit of time, ``-log(1 - probability) / time``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> round(ff.multistate.rate_from_probability(0.5, time=10), 3)
+        0.069
+    """
     if number("probability", probability, 0, 1) == 1:
         raise InputError("A probability of 1 has no finite rate.")
     return -math.log1p(-probability) / number("time", time, 0, strict=True)
@@ -127,14 +179,25 @@ def debilitation(
     *,
     share: float = 0.0,
 ) -> MultiState:
-    """The healthy become ``debilitated`` for good, and then die faster (Vaupel and Yashin, 1985).
+    """Make the model in which the healthy become debilitated for good, and then die faster.
+
+    It is that of Vaupel and Yashin (1985).
 
     Args:
         healthy, debilitated: Each state's death rate, or a dictionary of rates by cause.
-        onset: The rate of debilitation. A function is risk compensation: it takes the
-            debilitated's constant death rate, not age. To have an intervention provoke the same
-            response, add `RiskCompensation` to it.
+        onset: The rate of debilitation. A function is risk compensation: it takes the debilitated's
+            constant death rate, not age. To have an intervention provoke the same response, add
+            `RiskCompensation` to it.
         share: The share debilitated at the start.
+
+    Returns:
+        A `MultiState` with the states ``healthy`` and ``debilitated``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.multistate.debilitation(0.01, 0.1, onset=0.02)
+        >>> ff.assess(model, times=[1, 50]).curves["hazard"].head(2).round(3).tolist()
+        [0.012, 0.03]
     """
     if callable(onset):
         rates = debilitated.values() if isinstance(debilitated, Mapping) else [debilitated]
@@ -149,7 +212,17 @@ def debilitation(
 
 
 def smoking() -> MultiState:
-    """Vaupel and Yashin's (1987) non-smokers, smokers and quitters, corrected. Time 0 is age 10."""
+    """Make Vaupel and Yashin's (1987) model of smoking, corrected. Time 0 is age 10.
+
+    Returns:
+        A fixed `MultiState` with the states ``non-smoker``, ``smoker`` and ``quitter``.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.multistate.smoking()
+        >>> ff.multistate.prevalence(model, "smoker", ages=30)["prevalence"].round(2).tolist()
+        [0.32]
+    """
     risks = from_relative_risk([2, 1.5], unexposed=Gompertz(0.0001, 0.1))
     moves = {
         "non-smoker": {"smoker": Gompertz(0.06, -0.1)},

@@ -12,12 +12,21 @@ VERDICTS = {True: ("Agrees", "o", style.PALETTE[2]), False: ("Misses", "X", styl
 
 
 def backtest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The forecast from early follow-up, over the curve that was later observed.
+    """Draw the forecast from early follow-up, over the curve that was later observed.
 
     Each time in the table has the observed interval, and a mark for whether the two agree.
 
     Args:
-        table: What `backtest` returned.
+        table: What `ff.backtest` returned.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> ax = ff.plot.backtest(ff.backtest(ff.Frailty(ff.Weibull()), cohort, cut=100))
     """
     if not isinstance(table, pd.DataFrame) or "agrees" not in table or "curves" not in table.attrs:
         raise InputError("This plot takes the table that backtest() returns, with its attrs.")

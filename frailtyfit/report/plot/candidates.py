@@ -25,13 +25,25 @@ def _label(name: str) -> str:
 
 
 def models(forecast: Forecast, *, unweighted: bool = False, ax: Axes | None = None) -> Axes:
-    """Each candidate's gain and interval beside its weight, under those of the average.
+    """Draw each candidate's gain and interval beside its weight, under those of the average.
 
     `forecast.table("models")` has the numbers, and the candidates that failed.
 
     Args:
         forecast: What `assess` made of a fitted `Average`, with an intervention.
         unweighted: Whether to draw the candidates that have no weight too.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> average = ff.fit(
+        ...     ff.Average([ff.Frailty(ff.Exponential()), ff.Frailty(ff.Weibull())]), cohort
+        ... )
+        >>> ax = ff.plot.models(ff.assess(average, ff.HazardRatio(0.7), horizon=365, draws=200))
     """
     if not isinstance(forecast, Forecast) or "models" not in forecast.tables:
         raise InputError("This plot takes what assess() returns for a fitted Average.")

@@ -72,7 +72,7 @@ def fit(
     seed: int | None = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The fitted curve and its band, over the curve that the data show without a model.
+    """Draw the fitted curve and its band, over the curve that the data show without a model.
 
     That is Kaplan-Meier's survival, or Turnbull's for intervals; cumulative incidence for (the
     seven commonest) competing causes; mean cumulative events for repeated events; and death rates
@@ -85,6 +85,19 @@ def fit(
         result: A `Fit` or a `Posterior`.
         by: A column of the cohort, to draw a pair of curves for each value, or for each third of a
             measurement. The default is the strata.
+        level: The coverage of the intervals.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> ax = ff.plot.fit(fit, by="karno")
+        >>> ax.figure.savefig("fit.png")
     """
     check, ax = fit_check(result, by, level, seed), style.axes(ax)
     words = "Fitted"
@@ -113,7 +126,7 @@ def predictive_check(
     seed: int | None = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The observed curve in front of the curves of cohorts simulated from the result.
+    """Draw the observed curve in front of the curves of cohorts simulated from the result.
 
     Each has a fresh draw of the parameters, and the real cohort's covariates, clusters, entry and
     pattern of censoring. If the model suits the data, the observed curve looks like one of them.
@@ -123,6 +136,17 @@ def predictive_check(
         result: A `Fit` or a `Posterior` of a `Cohort`. With ``prior_only`` it checks the priors.
         draws: How many cohorts to simulate. Fewer are drawn of a very large one.
         by: As in `fit`.
+        seed: The seed of the random numbers. The default makes the result repeat exactly.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> ax = ff.plot.predictive_check(fit, draws=10)
     """
     check, ax = replicate_check(result, by, draws, seed), style.axes(ax)
     for key, colour, seen, simulated in zip(

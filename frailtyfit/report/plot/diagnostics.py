@@ -27,13 +27,25 @@ def _spread(count: int, most: int) -> Array:
 def frailties(
     result: Estimate | pd.DataFrame, *, group: int = 0, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """A caterpillar plot: each cluster's frailty with its interval, in increasing order.
+    """Draw each cluster's frailty with its interval, in increasing order.
 
     Of over 300 clusters, 300 evenly spaced ranks are drawn.
 
     Args:
-        result: A result, or the table that `frailties` made of it.
+        result: A result, or the table that `ff.frailties` made of it.
         group: For a mixture, the group whose probability is drawn.
+        level: The coverage of the intervals.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> kidney = ff.load_dataset("kidney")
+        >>> cohort = ff.Cohort(kidney, time="time", event="status", cluster="id")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), ff.Gamma(), "C(sex)"), cohort)
+        >>> ax = ff.plot.frailties(fit)
     """
     table = result if isinstance(result, pd.DataFrame) else estimates.frailties(result, level=level)
     name = "frailty" if "frailty" in table else f"group[{whole('group', group, 0)}]"
@@ -94,11 +106,22 @@ def residuals(
     """Check a model by its residuals. `residual_curve` returns the line that is drawn.
 
     Args:
+        result: A `Fit`, `Posterior` or bootstrap of a `Frailty` or `Mixture`.
         kind: ``"cox_snell"`` checks the whole distribution, ``"martingale"`` a covariate's form and
             ``"deviance"`` looks for outliers. By default the first, the second with `against`, and
             the third for deaths and exposures.
         against: A column of the cohort's table. By default, the row's position, or its age band.
-        conditional: As in `residuals`.
+        conditional: As in `ff.residuals`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Weibull(), None, "karno"), cohort)
+        >>> ax = ff.plot.residuals(fit, against="age")
     """
     chosen, ax = Residuals(result, kind, against, conditional), style.axes(ax)
     if chosen.kind == "cox_snell":
@@ -119,14 +142,26 @@ def sensitivity(
     scenario: str = "standardized",
     ax: Axes | None = None,
 ) -> Axes:
-    """A forecast against the assumed frailty variance, with a line for each law.
+    """Draw a forecast against the assumed frailty variance, with a line for each law.
 
     A diamond marks an estimated variance. A hollow point fits clearly worse than the best: its
     log-likelihood is over 1.92 lower. A law with no variance is a horizontal line.
 
     Args:
-        table: What `sensitivity` returned.
+        table: What `ff.sensitivity` returned.
         measure: One of its columns, such as ``"overstatement"`` or ``"log_likelihood"``.
+        scenario: The scenario to draw.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> table = ff.LifeTable.from_rates([60, 70, 80, 90], [0.01, 0.03, 0.08, 0.2])
+        >>> ax = ff.plot.sensitivity(
+        ...     ff.sensitivity(table, ff.HazardRatio(0.5), variances=[0, 0.5, 1])
+        ... )
     """
     if not isinstance(table, pd.DataFrame) or not {"law", "variance", "scenario"} <= set(table):
         raise InputError("This plot takes the table that sensitivity() returns.")

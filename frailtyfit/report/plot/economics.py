@@ -10,11 +10,26 @@ from frailtyfit.report.plot.style import Axes
 def acceptability(
     result: CostEffectiveness, *, willingness: Numbers | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The probability that each treatment beats the baseline, by the value of a unit of effect.
+    """Draw the probability that each treatment beats the baseline, by willingness to pay.
 
     Args:
-        result: From ``health.cost_effectiveness``.
-        willingness: The values at which to draw it.
+        result: What `ff.health.cost_effectiveness` returned.
+        willingness: The money values of a unit of effect at which to draw it. The default is that
+            of the result's own `acceptability`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> drug = ff.HazardRatio(0.7, interval=(0.6, 0.82))
+        >>> forecast = ff.assess(model, drug, from_age=60, draws=200)
+        >>> value = ff.health.cost_effectiveness(
+        ...     forecast, effect="life_years", treatment_cost=50_000
+        ... )
+        >>> ax = ff.plot.acceptability(value)
     """
     if not isinstance(result, CostEffectiveness):
         raise InputError(

@@ -50,11 +50,23 @@ def forecast(
     scenarios: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each scenario's curve, with its band. The time past the end of the data is greyed.
+    """Draw each scenario's curve, with its band. The time past the end of the data is greyed.
 
     Args:
+        forecast: What `assess` returned.
         column: A column of `Forecast.curves`, such as ``"hazard"`` or ``"survival_gain"``.
         scenarios: Those to draw. The default is all.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> ax = ff.plot.forecast(
+        ...     ff.assess(model, ff.HazardRatio(0.5), from_age=60), column="hazard"
+        ... )
     """
     curves = _checked(forecast).curves
     if column not in measures(curves):
@@ -136,10 +148,22 @@ def mix_of(forecast: Forecast) -> tuple[pd.DataFrame, str, str] | None:
 
 
 def risk_mix(forecast: Forecast, *, ax: Axes | None = None) -> Axes:
-    """How selection changes who is left, with and without the intervention.
+    """Draw how selection changes who is left, with and without the intervention.
 
     It shows the survivors' shares by group or state, their mean frailty, or their mean risk
     factors. The traditional assessment keeps the baseline's mix, which is why it errs.
+
+    Args:
+        forecast: What `assess` returned.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> ax = ff.plot.risk_mix(ff.assess(model, ff.HazardRatio(0.5), from_age=60))
     """
     if (found := mix_of(_checked(forecast))) is None:
         if "traditional" not in forecast.summary().index:

@@ -35,12 +35,21 @@ def _keys(table: pd.DataFrame) -> list[tuple[str, object]]:
 def targets(
     table: pd.DataFrame, *, most: int = 25, days: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """A bar for each target's exact gain, largest first, with a mark at its approximation.
+    """Draw a bar for each target's exact gain, largest first, with a mark at its approximation.
 
     Args:
         table: What `targeting.rank` returned, or `targeting.entropy` with `by`.
         most: How many to draw. The axis says how many smaller ones are left out.
         days: Show gains in days, for a model whose time is in years.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> model = ff.Frailty(ff.Gompertz(rate=1e-4, slope=0.09), ff.Gamma(0.25))
+        >>> ax = ff.plot.targets(ff.targeting.rank(model, ages=[60, 80]), days=True)
     """
     wanted = {"exact_gain", "approximate_gain"}
     if not isinstance(table, pd.DataFrame) or not wanted <= set(table) or not _keys(table):

@@ -24,9 +24,23 @@ def _figures(ratio: float, lower: float, upper: float) -> str:
 
 
 def hazard_ratios(result: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """A forest plot of ``result.hazard_ratios()``, on a log scale.
+    """Draw a forest plot of ``result.hazard_ratios()``, on a log scale.
 
     Under ``aft=True`` it is of ``result.time_ratios()``, and its axis says so.
+
+    Args:
+        result: A fit, posterior, average or bootstrap of a model with covariates.
+        level: The coverage of the intervals.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fit = ff.fit(ff.Frailty(ff.Cox(), None, "C(trt) + celltype"), cohort)
+        >>> ax = ff.plot.hazard_ratios(fit)
     """
     if not isinstance(result, Estimate):
         raise InputError(

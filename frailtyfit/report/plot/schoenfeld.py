@@ -60,18 +60,25 @@ def proportional_hazards(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Scaled Schoenfeld residuals against time, with a smooth and its band.
+    """Draw scaled Schoenfeld residuals against time, with a smooth and its band.
 
     The smooth shows how a log hazard ratio changes. Under proportional hazards it stays near the
     fitted line. `schoenfeld_residuals` returns the numbers.
 
     Args:
+        result: A fit or posterior with covariates, as in `ph_test`.
         term: One coefficient, or a factor with several. By default each coefficient has a panel.
         transform: The scale of time, as in `ph_test`.
+        level: The coverage of the band.
         ax: Where to draw a single coefficient.
 
     Returns:
         The first panel. Its ``figure`` holds them all.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> ax = ff.plot.proportional_hazards(ff.fit(ff.Frailty(ff.Cox(), None, "karno"), cohort))
     """
     table = schoenfeld_residuals(result, transform, level=level)
     known = list(table["coefficient"].unique())

@@ -35,7 +35,7 @@ def _from(start: float) -> str:
 def log_cumulative_hazard(
     data: Cohort | Estimate, *, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The observed cumulative hazard, -log(survival), against time, with both axes in logs.
+    """Draw the observed cumulative hazard, -log(survival), against time, with both axes in logs.
 
     Straight lines suggest a Weibull baseline, and parallel ones proportional hazards. Lines that
     converge suggest frailty, or an effect that wanes. `observed_survival` returns the numbers.
@@ -44,6 +44,15 @@ def log_cumulative_hazard(
         data: A `Cohort`, or a result whose cohort to draw.
         by: A column, to draw a curve for each value, or for each third of a measurement. The
             default is the strata.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> ax = ff.plot.log_cumulative_hazard(cohort, by="celltype")
     """
     cohort = data.data if isinstance(data, Estimate) else data
     if not isinstance(cohort, Cohort):
@@ -81,7 +90,7 @@ def extrapolations(
     where: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Several fits over one Kaplan-Meier curve, carried on past the end of the data.
+    """Draw several fits over one Kaplan-Meier curve, carried on past the end of the data.
 
     Each curve is the mean of the people's own, from their first covariates. A Cox fit's stops
     where follow-up does.
@@ -91,6 +100,16 @@ def extrapolations(
             with each candidate that has a weight.
         horizon: The last time. By default the curves run three times as long as the data.
         where: The people to draw, as in ``{"arm": "treated"}``. By default, all who were fitted.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
+        >>> fits = [ff.fit(ff.Frailty(x), cohort) for x in (ff.Weibull(), ff.LogNormal())]
+        >>> ax = ff.plot.extrapolations(fits, horizon=1500)
     """
     found = extrapolation.extrapolations(fits, horizon, where)
     ax, method = style.axes(ax, (8.0, 4.2)), _estimator(found.cohort)
