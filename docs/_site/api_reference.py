@@ -53,7 +53,8 @@ class Reference(SphinxDirective):
         lines = [".. currentmodule:: None", "", ".. autosummary::", "   :nosignatures:", ""]
         lines += [f"   ~{full_name(name)}" for name in names]
         lines += ["", *(line for name in names for line in entry(name))]
-        return self.parse_text_to_nodes("\n".join(lines))
+        searchable = [("single", name, full_name(name), "main", None) for name in names]
+        return [addnodes.index(entries=searchable), *self.parse_text_to_nodes("\n".join(lines))]
 
 
 def hide_constructor(app: Sphinx, what: str, name: str, item: object, *rest: object) -> object:
@@ -73,12 +74,25 @@ def shorten_prefixes(app: Sphinx, tree: nodes.document) -> None:
             prefix[:] = [nodes.Text(f"ff.{module}" if exported else "")]
 
 
+def mentioned(code: nodes.literal) -> str | None:
+    """The public name that some code stands for. A docstring may leave out the ``ff.``."""
+    text = code.astext()
+    if mention := MENTION.fullmatch(text):
+        return mention[1]
+    entry = code.parent
+    while entry is not None and not isinstance(entry, addnodes.desc):
+        entry = entry.parent
+    if entry is None or text.partition(".")[0] not in frailtyfit.__all__:
+        return None
+    arguments = {x.astext() for x in entry[0].findall(addnodes.desc_sig_name)}
+    return None if text in arguments else text
+
+
 def link_mentions(app: Sphinx, tree: nodes.document) -> None:
     for code in list(tree.findall(nodes.literal)):
-        mention = MENTION.fullmatch(code.astext())
         linked = isinstance(code.parent, nodes.reference | nodes.title | addnodes.pending_xref)
-        if mention and not linked:
-            target = f"frailtyfit.{mention[1]}"
+        if not linked and (name := mentioned(code)):
+            target = f"frailtyfit.{name}"
             link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=target)
             code.parent.replace(code, link)
             link += code

@@ -4,6 +4,8 @@
 """
 
 import hashlib
+import json
+import logging
 import os
 import re
 from fnmatch import fnmatch
@@ -39,14 +41,17 @@ def package_digest() -> str:
 def prepare_kernels(app: Sphinx, config: Config) -> None:
     """Give the kernels this checkout and none of the user's settings, and choose their cache."""
     scratch = Path(app.outdir).parent / "executed"
-    scratch.mkdir(parents=True, exist_ok=True)
+    profile = scratch / "ipython" / "profile_default"
+    profile.mkdir(parents=True, exist_ok=True)
+    settings = {"extensions": [KERNEL_SETUP.stem], "reraise_ipython_extension_failures": True}
+    (profile / "ipython_config.json").write_text(json.dumps({"InteractiveShellApp": settings}))
     os.environ.update(
-        IPYTHONDIR=str(scratch / "ipython"),
+        IPYTHONDIR=str(profile.parent),
         JUPYTER_DATA_DIR=str(scratch / "jupyter"),
         MPLBACKEND="module://matplotlib_inline.backend_inline",
-        PYTHONPATH=str(ROOT),
-        PYTHONSTARTUP=str(KERNEL_SETUP),
+        PYTHONPATH=os.pathsep.join([str(ROOT), str(KERNEL_SETUP.parent)]),
     )
+    logging.getLogger("traitlets").setLevel(logging.WARNING)  # or it announces every kernel
     if not config.nb_execution_cache_path:
         config.nb_execution_cache_path = str(scratch / package_digest())
 

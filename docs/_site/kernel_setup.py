@@ -1,31 +1,49 @@
-"""Run before a page's first block, so that the page shows what a script would print and plot."""
+"""An IPython extension, under which a page shows what a script would print and plot."""
+
+import io
+import textwrap
+import warnings
+
+import pandas as pd
+from IPython import InteractiveShell
+from matplotlib_inline.backend_inline import set_matplotlib_formats
+
+from frailtyfit import ConvergenceWarning, FrailtyfitWarning
 
 
-def _set_up() -> None:
-    import textwrap
-    import warnings
+class Printer:
+    """Prints for a page, with a blank line between a table and whatever is printed next to it."""
 
-    import pandas as pd
-    from IPython import get_ipython
-    from matplotlib_inline.backend_inline import set_matplotlib_formats
+    def __init__(self) -> None:
+        self.last = ""
+        self.warned: set[str] = set()
 
-    from frailtyfit import ConvergenceWarning, FrailtyfitWarning
+    def start_block(self, info: object) -> None:
+        self.last = ""
 
-    shown = set()
+    def print(self, *values: object, sep: str = " ", end: str = "\n") -> None:
+        print(*values, sep=sep, end=end, file=(buffer := io.StringIO()))
+        text = buffer.getvalue()
+        if self.last.strip() and text.strip() and max(self.last.count("\n"), text.count("\n")) > 1:
+            print()
+        print(text, end="")
+        self.last = text
 
-    def show_warning(message: Warning, category: type[Warning], *place: object) -> None:
-        """Print each of our own warnings once, without the path of the file that they point at."""
-        if issubclass(category, FrailtyfitWarning) and str(message) not in shown:
-            shown.add(str(message))
-            print(textwrap.fill(f"{category.__name__}: {message}", 100, subsequent_indent="  "))
+    def warn(self, message: Warning, category: type[Warning], *place: object) -> None:
+        """Print each of our own warnings once, without the path of the file that it points at."""
+        if issubclass(category, FrailtyfitWarning) and str(message) not in self.warned:
+            self.warned.add(str(message))
+            text = f"{category.__name__}: {message}"
+            self.print(textwrap.fill(text, 100, subsequent_indent="  "))
 
-    get_ipython().ast_node_interactivity = "none"
+
+def load_ipython_extension(shell: InteractiveShell) -> None:
+    printer = Printer()
+    shell.user_ns["print"] = printer.print
+    shell.events.register("pre_run_cell", printer.start_block)
+    shell.ast_node_interactivity = "none"
     set_matplotlib_formats("retina")
-    pd.set_option("display.width", 110, "display.max_columns", 30)
-    warnings.showwarning = show_warning
+    pd.set_option("display.width", 100, "display.max_columns", 30)
+    warnings.showwarning = printer.warn
     warnings.simplefilter("error", ConvergenceWarning)
     warnings.filterwarnings("error", category=RuntimeWarning, module="frailtyfit")
-
-
-_set_up()
-del _set_up
