@@ -20,7 +20,8 @@ from frailtyfit.report.plot import marks, style
 from frailtyfit.report.plot.checks import DARK, _draw
 from frailtyfit.report.plot.style import Axes
 
-LINE = 32  # characters in each line of a legend
+LINE = 44  # characters in each line of a legend
+LINE_HEIGHT = 0.2  # in inches
 DASHES = ("-", "--", ":", "-.")
 
 
@@ -112,12 +113,15 @@ def extrapolations(
         >>> ax = ff.plot.extrapolations(fits, horizon=1500)
     """
     found = extrapolation.extrapolations(fits, horizon, where)
-    ax, method = style.axes(ax, (8.0, 4.2)), _estimator(found.cohort)
+    labels = [textwrap.fill(x, LINE, max_lines=3, placeholder=" ...") for x in found.fitted]
+    # A legend that is taller than the figure would squeeze the axes flat.
+    legend_height = LINE_HEIGHT * (1 + sum(len(label.splitlines()) for label in labels))
+    ax, method = style.axes(ax, (8.5, max(4.2, legend_height + 0.6))), _estimator(found.cohort)
     observed = found.observed.rename(columns={"survival": "value"})
     _draw(ax, method, observed, color=DARK, linewidth=1.1, zorder=3, label=method)
     looks = itertools.cycle(itertools.product(DASHES, style.PALETTE[:-1]))
-    for (name, curve), (dashes, colour) in zip(found.fitted.items(), looks, strict=False):
-        label = style.literal(textwrap.fill(name, LINE, max_lines=3, placeholder=" ..."))
+    for name, curve, (dashes, colour) in zip(labels, found.fitted.values(), looks, strict=False):
+        label = style.literal(name)
         style.line(ax, curve, "time", "survival", color=colour, linestyle=dashes, label=label)
     start, end = observed["time"].iloc[[0, -1]]
     last = horizon or max(end, *(curve["time"].iloc[-1] for curve in found.fitted.values()))

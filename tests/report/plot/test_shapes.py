@@ -39,6 +39,14 @@ def test_extrapolations_are_the_forecasts_of_those_chosen():
     assert [x.get_text() for x in ax.texts] == ["Data end at 553"]
 
 
+def test_a_long_legend_leaves_room_for_the_curves():
+    fit = ff.fit(ff.Frailty(ff.Exponential()), VETERAN)
+    ax = ff.plot.extrapolations({f"{'a long name ' * 5}{i}": fit for i in range(15)})
+    ax.figure.draw_without_rendering()
+    assert ax.get_position().height > 0.8
+    assert ax.get_legend().get_window_extent().y0 >= 0
+
+
 def test_an_average_is_drawn_with_its_candidates():
     models = {"flat": ff.Frailty(ff.Exponential()), "bent": ff.Frailty(ff.LogNormal())}
     average = ff.fit(ff.Average(models, weights=[3, 1]), VETERAN)
