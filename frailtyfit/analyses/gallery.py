@@ -20,6 +20,7 @@ from frailtyfit.inference.draws import Source
 from frailtyfit.projection.assessment import assess
 from frailtyfit.projection.forecast import Forecast
 from frailtyfit.projection.interventions import Intervention
+from frailtyfit.projection.target import TargetLike
 
 POINTS = 300
 UNCHANGED = ", no change"  # marks the curve that a seen one of the same name is compared with
@@ -28,7 +29,16 @@ Treatment = Intervention | Sequence[Intervention] | None
 
 @dataclass(frozen=True)
 class SelectionEffect:
-    """Curves against `x`: those that would be `seen`, and the `hidden` ones behind them."""
+    """The curves of one selection effect, as `selection_effect` returns them.
+
+    Attributes:
+        x: The points along the horizontal axis, which are usually ages or times.
+        seen: The curves that would be observed, by name.
+        hidden: The curves behind them, by name.
+        findings: Sentences on their turning points and crossings.
+        xlabel: What `x` measures.
+        ylabel: What the curves measure.
+    """
 
     x: Array
     seen: Mapping[str, Array]
@@ -38,7 +48,11 @@ class SelectionEffect:
     ylabel: str = "Hazard"
 
     def frame(self) -> pd.DataFrame:
-        """A column `x`, and one for each curve."""
+        """Tabulate the curves.
+
+        Returns:
+            A column `x`, and one for each curve.
+        """
         return pd.DataFrame({"x": self.x, **self.seen, **self.hidden})
 
 
@@ -74,22 +88,24 @@ def _grid(until: float, start: float = 0.0) -> Array:
     return np.linspace(start, until, POINTS + 1)
 
 
-def _start(model: Source, until: float) -> float:
-    return assess(model, times=[until], horizon=until).from_age
+def _start(model: Source, until: float, target: TargetLike) -> float:
+    return assess(model, times=[until], horizon=until, target=target).from_age
 
 
-def _forecast(model: Source, intervention: Treatment, until: float) -> tuple[Array, Forecast]:
-    x = _grid(until, _start(model, until))
-    return x, assess(model, intervention, times=x, horizon=until, draws=0)
+def _forecast(
+    model: Source, intervention: Treatment, until: float, target: TargetLike
+) -> tuple[Array, Forecast]:
+    x = _grid(until, _start(model, until, target))
+    return x, assess(model, intervention, times=x, horizon=until, target=target, draws=0)
 
 
 def _split(table: pd.DataFrame, by: str, column: str = "hazard") -> dict[str, Array]:
     return {str(label): part[column].to_numpy() for label, part in table.groupby(by, sort=False)}
 
 
-def groups(model: Source, until: float) -> SelectionEffect:
+def groups(model: Source, until: float, target: TargetLike = None) -> SelectionEffect:
     """The population's hazard beside its groups'."""
-    x, forecast = _forecast(model, None, until)
+    x, forecast = _forecast(model, None, until, target)
     pooled = _split(forecast.curves, "scenario")["baseline"]
     mix = forecast.table("risk_mix").query("scenario == 'baseline'")
     own = {f"group {k}": y for k, y in _split(mix, "group").items()} if "hazard" in mix else {}
@@ -98,19 +114,28 @@ def groups(model: Source, until: float) -> SelectionEffect:
     )
 
 
-def populations(model: Source, other: Source, until: float) -> SelectionEffect:
+def populations(
+    model: Source, other: Source, until: float, target: TargetLike = None
+) -> SelectionEffect:
     """Two populations' hazards."""
-    x = _grid(until, max(_start(source, until) for source in (model, other)))
+    x = _grid(until, max(_start(source, until, target) for source in (model, other)))
+
+    def hazard(source: Source) -> Array:
+        forecast = assess(source, times=x, horizon=until, target=target)
+        return _split(forecast.curves, "scenario")["baseline"]
+
     seen = {
-        name: _split(assess(source, times=x, horizon=until).curves, "scenario")["baseline"]
+        name: hazard(source)
         for name, source in (("first population", model), ("second population", other))
     }
     return SelectionEffect(x, seen, {}, [_crossings("The hazards", x, *seen.values())])
 
 
-def causes(model: Source, until: float, intervention: Treatment = None) -> SelectionEffect:
+def causes(
+    model: Source, until: float, intervention: Treatment = None, target: TargetLike = None
+) -> SelectionEffect:
     """The observed hazard of each cause, and with an intervention what it would have been."""
-    x, forecast = _forecast(model, intervention, until)
+    x, forecast = _forecast(model, intervention, until, target)
     table = forecast.table("causes")
     before, after = (
         _split(table[table["scenario"] == s], "cause") for s in ("baseline", "standardized")
@@ -144,9 +169,11 @@ def system(components: Any, until: float, needed: int = 1, common: Any = None) -
     return SelectionEffect(x, {"system": whole}, own, found)
 
 
-def treatment(model: Source, intervention: Treatment, until: float) -> SelectionEffect:
+def treatment(
+    model: Source, intervention: Treatment, until: float, target: TargetLike = None
+) -> SelectionEffect:
     """The population's hazard with and without an intervention."""
-    x, forecast = _forecast(model, intervention, until)
+    x, forecast = _forecast(model, intervention, until, target)
     hazards = _split(forecast.curves, "scenario")
     seen = {"no change": hazards["baseline"], "with the change": hazards["standardized"]}
     before, after = seen.values()
@@ -154,9 +181,11 @@ def treatment(model: Source, intervention: Treatment, until: float) -> Selection
     return SelectionEffect(x, seen, {}, found)
 
 
-def trial(model: Source, intervention: Treatment, until: float) -> SelectionEffect:
+def trial(
+    model: Source, intervention: Treatment, until: float, target: TargetLike = None
+) -> SelectionEffect:
     """The control arm's hazard less the treated arm's."""
-    x, forecast = _forecast(model, intervention, until)
+    x, forecast = _forecast(model, intervention, until, target)
     hazards = _split(forecast.curves, "scenario")
     effect = hazards["baseline"] - hazards["standardized"]
     found = [
@@ -168,9 +197,11 @@ def trial(model: Source, intervention: Treatment, until: float) -> SelectionEffe
     )
 
 
-def gain(model: Source, intervention: Treatment, until: float) -> SelectionEffect:
+def gain(
+    model: Source, intervention: Treatment, until: float, target: TargetLike = None
+) -> SelectionEffect:
     """The rise in survival, by the standardized and the traditional assessment."""
-    x, forecast = _forecast(model, intervention, until)
+    x, forecast = _forecast(model, intervention, until, target)
     curves, years = _split(forecast.curves, "scenario", "survival_gain"), forecast.summary()["gain"]
     shown = [name for name in ("standardized", "traditional") if name in curves]
     found = [f"The {name} gain up to {until:g} is {years[name]:.3g}." for name in shown]
@@ -186,10 +217,13 @@ def progress(
     until: float,
     start: float | None = None,
     stop: float | None = None,
+    target: TargetLike = None,
 ) -> SelectionEffect:
     """The death rate at one age, year by year."""
     x = np.linspace(0, until, 121)
-    table = selection.progress(model, rate, years=x, ages=age, start=start, stop=stop)
+    table = selection.progress(
+        model, rate, years=x, ages=age, start=start, stop=stop, target=target
+    )
     seen, hidden = (table[f"{name}_hazard"].to_numpy() for name in ("observed", "persistent"))
     found = [_course("The observed hazard", x, seen)]
     lasting = {"if the year's rates persisted": hidden}
@@ -197,12 +231,16 @@ def progress(
 
 
 def period_table(
-    model: Source, rate: float | Sequence[float], until: float, start: float | None = None
+    model: Source,
+    rate: float | Sequence[float],
+    until: float,
+    start: float | None = None,
+    target: TargetLike = None,
 ) -> SelectionEffect:
     """Death rates by age in year 0, after past progress."""
-    life = selection.period_bias(model, rate, start=start).iloc[0]
+    life = selection.period_bias(model, rate, start=start, target=target).iloc[0]
     x = _grid(until, life["age"])
-    table = selection.progress(model, rate, years=0, ages=x, start=start)
+    table = selection.progress(model, rate, years=0, ages=x, start=start, target=target)
     found = [
         f"The period table gives a life expectancy of {life['period_life']:.4g}. A cohort that "
         f"lived under the same individual rates would have {life['persistent_life']:.4g}."
@@ -218,10 +256,13 @@ def growth(
     intervention: Treatment,
     until: float,
     birth_rates: float | Sequence[float] | None = None,
+    target: TargetLike = None,
 ) -> SelectionEffect:
     """The crude death rate of a population that reproduces."""
     x = _grid(until)
-    table = selection.growing_population(model, intervention, times=x, birth_rates=birth_rates)
+    table = selection.growing_population(
+        model, intervention, times=x, birth_rates=birth_rates, target=target
+    )
     after, before = table["death_rate"].to_numpy(), table["baseline_death_rate"].to_numpy()
     found = [
         _course("The crude death rate", x, after),
@@ -231,10 +272,12 @@ def growth(
     return SelectionEffect(x, seen, {}, found, "Years since the change", "Crude death rate")
 
 
-def relative_survival(model: Source, disease: Treatment, until: float) -> SelectionEffect:
+def relative_survival(
+    model: Source, disease: Treatment, until: float, target: TargetLike = None
+) -> SelectionEffect:
     """Relative survival, and what it would be without its selection term."""
-    x = _grid(until, _start(model, until))
-    table = selection.relative_survival(model, disease, times=x, draws=0)
+    x = _grid(until, _start(model, until, target))
+    table = selection.relative_survival(model, disease, times=x, target=target, draws=0)
     seen = table["relative_survival"].to_numpy()
     # An integral of the small part keeps the grid's error out of the steep start.
     parts = np.nan_to_num(table["selection"].to_numpy(), posinf=0, neginf=0)
@@ -294,19 +337,48 @@ SHOWS: dict[str, Callable[..., SelectionEffect]] = {
 
 
 def selection_effect(show: str, *, until: float, **arguments: Any) -> SelectionEffect:
-    """One example of what a population does that its members do not, as in `frailtyfit run ruses`.
+    """Compute one example of what a population does that none of its members does.
+
+    These are the pictures of ``frailtyfit run ruses``.
 
     Args:
-        show: What to compute. With a `model`: ``"groups"``, ``"causes"`` or ``"populations"`` (and
-            an `other`). With an `intervention` too: ``"treatment"``, ``"trial"``, ``"gain"`` or
-            ``"growth"``. With a `rate` of progress: ``"progress"`` (and an `age`) or
-            ``"period_table"``. Also ``"relative_survival"``, ``"system"`` and ``"logistic"``.
+        show: What to compute, which is one of the names in quotes below.
         until: The last age or time.
-        **arguments: The keys of an entry in the gallery's model file, as Python objects.
+        **arguments: Those of that picture, which are the keys of an entry in the gallery's model
+            file, as Python objects.
+
+    Keyword Args:
+        model: The population, as a source for `assess`. It is all that "groups" needs for the
+            population's hazard beside its groups', or "causes" for each cause's.
+        target: With any `model`, the people whose covariates to use, as in `assess`.
+        other: For "populations", the second population whose hazard is shown.
+        intervention: For "treatment" (the hazard with and without it), "trial" (their difference),
+            "gain" (the rise in survival) and "growth" (the crude death rate, with any
+            `birth_rates`). It is optional for "causes".
+        rate: The rate of progress, as in `selection.progress`. "progress" follows the hazard at one
+            `age` over the years, and takes `start` and `stop`. "period_table" shows it by age in
+            year 0, and takes `start`.
+        disease: For "relative_survival", what the disease does to each person's hazard.
+        components: For "system", which also takes `needed` and `common`, as in
+            `selection.last_survivor`.
+        probability: For "logistic", the chance of dying in the first year, at `age`. It also needs
+            `slope`, `odds_ratios` and `risk_odds_ratios`, and takes `share` and `calibrated`, as in
+            `selection.logistic_gains`.
 
     Returns:
-        An object whose `frame()` is a table of the curves, at a fit's central estimate. Its
-        `findings` are sentences on their turning points and crossings.
+        A `SelectionEffect`, at a fit's central estimate. Its ``frame()`` is a table of the curves,
+        and its `findings` are sentences on their turning points and crossings.
+
+    Example:
+        Each group's hazard is constant, but the population's falls.
+
+        >>> import frailtyfit as ff
+        >>> model = ff.Mixture([ff.Exponential(0.02), ff.Exponential(0.1)], shares=[0.5, 0.5])
+        >>> effect = ff.selection_effect("groups", model=model, until=60)
+        >>> effect.frame().iloc[[0, -1]].round(3)
+                x  population  group 0  group 1
+        0     0.0       0.060     0.02      0.1
+        300  60.0       0.021     0.02      0.1
     """
     if show not in SHOWS:
         raise unknown("kind of picture to show called", show, SHOWS)
