@@ -174,8 +174,8 @@ def schoenfeld_residuals(
         >>> import frailtyfit as ff
         >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
         >>> fit = ff.fit(ff.Frailty(ff.Cox(), None, "karno"), cohort)
-        >>> ff.schoenfeld_residuals(fit)["smooth"].iloc[[0, 99]].round(2).tolist()
-        [-0.05, -0.0]
+        >>> ff.schoenfeld_residuals(fit)["smooth"].iloc[[0, 99]].round(3).tolist()
+        [-0.052, -0.004]
     """
     transform, z = checked_transform(transform), special.ndtri((1 + checked_level(level)) / 2)
     frames = []

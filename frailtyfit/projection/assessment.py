@@ -118,8 +118,10 @@ def assess(
             scenario measures its rate. By default it takes the rate at the start, or if that will
             not serve, a period that the notes state.
         background: For a `Frailty` or `Mixture` that was fitted without one, the general
-            population's mortality. It takes `background_age`, `background_by` and `background_year`
-            as in `Frailty`.
+            population's mortality, as in `Frailty`.
+        background_age: With `background`, the column with each person's age at time 0.
+        background_by: The column, such as sex, whose values are the keys of `background`.
+        background_year: The column with each person's calendar year or date at time 0.
         background_rule: With `background`, "floor" (the default) keeps the group's hazard from
             falling below the matched general population's, and "add" adds the two.
         background_from: The time from which that rule holds; by default, throughout.
@@ -299,8 +301,10 @@ def simulate(
             The last is at the `horizon`, which by default leaves almost nobody alive.
         exact: For `MultiState`, which changes are recorded when they happen: "deaths" (the
             default), "all" or "none".
-        from_age: For `MultiState`, as in `assess`, like `shares`.
-        stratum: For `RiskDynamics`, as in `assess`, like `start_age`.
+        from_age: For `MultiState`, the age at which people start, as survivors to it.
+        shares: For `MultiState`, who is in each state then, as in `assess`.
+        stratum: For `RiskDynamics`, the one stratum to simulate, as in `assess`.
+        start_age: For `RiskDynamics`, the age at which people start, as in `assess`.
         every: For `RiskDynamics` and `JumpDiffusion`, as are all the rest, the time between visits;
             by default one step, or 1.
         visits: The most visits that anyone has; by default there is no limit.

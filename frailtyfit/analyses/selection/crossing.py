@@ -159,7 +159,7 @@ def crossovers(
         end of the search: the data then do not establish that the curves cross.
 
     Example:
-        Each person's hazard is doubled in the second population, and its frail die sooner.
+        The second population starts with twice the hazard, but its people differ more.
 
         >>> import frailtyfit as ff
         >>> first = ff.Frailty(ff.Gompertz(1e-4, 0.09), ff.Gamma(0.1))

@@ -43,8 +43,8 @@ def transition_probabilities(
         source: A `MultiState` with every parameter fixed, or its fit or posterior.
         time: How long after `from_age`.
         from_age: The age at which people are in their state; by default the model's start.
-        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
-            as in `assess`.
+        **options: `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`, as in
+            `assess`.
 
     Returns:
         A row for each pair of states, `from` and `to`, with its `probability`.
@@ -80,8 +80,8 @@ def state_expectancies(
         source: A `MultiState` with every parameter fixed, or its fit or posterior.
         from_age: The age at which people are in their state; by default the model's start.
         horizon: The age up to which time is counted; by default, for life.
-        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
-            as in `assess`.
+        **options: `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`, as in
+            `assess`.
 
     Returns:
         The `life_years`, with a row for each state that one starts `from` and each that the time is
@@ -110,8 +110,8 @@ def sojourn_times(
     Args:
         source: A `MultiState` with every parameter fixed, or its fit or posterior.
         from_age: The age at which people are in their state; by default the model's start.
-        **options: `shares`, `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`,
-            as in `assess`.
+        **options: `target`, `target_weights`, `draws`, `seed`, `level` and `time_unit`, as in
+            `assess`.
 
     Returns:
         A row for each `state`, with its mean `sojourn`.
