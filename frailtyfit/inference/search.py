@@ -119,6 +119,7 @@ class Search:
         self.climb = functools.partial(optimise, tolerance=tolerance, trusted=trusted)
         self.slopes: dict[bytes, float] = {}  # just inside edges
         self.limits = np.array([axis.limit for axis in axes])
+        self.noise = np.array([axis.noise for axis in axes])
         self.inner = np.minimum(self.limits, NEAR_EDGE)  # within which no climb pauses
         self.lower = np.array([-1 in axis.edges for axis in axes], dtype=bool)
         self.upper = np.array([1 in axis.edges for axis in axes], dtype=bool)
@@ -157,7 +158,7 @@ class Search:
         error = optimum.errors(free)
         far = self._facing_edge(optimum.theta) & (np.abs(optimum.theta) > NEAR_EDGE)
         # A coefficient that is running off inflates the errors of the levels that offset it.
-        vague = (error > 20) & ~self.likelihood.unresolved(error).any()
+        vague = (error > 20) & (error <= self.noise).all()
         suspects = np.flatnonzero(free & watched & (vague | far))
         suspects = suspects[np.argsort(-np.abs(optimum.theta[suspects]), kind="stable")]
         # Groups that fit alike are one group: a share at its edge says so better than a rate.
@@ -247,7 +248,7 @@ class Search:
             if curvatures[0] < -1e-4:
                 return f"it stopped at a saddle, not a peak, in {involved}"
             return f"the likelihood is flat in {involved}: the data give no finite best value"
-        if (lost := self.likelihood.unresolved(optimum.errors(free))).any():
+        if (lost := optimum.errors(free) > self.noise).any():
             involved = listing(moving(self.likelihood, theta, np.eye(len(theta))[:, lost]))
             return f"the likelihood is flat in {involved}: the data give no finite best value"
         step = axes @ (optimum.at.gradient @ axes / curvatures)

@@ -57,6 +57,8 @@ class Coordinate:
         edges: The directions (-1, +1) in which running off to infinity is a valid estimate, such
             as -1 for the log of a variance. With +1 the coordinate must be a logit.
         limit: A search that takes the coordinate's size past this has gone astray.
+        noise: A peak at which its standard error is larger than this is no estimate. The tiny
+            errors of a numerical integral can make one on a coefficient's way to infinity.
     """
 
     name: str
@@ -64,6 +66,12 @@ class Coordinate:
     prior: Prior = field(default_factory=lambda: Prior("Normal", 0, 2.5))
     edges: tuple[int, ...] = ()
     limit: float = math.inf
+    noise: float = math.inf
+
+    @classmethod
+    def of_coefficient(cls, name: str, meaning: str, spread: float = 2.5) -> Self:
+        """The axis of a covariate's effect for each SD, whose default prior has this `spread`."""
+        return cls(name, meaning, Prior("Normal", 0, spread), limit=200, noise=100)
 
 
 class Likelihood(ABC):
@@ -212,10 +220,6 @@ class Likelihood(ABC):
     def degeneracy(self, theta: Array) -> str | None:
         """Why a local maximum at `theta` is spurious, if it is."""
         return None
-
-    def unresolved(self, errors: Array) -> Array:
-        """The coordinates whose standard `errors` are so large that a peak in them is noise."""
-        return np.zeros(len(errors), dtype=bool)
 
     def reported(self, theta: Array) -> dict[str, Array]:
         """The `natural` parameters for each row of `theta`, exactly 0 or 1 at an edge."""

@@ -91,7 +91,7 @@ class NetworkCoordinates:
         self.predictors = {i: Slopes(x.basis, x.names, self.fixed) for i, x in covariates.items()}
         for predictor in self.predictors.values():
             for name, meaning in zip(predictor.free, predictor.meanings(), strict=True):
-                self._add(Coordinate(name, meaning, limit=200))
+                self._add(Coordinate.of_coefficient(name, meaning))
 
     def _add(self, axis: Coordinate, start: float = 0.0) -> int:
         self.place[axis.name] = len(self.axes)

@@ -27,7 +27,6 @@ from frailtyfit.populations.structure import DEATH, EVENT, Group
 BLOCK_PEOPLE = 500  # so that the terms of their integrals stay in the processor's cache
 PILOT_PEOPLE = 2000
 INTEGRAL_ERROR = 1e-4  # allowed in the whole log-likelihood
-RUNNING_OFF = 100.0  # the standard error of a coefficient, for each SD of its covariate
 
 Stretch = list[tuple[Array, Array]]  # times, and the signs with which their hazards add up
 
@@ -204,10 +203,6 @@ class JointLikelihood(ParametricLikelihood):
         return (
             f"the integral over frailty is not accurate there (a finer rule moves it {error:.2g})"
         )
-
-    def unresolved(self, errors: Array) -> Array:
-        """Where a coefficient runs off, the integrals' tiny errors can make a peak on the way."""
-        return (_kinds(self) == "coefficient") & (errors > RUNNING_OFF)
 
     def cautions(self, theta: Array) -> list[Warning]:
         return [*super().cautions(theta), *self.spells.cautions(self.joint.clock)]

@@ -126,11 +126,11 @@ class Coordinates:
         }
         for key, slopes in self.predictors.items():
             on_shape = structure.predictors[key].design in ("shape", LOG_TIME.name)
-            prior = Prior("Normal", 0, 1 if on_shape else 2.5)
+            spread = 1 if on_shape else 2.5
             for name, meaning in zip(slopes.free, slopes.meanings(), strict=True):
                 if pivot and isinstance(key, str):
                     meaning += f", at time {time.typical:.4g}"
-                self.slopes[name] = self._add(Coordinate(name, meaning, prior, limit=200))
+                self.slopes[name] = self._add(Coordinate.of_coefficient(name, meaning, spread))
                 self.links[name] = IDENTITY
         # The designs whose mean the baselines take up, other than by multiplying their rates.
         designs = {x.design for x in structure.predictors.values()}
