@@ -220,12 +220,12 @@ def simulation_study(
     Example:
         >>> import frailtyfit as ff
         >>> truth, model = ff.Frailty(ff.Weibull(0.1, 1.5)), ff.Frailty(ff.Weibull())
-        >>> study = ff.simulation_study(truth, model, 200, replicates=10, censor=8)
+        >>> study = ff.simulation_study(truth, model, 1000, replicates=10, censor=8)
         >>> study.summary()[["truth", "mean"]].round(1)
                   truth  mean
         quantity
         rate        0.1   0.1
-        shape       1.5   1.6
+        shape       1.5   1.5
     """
     jobs, level = replications(replicates, 2), checked_level(level)
     centre = draws_of(truth, 0, np.random.default_rng(0)).in_unit(options.get("time_unit"))

@@ -259,8 +259,8 @@ def from_draws(
         >>> cohort = ff.Cohort(ff.load_dataset("veteran"), time="time", event="status")
         >>> draws = pd.DataFrame({"rate": np.random.default_rng(1).gamma(128, 1 / 16663, 1000)})
         >>> posterior = ff.from_draws(ff.Frailty(ff.Exponential()), cohort, draws)
-        >>> ff.predict(posterior, times=[100])["survival"].round(2).tolist()
-        [0.47]
+        >>> ff.predict(posterior, times=[90])["survival"].round(2).tolist()
+        [0.5]
     """
     likelihood, study = with_posterior(model, data), checked_name(name)
     axes = [axis.name for axis in likelihood.coordinates]

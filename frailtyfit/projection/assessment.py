@@ -86,7 +86,7 @@ def assess(
     ``standardized`` scenario applies it to each person instead, and is the one to report.
 
     All times and ages are on the model's own clock. A family of models has options of its own,
-    which are listed under Keyword Args.
+    which are listed after the arguments.
 
     Args:
         source: A model with every parameter fixed, a `Fit`, a `Posterior`, an `AverageFit` or a
@@ -269,7 +269,7 @@ def simulate(
 ) -> pd.DataFrame:
     """Simulate people from a model, in a table like the data that it would be fitted to.
 
-    A family of models has options of its own, which are listed under Keyword Args.
+    A family of models has options of its own, which are listed after the arguments.
 
     Args:
         source: A model with every parameter fixed, a `Fit`, a `Posterior` or an `AverageFit`.

@@ -108,6 +108,17 @@ class FactorCost(_OfFactors):
     Args:
         amount, discount, start, until, name, per, by: As in `StateCost`.
         function: It is called as ``function(x, age)``, like the model's own functions.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> jumps = {"alive": {"death": 0.1}}
+        >>> model = ff.dynamics.JumpDiffusion(
+        ...     ["x"], drift=[0], diffusion=[0], jumps=jumps, mean=[2]
+        ... )
+        >>> cost = ff.dynamics.FactorCost(function=lambda x, age: x[0] ** 3)
+        >>> forecast = ff.assess(model, horizon=10, outcomes=cost, paths=100)
+        >>> forecast.summary().loc["baseline", ["life_years", "cost"]].round(1).to_dict()
+        {'life_years': 6.3, 'cost': 50.6}
     """
 
     _: KW_ONLY
