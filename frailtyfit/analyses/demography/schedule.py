@@ -98,7 +98,7 @@ class Schedule:
         return np.where(peaks.any(axis=1), _vertex(self.grid, density, top), self.start)
 
     def _modal_band(self) -> Array:
-        """The parabola through the deaths in the three highest bands; NaN if the last is highest."""
+        """The peak of the deaths by band, or NaN if the last closed band has the most."""
         edges = self.edges
         if edges[-1] >= OLD * self.year:
             edges = edges[edges >= ADULT * self.year]

@@ -182,7 +182,8 @@ def _line(ax: Axes, rows: pd.DataFrame, x: str, label: str, place: int) -> None:
     along = rows[x].to_numpy() if pd.api.types.is_numeric_dtype(rows[x]) else rows[x].astype(str)
     estimate, noted = rows["estimate"].to_numpy(float), rows["note"].fillna("").to_numpy() != ""
     finite, failed = np.isfinite(estimate), ~rows["converged"].to_numpy(bool)
-    ends = rows[["lower", "upper"]].to_numpy(float).clip(low, high).T
+    floor = low / 1000 if ax.get_yscale() == "log" else low - 5 * (high - low)
+    ends = rows[["lower", "upper"]].to_numpy(float).clip(floor, high + 5 * (high - low)).T
     ax.fill_between(along, *ends, color=colour, alpha=0.18, linewidth=0)
     # A year with no fitted neighbour has no band, so its interval is a bar.
     banded = np.pad(~np.isnan(ends[0]), 1)
