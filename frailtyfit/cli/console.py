@@ -1,7 +1,6 @@
 """What every command does alike: streams, warnings, errors and the exit status."""
 
 import contextlib
-import dataclasses
 import os
 import sys
 import warnings
@@ -40,7 +39,7 @@ def _as_object(document: "Document") -> dict[str, object]:
 
     failures = [f"{FAILED_CHECK}: {text}" for text in document.failed_checks]
     first = {"checks": document.results["checks"]} if failures else {}
-    reading = [*failures, *document.finding, *document.reading]
+    reading = [*failures, *document.reading]
     status = {"converged": document.converged, "warnings": document.warnings}
     return {**first, **document.results, "reading": reading, **status}
 
@@ -50,7 +49,7 @@ class Console:
 
     Attributes:
         terms: Puts the library's messages in terms of the command's flags, or a model file's keys.
-        warnings: Those that have been given.
+        warnings: Those that have been given, in the library's own words.
     """
 
     def __init__(self, terms: Terms) -> None:
@@ -86,9 +85,9 @@ class Console:
         progress(f"{kind}: {text}")
 
     def warn(self, message: str) -> None:
-        if (text := self.terms(message)) not in self.warnings:
-            self.warnings.append(text)
-            self._say("Warning", text)
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self._say("Warning", self.terms(message))
 
     def print(self, text: str) -> None:
         """Results. If their reader has gone, as `head` does, the files are still to be written."""
@@ -110,21 +109,10 @@ class Console:
         self._write(path, result.save)
 
     def adopt(self, document: "Document") -> "Document":
-        """Give a document every warning so far, and put its notes in the command's terms."""
-        from frailtyfit.report.document import Note
-
+        """Give a document every warning so far."""
         for message in document.warnings:
             self.warn(message)
         document.warnings = list(self.warnings)
-        document.caveats = [self.terms(x) for x in document.caveats]
-        document.failed_checks = [self.terms(x) for x in document.failed_checks]
-        document.reading = [self.terms(x) if isinstance(x, Note) else x for x in document.reading]
-        document.sections = [
-            dataclasses.replace(
-                x, parts=[Note(self.terms(p)) if isinstance(p, Note) else p for p in x.parts]
-            )
-            for x in document.sections
-        ]
         return document
 
     def deliver(
@@ -137,11 +125,11 @@ class Console:
         from frailtyfit.cli.outputs import to_json
         from frailtyfit.report import terminal
 
-        self.adopt(document)
+        printed = self.adopt(document).reworded(self.terms)
         if json:
-            self.print(to_json(_as_object(document)))
+            self.print(to_json(_as_object(printed)))
         else:
-            self.print(terminal.render(document))
+            self.print(terminal.render(printed))
         for path, write in writers.items():
             self._write(path, write)
         for failure in self._failures:

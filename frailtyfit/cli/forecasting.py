@@ -14,6 +14,7 @@ from frailtyfit.core.errors import InputError, number
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.projection.reach import OF_RANGE
 from frailtyfit.report.composing import compose
+from frailtyfit.report.document import Note
 from frailtyfit.report.html import write_document
 
 CLOCKS = ("time", "upper", "age")  # the roles of the column that is in the clock's unit
@@ -27,7 +28,7 @@ def _remarks(cohort: Cohort, horizon_given: bool) -> list[str]:
     if cohort.time_unit is None:
         column = next(cohort.columns[role] for role in CLOCKS if role in cohort.columns)
         remarks.append(f"Times are in the units of column {column!r}. Name them with --time-unit.")
-    return remarks
+    return list(map(Note, remarks))
 
 
 def main(
@@ -68,9 +69,8 @@ def main(
     options.setdefault("horizon", reach.end)
     if "from_age" not in options and OF_RANGE * reach.end < reach.begin < options["horizon"]:
         options["from_age"] = reach.begin
-        remarks.append(
-            f"No --from-age was given, so the forecast starts with the data, at {reach.begin:g}."
-        )
+        start = f"the forecast starts with the data, at {reach.begin:.4g}"
+        remarks.append(Note(f"No --from-age was given, so {start}."))
     shown = results.forecast(average, intervention, options)
     checked = results.check(average, not no_check)
     document = compose(

@@ -17,6 +17,7 @@ from frailtyfit.report.check_sections import Checked, checked
 from frailtyfit.report.document import Table
 from frailtyfit.report.fit_sections import Result, one_model, ratios_of
 from frailtyfit.report.forecast_sections import Shown
+from frailtyfit.report.vocabulary import Vocabulary
 
 Data = ff.Cohort | ff.Panel | ff.Transitions
 
@@ -88,15 +89,16 @@ def forecast_results(shown: Shown) -> dict[str, Any]:
     return results | ({"models": made.table("models")} if shown.averaged else {})
 
 
-def events_table(events: pd.DataFrame, people: int, name: str) -> Table:
+def events_table(events: pd.DataFrame, people: int, name: str, words: Vocabulary) -> Table:
     """The last rows of `Forecast.events`."""
     end = events["time"].max()
     last = events[events["time"] == end].drop(columns="time").set_index("scenario")
+    last = last.drop(index="simple", errors="ignore")
     under = f" under {name}" if name else ""
     return Table(
-        f"Events by {end:g} among {people:,} new people{under}. The intervals cover chance as "
-        f"well as the parameters{events.attrs.get('exception', '')}:",
-        last.round(1),
+        f"Events by {words.moment(end)} among {people:,} new people{under}. The intervals cover "
+        f"chance as well as the parameters{events.attrs.get('exception', '')}:",
+        last.round(),
     )
 
 

@@ -9,43 +9,31 @@ from html import escape
 
 import pandas as pd
 
+from frailtyfit.core.digits import decimals_of, shortened
+from frailtyfit.core.digits import interval as interval
+from frailtyfit.core.digits import short as short
+
 _IN_YEARS = re.compile(r"(?P<name>life_years|qalys)(?P<ending>(_gain)?(_lower|_upper)?)")
 
 
-def short(value: float, digits: int = 4) -> str:
-    """A number to so many significant digits, without an exponent at ordinary sizes."""
-    if math.isnan(value):
-        return "-"
-    if math.isinf(value):
-        return "infinite" if value > 0 else "-infinite"
-    rounded = float(f"{value:.{digits}g}") + 0.0  # adding 0 turns -0 into 0
-    return f"{value:,.0f}" if 10**digits <= abs(rounded) < 1e12 else f"{rounded:.{digits}g}"
-
-
-def interval(value: float, low: float, high: float, digits: int = 4, suffix: str = "") -> str:
-    """An estimate, a `suffix` such as its unit, and its interval in brackets if it has one."""
-    estimate = short(value, digits) + suffix
-    if any(map(math.isnan, (value, low, high))) or low == high == value:
-        return estimate
-    low_end, high_end = (short(end, min(digits, 4)) for end in (low, high))
-    return f"{estimate} ({low_end} to {high_end})"
-
-
-def folded(table: pd.DataFrame, digits: int) -> pd.DataFrame:
+def folded(table: pd.DataFrame) -> pd.DataFrame:
     """The table with each pair of `_lower` and `_upper` columns written beside its estimate."""
     result = table.copy()
     for name in table.columns:
         ends = [f"{name}_lower", f"{name}_upper"]
         if set(ends) <= set(table.columns):
             rows = table[[name, *ends]].to_numpy(float)
-            result[name] = [interval(value, low, high, digits) for value, low, high in rows]
+            # Scenarios are read against one another, so they share a decimal place if they can.
+            compared = rows if "scenario" in table.index.names else ()
+            like = min((decimals_of(*row) for row in compared), default=math.inf)
+            result[name] = [interval(*row, like=like) for row in rows]
             result = result.drop(columns=ends)
     return result
 
 
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     """The table as text, with its intervals folded in to make it narrower."""
-    cells = folded(table, 5).astype(object)
+    cells = folded(table).astype(object)
     return cells.map(lambda x: short(x, 5) if isinstance(x, float) else x)
 
 
@@ -74,12 +62,12 @@ def text(heading: Sequence[str], table: pd.DataFrame, warnings: Sequence[str] = 
         with_intervals(table).to_string(index_names=False) if len(table) else "(nothing estimated)"
     )
     notes = [textwrap.fill(f"Warning: {x}", 100, subsequent_indent="  ") for x in warnings]
-    return "\n".join([*heading, *notes, "", body])
+    return "\n".join([*map(shortened, heading), *notes, "", body])
 
 
 def html(heading: Sequence[str], table: pd.DataFrame, warnings: Sequence[str] = ()) -> str:
     notes = "".join(f"<p><strong>Warning:</strong> {escape(x)}</p>" for x in warnings)
-    lines = "<br>".join(map(escape, heading))
+    lines = "<br>".join(escape(shortened(line)) for line in heading)
     return f"<div><p>{lines}</p>{notes}{with_intervals(table).to_html(index_names=False)}</div>"
 
 

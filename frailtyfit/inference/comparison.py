@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.digits import shortened
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import ConvergenceWarning, InputError, SamplingWarning, listing, warn
 from frailtyfit.data.cohort import Cohort
@@ -32,7 +33,7 @@ def _named(results: tuple[Any, ...]) -> dict[Any, Any]:
             raise InputError(f"compare needs fits or posteriors, not a {type(result).__name__}.")
     if isinstance(given, Mapping):
         return dict(given)
-    models = [repr(result.model) for result in given]
+    models = [shortened(repr(result.model)) for result in given]
     names = [x if models.count(x) == 1 else f"{x} #{i}" for i, x in enumerate(models)]
     return dict(zip(names, given, strict=True))
 

@@ -20,6 +20,7 @@ from frailtyfit.projection.cycles import cycle_ends, cycle_table
 from frailtyfit.projection.differences import Differences
 from frailtyfit.projection.event_counts import counted_events
 from frailtyfit.projection.interventions import Intervention
+from frailtyfit.projection.printing import Printout, headline, simple_remark
 from frailtyfit.projection.request import Projection, Request, Table
 from frailtyfit.projection.scenario_quantiles import scenario_quantiles
 from frailtyfit.projection.valuation import Quality
@@ -395,19 +396,30 @@ class Forecast:
         quality = self._quality_units(self.time_unit).get("qalys", self.time_unit)
         return display.with_units(table, self.time_unit, quality)
 
-    def _heading(self) -> list[str]:
+    def _printout(self) -> Printout:
         span = "whole life" if self.horizon == np.inf else f"up to {self.horizon:g}"
         unit = f", in {self.time_unit}" if self.time_unit else ""
         start = f" from {self.from_age:g}" if self.from_age else ""
-        spread = f", with {self.level:.0%} intervals" if self._source.size > 1 else ""
-        return [
-            f"Forecast: {self.intervention!r}",
+        spread = f", with {100 * self.level:g}% intervals" if self._source.size > 1 else ""
+        summary = self.summary()
+        treated = getattr(self.intervention, "parts", None) != () and len(summary) > 1
+        of_simple = [note for note in self.notes if "simple assessment" in note]
+        warned = " ".join(self.warnings)
+        before = [
+            f"Forecast: {self.intervention!r}" if treated else "Forecast with no intervention",
+            headline(summary, treated, self.time_unit, self.level),
+            *(f"Warning: {warning}" for warning in self.warnings),
+            *(note for note in self.notes if note not in of_simple and note[:-1] not in warned),
             f"Mean time lived{start} ({span}){unit}{spread}",
-            *self.notes,
         ]
+        if not treated:
+            own = summary.iloc[:1].filter(regex="^(?!gain|overstatement)")
+            return Printout(before, self._labelled(own), [])
+        table = self._labelled(summary.drop(index="simple", errors="ignore"))
+        return Printout(before, table, [*simple_remark(summary, self.time_unit), *of_simple])
 
     def __repr__(self) -> str:
-        return display.text(self._heading(), self._labelled(self.summary()), self.warnings)
+        return self._printout().text()
 
     def _repr_html_(self) -> str:
-        return display.html(self._heading(), self._labelled(self.summary()), self.warnings)
+        return self._printout().html()

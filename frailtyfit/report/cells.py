@@ -1,23 +1,39 @@
 """A table as the text of its cells, the same for the terminal and for the report."""
 
 import numbers
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.display import folded, short
+from frailtyfit.core.digits import p_value, short, significant
+from frailtyfit.core.display import folded
+from frailtyfit.report.names import SCENARIOS, heading
 
 MOST_ROWS = 1000
+_NUMERAL = re.compile(r"-|-?(infinite|\d[\d,]*(\.\d+)?(e[+-]\d+)?)( \(.* to .*\))?")
+# The columns that are not estimates, and have conventions of their own.
+FORMATS: dict[str, Callable[[float], str]] = {
+    "p_value": p_value,
+    "weight": lambda x: "< 1%" if 0 < x < 0.005 else f"{x:.0%}",
+    "probability": "{:.2f}".format,
+    "delta_aic": "{:.1f}".format,
+    "statistic": "{:.1f}".format,
+    "r_hat": "{:.3f}".format,
+    "ess_bulk": "{:,.0f}".format,
+    "ess_tail": "{:,.0f}".format,
+}
 
 
-def _text(value: object) -> str:
+def _text(value: object, written: Callable[[float], str]) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, numbers.Integral):
         return str(value) if abs(int(value)) < 10_000 else f"{value:,}"
     if isinstance(value, numbers.Real):
-        return short(float(value), 5)
+        return written(float(value)) if np.isfinite(float(value)) else short(float(value))
     return "-" if value is None or value is pd.NA else str(value)
 
 
@@ -37,10 +53,13 @@ def columns(frame: pd.DataFrame) -> tuple[list[Column], int]:
     shown = []
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         for level, name in enumerate(frame.index.names):
-            cells = [_text(x) for x in frame.index.get_level_values(level)]
-            shown.append(Column("" if name is None else str(name), cells, True, False))
-    for name, values in folded(frame, 4).items():
-        numeric = pd.api.types.is_numeric_dtype(frame[name])
+            cells = [_text(x, short) for x in frame.index.get_level_values(level)]
+            if name == "scenario":
+                cells = [SCENARIOS.get(x, x) for x in cells]
+            shown.append(Column("" if name is None else heading(name), cells, True, False))
+    for name, values in folded(frame).items():
+        cells = [_text(x, FORMATS.get(str(name), significant)) for x in values]
+        numeric = pd.api.types.is_numeric_dtype(frame[name]) or all(map(_NUMERAL.fullmatch, cells))
         key = not shown and f"{name}_lower" not in frame
-        shown.append(Column(str(name), [_text(x) for x in values], key, numeric))
+        shown.append(Column(heading(name), cells, key, numeric))
     return shown, omitted

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from frailtyfit.core.display import short
+from frailtyfit.core.digits import p_value
 from frailtyfit.core.errors import FrailtyfitWarning
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.report.document import Note, Part, Table
@@ -37,13 +37,18 @@ class Checked:
     def failed(self) -> pd.DataFrame:
         return self.table[~self.table["passed"].astype(bool)]
 
+    @property
+    def passed(self) -> bool:
+        """Whether some tests were made, and none failed."""
+        return len(self.table) > 0 and not len(self.failed)
+
     def failures(self) -> list[str]:
         return [f"{x.test}{_p_value(x.p_value)}. {x.finding}" for x in self.failed.itertuples()]
 
     def verdict(self) -> Iterator[str]:
         """One sentence on the checks, unless the model is of a family that has none."""
         if self.problem:
-            yield f"The fit was not checked against its data: {self.problem}."
+            yield Note(f"The fit was not checked against its data: {self.problem}.")
         elif len(self.failed):
             yield (
                 f"{len(self.failed)} of {len(self.table)} checks against the data failed "
@@ -59,11 +64,10 @@ class Checked:
             yield "None of the checks against the data could be made."
 
     def parts(self) -> list[Part]:
-        parts: list[Part] = [Note(x) for x in self.verdict()]
+        parts: list[Part] = []
         if len(self.table):
             numbers = pd.DataFrame(self.table).drop(columns="finding").set_index("test")
-            rounded = numbers[["statistic", "p_value"]].map(lambda x: float(f"{x:.3g}"))
-            parts.append(Table("Checks:", numbers.assign(**rounded)))
+            parts.append(Table("Tests of the model against the data:", numbers))
         skipped = self.table.attrs.get("not_tested", {})
         notes = [*self.table.attrs.get("notes", ())]
         notes += [f"Not tested, {test}: {why}." for test, why in skipped.items()]
@@ -73,7 +77,7 @@ class Checked:
 def _p_value(p: float) -> str:
     if pd.isna(p):
         return ""
-    return " (p < 0.0001)" if p < 1e-4 else f" (p = {short(p, 2)})"
+    return f" (p = {p_value(p)})".replace("= <", "<")
 
 
 def checked(result: Result, wanted: bool = True) -> Checked:

@@ -1,149 +1,132 @@
-"""What leads the output of an averaged forecast: the gain, and then how far to trust it."""
+"""What leads a report: the answer in a sentence, a few more on what it means, and one figure."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
-from frailtyfit.analyses.data_reach import data_reach, share_of_gain_after
-from frailtyfit.core.display import short
+from frailtyfit.core.digits import interval, short
 from frailtyfit.data.dates import per_year
-from frailtyfit.inference.average_fit import AverageFit, unseparated
-from frailtyfit.projection.clock import unit_words
-from frailtyfit.projection.forecast import Forecast
-from frailtyfit.projection.reach import OF_RANGE
+from frailtyfit.inference.average_fit import AverageFit
+from frailtyfit.inference.fit_result import Fit
 from frailtyfit.report import interpretation
-from frailtyfit.report.check_sections import Checked
-from frailtyfit.report.document import Note
+from frailtyfit.report.actions import intervention_words
+from frailtyfit.report.fit_sections import Result, data_size, ratios_of
 from frailtyfit.report.forecast_sections import Shown
-from frailtyfit.report.wording import intervention_words
+from frailtyfit.report.names import joined, ratio_label
+from frailtyfit.report.prose import candidate_words
+from frailtyfit.report.vocabulary import ALIVE, Vocabulary
+from frailtyfit.report.wording import model_name
 
-DIGITS, MOST_DECIMALS = 3, 8
-MOST_NAMES = 4  # of failed candidates
-
-
-def _figures(row: pd.Series, name: str, unit: str | None, level: float, sign: int = 1) -> str:
-    """An estimate and its interval, all to one number of decimals."""
-    value = sign * row[name]
-    ends = sorted(sign * row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
-    size = max(abs(value), (ends[1] - ends[0]) / 2 if math.isfinite(ends[1] - ends[0]) else 0)
-    decimals = max(DIGITS - 1 - math.floor(math.log10(size)), 0) if size else 0
-
-    def written(x: float) -> str:
-        plain = math.isfinite(x) and decimals <= MOST_DECIMALS
-        return f"{round(x, decimals) + 0.0:,.{decimals}f}" if plain else short(x, DIGITS)
-
-    text = f"{written(value)} {unit_words(unit)}"
-    if any(map(math.isnan, ends)):
-        return text
-    return f"{text} ({100 * level:g}% interval {written(ends[0])} to {written(ends[1])})"
+MOST_RATIOS = 4  # that are quoted
 
 
-def _span(forecast: Forecast, unit: str | None) -> str:
-    start, clock = short(forecast.from_age, 5), f" {unit}" if unit else ""
-    if math.isfinite(forecast.horizon):
-        return f"between {start} and {short(forecast.horizon, 5)}{clock}"
-    return f"for life from {start}{clock}" if forecast.from_age else "for life"
+def _in_days(row: pd.Series, words: Vocabulary) -> Iterator[str]:
+    """A gain of under a year, in a unit that is easier to picture."""
+    if words.unit == "years" and 1 / per_year("days") < abs(row["gain"]) < 0.5:
+        yield f"That is about {short(abs(row['gain']) * per_year('days'), 2)} days."
 
 
-def finding(shown: Shown, unit: str | None) -> Iterator[str]:
-    """The gain with its interval, and then what it is a gain in."""
+def of_forecast(shown: Shown, words: Vocabulary) -> list[str]:
+    """The gain with its interval, what it is a gain in, and what ignoring selection would say."""
     forecast, summary = shown.forecast, shown.summary
-    base, span, level = summary.loc["baseline"], _span(forecast, unit), forecast.level
-    treated = "standardized" in summary.index
-    gain = summary.loc["standardized", "gain"] if treated else 0.0
-    if not math.isfinite(base["life_years"] + gain):
-        yield interpretation.baseline_reading(forecast, summary, unit)
-        if treated:
-            yield from interpretation.effect_reading(summary, unit, "The intervention")
-        return
-    lived = _figures(base, "life_years", unit, level)
-    if not treated:
-        yield f"Mean time free of the event {span}: {lived}."
-        return
-    right, sign = summary.loc["standardized"], 1 if gain >= 0 else -1
-    word = "Gain" if gain >= 0 else "Loss"
-    yield f"{word}: {_figures(right, 'gain', unit, level, sign)} for each person, on average."
-    text = (
-        f"That is the change in the time free of the event {span}, if the intervention "
-        f"{intervention_words(forecast.intervention)}."
+    counts = list(interpretation.events_reading(summary)) if forecast._counts_events else []
+    counts = [" ".join(counts)] * bool(counts)
+    if not shown.treated:
+        return [interpretation.baseline_reading(forecast, summary, words, forecast.level), *counts]
+    baseline = interpretation.baseline_reading(forecast, summary, words)
+    if math.isfinite(summary["life_years"].iloc[:2].sum()):
+        lived = interpretation.amount(summary.loc["baseline"], "life_years", words.unit)
+        baseline = f"Without it, that time is {lived}."
+    effect, *error = interpretation.effect_reading(
+        summary, words.unit, "The intervention", _lived(shown, words), forecast.level
     )
-    if unit == "years" and 1 / per_year("days") < abs(gain) < 1:
-        text += f" It is about {short(abs(gain) * per_year('days'), 2)} days."
-    if right.get("gain_lower", math.nan) < 0 < right.get("gain_upper", math.nan):
-        text += " The interval includes both a gain and a loss."
-    text += f" Without the intervention that time is {lived}."
-    if "traditional" in summary.index and math.isfinite(summary.loc["traditional", "gain"]):
-        usual = _figures(summary.loc["traditional"], "gain", unit, level, sign)
-        text += f" The traditional calculation, which ignores selection, gives {usual}."
-    yield text
+    what = f"The intervention {intervention_words(forecast.intervention)}."
+    context = " ".join([*_in_days(summary.loc["standardized"], words), what, baseline])
+    return [effect, context, *error, *counts]
 
 
-def _extrapolation(forecast: Forecast, unit: str | None) -> Iterator[str]:
-    if (reach := data_reach(forecast)) is None:
+def _lived(shown: Shown, words: Vocabulary) -> str:
+    """What a gain is a gain in."""
+    if words.state == ALIVE and math.isinf(shown.forecast.horizon):
+        start = shown.forecast.from_age
+        return f"life expectancy at {words.moment(start)}" if start else "life expectancy"
+    return f"a person's mean time {words.spent(shown.forecast.from_age, shown.forecast.horizon)}"
+
+
+def of_alternatives(alternatives: Mapping[str, Shown], words: Vocabulary) -> list[str]:
+    """Which adds the most, and what each does. They share a baseline."""
+    treated = {name: shown for name, shown in alternatives.items() if shown.treated}
+    first = next(iter(alternatives.values()))
+    said = [interpretation.baseline_reading(first.forecast, first.summary, words)]
+    for name, shown in treated.items():
+        sentences = [*interpretation.effect_reading(shown.summary, words.unit, f'"{name}"')]
+        if shown.forecast._counts_events:
+            sentences += interpretation.events_reading(shown.summary)
+        said.append(" ".join(sentences))
+    gains = {name: x.summary.loc["standardized", "gain"] for name, x in treated.items()}
+    if not gains or not np.isfinite(list(gains.values())).all():
+        return said
+    most = max(gains.values())
+    best = [name for name, gain in gains.items() if math.isclose(gain, most, rel_tol=1e-6)]
+    row = treated[best[0]].summary.loc["standardized"]
+    amount = interpretation.amount(row, "gain", words.unit, level=first.forecast.level)
+    names = joined([f'"{name}"' for name in best])
+    verb = "does" if len(best) == 1 else "do equally"
+    lead = f"Of {len(alternatives)} alternatives, {names} {verb} best, with a gain of {amount}"
+    return [f"{lead} in {_lived(first, words)}.", *said]
+
+
+def _term(label: str) -> str:
+    step = "" if re.search(r" against |, per | x ", label) else "each unit of "
+    return f"{step}\u201c{ratio_label(label)}\u201d"
+
+
+def _ratios(result: Result, level: float) -> Iterator[str]:
+    """The ratios that are clearest, or all of them if they are few."""
+    if (table := ratios_of(result, level)) is None:
         return
-    end = short(reach.end, 5) + (f" {unit}" if unit else "")
-    if forecast.horizon <= reach.end + OF_RANGE * (reach.end - reach.begin):
-        beyond = "hardly goes" if forecast.horizon > reach.end else "does not go"
-        text = f"The data end at {end}, and the forecast {beyond} past them."
-    else:
-        share = share_of_gain_after(forecast, reach.end)
-        part = "The rest" if share is None else f"About {share:.0%} of the gain comes later, and"
-        text = f"The data end at {end}. {part} is extrapolated, where no check can reach."
-    if reach.shortest is not None and forecast.horizon > reach.shortest[1]:
-        text += f" Those of stratum {reach.shortest[0]!r} end at {short(reach.shortest[1], 5)}."
-    yield text
-
-
-def separation(average: AverageFit) -> Iterator[str]:
-    """Whether the size of the hidden frailty was estimated or assumed."""
-    if average.variances is not None:
-        yield from map(Note, unseparated(average.variances))
-    elif average.model.candidates is None:
-        cohort = average.data
-        if cohort._personal:
-            source = "covariates" if cohort._one_lifetime else "repeated events"
-            yield (
-                f"The {source} in these data help to separate frailty from the shape of the "
-                "baseline, so its size was estimated and not assumed."
-            )
-        else:
-            yield (
-                f"The frailty shared within each {cohort.columns['cluster']} was estimated. Any "
-                "differences among its members are not allowed for, and would lower the gain."
-            )
-
-
-def _choice_of_model(shown: Shown) -> Iterator[str]:
-    forecast, treated = shown.forecast, len(shown.summary) > 1
-    weights = forecast._source.weights  # type: ignore[attr-defined]
-    name, count = max(weights, key=weights.get), sum(x > 0 for x in weights.values())
-    if count == 1:
-        yield f"One candidate model has all the weight: {name}."
-        return
-    text = f"{count} candidate models have a weight, and the heaviest has {weights[name]:.0%}."
-    if forecast.model_share is not None:
-        what = "gain" if treated else "forecast"
-        text += (
-            f" The choice among them makes {forecast.model_share:.0%} of the uncertainty in the "
-            f"{what}, and the interval includes it."
+    table, kind = table[~table.index.str.contains(r"\)\[\d+\]")], table.attrs["kind"]
+    clear = table[(table["lower"] > 1) | (table["upper"] < 1)].sort_values("p_value")
+    quoted = table if len(table) <= MOST_RATIOS else clear.head(MOST_RATIOS)
+    figures = [
+        f"{interval(x.ratio, x.lower, x.upper)} for {_term(str(x.Index))}"
+        for x in quoted.sort_values("p_value").itertuples()
+    ]
+    if len(quoted) < len(table):
+        some = (
+            "one has an interval that excludes"
+            if len(clear) == 1
+            else f"{len(clear)} have intervals that exclude"
         )
-    yield text
+        verdict = some if len(clear) else "every interval includes"
+        lead = f"Of the {len(table)} {kind} ratios, {verdict} 1."
+        yield f"{lead} The clearest: {joined(figures)}." if figures else lead
+    elif figures:
+        yield f"The {kind} ratio is {joined(figures)}."
 
 
-def failed_candidates(failures: dict[str, str]) -> Iterator[str]:
-    if failures:
-        names = ", ".join(f'"{name}"' for name in list(failures)[:MOST_NAMES])
-        more = f" and {len(failures) - MOST_NAMES} more" if len(failures) > MOST_NAMES else ""
-        yield f"Left out because the fit failed: {names}{more}. The causes are listed below."
-
-
-def trust(shown: Shown, checked: Checked | None, unit: str | None) -> Iterator[str]:
-    """What the forecast of an average rests on. `checked` has that average, if it is at hand."""
-    forecast = shown.forecast
-    yield from checked.verdict() if checked else ()
-    yield from _extrapolation(forecast, unit)
-    if checked and isinstance(checked.result, AverageFit):
-        yield from separation(checked.result)
-    yield from _choice_of_model(shown)
-    yield from failed_candidates(dict(forecast._source.failures))  # type: ignore[attr-defined]
+def of_estimate(result: Result, summary: pd.DataFrame, level: float) -> list[str]:
+    """What a fit says of hidden variation and of the covariates, and what it was fitted to."""
+    fitted = f"This rests on {model_name(result.model)}, fitted to {data_size(result.data)}."
+    if result.converged is False and isinstance(result, Fit):
+        return ["The fit did not converge, so no estimate should be relied on.", fitted]
+    if isinstance(result, AverageFit):
+        name, weight = result.weights.index[0], result.weights.iloc[0]
+        count = len(result._weighted)
+        said: Sequence[str] = [
+            f"The average draws on {count} candidate model{'s' * (count > 1)}. The heaviest is "
+            f"\u201c{candidate_words(name)}\u201d, with {weight:.0%} of the weight."
+        ]
+        said = [*_ratios(result, level), *said]
+    else:
+        hidden = list(interpretation.fit_reading(result, summary, level))
+        said = [*hidden[:1], *filter(None, [" ".join(hidden[1:])]), *_ratios(result, level)]
+    if not said:
+        return [fitted.replace("This rests on", "These are the estimates of")]
+    if getattr(result, "_run", {}).get("prior_only"):
+        return ["These are draws from the priors alone, and say nothing of the data.", *said]
+    brackets = f" Figures in brackets are {100 * level:g}% intervals."
+    return [*said, fitted + brackets]

@@ -1,20 +1,25 @@
 """The sections of a report that describe data, a model and its estimates."""
 
-import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.display import short
+from frailtyfit.core.digits import rounded, short, standard_error
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.panel import Panel
 from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.nonparametric import events_recur
 from frailtyfit.inference.posterior import Posterior
 from frailtyfit.inference.ratio_table import kind_of_ratio
+from frailtyfit.inference.ratio_terms import BASIS
 from frailtyfit.report.document import Figure, Note, Part, Section, Table, plotting
+from frailtyfit.report.names import Glossary, joined, ratio_label
+from frailtyfit.report.prose import in_words
+from frailtyfit.report.vocabulary import Vocabulary
 
 Result = Fit | Posterior | AverageFit
 TRUNCATIONS = {
@@ -23,6 +28,23 @@ TRUNCATIONS = {
     "person": "Late entry is taken as truncation of the person: each was recruited if alive, as in "
     "a hospital, so entry says nothing of the cluster's frailty.",
 }
+ROLES = {
+    "time": "the time",
+    "event": "the event",
+    "start": "the start of each episode",
+    "entry": "the time of entry",
+    "id": "the person",
+    "cluster": "the cluster",
+    "subcluster": "the inner cluster",
+    "strata": "the stratum",
+    "terminal": "death",
+    "cause": "the cause",
+    "lower": "the start of the event's interval",
+    "upper": "its end",
+    "counts": "the number of people in a row",
+    "weights": "the sampling weight",
+}
+MOST_DRAWN = 16  # ratios in the leading figure
 
 
 def one_model(result: Result) -> Fit | Posterior:
@@ -32,38 +54,39 @@ def one_model(result: Result) -> Fit | Posterior:
 
 def method_of(result: Result) -> str:
     if isinstance(result, AverageFit):
-        return "The average"
+        return "the average"
     if isinstance(result, Fit):
-        return "Maximum likelihood"
-    return "The prior" if result._run["prior_only"] else "The posterior"
+        return "the maximum-likelihood fit"
+    return "the prior" if result._run["prior_only"] else "the posterior"
 
 
 def _cohort_words(cohort: Cohort) -> Iterator[str]:
     unit = f" {cohort.time_unit}" if cohort.time_unit else ""
     if cohort.exposure is not None:
         yield (
-            f"{cohort.events:,.10g} deaths in {short(cohort.exposure.sum(), 6)}{unit or ' units'} "
-            f"of exposure, in {len(cohort):,} rows from age {cohort.lower.min():g}."
+            f"There are {short(cohort.events, 5)} deaths in {short(cohort.exposure.sum())}"
+            f"{unit or ' units'} of exposure, in {len(cohort):,} rows from age "
+            f"{cohort.lower.min():g}."
         )
         return
     last = np.where(cohort.event, cohort.upper, cohort.lower).max()
-    events, people = f"{cohort.events:,.10g} events", int(cohort.person.max()) + 1
+    events, people = f"{short(cohort.events, 5)} events", int(cohort.person.max()) + 1
     size = f"{len(cohort):,} rows"
     if people < len(cohort):  # a row that ends without an event need not end anyone's follow-up
         size += f" of {people:,} people"
     else:
-        events += f" and {cohort.n - cohort.events:,.10g} censored"
+        events += f" and {short(cohort.n - cohort.events, 5)} censored"
     if cohort.terminal is not None:
         events += f" and {np.count_nonzero(cohort.terminal):,} deaths"
     if cohort.counts is not None:
         size = (
-            f"{cohort.n:,.10g} people in {size}"
+            f"{short(cohort.n, 5)} people in {size}"
             if people == len(cohort)
             else f"{size} (before counts)"
         )
     if cohort._clustered:
         size += f" in {len(cohort.cluster_labels):,} clusters"
-    yield f"{size}, with {events}, followed to at most {short(last, 5)}{unit}."
+    yield f"There are {size}, with {events}, followed to at most {short(last)}{unit}."
     if cohort.kind == "intervals":
         yield "Events are known to lie in intervals."
     if cohort.weights is not None:
@@ -78,22 +101,47 @@ def assumptions(fitted: Any, may_be_robust: bool) -> Iterator[str]:
     if fitted.clustered and may_be_robust:
         role = cohort.columns.get("cluster") or cohort.columns["id"]
         yield (
-            f"Standard errors and intervals are cluster-robust, by {role} "
+            f"Standard errors and intervals are cluster-robust, by \u201c{role}\u201d "
             f"({len(cohort.cluster_labels):,} clusters)."
         )
     late = cohort.entry is not None and cohort.entry.any()
     if late and fitted.structure.latent and not cohort._personal:
         yield TRUNCATIONS[cohort.truncation or "cluster"]
-    yield from fitted.notes()
+    yield from map(Note, fitted.notes())
+
+
+def data_size(data: Any) -> str:
+    """How much there is, as in "76 records with 58 events"."""
+    if isinstance(data, Panel):
+        return f"{len(data._age):,} visits of {data.n:,} people, with {data.events:,.0f} events"
+    if not isinstance(data, Cohort):
+        return f"{len(data.table):,} records with {data.events:,.0f} changes of state"
+    if data.exposure is not None:
+        return f"{short(data.events, 5)} deaths"
+    people = int(data.person.max()) + 1
+    size = f"{people:,} people" if people < len(data) else f"{short(data.n, 5)} records"
+    return f"{size} with {short(data.events, 5)} events"
+
+
+def _visit_words(data: Any) -> str:
+    if not isinstance(data, Panel):
+        return f"There are {data_size(data)}. The states are {joined(list(data.states))}."
+    missing = int(np.isnan(data._values).sum())
+    gaps = f" Of their values, {missing:,} are missing." if missing else ""
+    return f"There are {data_size(data)}. They measure {joined(list(data.factors))}.{gaps}"
 
 
 def data_section(result: Result, source: str | None) -> Section:
     data, origin = result.data, [source] if source else []
     if not isinstance(data, Cohort):
-        counts = re.sub(r"^\w+\((.*)\)$", r"\1.", repr(data)).strip("<>")
-        return Section("Data", [" ".join([*origin, counts])])
-    roles = ", ".join(f"{role} = {column}" for role, column in data.columns.items())
-    parts: list[Part] = [" ".join([*origin, *_cohort_words(data), f"Columns: {roles}."])]
+        return Section("Data", [" ".join([*origin, _visit_words(data)])])
+    roles = [
+        f"\u201c{x}\u201d for {ROLES.get(role, f'the {role}')}" for role, x in data.columns.items()
+    ]
+    parts: list[Part] = [
+        " ".join([*origin, *_cohort_words(data)]),
+        f"The columns are {joined(roles)}.",
+    ]
     numbers = data.table[list(one_model(result)._likelihood.columns)].select_dtypes("number")
     if len(numbers.columns):
         spread = numbers.astype(float).agg(["mean", "std", "min", "median", "max"]).T
@@ -114,49 +162,96 @@ def ratio_parts(result: Result, level: float) -> list[Part]:
     shown = pd.DataFrame(table).set_axis(
         [name, f"{name}_lower", f"{name}_upper", "p_value"], axis=1
     )
+    shown = shown.rename(index=ratio_label)
     return [Table(f"{table.attrs['heading']}:", shown), *map(Note, table.attrs["notes"])]
 
 
-def _fit_parts(result: Fit, summary: pd.DataFrame, level: float) -> list[Part]:
+def ratio_figure(result: Result, level: float) -> Figure | None:
+    """The forest plot, unless the ratios are too many or some mean nothing by themselves."""
+    from frailtyfit.report import plot
+
+    table = ratios_of(result, level)
+    if table is None or not 0 < len(table) <= MOST_DRAWN or BASIS in table.attrs["notes"]:
+        return None
+    kind = table.attrs["kind"]
+    meaning = "raises the risk" if kind == "hazard" else "lengthens the time to the event"
+    caption = f"The {kind} ratio of each covariate. A ratio above 1 {meaning}."
+    size = (7.0, 1.3 + 0.36 * len(table))
+    return Figure(caption, plotting(plot.hazard_ratios, result, level=level), size, "ratios")
+
+
+def in_words_table(summary: pd.DataFrame, glossary: Glossary) -> pd.DataFrame:
+    """Estimates with their intervals and errors, and any median to the same decimal place."""
+    table = summary.filter(["estimate", "lower", "upper", "median", "se"])
+    errors = table[["se", "estimate", "lower", "upper"]].to_numpy(float)
+    table = table.assign(se=[standard_error(*row) for row in errors])
+    if "median" in table:
+        rows = table[["median", "lower", "upper"]].to_numpy()
+        table = table.assign(median=[rounded(*row)[0] for row in rows])
+    table = table.rename(columns={end: f"estimate_{end}" for end in ("lower", "upper")})
+    return table.rename(index=glossary.labels(list(table.index))).rename_axis("parameter")
+
+
+def _fit_parts(result: Fit, summary: pd.DataFrame, level: float, names: Glossary) -> list[Part]:
     kind = "Partial log-likelihood" if result._likelihood.kind == "partial" else "Log-likelihood"
-    bic = "" if np.isnan(result.bic) else f", BIC {result.bic:.2f}"
-    state = "Converged: the gradient vanishes and the curvature is that of a maximum."
+    bic = "" if np.isnan(result.bic) else f", BIC {result.bic:.1f}"
+    state = "The search reached a maximum."
     if not result.converged:
         state = f"NOT CONVERGED: {result._optimum.problem}."
     if result.at_boundary:
-        state += f" On the edge of its range: {', '.join(result.at_boundary)}."
-    parts: list[Part] = [f"{kind} {result.log_likelihood:.5f}, AIC {result.aic:.2f}{bic}. {state}"]
+        state += f" On the edge of its range: {joined([names[x] for x in result.at_boundary])}."
+    outcome = f"{kind} {result.log_likelihood:.2f}, AIC {result.aic:.1f}{bic}. {state}"
     if summary.empty:
-        return [*parts, "Every parameter is fixed."]
+        return ["Every parameter is fixed.", Note(outcome)]
+    if (profiled := summary["interval"] == "profile").any():
+        which = [names[x] for x in summary.index[profiled]]
+        listed = (
+            f"{len(which)} parameters" if len(which) > 4 else joined([f"the {x}" for x in which])
+        )
+        outcome += f" The profile likelihood gives the limits of {listed}."
     robust = "cluster-robust errors and " if result._likelihood.clustered else ""
-    return [*parts, Table(f"Estimates, with {robust}{100 * level:g}% intervals:", summary)]
+    caption = f"Parameters, with {robust}{100 * level:g}% intervals:"
+    return [Table(caption, in_words_table(summary, names)), Note(outcome)]
 
 
-def _posterior_parts(result: Posterior, summary: pd.DataFrame, level: float) -> list[Part]:
-    run = f"{result._provenance()}."
+def _posterior_parts(
+    result: Posterior, summary: pd.DataFrame, level: float, names: Glossary
+) -> list[Part]:
+    run = f"There are {result._provenance()}."
     if not result._run["prior_only"]:
         run += f" {result._verdict()}"
-    hyperparameters = result.hyperparameters(level=level)
+
+    def of_draws(table: pd.DataFrame) -> pd.DataFrame:
+        worded = in_words_table(table, names)
+        return worded.rename(columns=lambda x: x.replace("estimate", "mean")).rename(
+            columns={"se": "sd"}
+        )
+
+    priors = pd.DataFrame(result.priors).map(lambda x: in_words(x, names))
+    priors = priors.assign(name=priors.index).rename(index=names.labels(list(priors.index)))
     diagnostics = summary[["r_hat", "ess_bulk", "ess_tail"]]
+    diagnostics = diagnostics.rename(index=names.labels(list(summary.index)))
+    hyperparameters = result.hyperparameters(level=level)
     return [
-        run,
-        Table("Priors:", result.priors),
-        Table(
-            f"Means (estimate), SDs (se), medians and {100 * level:g}% credible intervals:",
-            summary.drop(columns=diagnostics.columns),
-        ),
-        *([Table("Hyperparameters:", hyperparameters)] if len(hyperparameters) else []),
-        Table("Diagnostics of each parameter", diagnostics.round(3), True),
+        Table(f"Parameters, with {100 * level:g}% credible intervals:", of_draws(summary)),
+        *([Table("Hyperparameters:", of_draws(hyperparameters))] if len(hyperparameters) else []),
+        Note(run),
+        Table("Priors:", priors, typed=("name",)),
+        Table("Diagnostics of each parameter", diagnostics, True),
     ]
 
 
 def estimate_section(result: Fit | Posterior, summary: pd.DataFrame, level: float) -> Section:
+    names = Glossary.of([result._likelihood])
     if isinstance(result, Fit):
-        title, parts = "Maximum likelihood", _fit_parts(result, summary, level)
+        title, parts = "Estimates by maximum likelihood", _fit_parts(result, summary, level, names)
     else:
-        title = "Prior" if result._run["prior_only"] else "Bayesian posterior"
-        parts = _posterior_parts(result, summary, level)
-    return Section(title, [*parts, *ratio_parts(result, level)])
+        title = "Prior" if result._run["prior_only"] else "Bayesian estimates"
+        parts = _posterior_parts(result, summary, level, names)
+    if (ratios := ratio_parts(result, level)) and isinstance(table := parts[0], Table):
+        caption = f"{table.caption[:-1]}. A covariate's is its coefficient, on the log scale:"
+        parts[0] = replace(table, caption=caption)
+    return Section(title, [*ratios, *parts])
 
 
 def _covariates_change(cohort: Cohort, columns: Sequence[str]) -> bool:
@@ -167,23 +262,32 @@ def _covariates_change(cohort: Cohort, columns: Sequence[str]) -> bool:
     return bool(values.max(axis=None) > 1)
 
 
-def check_section(result: Result, checks: list[Part], level: float, seed: int | None) -> Section:
+def check_section(
+    result: Result,
+    checks: list[Part],
+    level: float,
+    seed: int | None,
+    words: Vocabulary | None = None,
+) -> Section:
     """The fit beside its data. The figures' modules load only if they are drawn."""
     from frailtyfit.report import plot
 
     cohort, parts = isinstance(result.data, Cohort), [*checks]
     if cohort or result.data._survival_frame() is not None:
-        caption = f"{method_of(result)}: the fitted curve over the observed one."
-        parts.append(
-            Figure(caption, plotting(plot.fit, result, level=level, seed=seed), name="fit")
+        caption = (
+            f"The curve of {method_of(result)}, over the one that the data show by themselves."
         )
+        draw = plotting(plot.fit, result, level=level, seed=seed)
+        parts.append(Figure(caption, draw, name="fit", words=words))
     if cohort:
-        caption = "Predictive check: the data should look like one of the simulated cohorts."
+        caption = (
+            "If the model suits the data, they look like one of the cohorts simulated from it."
+        )
         if _covariates_change(result.data, one_model(result)._likelihood.columns):
             caption += (
-                " It may not here, even under the right model: covariates change, and someone "
+                " They may not here, even under the right model: covariates change, and someone "
                 "simulated to live longer can only keep their last values."
             )
         draw = plotting(plot.predictive_check, result, seed=seed)
-        parts.append(Figure(caption, draw, name="predictive-check"))
+        parts.append(Figure(caption, draw, name="predictive-check", words=words))
     return Section("Fit to the data", parts)

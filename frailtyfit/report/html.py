@@ -2,15 +2,13 @@
 
 import base64
 import contextlib
-import io
+import functools
 import os
 import platform
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import frailtyfit
 from frailtyfit.core.errors import InputError
@@ -22,60 +20,21 @@ from frailtyfit.projection.forecast import Forecast
 from frailtyfit.report.cells import columns
 from frailtyfit.report.check_sections import checked
 from frailtyfit.report.composing import compose
-from frailtyfit.report.document import (
-    FAILED_CHECK,
-    TRUST,
-    UNCONVERGED,
-    Document,
-    Figure,
-    Formulas,
-    Note,
-    Part,
-    Table,
-)
+from frailtyfit.report.document import FINDING, TRUST, Document, Figure, Formulas, Note, Part, Table
+from frailtyfit.report.drawing import Picture, picture
 from frailtyfit.report.fit_sections import Result
 from frailtyfit.report.forecast_sections import Shown
-from frailtyfit.report.plot import style
+from frailtyfit.report.prose import in_words
+from frailtyfit.report.typography import mathematics, typeset
+
+if TYPE_CHECKING:
+    import jinja2
 
 LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "lifelines", "pymc", "nutpie", "arviz")
-DPI = 160
-NARROW = (4.2, 3.5)  # inches: on a phone the wide figure's text would be too small to read
+DPI = 150
 
 
-@dataclass(frozen=True)
-class Picture:
-    """A drawn Figure as PNG files, or the `problem` that kept it from being drawn."""
-
-    figure: Figure
-    wide: bytes = b""
-    narrow: bytes = b""
-    problem: str = ""
-
-
-def _png(canvas: style.Canvas) -> bytes:
-    file = io.BytesIO()
-    canvas.savefig(file, format="png", dpi=DPI, facecolor="white", metadata={"Software": None})
-    return file.getvalue()
-
-
-def _draw(figure: Figure) -> Picture:
-    # Without pyplot there is no window, whatever the backend, and no figure is left open.
-    from matplotlib.figure import Figure as Canvas
-
-    canvas = Canvas(figsize=figure.size, layout="constrained")
-    try:
-        figure.draw(canvas)
-    except InputError as error:
-        return Picture(figure, problem=str(error))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|constrained_layout|Creating legend")
-        wide = _png(canvas)
-        if len(canvas.axes) > 1:
-            return Picture(figure, wide)
-        canvas.set_size_inches(NARROW[0], max(NARROW[1], figure.size[1] - 0.5))
-        return Picture(figure, wide, _png(canvas))
-
-
+@functools.cache
 def _versions() -> str:
     found = [f"frailtyfit {frailtyfit.__version__}", f"Python {platform.python_version()}"]
     for name in LIBRARIES:
@@ -84,48 +43,60 @@ def _versions() -> str:
     return ", ".join(found)
 
 
+def _table(table: Table) -> dict[str, Any]:
+    shown, omitted = columns(table.frame.drop(columns=list(table.typed)))
+    rows = list(zip(*(column.cells for column in shown), strict=True))
+    return {"kind": "table", "table": table, "columns": shown, "rows": rows, "omitted": omitted}
+
+
 def _part(part: Part, pictures: Iterator[Picture]) -> dict[str, Any]:
     if isinstance(part, Figure):
-        return {"kind": "picture", "picture": next(pictures)}
+        made = next(pictures)
+        return {"kind": "picture", "picture": made, "problem": in_words(made.problem)}
     if isinstance(part, Table):
-        shown, omitted = columns(part.frame)
-        rows = list(zip(*(column.cells for column in shown), strict=True))
-        return {"kind": "table", "table": part, "columns": shown, "rows": rows, "omitted": omitted}
+        return _table(part)
     kind = (
         "formulas" if isinstance(part, Formulas) else "note" if isinstance(part, Note) else "text"
     )
     return {"kind": kind, "text": str(part)}
 
 
-def write_document(path: FilePath, document: Document) -> list[Picture]:
-    """Write the page, and return its figures."""
+@functools.cache
+def _template() -> "jinja2.Template":
     import jinja2
 
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    template = (resources.files("frailtyfit.report") / "page.html").read_text(encoding="utf-8")
-    figures = [x for section in document.sections for x in section.parts if isinstance(x, Figure)]
+    safe = environment.filters["safe"]  # both of these escape the text themselves
+    environment.filters["typeset"] = lambda text: safe(typeset(text))
+    environment.filters["mathematics"] = lambda text: safe(mathematics(text))
+    page = resources.files("frailtyfit.report") / "page.html"
+    return environment.from_string(page.read_text(encoding="utf-8"))
+
+
+def render(document: Document, pictures: list[Picture]) -> str:
+    """The page, given a picture of each of the document's figures."""
+    document = document.reworded(lambda text: in_words(text, document.glossary))
+    in_order = iter(pictures)
+    return _template().render(
+        document=document,
+        lead=document.figure and _part(document.figure, in_order),
+        sections=[(x.title, [_part(part, in_order) for part in x.parts]) for x in document.detail],
+        versions=_versions(),
+        finding=FINDING,
+        trust=TRUST,
+    )
+
+
+def write_document(path: FilePath, document: Document) -> list[Picture]:
+    """Write the page, and return its figures."""
     with replacing(path) as partial:
         partial.touch()  # a bad path is refused before the figures are drawn
-        pictures = [_draw(figure) for figure in with_progress(figures, "figures")]
-        in_order = iter(pictures)
-        sections = [
-            (section.title, [_part(part, in_order) for part in section.parts])
-            for section in document.sections
-            if section.parts
-        ]
-        page = environment.from_string(template).render(
-            document=document,
-            sections=sections,
-            versions=_versions(),
-            unconverged=UNCONVERGED,
-            failed_check=FAILED_CHECK,
-            trust=TRUST,
-        )
-        partial.write_text(page, encoding="utf-8", errors="replace")
-    return [picture for picture in pictures if picture.wide]
+        pictures = [picture(figure, DPI) for figure in with_progress(document.figures, "figures")]
+        partial.write_text(render(document, pictures), encoding="utf-8", errors="replace")
+    return [made for made in pictures if made.wide]
 
 
 def write_report(
@@ -133,16 +104,28 @@ def write_report(
 ) -> Path:
     """Write one self-contained HTML page about some fits, posteriors and forecasts.
 
-    It has the data, the model with its priors, estimates, diagnostics, the fit over the observed
-    curve, the assessments with their bands, every warning, and a plain-language reading. Any
-    failed check comes first. The forecast of an `Average` leads with its gain, and then says how
-    far to trust it; pass the fitted average too, to have it checked.
+    The page opens with the finding and one figure. The caveats follow, with those that can move
+    the answer first, and then the detail: the forecast, the estimates, the checks, the data and the
+    model. It shows no code, and rounds each figure to the digits that its interval supports.
 
     Args:
-        check: Whether to run `check` on each fit to a `Cohort`, which takes several more fits.
+        path: The file to write.
+        results: Any fits, posteriors, fitted averages and forecasts. The finding is that of the
+            forecasts or, without one, of the last fit. Pass a forecast's fit too, to have it
+            described and checked.
+        title: The heading of the page.
+        check: Whether to run ``check`` on each fit to a ``Cohort``, which takes several more fits.
 
     Returns:
         The path that was written.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import frailtyfit as ff
+        >>> forecast = ff.assess(ff.Frailty(ff.Exponential(0.1)), ff.HazardRatio(0.5), horizon=10)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ff.write_report(pathlib.Path(folder, "report.html"), forecast).name
+        'report.html'
     """
     for result in results or (None,):
         if not isinstance(result, Estimate | Forecast):

@@ -1,49 +1,58 @@
 """What results say, in plain sentences that stay true whatever their sign or size."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
-from frailtyfit.core.display import interval, short
+from frailtyfit.core.digits import decimals_of, interval, rounded
 from frailtyfit.populations.model import Model
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.families import family_of
 from frailtyfit.projection.forecast import Forecast
+from frailtyfit.report.names import joined, sentence_case
 from frailtyfit.report.plot.forecasts import scenarios_of
+from frailtyfit.report.vocabulary import ALIVE, Vocabulary
 
+MOST_QUOTED = 12  # estimates
 NEGLIGIBLE = 1e-6  # of the time lived, which is as accurate as a forecast is
 
 
-def _amount(row: pd.Series, name: str, unit: str | None, sign: float = 1.0) -> str:
-    """A figure with its unit and interval, negated if it is spoken of as a loss."""
+def _figures(row: pd.Series, name: str, sign: float = 1.0) -> tuple[float, float, float]:
+    """An estimate and its limits, negated if it is spoken of as a loss."""
     low, high = sorted(sign * row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
-    return interval(sign * row[name], low, high, suffix=f" {unit_words(unit)}")
+    return sign * row[name], low, high
+
+
+def amount(
+    row: pd.Series, name: str, unit: str | None, sign: float = 1.0, level: float | None = None
+) -> str:
+    """A length of time with its unit and interval."""
+    return interval(*_figures(row, name, sign), suffix=f" {unit_words(unit)}", level=level)
 
 
 def _spans_zero(row: pd.Series, name: str) -> bool:
     return bool(row.get(f"{name}_lower", math.nan) < 0 < row.get(f"{name}_upper", math.nan))
 
 
-def baseline_reading(forecast: Forecast, summary: pd.DataFrame, unit: str | None) -> str:
+def baseline_reading(
+    forecast: Forecast, summary: pd.DataFrame, words: Vocabulary, level: float | None = None
+) -> str:
     row, start = summary.loc["baseline"], forecast.from_age
-    opening = "Without the intervention, " if len(scenarios_of(forecast)) > 1 else ""
+    opening = "without the intervention, " if len(scenarios_of(forecast)) > 1 else ""
+    lived = amount(row, "life_years", words.unit, level=level)
     if math.isinf(row["life_years"]):
         text = (
             "life expectancy is infinite, because too many people escape the event at every age. "
             "Give a horizon to get the restricted mean: the time lived up to then."
         )
-    elif math.isfinite(forecast.horizon):
-        state = "alive" if forecast._counts_events else "free of the event"
-        text = (
-            f"the mean time {state} between {start:g} and {forecast.horizon:g} (the "
-            f"restricted mean) is {_amount(row, 'life_years', unit)}."
-        )
+    elif math.isfinite(forecast.horizon) or words.state != ALIVE:
+        text = f"the mean time {words.spent(start, forecast.horizon)} is {lived}."
     else:
-        what = f"remaining at {start:g}" if start else "to the event"
-        text = f"the mean time {what} (life expectancy) is {_amount(row, 'life_years', unit)}."
-    return opening + text if opening else text[0].upper() + text[1:]
+        text = f"life expectancy{f' at {words.moment(start)}' if start else ''} is {lived}."
+    return sentence_case(opening + text)
 
 
 def _traditional(right: pd.Series, usual: pd.Series, unit: str | None, tiny: float) -> str:
@@ -57,46 +66,59 @@ def _traditional(right: pd.Series, usual: pd.Series, unit: str | None, tiny: flo
     word = "gain" if gain > 0 else "loss"
     if abs(gain) <= tiny or claimed * direction < -tiny:
         shown = f"{'gain' if claimed > 0 else 'loss'} of "
-        shown += _amount(usual, "gain", unit, math.copysign(1.0, claimed))
+        shown += amount(usual, "gain", unit, math.copysign(1.0, claimed))
         if abs(gain) <= tiny:
             return f"{opening} shows a {shown} where there is none."
         return f"{opening} gets the direction wrong: it turns this {word} into a {shown}."
     excess = math.copysign(1.0, claimed - gain)
     # A posterior's medians need not add up, and then neither direction can be claimed.
     if not usual["overstatement"] * excess > 0:
-        return f"{opening} gives about the same {word}: {_amount(usual, 'gain', unit, direction)}."
+        return f"{opening} gives about the same {word}: {amount(usual, 'gain', unit, direction)}."
+    claim = rounded(*_figures(usual, "gain", direction), decimals_of(*_figures(right, "gain")))[0]
     verb = "overstates" if excess == direction else "understates"
-    text = f"{opening} {verb} the {word} by {_amount(usual, 'overstatement', unit, excess)}"
+    text = f"{opening} {verb} the {word} by {amount(usual, 'overstatement', unit, excess)}"
     percent = usual["overstatement_percent"] * excess * direction
     if 0 < percent < math.inf and not _spans_zero(right, "gain"):
-        text += f", or {short(percent, 3)}%"
-    text += f": it claims {short(direction * claimed)} {unit_words(unit)}."
+        text += f", or {rounded(*_figures(usual, 'overstatement_percent', excess * direction))[0]}%"
+    text += f": it claims {claim} {unit_words(unit)}."
     if _spans_zero(usual, "overstatement"):
         text += " The direction of this error is uncertain."
     return text
 
 
-def effect_reading(summary: pd.DataFrame, unit: str | None, subject: str) -> Iterator[str]:
-    """What the intervention, called `subject`, gains, and how the traditional assessment errs."""
+def effect_reading(
+    summary: pd.DataFrame,
+    unit: str | None,
+    subject: str,
+    lived: str = "",
+    level: float | None = None,
+) -> Iterator[str]:
+    """What the intervention, called `subject`, gains, and how the traditional assessment errs.
+
+    Args:
+        lived: What the gain is in, such as "life expectancy".
+        level: That of the interval, if it is to be named.
+    """
     base, right = summary.loc["baseline", "life_years"], summary.loc["standardized"]
     gain, tiny = right["gain"], NEGLIGIBLE * min(base, right["life_years"])
     if math.isinf(base) or math.isinf(right["life_years"]) or math.isnan(gain):
         if math.isfinite(right["life_years"]):
-            yield f"{subject} makes life expectancy finite: {_amount(right, 'life_years', unit)}."
+            yield f"{subject} makes life expectancy finite: {amount(right, 'life_years', unit)}."
         elif math.isfinite(base):
             yield f"{subject} makes life expectancy infinite. Give a horizon to measure the gain."
         else:
-            yield f"{subject} leaves it infinite, so the gain cannot be measured without a horizon."
+            yield f"{subject} leaves life expectancy infinite, so the gain needs a horizon."
         return
     if abs(gain) <= tiny:
-        yield f"{subject} makes no difference to this" + (
-            f" at the estimate: {_amount(right, 'gain', unit)}."
+        yield f"{subject} makes no difference to {lived or 'this'}" + (
+            f" at the estimate: {amount(right, 'gain', unit)}."
             if _spans_zero(right, "gain")
             else "."
         )
     else:
         verb, sign = ("adds", 1.0) if gain > 0 else ("does harm: it takes away", -1.0)
-        text = f"{subject} {verb} {_amount(right, 'gain', unit, sign)}."
+        whose = f" {'to' if gain > 0 else 'from'} {lived}" if lived else ""
+        text = f"{subject} {verb} {amount(right, 'gain', unit, sign, level)}{whose}."
         if _spans_zero(right, "gain"):
             text += " The interval includes both a gain and a loss."
         yield text
@@ -110,9 +132,7 @@ def events_reading(summary: pd.DataFrame) -> Iterator[str]:
     """How many repeated events there are, and how much of any change comes from longer lives."""
 
     def figure(scenario: str, name: str, sign: float = 1.0) -> str:
-        row = summary.loc[scenario]
-        low, high = sorted(sign * row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
-        return interval(sign * row[name], low, high, digits=3)
+        return interval(*_figures(summary.loc[scenario], name, sign))
 
     text = f"In that time a person has {figure('baseline', 'events')} events on average"
     if "standardized" not in summary.index:
@@ -124,8 +144,8 @@ def events_reading(summary: pd.DataFrame) -> Iterator[str]:
         ("events_added", "The change in survival", ("adds", "removes")),
     ):
         if change := summary.loc["standardized", name]:
-            amount = figure("standardized", name, math.copysign(1.0, change))
-            yield f"{cause} {up if change > 0 else down} {amount}."
+            size = figure("standardized", name, math.copysign(1.0, change))
+            yield f"{cause} {up if change > 0 else down} {size}."
 
 
 def split_reading(
@@ -138,48 +158,69 @@ def split_reading(
         "coverage": "pooling those whom the intervention reaches with the rest",
     }
     if len(parts) == 1 and model.family == "survival":
-        yield f"All of that error comes from {sources[parts.index[0]]}."
+        yield f"All of the traditional assessment's error comes from {sources[parts.index[0]]}."
     elif len(parts) > 1:
         word, direction = ("gain", 1.0) if gain >= 0 else ("loss", -1.0)
         clauses = []
         for source, row in parts.iterrows():
             sign = math.copysign(1.0, row["overstatement"])
             verb = "overstates" if sign == direction else "understates"
-            amount = _amount(row, "overstatement", unit, sign)
-            clauses.append(f"{sources[source]} {verb} the {word} by {amount}")
-        yield f"In that assessment, {'; '.join(clauses[:-1])}; and {clauses[-1]}."
+            size = amount(row, "overstatement", unit, sign)
+            clauses.append(f"{sources[source]} {verb} the {word} by {size}")
+        yield f"In the traditional assessment, {'; '.join(clauses[:-1])}; and {clauses[-1]}."
 
 
-def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str]:
+def _hidden_variation(row: pd.Series, level: float, posterior: bool) -> str:
+    size = interval(row["estimate"], row["lower"], row["upper"], level=level)
+    if row["estimate"] == 0:
+        return f"The data show no hidden differences in risk: the variance of frailty is {size}."
+    if row["lower"] > 0 and not posterior:  # whose interval never reaches 0
+        return f"The fit points to hidden differences in risk: the variance of frailty is {size}."
+    doubt = ", so there may be no hidden differences in risk" if row["lower"] == 0 else ""
+    return f"The variance of hidden frailty is {size}{doubt}."
+
+
+def _safest(optima: Mapping[str, str]) -> Iterator[str]:
+    """Where each hazard of a risk-dynamics model is lowest, given each optimum's figures."""
+    profiles: dict[str, list[str]] = {}
+    for name, figures in optima.items():
+        *stratum, cause, factor = name.removeprefix("optimum[").removesuffix("]").split(", ")
+        whose = f"{cause} in stratum {stratum[0]}" if stratum else cause
+        profiles.setdefault(whose, []).append(f"{factor} is {figures}")
+    for whose, values in profiles.items():
+        yield f"The hazard of {whose} is lowest where {joined(values)}."
+
+
+def fit_reading(result: Any, summary: pd.DataFrame, level: float) -> Iterator[str]:
     """What a Fit or Posterior says about hidden variation."""
-    if result.converged is False:
-        yield f"{method} did not converge, so none of its estimates should be relied on."
-        return
 
     def estimate(name: str) -> str:
-        value, low, high = summary.loc[name, ["estimate", "lower", "upper"]]
-        return interval(value, low, high, digits=3)
+        return interval(*summary.loc[name, ["estimate", "lower", "upper"]])
 
     if result.model.family != "survival":
+        safest = [x for x in summary.index if x.startswith("optimum[")]
+        if 0 < len(safest) <= MOST_QUOTED:
+            yield from _safest({name: estimate(name) for name in safest})
         return
     if "variance" in summary.index and "variance" in result._likelihood.profiled:
-        row = summary.loc["variance"]
-        if row["estimate"] == 0:
-            yield f"{method} finds no hidden variation: its variance is {estimate('variance')}."
-        else:
-            text = f"{method} puts the variance of hidden frailty at {estimate('variance')}."
-            if row["lower"] == 0:
-                text += " The data are also compatible with no hidden variation."
-            yield text
+        yield _hidden_variation(summary.loc["variance"], level, "r_hat" in summary)
     if result._likelihood.structure.joint and "alpha" in summary.index:
         low, high = summary.loc["alpha", ["lower", "upper"]]
-        meaning = "the data do not show whether people with more events die sooner or later"
+        meaning = "The data do not show whether people with more events die sooner or later"
         if low > 0 or high < 0:
-            meaning = f"people with more events die {'sooner' if low > 0 else 'later'}"
-        yield f"Its power on death, alpha, is {estimate('alpha')}: {meaning}."
-    for level in ("outer", "inner"):
-        if (name := f"variance[{level}]") in summary.index:
-            text = f"{method} puts the variance of the {level} frailty at {estimate(name)}."
+            meaning = f"People with more events die {'sooner' if low > 0 else 'later'}"
+        yield f"{meaning}: the power of frailty on death is {estimate('alpha')}."
+    for name in summary.index:
+        if found := re.fullmatch(r"correlation(?:\[(.*)\])?", name):
+            pairs = f"\u201c{found[1]}\u201d pairs" if found[1] else "a pair"
+            yield f"The correlation of frailty within {pairs} is {estimate(name)}."
+    if "heritability" in summary.index:
+        yield f"The heritability of frailty is {estimate('heritability')}."
+    for depth, role in (("outer", "cluster"), ("inner", "subcluster")):
+        if (name := f"variance[{depth}]") in summary.index:
+            column = result.data.columns.get(role)
+            whose = f"each \u201c{column}\u201d" if column else "each person"
+            text = f"The variance of the {depth} frailty, that of {whose}, is {estimate(name)}."
             if summary.loc[name, "lower"] == 0:
                 text += " The data are compatible with no variation at that level."
             yield text
@@ -187,4 +228,5 @@ def fit_reading(result: Any, summary: pd.DataFrame, method: str) -> Iterator[str
     shares = [j for j in range(count) if f"share[{j}]" in summary.index]
     if shares and not result.model.share_formula:
         listed = ", ".join(f"{estimate(f'share[{j}]')} in group {j}" for j in shares[:6])
-        yield f"{method} puts the starting shares at {listed}{', ...' if len(shares) > 6 else '.'}"
+        more = ", and so on" * (len(shares) > 6)
+        yield f"The hidden groups' starting shares are {listed}{more}."

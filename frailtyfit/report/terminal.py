@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from frailtyfit.report.cells import Column, columns
-from frailtyfit.report.document import FAILED_CHECK, TRUST, UNCONVERGED, Document, Formulas, Table
+from frailtyfit.report.document import FINDING, TRUST, Document, Formulas, Table
 
 WIDTH, GAP, WIDEST_CELL = 100, 2, 48
 # A label from a file could otherwise move the cursor, or recolour what follows.
@@ -61,37 +61,25 @@ def _heading(title: str, rule: str) -> str:
 
 
 def _opening(document: Document) -> Iterator[str]:
-    yield from (paragraph(x, f"{FAILED_CHECK}: ", "  ") for x in document.failed_checks)
+    yield from (paragraph(x, "", "  ") for x in document.alarms)
     yield _heading(document.title, "=")
-    if not document.converged:
-        yield f"*** {UNCONVERGED} ***"
-    if document.finding:
-        yield from map(paragraph, document.finding)
-        points = [*(f"Warning: {x}" for x in document.caveats), *document.reading]
+    yield from map(paragraph, (*document.notices, *document.finding))
+    if points := [f"{label}: {text}" if label else text for label, text in document.points]:
         yield "\n".join([_heading(TRUST, "-"), *(paragraph(x, "- ", "  ") for x in points)])
-    elif document.caveats:
-        yield "\n".join(paragraph(x, "Warning: ", "  ") for x in document.caveats)
 
 
 def _closing(document: Document) -> Iterator[str]:
-    """What matters most comes last too, where it is still on the screen when the output ends."""
-    if sentences := document.finding[:1] or document.reading:
-        lines = [paragraph(sentence, "- ", "  ") for sentence in sentences]
-        if document.failed_checks:
-            lines.append("- A check of the fit failed: see the top.")
-        if document.finding:
-            lines.append(f'- Read it with "{TRUST}", at the top.')
-        elif document.caveats:
-            lines.append("- Read these figures with the warnings at the top.")
-        yield "\n".join([_heading("What this says", "-"), *lines])
-    if not document.converged:
-        yield f"*** {UNCONVERGED} ***"
+    """The finding comes last too, where it is still on the screen when the output ends."""
+    if document.finding:
+        lines = [document.finding[0], *document.alarms]
+        if document.points and not document.alarms:
+            lines.append(f'Read it with "{TRUST}", at the top.')
+        yield "\n".join([_heading(FINDING, "-"), *map(paragraph, lines)])
 
 
 def _pieces(document: Document) -> Iterator[str]:
     yield from _opening(document)
-    yield from map(paragraph, filter(str.strip, document.description.split("\n\n")))
-    for section in document.sections:
+    for section in document.detail:
         parts = []
         for part in section.parts:
             if isinstance(part, Formulas):
@@ -107,5 +95,5 @@ def _pieces(document: Document) -> Iterator[str]:
 
 
 def render(document: Document) -> str:
-    """Everything but the figures, the details and warnings that qualify no forecast."""
+    """Everything but the figures and the tables that the report folds away."""
     return "\n\n".join(_pieces(document))

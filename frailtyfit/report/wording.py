@@ -1,10 +1,10 @@
-"""Models and interventions in words and formulas."""
+"""Models in words and formulas."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from frailtyfit.core.description import Description
+from frailtyfit.core.digits import short
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import Formula
 from frailtyfit.hazards.baselines import Exponential
@@ -17,33 +17,87 @@ from frailtyfit.populations.background import TablesByYear, first_table
 from frailtyfit.populations.joint import JointFrailty
 from frailtyfit.populations.structure import TERMINAL, Structure
 from frailtyfit.populations.survival import Mixture, SurvivalModel
-from frailtyfit.projection import interventions as iv
 from frailtyfit.report.document import Formulas
+from frailtyfit.report.names import Glossary, formula_words, joined, term_words
+from frailtyfit.report.prose import candidate_words, class_words
 
 MOST_LINES = 60
 
 
-def _value(value: Any) -> str:
-    if isinstance(value, float | int) and not isinstance(value, bool):
-        return f"{value:.6g}"
-    if isinstance(value, Mapping) and not isinstance(value, TablesByYear):
-        return "{" + ", ".join(f"{key}: {_value(x)}" for key, x in value.items()) + "}"
+SETTINGS = {
+    "knots": "knots at",
+    "breaks": "breaks at",
+    "ties": "ties by the rule of",
+    "by": "pairs told apart by",
+    "age": "starting age",
+    "factors": "risk factors",
+}
+
+
+def value_words(value: Any) -> str:
+    """Any setting of a model or an intervention."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float | int):
+        return short(value)
+    if isinstance(value, LifeTable | TablesByYear):
+        return "a life table" if isinstance(value, LifeTable) else "a life table for each year"
+    if isinstance(value, Mapping):
+        return joined([f"{value_words(x)} for {key}" for key, x in value.items()])
     if isinstance(value, tuple | list):
-        return "[" + ", ".join(map(_value, value)) + "]"
-    if isinstance(value, Description) and not isinstance(value, LifeTable):
-        return f"{type(value).__name__}({_given(value)})"
-    return "estimated" if value is None else getattr(value, "__name__", str(value))
+        rows = any(isinstance(x, tuple | list) for x in value)
+        return "; ".join(map(value_words, value)) if rows else joined(list(map(value_words, value)))
+    if isinstance(value, Description):
+        name, given = class_words(type(value).__name__), _given(value)
+        return f"{name} ({given})" if given else name
+    if value is None or value == "estimate":
+        return "estimated"
+    return "a function of your own" if callable(value) else str(value)
+
+
+def _setting(name: str, value: Any) -> str:
+    if name.endswith("formula") and value:
+        own = value if isinstance(value, Mapping) else {"": value}
+        each = [formula_words(x or "none") + f" for {key}" * bool(key) for key, x in own.items()]
+        return f"covariates {'; '.join(each)}"
+    if name in ("knots", "points") and isinstance(value, int):
+        return f"{value} {name}"
+    words = SETTINGS.get(name, name.replace("_", " "))
+    return (
+        words
+        if value is True
+        else f"{words} {str.title(value) if name == 'ties' else value_words(value)}"
+    )
+
+
+def _settings(given: Mapping[str, Any]) -> Iterator[str]:
+    """Settings on a line each."""
+    for name, value in given.items():
+        words = SETTINGS.get(name, name.replace("_", " "))
+        plain = not name.endswith("formula")
+        yield (
+            f"{words}: {value_words(value)}"
+            if plain
+            else _setting(name, value).replace(" ", ": ", 1)
+        )
 
 
 def _given(item: Description) -> str:
-    return ", ".join(f"{name} = {_value(x)}" for name, x in item._given().items())
+    return "; ".join(_setting(name, x) for name, x in item._given().items()).replace("->", " to ")
 
 
 def _formula(item: Formula, named: bool) -> str:
     if not item.formula_text:
-        return _value(item)
-    notes = "; ".join(filter(None, [type(item).__name__ if named else "", _given(item)]))
-    return f"{item.formula_text}   ({notes})" if notes else item.formula_text
+        return value_words(item)
+    name = class_words(type(item).__name__) if named else ""
+    notes = "; ".join(filter(None, [name, _given(item)]))
+    text = item.formula_text.replace("_", " ")
+    return f"{text}   ({notes})" if notes else text
+
+
+def _coefficients(model: Any) -> Iterator[str]:
+    for name, x in (model.coefficients or {}).items():
+        yield f"the coefficient of {Glossary()[name]} is fixed at {short(x)}"
 
 
 def _baseline_symbol(group: str, cause: str) -> str:
@@ -86,39 +140,42 @@ def _survival_lines(model: SurvivalModel) -> Iterator[str]:
             symbol = f"Z in group {j}" if mixed else "Z"
             yield f"{symbol} is {_formula(group.law, named=False)}"
     if mixed:
-        yield f"shares of the groups at time 0 = {_value(model._shares())}"
+        given = [x for x in model._shares() if x is not None]
+        shares = value_words(model._shares()) if given else "estimated"
+        yield f"the shares of the groups at time 0 are {shares}"
     yield from _covariate_lines(model)
 
 
 def _covariate_lines(model: SurvivalModel) -> Iterator[str]:
     if model.formula:
-        yield f"x = {model.formula}"
+        yield f"x stands for {formula_words(model.formula)}"
     if model.formula and model.aft:
         yield "exp(b) is a time ratio: above 1, it lengthens life"
     if model.shape_formula:
-        yield f"log of the shape of h (for a Gompertz, its slope) = linear in {model.shape_formula}"
-    for term, how in (model.varying or {}).items():
+        covariates = formula_words(model.shape_formula)
+        yield f"the log of the shape of h (for a Gompertz, its slope) is linear in {covariates}"
+    for given, how in (model.varying or {}).items():
+        term = term_words(given)
         if not isinstance(how, str):
-            yield f"r: the log hazard ratio of {term} steps after t = {_value(how)}"
+            yield f"r: the log hazard ratio of {term} steps after t = {value_words(how)}"
         elif any(isinstance(x.baseline, Cox) for x in Structure(model).terms):
             yield f"r: the log hazard ratio of {term} is linear in log t"
         else:
             yield f"r: the log ratio of cumulative hazards of {term} is linear in log t"
     if "share" in model._formulas():
-        yield f"log odds of each group against the last = linear in {model._formulas()['share']}"
-    if model.coefficients:
-        yield f"fixed coefficients = {_value(model.coefficients)}"
+        yield f"each group's log odds are linear in {formula_words(model._formulas()['share'])}"
+    yield from _coefficients(model)
     if model.background is not None:
         age = f", at age {model.background_age} + t" if model.background_age else ""
         by = f", by {model.background_by}" if model.background_by else ""
         year = f", in the year {model.background_year} + t" if model.background_year else ""
-        yield f"background = {_value(model.background)}{by}{age}{year}"
+        yield f"the background is {value_words(model.background)}{by}{age}{year}"
 
 
 def _survival_words(model: SurvivalModel, data: Any) -> str:
     roles = getattr(data, "columns", {})
     sharing = roles.get("cluster", roles.get("id"))
-    shared = "" if sharing is None else f"shared by rows with the same {sharing}"
+    shared = "" if sharing is None else f"shared by rows with the same \u201c{sharing}\u201d"
     sentences = []
     if isinstance(model, Mixture):
         belonging = f"People belong, unseen and for life, to one of {len(model.components)} groups"
@@ -127,10 +184,10 @@ def _survival_words(model: SurvivalModel, data: Any) -> str:
         outer, inner = roles.get("cluster", "cluster"), roles.get("subcluster", "person")
         sentences.append(
             f"A hidden frailty Z multiplies the hazard. Its outer factor U is shared within each "
-            f"{outer}, and its inner factor V belongs to each {inner} there"
+            f"\u201c{outer}\u201d, and its inner factor V belongs to each \u201c{inner}\u201d there"
         )
     elif any(isinstance(group.law, MemberLaw) for group in model._groups()):
-        within = f"with the same {sharing}" if sharing else "of a cluster"
+        within = f"with the same \u201c{sharing}\u201d" if sharing else "of a cluster"
         sentences.append(
             f"A hidden frailty Z multiplies the hazard. Members {within} have frailties that are "
             "related, but not equal"
@@ -150,7 +207,7 @@ def _survival_words(model: SurvivalModel, data: Any) -> str:
 
 def _joint_lines(model: JointFrailty) -> Iterator[str]:
     formulas, clock = model._formulas(), "u" if model.clock == "gap" else "t"
-    on_event, on_death = ("Z * ", "Z^alpha * ") if model.law else ("", "")
+    on_event, on_death = ("Z * ", "Z^\u03b1 * ") if model.law else ("", "")
     yield f"rate of events = {on_event}r({clock})" + " * exp(x'b[event])" * ("hazard" in formulas)
     yield f"hazard of death = {on_death}h(t)" + " * exp(w'b[death])" * (TERMINAL in formulas)
     yield f"r(t) = {_formula(model.baseline, named=True)}"
@@ -159,10 +216,12 @@ def _joint_lines(model: JointFrailty) -> Iterator[str]:
         yield "u = the time since the last event or, before the first, since follow-up began"
     if model.law is not None:
         yield f"Z is {_formula(model.law, named=False)}"
-        yield f"alpha = {_value(model.alpha)}"
-    yield from (f"{'x' if design == 'hazard' else 'w'} = {x}" for design, x in formulas.items())
-    if model.coefficients:
-        yield f"fixed coefficients = {_value(model.coefficients)}"
+        yield f"\u03b1, the power of frailty on death, is {value_words(model.alpha)}"
+    yield from (
+        f"{'x' if design == 'hazard' else 'w'} stands for {formula_words(x)}"
+        for design, x in formulas.items()
+    )
+    yield from _coefficients(model)
 
 
 def _joint_words(model: JointFrailty, data: Any) -> str:
@@ -174,23 +233,23 @@ def _joint_words(model: JointFrailty, data: Any) -> str:
 
 def _multistate_lines(model: Any) -> Iterator[str]:
     for source, exits in model.moves.items():
-        yield from (f"{source} -> {target} = {_value(x)}" for target, x in exits.items())
+        yield from (f"from {source} to {target}: {value_words(x)}" for target, x in exits.items())
     for source, exits in (model.deaths or {}).items():
         for cause, x in exits.items():
             death = "death" if cause == "death" else f"death ({cause})"
-            yield f"{source} -> {death} = {_value(x)}"
+            yield f"from {source} to {death}: {value_words(x)}"
     rest = {k: x for k, x in model._given().items() if k not in ("moves", "deaths", "annual")}
-    yield from (f"{name} = {_value(x)}" for name, x in rest.items())
+    yield from _settings(rest)
 
 
 def _dynamics_lines(model: Any) -> Iterator[str]:
-    yield "mu = intercept + age_effect * age + (transition + age_transition * age) x"
+    yield "\u03bc = intercept + effect of age * age + (effects + their change with age * age) x"
     if model.step is None:
-        yield "dx = mu dt + Normal(0, noise dt)"
+        yield "dx = \u03bc dt + normal noise"
     else:
-        yield "x at the next step = mu + Normal(0, noise)"
+        yield "x at the next step = \u03bc + normal noise"
     yield "hazard of a cause = rate * exp(slope * t) * (floor + (x - optimum)' B (x - optimum) / 2)"
-    yield from (f"{name} = {_value(x)}" for name, x in model._given().items())
+    yield from _settings(model._given())
 
 
 def _average_words(model: Average, data: Any) -> str:
@@ -198,7 +257,11 @@ def _average_words(model: Average, data: Any) -> str:
         return f"A weighted average of these {len(model.candidates)} candidate models."
     roles = getattr(data, "columns", {})
     sharing = roles.get("cluster", roles.get("id"))
-    whose = "each person's own" if sharing is None else f"shared by rows with the same {sharing}"
+    whose = (
+        "each person's own"
+        if sharing is None
+        else f"shared by rows with the same \u201c{sharing}\u201d"
+    )
     strata = f" Each value of {roles['strata']} has its own h." if "strata" in roles else ""
     return (
         "A weighted average of models that differ in the baseline h and in the law of a hidden "
@@ -212,8 +275,10 @@ def _average_lines(model: Average) -> Iterator[str]:
         yield _hazard_line(example)
         yield from _covariate_lines(example)
     for name, candidate in model._own_candidates().items():
-        yield name if name == repr(candidate) else f"{name} = {candidate!r}"
-    yield f"weights = {_value(model.weights)}"
+        words = candidate_words(repr(candidate))
+        yield words if name == repr(candidate) else f"{name}: {words}"
+    if not isinstance(model.weights, str):
+        yield f"the weights are {value_words(model.weights)}"
 
 
 def model_words(model: Any, data: Any = None) -> list[str]:
@@ -235,61 +300,28 @@ def model_words(model: Any, data: Any = None) -> list[str]:
         )
         lines = list(_dynamics_lines(model))
     else:
-        words, lines = f"A {kind} model.", [f"{k} = {_value(x)}" for k, x in model._given().items()]
+        words, lines = (
+            f"A {class_words(kind)} model.",
+            [_setting(k, x) for k, x in model._given().items()],
+        )
     if len(lines) > MOST_LINES:
         lines[MOST_LINES:] = [f"... and {len(lines) - MOST_LINES:,} more"]
     return [words, Formulas("\n".join(lines))]
 
 
-def _either(states: Any) -> str:
-    return " or ".join(map(str, states)) if isinstance(states, tuple | list) else str(states)
-
-
-def _waning_words(item: iv.Waning) -> str:
-    effect = "an effect" if item.hazard == "individual" else "an effect on the population's hazard"
-    if item.until is not None:
-        return f"with {effect} that is whole for {item.after:g} and gone after {item.until:g}"
-    delay = f" after the first {item.after:g}" if item.after else ""
-    return f"with {effect} that halves every {item.half_life:g}{delay}"
-
-
-def intervention_words(item: Any) -> str:
-    """What is done, as a phrase that follows "The intervention"."""
-    cause = f" of {item.cause}" if getattr(item, "cause", None) else ""
-    if isinstance(item, iv.HazardRatio):
-        if not isinstance(item.ratio, float):
-            return f"multiplies the hazard{cause}, by group or state, by {_value(item.ratio)}"
-        spread = ""
-        if item.interval:
-            spread = (
-                f" ({100 * item.level:g}% interval {item.interval[0]:g} to {item.interval[1]:g})"
-            )
-        return f"multiplies each person's hazard{cause} by {item.ratio:g}{spread}"
-    if isinstance(item, iv.AbsoluteReduction):
-        return f"subtracts {_value(item.amount)} from each person's hazard{cause}"
-    if isinstance(item, iv.SetCovariate):
-        setting = f"sets {item.column} to {_value(item.value)} for everyone"
-        if item.against is None:
-            return setting
-        return f"{setting}, against {_value(item.against)} for everyone"
-    if isinstance(item, iv._ChangeOfArm):
-        return "moves everyone from the control arm to the treated arm"
-    plain_scaling = ["source", "target", "ratio"]
-    if type(item).__name__ == "ScaleTransition" and list(item._given()) == plain_scaling:
-        source, target = (_either(x) for x in (item.source, item.target))
-        return f"multiplies the moves from {source} to {target} by {_value(item.ratio)}"
-    if isinstance(item, iv.Combined):
-        return "; and ".join(map(intervention_words, item.parts)) or "does nothing"
-    if isinstance(item, iv.Window):
-        limit = f"from {item.start:g}"
-        if math.isfinite(item.stop):
-            limit += f" until {item.stop:g}"
-    elif isinstance(item, iv.Waning):
-        limit = _waning_words(item)
-    elif isinstance(item, iv.Coverage):
-        limit = f"reaching {100 * item.share:g}% of people"
-    else:
-        return f"applies {_value(item)}"
-    inner = intervention_words(item.of)
-    several = isinstance(item.of, iv.Combined) and len(item.of.parts) > 1
-    return f"{inner}{'; all' if several else ','} {limit}"
+def model_name(model: Any) -> str:
+    """A model in a few words, such as "a Weibull model with gamma frailty"."""
+    if isinstance(model, Average):
+        return "an average of several models"
+    if isinstance(model, Mixture):
+        return f"a mixture of {len(model.components)} hidden groups"
+    if not isinstance(model, SurvivalModel | JointFrailty):
+        return f"a {class_words(type(model).__name__).replace(' ', '-')} model"
+    baseline, law = model.baseline, model.law  # type: ignore[union-attr]
+    frailty = f"with {class_words(type(law).__name__) if law else 'no'} frailty"
+    if isinstance(model, JointFrailty):
+        return f"a joint model of repeated events and death {frailty}"
+    name = (
+        "competing-risks" if isinstance(baseline, Mapping) else class_words(type(baseline).__name__)
+    )
+    return f"{'an' if name[0] in 'aeiou' else 'a'} {name} model {frailty}"

@@ -78,7 +78,9 @@ def test_files_are_written(command, saved):
     assert pd.read_csv("c.csv")["time"].tolist() == [30] * 4
     assert pd.read_csv("d.csv").groupby("scenario").size().tolist() == [10] * 4
     page = Path("r.html").read_text()
-    assert "Log-likelihood" in page and "overstates the gain" in page and "--initial-period" in page
+    assert (
+        "Log-likelihood" in page and "overstates the gain" in page and "simple assessment" in page
+    )
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,8 @@ def test_flags_and_model_files_give_the_fit_of_the_library(command):
     )
     expected = ff.fit(ff.Frailty(ff.Cox(ties="efron"), None, "karno"), cohort).params
     shown = command(f"{VETERAN} --ties efron --strata trt --strata prior --save a.fit").stdout
-    assert "ties = efron" in shown and "strata = (trt, prior)" in " ".join(shown.split())
+    shown = " ".join(shown.split())
+    assert "rule of Efron" in shown and "(trt, prior)\u201d for the stratum" in shown
     Path("cox.toml").write_text(MODEL_FILE)
     command("run cox.toml --save b.fit --no-check")
     for name in ("a.fit", "b.fit"):

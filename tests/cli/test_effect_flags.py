@@ -11,7 +11,7 @@ KIDNEY = "fit kidney --time time --event status --cluster id --formula age+sex -
 
 def test_an_accelerated_fit_is_not_reported_as_hazard_ratios(command):
     printed = command(f"{KIDNEY} --baseline log-normal --aft").stdout
-    assert "-331.5391" in printed
+    assert "-331.54" in printed
     assert "h(t * exp(-x'b))" in printed
     assert "hazard ratio" not in printed.lower().replace("_", " ")
 

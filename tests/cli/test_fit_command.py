@@ -24,7 +24,7 @@ def test_kidney_agrees_with_parfm(command):
 
 def test_results_go_to_stdout_within_100_columns(command):
     result = command(KIDNEY)
-    assert "-332.18782" in result.stdout and "Fitting" not in result.stdout
+    assert "-332.19" in result.stdout and "Fitting" not in result.stdout
     assert max(map(len, result.stdout.splitlines())) <= 100
 
 
@@ -166,7 +166,7 @@ def test_bayes_agrees_with_the_conjugate_posterior(command):
     assert found.json["params"]["rate"] == pytest.approx(shape / rate, rel=0.015)
     assert found.json["se"]["rate"] == pytest.approx(shape**0.5 / rate, rel=0.08)
     page = Path("a.html").read_text()
-    assert "Gamma(alpha=20, beta=4000)" in page and "Seed 3." in page and "R-hat" in page
+    assert "gamma (alpha 20, beta 4000)" in page and "Seed 3." in page and "R-hat" in page
 
 
 @pytest.mark.parametrize(("r_hat", "status"), [(1.03, 0), (1.3, 3)])

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import frailtyfit as ff
+from frailtyfit.core.digits import rounded
 
 DATA = "trial.csv --time months --event died --time-unit months"
 TWO = """
@@ -65,10 +66,10 @@ def test_one_command_gives_what_python_and_assess_give(command, trial):
     assert again["summary"][1]["gain"] == pytest.approx(made["summary"][1]["gain"])
 
     text = command(f"{assess} --draws 100").stdout
-    lead = re.search(r"Gain: (\S+) months \(95% interval (\S+) to (\S+)\)", text)
+    lead = re.search(r"adds (\S+) months \(95% interval (\S+) to (\S+)\)", text)
     expected = forecast.summary().loc["standardized", ["gain", "gain_lower", "gain_upper"]]
-    np.testing.assert_allclose(list(map(float, lead.groups())), expected, atol=0.006)
-    assert in_order(text, "Gain: ", "How far to trust it", "cannot separate", "Candidate models")
+    assert lead.groups() == rounded(*expected)
+    assert in_order(text, "adds ", "How far to trust it", "cannot separate", "Candidate models")
     assert "does not go past" in " ".join(text.split())
     assert "--variances" in text
     assert not re.search(r"\bcorrect\b", text)
@@ -82,7 +83,9 @@ def test_a_model_file_averages_its_own_candidates_and_lists_the_failed(command, 
     assert made["forecast"]["summary"][1]["gain"] == pytest.approx(models["gain"].mean())
     assert made["checks"] == []
     page = html.unescape(re.sub(r"<style.*?</style>|<[^>]*>", " ", Path("two.html").read_text()))
-    assert in_order(page, "Gain: ", "not checked", "of the gain comes later", 'Failed, "broken"')
+    assert in_order(
+        page, "adds ", "not checked", "of the gain comes later", "Failed, \u201cbroken\u201d"
+    )
     assert "could not be drawn" not in page
     assert Path("two-models.png").exists()
 
@@ -103,7 +106,8 @@ def test_listed_candidates_can_compare_alternatives(command, monkeypatch):
     half, slight = made["comparison"]
     assert half["gain"] > slight["gain"] > 0
     assert len(made["alternatives"]["half"]["models"]) == 2
-    assert any("hidden frailty" in sentence for sentence in made["reading"])
+    assert '"half" does best' in made["reading"][0]
+    assert "frailty" in {row["source"] for row in made["alternatives"]["half"]["overstatement"]}
 
 
 def test_a_failed_check_comes_first_wherever_a_fit_is_shown(command, trial):

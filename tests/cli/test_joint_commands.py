@@ -31,7 +31,7 @@ def test_a_joint_fit_is_saved_and_assessed(command, table):
     printed = " ".join(command(f"assess a.fit {asked}").stdout.split())
     row = ff.assess(fit, ff.HazardRatio(0.5, cause="death"), horizon=3, draws=0).summary().iloc[1]
     assert f"The change in survival adds {row['events_added']:.3g}" in printed
-    assert "event_cost_saved" in printed and "mean time alive" in printed
+    assert "Event cost saved" in printed and "mean time alive" in printed
 
 
 @pytest.mark.parametrize(

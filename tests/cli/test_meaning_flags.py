@@ -71,8 +71,10 @@ def test_the_advice_on_a_half_treated_cohort_can_be_typed(command, trial):
     text = "assess a.fit --horizon 1000 --draws 0"
     warned = command(f"{text} --set rx=Lev+5FU")
     advice = "--set rx=Lev+5FU --against Obs"
-    assert advice in warned.stderr and advice in " ".join(warned.stdout[:500].split())
-    assert "days_lived" in warned.stdout and "year" not in warned.stdout
+    assert advice in warned.stderr and advice in " ".join(
+        warned.stdout.split("\nForecast\n")[0].split()
+    )
+    assert "Days free of the event" in warned.stdout and "year" not in warned.stdout
     expected = ff.assess(trial, TREAT, horizon=1000, draws=0).summary()["gain"]["standardized"]
     for flags in (advice, "--set rx=Lev+5FU --against rx=Obs", "--set rx=Lev+5FU --target rx=Obs"):
         result = command(f"{text} --json {flags}")

@@ -29,8 +29,11 @@ def test_flags_and_model_files_give_the_fit_of_the_library(command):
     expected = cgd_fit(ff.Nested(ff.LogNormalFrailty(), ff.Gamma())).params
     shown = command(f"{BOTH} --frailty nested --outer log-normal --save a.fit").stdout
     words = " ".join(shown.split())
-    assert "shared within each center" in words and "V belongs to each id" in words
-    assert "variance of the inner frailty at 0.8" in words
+    assert (
+        "shared within each \u201ccenter\u201d" in words
+        and "V belongs to each \u201cid\u201d" in words
+    )
+    assert "inner frailty, that of each \u201cid\u201d, is 0.8" in words
     Path("nested.toml").write_text(MODEL_FILE)
     command("run nested.toml --save b.fit --no-check")
     for name in ("a.fit", "b.fit"):

@@ -23,4 +23,4 @@ def test_events_are_predicted_among_new_people(tmp_path):
     deaths = stats.binom(200, 1 - curve["survival"])
     assert row["events"] == pytest.approx(deaths.mean())
     assert [row["events_lower"], row["events_upper"]] == pytest.approx(deaths.interval(0.95), abs=1)
-    assert "by 60 among 200 new people" in document.sections[-1].parts[0].caption
+    assert "among 200 new people" in document.sections[1].parts[0].caption

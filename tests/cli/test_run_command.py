@@ -20,7 +20,7 @@ def analyse(name, **changes):
 
 def test_compliance_prints_and_plots(command):
     result = command("run compliance --output out/deep")
-    assert "7.4242" in result.stdout and "overstates the gain by 1.424 years" in result.stdout
+    assert "7.42" in result.stdout and "overstates the gain by 1.42 years" in result.stdout
     assert max(map(len, result.stdout.splitlines())) <= 100
     for name in ("compliance.html", "compliance-forecast.png", "compliance-risk-mix.png"):
         assert str(Path("out/deep", name).absolute()) in result.stderr
@@ -47,7 +47,8 @@ def test_simulated_analyses_recover_their_truth_and_say_so(name, truth):
     table = document.results["fits"]["ml"]["summary"]
     for parameter, value in truth.items():
         assert table.loc[parameter, "lower"] < value < table.loc[parameter, "upper"]
-    assert "simulated" in document.reading[0] and "SIMULATED" in document.sections[0].parts[0]
+    data = next(section for section in document.sections if section.title == "Data")
+    assert "simulated" in document.reading[0] and "SIMULATED" in data.parts[0]
 
 
 def test_alternatives_are_compared(command):

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure as Canvas
 import frailtyfit as ff
 from frailtyfit.cli.analyses import healthy_years, ruses
 from frailtyfit.data.bundled import bundled
-from frailtyfit.report.document import Figure
 
 
 def settings(name):
@@ -20,10 +19,9 @@ def settings(name):
 
 def curves_drawn(document):
     counts = []
-    for part in (part for section in document.sections for part in section.parts):
-        if isinstance(part, Figure):
-            part.draw(canvas := Canvas(part.size))
-            counts.append(len(canvas.axes[0].lines))
+    for figure in document.figures:
+        figure.draw(canvas := Canvas(figure.size))
+        counts.append(len(canvas.axes[0].lines))
     return counts
 
 

@@ -10,7 +10,6 @@ import frailtyfit as ff
 from frailtyfit.cli import main
 from frailtyfit.cli.analyses import life_table, targeting
 from frailtyfit.data.bundled import bundled
-from frailtyfit.report import document as parts
 
 FILE = bundled("datasets") / "us_life_tables.csv"
 TABLE = ff.LifeTable.read(FILE, year=2010, sex="female")
@@ -23,7 +22,7 @@ def analysis(name, **changes):
 
 
 def drawn(document):
-    figures = [x for s in document.sections for x in s.parts if isinstance(x, parts.Figure)]
+    figures = document.figures
     canvases = {x.name: Figure() for x in figures}
     for figure in figures:
         figure.draw(canvases[figure.name])

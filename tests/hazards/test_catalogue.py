@@ -55,11 +55,11 @@ class Altered(ff.Weibull):
 @pytest.mark.parametrize(
     ("baseline", "line"),
     [
-        (Rising(0.5), "h(t) = Rising(rate = 0.5)"),
-        (Described(0.5), "h(t) = 2 * rate * t   (Described; rate = 0.5)"),
-        (Altered(shape=2), "h(t) = Altered(shape = 2)"),
+        (Rising(0.5), "h(t) = rising (rate 0.5)"),
+        (Described(0.5), "h(t) = 2 * rate * t   (described; rate 0.5)"),
+        (Altered(shape=2), "h(t) = altered (shape 2)"),
         (ff.Weibull(), "h(t) = rate * shape * t^(shape - 1)   (Weibull)"),
     ],
 )
-def test_reports_write_a_class_by_its_own_text_or_else_by_its_constructor(baseline, line):
+def test_reports_write_a_class_by_its_own_text_or_else_by_its_name(baseline, line):
     assert line in model_words(ff.Frailty(baseline))[1].splitlines()

@@ -46,8 +46,8 @@ def test_the_page_is_complete_self_contained_and_keeps_text_as_text(tmp_path):
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert sum(link.startswith("data:image/png") for link in page.links) == 2 * 5
     expected = [
-        *("<b>A & B</b>", f"rate[{label}]", "58 events", "hazard = Z * h(t) * exp(x'b)"),
-        *(f"{result.log_likelihood:.5f}", "overstates the gain", f"frailtyfit {ff.__version__}"),
+        *("<b>A & B</b>", f"rate (kind {label})", "58 events", "hazard = Z \u00d7 h(t)"),
+        *(f"{-result.log_likelihood:.2f}", "overstates the gain", f"frailtyfit {ff.__version__}"),
     ]
     assert [text for text in expected if text not in page.text] == []
 
@@ -69,17 +69,17 @@ def test_bad_arguments_leave_no_file(tmp_path):
 @pytest.mark.parametrize(
     ("model", "ratio", "expected"),
     [
-        (TWO, 0.5, "adds 3 years. Ignoring .* overstates the gain by 1.424 years, or 47.5%"),
-        (TWO, 2, "harm: it takes away 1.5 years. Ignoring .* overstates the loss"),
-        (TWO, [0.5, 1], "adds 2.5 years. Ignoring .* understates the gain by 0.3257 years"),
-        (TWO, [1, 0.2], "adds 2 years. Ignoring .* the same answer"),
-        (TWO, [2, 0.2], "adds 0.75 years. Ignoring .* direction wrong: .* into a loss"),
-        (TWO, [2, 1 / 3.5], "no difference to this. Ignoring .* loss of .* where there is none"),
-        (TWO, 1, "no difference to this.$"),
+        (TWO, 0.5, "adds 3 years .* Ignoring .* overstates the gain by 1.42 years, or 47.5%"),
+        (TWO, 2, "harm: it takes away 1.5 years .* Ignoring .* overstates the loss"),
+        (TWO, [0.5, 1], "adds 2.5 years .* Ignoring .* understates the gain by 0.326 years"),
+        (TWO, [1, 0.2], "adds 2 years .* Ignoring .* the same answer"),
+        (TWO, [2, 0.2], "adds 0.75 years .* Ignoring .* direction wrong: .* into a loss"),
+        (TWO, [2, 1 / 3.5], "no difference to .* Ignoring .* loss of .* where there is none"),
+        (TWO, 1, "no difference to (?!.*Ignoring)"),
         (TWO, [0, 1], "makes life expectancy infinite"),
-        (PLAIN, 0.5, "adds 2 years. Ignoring .* the same answer"),
+        (PLAIN, 0.5, "adds 2 years .* Ignoring .* the same answer"),
         (ff.Frailty(ff.Exponential(1), ff.Gamma(0.6)), 0.5, "adds 2.5 .* gives an infinite"),
-        (ff.Frailty(ff.Exponential(1), ff.Gamma(2)), 0.5, "is infinite.* cannot be measured"),
+        (ff.Frailty(ff.Exponential(1), ff.Gamma(2)), 0.5, "needs a horizon.* is infinite"),
     ],
 )
 def test_the_reading_is_true_in_every_direction(model, ratio, expected):
@@ -101,7 +101,7 @@ def test_a_wide_table_continues_below_with_its_keys():
     frame = pd.DataFrame({f"column_number_{i}": [i + 0.5] for i in range(9)}, ["row"])
     frame = frame.assign(x=math.inf, x_lower=1.0, x_upper=math.inf)
     text = terminal.table(frame)
-    assert text.count("row") == 2 and "infinite (1 to infinite)" in text
+    assert text.count("row") == 2 and "infinite (1.0 to infinite)" in text
     assert all(f"{i}.5" in text for i in range(9))
 
 

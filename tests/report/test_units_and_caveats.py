@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import frailtyfit as ff
 from frailtyfit.core import display
+from frailtyfit.core.digits import significant
 from frailtyfit.report import terminal
 from frailtyfit.report.composing import compose
 from frailtyfit.report.forecast_sections import Shown
@@ -27,18 +28,18 @@ def text_of(*forecasts, estimates=()):
 @pytest.mark.parametrize(
     ("unit", "per", "headings"),
     [
-        ("days", None, ["days_lived", "quality_adjusted_days_gain"]),
-        ("days", "year", ["days_lived", "qalys_gain"]),
-        ("years", None, ["life_years", "qalys_gain"]),
-        ("years", "month", ["life_years", "quality_adjusted_months_gain"]),
-        (None, None, ["time_lived", "quality_adjusted_time_gain"]),
+        ("days", None, ["Days free of the event", "Quality-adjusted days gained"]),
+        ("days", "year", ["Days free of the event", "Quality-adjusted years gained"]),
+        ("years", None, ["Years free of the event", "Quality-adjusted years gained"]),
+        ("years", "month", ["Years free of the event", "Quality-adjusted months gained"]),
+        (None, None, ["Time free of the event", "Quality-adjusted time gained"]),
     ],
 )
 def test_headings_follow_the_clock(unit, per, headings):
     forecast = ff.assess(TWO, HALF, time_unit=unit, outcomes=ff.Quality(0.8, per=per))
     for text in (text_of(forecast), text_of(Shown(forecast, "a"), Shown(forecast, "b"))):
         assert all(heading in text for heading in headings)
-        assert ("year" in text) == (unit == "years")
+        assert ("year" in text.lower()) == (unit == "years" or per == "year")
     assert {"life_years", "qalys"} <= set(forecast.summary())
 
 
@@ -53,12 +54,12 @@ def test_axes_name_the_unit():
     assert labels(ff.plot.forecast, None, column="hazard") == ("Time", "Hazard")
 
 
-def test_a_forecasts_warnings_come_before_its_figures(tmp_path):
+def test_a_forecasts_warnings_come_before_its_tables(tmp_path):
     with pytest.warns(ff.ForecastWarning):
         idle = ff.assess(TWO, HALF.window(50, 60), horizon=5, times=[5])
     (warning,) = idle.warnings
     page = html.unescape(ff.write_report(tmp_path / "r.html", idle).read_text("utf-8"))
-    assert warning in page.split("What this says")[1].split("</li>")[0]
+    assert "its window lies outside" in page.split("How far to trust it")[1].split("</li>")[0]
     for text in (text_of(idle), " ".join(repr(idle).split())):
         assert text.index(warning) < text.index("standardized")
     others = Shown(ff.assess(TWO, HALF, horizon=5, times=[5]), "always")
@@ -69,15 +70,17 @@ def test_the_error_is_split_by_source_and_worded_by_its_sign():
     people = pd.DataFrame({"x": [0, 1]})
     seen = ff.Frailty(ff.Exponential(0.2), None, "x", coefficients={"x": np.log(5)})
     text = text_of(ff.assess(seen, HALF, target=people))
-    assert "by 1.424 time units" in text and "All of that error comes from pooling people" in text
-    assert "All of that error comes from hidden frailty" in text_of(ff.assess(TWO, HALF))
+    assert "by 1.42 time units" in text and "error comes from pooling people" in text
+    assert "error comes from hidden frailty" in text_of(ff.assess(TWO, HALF))
 
     both = ff.Frailty(ff.Exponential(0.2), ff.Gamma(0.3), "x", coefficients={"x": np.log(5)})
     forecast = ff.assess(both, HALF.coverage(0.5), target=people, horizon=10, time_unit="days")
     text, parts = text_of(forecast), forecast.overstatement()["overstatement"]
-    assert f"hidden frailty overstates the gain by {parts['frailty']:.4g} days" in text
-    assert f"covariates differ overstates the gain by {parts['covariates']:.4g} days" in text
-    assert f"with the rest understates the gain by {-parts['coverage']:.4g} days" in text
+    assert f"hidden frailty overstates the gain by {significant(parts['frailty'])} days" in text
+    assert (
+        f"covariates differ overstates the gain by {significant(parts['covariates'])} days" in text
+    )
+    assert f"with the rest understates the gain by {significant(-parts['coverage'])} days" in text
 
 
 def test_the_report_says_what_clusters_are_taken_to_mean():
@@ -85,7 +88,9 @@ def test_the_report_says_what_clusters_are_taken_to_mean():
     roles = {"time": "time", "event": "status", "cluster": "id"}
     robust = ff.fit(ff.Frailty(ff.Weibull(), None, "age"), ff.Cohort(kidney, **roles))
     for text in (text_of(estimates=[robust]), text_of(ff.assess(robust, draws=20))):
-        assert "cluster-robust, by id (38 clusters)" in text and "truncation" not in text
+        assert (
+            "cluster-robust, by \u201cid\u201d (38 clusters)" in text and "truncation" not in text
+        )
     for given, assumed in {None: "cluster", "cluster": "cluster", "person": "person"}.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ff.DataWarning)
@@ -99,10 +104,12 @@ def test_rows_of_one_person_are_not_called_censored():
     roles = {"time": "tstop", "start": "tstart", "event": "status", "id": "id"}
     cohort = ff.Cohort(ff.load_dataset("cgd"), **roles)
     text = text_of(estimates=[ff.fit(ff.Frailty(ff.Exponential(), ff.Gamma()), cohort)])
-    assert "203 rows of 128 people, with 76 events," in text and "with the same id" in text
+    assert (
+        "203 rows of 128 people, with 76 events," in text and "with the same \u201cid\u201d" in text
+    )
 
 
 def test_numbers_are_written_alike_in_python_and_in_reports():
     frame = pd.DataFrame({"x": [2.0, 9999.96], "x_lower": [1, np.nan], "x_upper": [np.inf, np.nan]})
     for text in (repr(display.Readable(frame)), terminal.table(frame)):
-        assert "2 (1 to infinite)" in text and re.search(r"10,?000$", text)
+        assert "2.0 (1.0 to infinite)" in text and re.search(r"10,?000$", text)

@@ -24,6 +24,7 @@ from frailtyfit.projection.valuation import Outcome
 from frailtyfit.report.composing import compose
 from frailtyfit.report.document import Document, Section
 from frailtyfit.report.fit_sections import Result
+from frailtyfit.report.wording import model_name
 
 MAX_ALTERNATIVES, MAX_SIMULATED = 50, 10_000_000
 Table = dict[str, Any]
@@ -131,7 +132,10 @@ def _simulated(table: Simulate, folder: Path, seed: int) -> tuple[pd.DataFrame, 
     with within("[data.simulate]"):
         options = _with_target(table.others("source", "draws"), folder)
         people = ff.simulate(model, table.n, intervention=intervention, seed=seed, **options)
-    return people, f"SIMULATED data, not real: {table.n:,} people from {model!r}, with seed {seed}."
+    return (
+        people,
+        f"SIMULATED data, not real: {table.n:,} people from {model_name(model)}, with seed {seed}.",
+    )
 
 
 def _data(table: DataSection, folder: Path, analysis: ForecastFile) -> tuple[results.Data, str]:
@@ -219,6 +223,7 @@ def run(
     forecasts = {
         name: results.forecast(source, x, options, name) for name, x in interventions.items()
     }
+    unit = analysis.clock() or analysis.time_unit
     document = compose(
         analysis.title,
         list(estimates.values()),
@@ -226,16 +231,13 @@ def run(
         checks=[checked] if checked else [],
         level=level,
         seed=analysis.seed,
-        unit=analysis.clock() or analysis.time_unit,
+        unit=unit,
         source=origin,
         remarks=list(results.beyond_horizon(source, options)) if forecasts else [],
     )
     simulated = analysis.data is not None and analysis.data.simulate is not None
     if simulated:
-        document.reading = [
-            "The data are simulated, so this shows only the method.",
-            *document.reading,
-        ]
+        document.notices = ["The data are simulated, so this shows only the method."]
     document.description = analysis.description
     fits = {name: results.estimate_results(x, level) for name, x in estimates.items()}
     document.results = {"simulated": simulated, "fits": fits, **results.check_results(checked)}
@@ -256,6 +258,6 @@ def run(
             )
             own = document.results["alternatives"][name] if name else document.results["forecast"]
             own["events"] = events
-            tables.append(results.events_table(events, people, name))
-        document.sections.append(Section("Predictive forecast", tables))
+            tables.append(results.events_table(events, people, name, shown.words(unit)))
+        document.sections.insert(1, Section("Predictive forecast", tables))
     return document

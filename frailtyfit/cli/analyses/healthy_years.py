@@ -1,5 +1,6 @@
 """Healthy years, their cost and their spread, from a file with ``kind = "healthy-years"``."""
 
+import math
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from frailtyfit.cli.analyses.life_table import TableSource
 from frailtyfit.cli.described import Interventions, intervention_of, model_of
 from frailtyfit.cli.settings import AnalysisFile, Settings, parse
 from frailtyfit.cli.sources import StoredTable
+from frailtyfit.core.digits import interval, significant
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.columns import Columns
 from frailtyfit.hazards.laws import Gamma
@@ -18,13 +20,20 @@ from frailtyfit.populations.model import Model
 from frailtyfit.populations.table_frailty import table_model
 from frailtyfit.projection.assessment import assess
 from frailtyfit.projection.valuation import Quality, StateCost
+from frailtyfit.report.actions import intervention_words
 from frailtyfit.report.document import Document, Figure, Part, Section, Table, plotting
 from frailtyfit.report.plot import style
 from frailtyfit.report.plot.economics import acceptability
+from frailtyfit.report.vocabulary import Vocabulary
 
 Schedule = float | list[list[float]]
 Amount = Schedule | dict[str, Schedule]
 Names = str | list[str]
+SULLIVAN = (
+    "Mortality and the quality of life at each age are taken as given, and as the same in the "
+    "future as now. No interval allows for doubt about either."
+)
+ASSESSED = {"standardized": "Allowing for selection,", "traditional": "Ignoring selection,"}
 
 
 class Treatment(Settings):
@@ -68,15 +77,15 @@ class HealthyYears(AnalysisFile):
 def run(settings: dict[str, Any], folder: Path) -> Document:
     given = parse(HealthyYears, settings)
     document = given.document()
-    mortality, reading = [given.model, given.table, given.quality, given.ages, given.treatment], []
+    mortality = [given.model, given.table, given.quality, given.ages, given.treatment]
     if given.people is None or any(x is not None for x in mortality):
         source = _source(given, folder)
-        reading.append(_expectancy(document, source, given))
+        document.finding.append(_expectancy(document, source, given))
+        document.trust = [SULLIVAN]
         if given.treatment is not None:
-            reading.append(_value(document, source, given, given.treatment))
+            document.finding += _value(document, source, given, given.treatment)
     if given.people is not None:
-        reading.append(_spread(document, given.people, folder))
-    document.reading = reading
+        document.finding.append(_spread(document, given.people, folder))
     return document
 
 
@@ -101,23 +110,26 @@ def _expectancy(document: Document, source: Model, given: HealthyYears) -> str:
     def draw(figure: style.Canvas) -> None:
         ax = style.axes(figure.subplots())
         for column, color in zip(("life_years", "healthy_years"), style.PALETTE, strict=False):
-            label = column.replace("_", " ")
+            label = "Years of life" if column == "life_years" else "Healthy years"
             style.line(ax, table.reset_index(), "age", column, color=color, marker="o", label=label)
         ax.set(xlabel="Age", ylabel="Years remaining", ylim=(0, None))
         ax.legend(frameon=False)
 
-    figure = Figure("Years of life and healthy years that remain", draw, name="remaining")
-    parts = (Table("Remaining years, by Sullivan's method", table), figure)
+    caption = "The years of life that remain at each age, and their worth in full health."
+    document.figure = Figure(caption, draw, name="remaining")
+    parts = [Table("Remaining years, by Sullivan's method", table)]
     document.sections.append(Section("Healthy years", parts))
     document.results["healthy_years"] = table
-    first = table.iloc[0]
+    life, healthy = map(significant, table[["life_years", "healthy_years"]].iloc[0])
     return (
-        f"At age {table.index[0]:g}, the {first['life_years']:.1f} years of life that remain are "
-        f"worth {first['healthy_years']:.1f} in full health."
+        f"At age {table.index[0]:g}, the {life} years of life that remain are worth {healthy} in "
+        "full health."
     )
 
 
-def _value(document: Document, source: Model, given: HealthyYears, treatment: Treatment) -> str:
+def _value(
+    document: Document, source: Model, given: HealthyYears, treatment: Treatment
+) -> list[str]:
     outcomes = [
         Quality(given.quality, discount=treatment.discount),
         StateCost(treatment.care_cost, discount=treatment.discount, name="care"),
@@ -144,9 +156,9 @@ def _value(document: Document, source: Model, given: HealthyYears, treatment: Tr
     summary = result.summary()
     benefits = summary.columns.str.startswith(("net_", "probability"))
     parts: list[Part] = [
-        f"{forecast.intervention!r}, with costs and quality-adjusted years discounted at "
-        f"{100 * treatment.discount:.3g} percent.",
-        Table("Cost and effect beyond the baseline's", summary.loc[:, ~benefits]),
+        f"The treatment {intervention_words(forecast.intervention)}. Costs and quality-adjusted "
+        f"years are discounted at {100 * treatment.discount:.3g}% a year.",
+        Table("Cost and effect beyond those of no treatment", summary.loc[:, ~benefits]),
     ]
     if benefits.any():
         caption = f"Net benefit at {treatment.willingness:,.10g} a healthy year"
@@ -154,14 +166,23 @@ def _value(document: Document, source: Model, given: HealthyYears, treatment: Tr
     if draws["draw"].nunique() > 1:
         document.results["acceptability"] = result.acceptability()
         caption = "The probability that the treatment is worth its cost"
-        parts.append(Figure(caption, plotting(acceptability, result), name="acceptability"))
+        draw = plotting(acceptability, result)
+        parts.append(Figure(f"{caption}.", draw, name="acceptability", words=Vocabulary()))
     document.sections.append(Section("Cost-effectiveness", parts))
     document.results["cost_effectiveness"] = summary
-    return " ".join(
-        f"By the {scenario} assessment the treatment changes quality-adjusted years by "
-        f"{row['extra_effect']:+.3g} and costs by {row['extra_cost']:+,.0f}"
-        + (f", or {row['icer']:,.0f} for each year." if row["icer"] > 0 else ".")
-        for scenario, row in summary.iterrows()
+    return [_value_words(str(scenario), row) for scenario, row in summary.iterrows()]
+
+
+def _value_words(scenario: str, row: pd.Series) -> str:
+    def figure(name: str) -> str:
+        return interval(
+            row[name], *(row.get(f"{name}_{end}", math.nan) for end in ("lower", "upper"))
+        )
+
+    price = f", or {figure('icer')} for each year" if row["icer"] > 0 else ""
+    return (
+        f"{ASSESSED.get(scenario, '')} the treatment changes quality-adjusted years by "
+        f"{figure('extra_effect')} and costs by {figure('extra_cost')}{price}."
     )
 
 
@@ -179,10 +200,10 @@ def _spread(document: Document, people: PeopleSection, folder: Path) -> str:
         document.results["dominance"] = ranked = _ranked(source, people)
         parts.append(Table("Dominance in quality and length of life", ranked))
     document.sections.append(Section("Quality and length of life together", parts))
-    row = overall.iloc[0]
+    apart, together = map(significant, overall[["product_of_means", "mean_product"]].iloc[0])
     return (
-        f"In the table of people, mean quality times mean life is {row['product_of_means']:.4g}, "
-        f"but the mean of their product is {row['mean_product']:.4g}."
+        f"In the table of people, mean quality times mean life is {apart}, but the mean of their "
+        f"product is {together}."
     )
 
 

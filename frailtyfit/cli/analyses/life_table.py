@@ -1,6 +1,5 @@
 """An intervention on a life table with hidden frailty, from a file with ``kind = "life-table"``."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -22,14 +21,15 @@ from frailtyfit.cli.console import silently
 from frailtyfit.cli.described import Interventions, described, intervention_of
 from frailtyfit.cli.settings import AnalysisFile, parse
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.display import short
+from frailtyfit.core.digits import significant
 from frailtyfit.core.errors import InputError, unknown
 from frailtyfit.hazards.base import Law
 from frailtyfit.projection.interventions import Intervention, as_intervention
-from frailtyfit.report import interpretation
-from frailtyfit.report.document import Document, Figure, Part, Section, Table
-from frailtyfit.report.forecast_sections import forecast_section
+from frailtyfit.report import caveats, finding, forecast_sections
+from frailtyfit.report.document import Document, Figure, Note, Part, Section, Table
 from frailtyfit.report.plot import style
+from frailtyfit.report.prose import in_words
+from frailtyfit.report.vocabulary import Vocabulary
 
 LAWS = {"gamma": "Gamma", "inverse-gaussian": "InverseGaussian", "lognormal": "LogNormalFrailty"}
 
@@ -112,7 +112,7 @@ def assumption_words(law: Any, age: float) -> str:
         return "Everyone is assumed to have the same risk."
     names = {kind: name for name, kind in LAWS.items()} | {"InverseGaussian": "inverse Gaussian"}
     name = names.get(type(law).__name__)
-    what = repr(law) if name is None else f"{name} with variance {law.variance:g}"
+    what = in_words(repr(law)) if name is None else f"{name} with variance {law.variance:g}"
     return (
         f"Frailty is assumed to be {what} among those alive at age {age:g}. The table cannot "
         "confirm this: every variance reproduces it exactly."
@@ -139,26 +139,23 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
         model, acting, options | {"times": _times(table, start, given.horizon)}
     )
 
-    document = given.document()
-    document.sections = [
-        table_section(given.table, table, law, holds),
-        forecast_section(shown, "years", ""),
-    ]
+    document, words = given.document(), shown.words("years")
+    document.finding = finding.of_forecast(shown, words)
+    document.figure = forecast_sections.survival_figure(shown, words)
+    document.sections = forecast_sections.sections(shown, words, "")
     document.results = results.forecast_results(shown) | {"law": law, "variance_age": holds}
     document.warnings = list(shown.forecast.warnings)
-    document.caveats = list(shown.forecast.warnings)
-    life = shown.summary.loc["baseline", "life_years"]
-    end = "" if shown.forecast.horizon == math.inf else f", counting only up to {given.horizon:g},"
-    said = [f"By the table, life expectancy at age {start:g}{end} is {short(life)} years."]
-    if "standardized" in shown.summary.index:
-        said.append(assumption_words(law, holds))
-        said += _ratio_words(stated, acting, start, over)
-        said += interpretation.effect_reading(shown.summary, "years", "The intervention")
+    if shown.treated:
         sweep = _sweep(given, model, law, stated, options)
-        document.sections.append(_sweep_section(sweep, law, holds, over))
+        document.sections.insert(1, _sweep_section(sweep, law, holds, over))
         document.results["sweep"] = sweep
-        said += _sweep_words(sweep, over)
-    document.reading = said
+        document.trust = [
+            " ".join([assumption_words(law, holds), *_range_words(sweep)]),
+            *_ratio_words(stated, acting, start, over),
+            *_usual_words(sweep, over),
+        ]
+    document.trust += [*caveats.notes(shown.forecast), *caveats.extrapolation(shown, words)[1]]
+    document.sections.append(table_section(given.table, table, law, holds))
     return document
 
 
@@ -184,7 +181,8 @@ def _ratio_words(
     for seen, own in pairs if over is not None else ():
         yield (
             f"A trial's hazard ratio of {seen.ratio:g}, over {over:g} years from age {start:g}, "
-            f"means a ratio of {short(own.ratio)} for each person. Both assessments use that one."
+            f"means a ratio of {significant(own.ratio)} for each person. Both assessments use "
+            "that one."
         )
 
 
@@ -226,27 +224,32 @@ def _sweep_section(sweep: pd.DataFrame, law: Law | None, age: float, over: float
             )
         ax.axhline(0, color="#333333", linewidth=0.8)
         ax.set(xlabel=f"Variance of frailty at age {age:g}", ylabel="Years gained")
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, fontsize="small")
 
     frailty = "frailty" if hasattr(law, "variance") else "gamma frailty"
     converted = "" if over is None else ", with the ratio converted afresh for each"
     caption = f"Gains in years by variance of {frailty} at age {age:g}{converted}:"
     parts: list[Part] = [Table(caption, sweep.drop(columns="failure", errors="ignore"))]
     if "failure" in sweep:
-        parts += [f"At variance {x:g}: {why}" for x, why in sweep["failure"].dropna().items()]
-    parts.append(Figure("The gain under each assumed variance.", draw, name="variances"))
+        parts += [Note(f"At variance {x:g}: {why}") for x, why in sweep["failure"].dropna().items()]
+    parts.append(
+        Figure("The gain under each assumed variance.", draw, name="variances", words=Vocabulary())
+    )
     return Section("Other variances", parts)
 
 
-def _sweep_words(sweep: pd.DataFrame, over: float | None) -> Iterator[str]:
+def _usual_words(sweep: pd.DataFrame, over: float | None) -> Iterator[str]:
     gains = sweep["gain"].dropna()
     if over is not None and 0 in gains.index:
         yield (
             "Applying the trial's ratio straight to the table, as is usual, changes life "
-            f"expectancy by {short(gains[0.0])} years."
+            f"expectancy by {significant(gains[0.0])} years."
         )
-    if len(gains) > 1:
+
+
+def _range_words(sweep: pd.DataFrame) -> Iterator[str]:
+    if len(gains := sweep["gain"].dropna()) > 1:
         yield (
-            f"The change in life expectancy is {short(gains.iloc[0])} years at a variance of "
-            f"{gains.index[0]:g}, and {short(gains.iloc[-1])} at {gains.index[-1]:g}."
+            f"The gain is {significant(gains.iloc[0])} years at a variance of {gains.index[0]:g}, "
+            f"and {significant(gains.iloc[-1])} at {gains.index[-1]:g}."
         )

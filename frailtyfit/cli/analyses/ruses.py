@@ -1,6 +1,7 @@
 """The gallery of selection effects, from a file with ``kind = "ruses"``."""
 
 import functools
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -68,12 +69,23 @@ class Gallery(Settings):
 def run(settings: dict[str, Any], folder: Path) -> Document:
     gallery = parse(Gallery, settings)
     document = Document(gallery.title, description=gallery.description)
+    document.finding = [
+        "Where people differ in hidden ways, what a population shows need not be true of anyone "
+        "in it."
+    ]
+    document.trust = [
+        "Each example is an illustration with assumed parameters. It shows what selection can "
+        "do, and not that it does so in any real population."
+    ]
     for name, ruse in with_progress(gallery.ruses.items(), "examples"):
         with within(f"[ruses.{name}]"):
             effect = ruse.effect(folder)
         title, lesson = ruse.title or name, " ".join(ruse.lesson.split())
         figure = Figure(title, functools.partial(draw, effect, ruse.log), SIZE, name)
         paragraphs = [text for text in (lesson, " ".join(effect.findings)) if text]
-        document.sections.append(Section(title, [*paragraphs, figure]))
+        if document.figure is None:
+            document.figure = replace(figure, caption=f"{title}. {lesson}".strip())
+        own = [figure] if document.sections else []
+        document.sections.append(Section(title, [*paragraphs, *own]))
         document.results[name] = {"findings": list(effect.findings), "curves": effect.frame()}
     return document

@@ -12,14 +12,15 @@ import frailtyfit as ff
 from frailtyfit.cli.analyses.life_table import Hidden, TableSource, table_section
 from frailtyfit.cli.described import described, model_of
 from frailtyfit.cli.settings import Settings, parse
-from frailtyfit.core.display import short
+from frailtyfit.core.digits import significant
 from frailtyfit.core.errors import InputError
 from frailtyfit.hazards.base import Baseline
 from frailtyfit.populations.model import Model
-from frailtyfit.report.document import Document, Figure, Part, Section, Table
+from frailtyfit.report.caveats import FIXED
+from frailtyfit.report.document import Document, Figure, Note, Part, Section, Table
 from frailtyfit.report.plot.rankings import DAYS, target_words, targets
 from frailtyfit.report.plot.style import Canvas, literal
-from frailtyfit.report.wording import model_words
+from frailtyfit.report.wording import model_words, value_words
 
 MOST_DRAWN = 25
 TABLE_ONLY = {"frailty", "variance", "variance_age"}
@@ -77,29 +78,34 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
         if unit != "years":
             ax.set_xlabel(f"{ax.get_xlabel()}, in {literal(unit)}")
 
+    named = pd.Index([target_words(*key) for key in ranking.index], name="target")
     parts: list[Part] = [
-        f"Each target's hazard is cut by {100 * given.delta:g}%, or for shrink its share at every "
-        "age. The elasticity is the proportional gain for each proportional change, and the "
-        "pooled entropy is the same if selection is ignored. Targets of different kinds overlap.",
-        _shown(f"Gains in {unit}, from the largest:", ranking),
+        f"Each target's hazard is cut by {100 * given.delta:g}%, or a group's share is cut by as "
+        "much at every age. The elasticity is the proportional gain for each proportional change, "
+        "and the pooled entropy is the same if selection is ignored. Targets of different kinds "
+        "overlap.",
+        _shown(f"Gains in {unit}, from the largest:", ranking.set_axis(named)),
     ]
+    document = given.document()
     if np.isfinite(ranking["exact_gain"]).all():
         size = (7.0, 1.6 + 0.24 * min(len(ranking), MOST_DRAWN))
-        parts.append(Figure("What each target adds.", draw, size, "targets"))
-    document = given.document()
-    document.sections = [opening, Section("Targets", parts)]
+        document.figure = Figure("What each target adds to life expectancy.", draw, size, "targets")
+    document.sections = [Section("Targets", parts)]
     document.results = {"delta": given.delta, "ranking": ranking}
-    document.reading = list(_ranking_words(ranking, given))
+    document.finding = list(_ranking_words(ranking, given))
+    document.trust = [FIXED]
     if given.model is not None and "time_unit" not in given.model_fields_set:
         assumed = "The model's time is taken to be in years. If it is not, give time_unit."
-        document.reading = [*document.reading, assumed]
+        document.trust.insert(0, Note(assumed))
     _add_rescues(document, source, given, span)
     if "shrink" in given.model_fields_set or "shrink" in ranking.index:
         delta = given.delta if given.shrink.delta is None else given.shrink.delta
         moves = ff.targeting.shrink_groups(source, delta=delta, into=given.shrink.into, **span)
-        caption = f"Gains in {unit} if shares fall by {delta}, at every age or only at the start:"
+        cut = value_words(delta)
+        caption = f"Gains in {unit} if shares fall by {cut}, at every age or only at the start:"
         document.sections.append(Section("Shrinking the groups", [_shown(caption, moves)]))
         document.results["shrink_groups"] = moves
+    document.sections.append(opening)
     return document
 
 
@@ -115,7 +121,7 @@ def _add_rescues(
     after = "their own hazard" if rescued is None else f"{rescued} times their own hazard"
     if isinstance(rescued, dict):
         rescued = described(rescued, "second_chance.rescued", Baseline, "Exponential")
-        after = f"the hazard {rescued!r}"
+        after = f"a hazard that is {value_words(rescued)}"
     table = ff.targeting.second_chance(
         source, delta=delta, rescues=asked.rescues, rescued=rescued, **span
     )
@@ -130,8 +136,8 @@ def _add_rescues(
 def _ranking_words(ranking: pd.DataFrame, given: TargetingFile) -> Iterator[str]:
     def gain(row: pd.Series) -> str:
         if given.time_unit == "years" and abs(row["exact_gain"]) < 1:
-            return f"{short(DAYS * row['exact_gain'], 3)} days"
-        return f"{short(row['exact_gain'], 3)} {given.time_unit}"
+            return f"{significant(DAYS * row['exact_gain'])} days"
+        return f"{significant(row['exact_gain'])} {given.time_unit}"
 
     whole = ranking.xs(("all", "all"))
     if np.isinf(whole["life_years"]):
@@ -139,15 +145,17 @@ def _ranking_words(ranking: pd.DataFrame, given: TargetingFile) -> Iterator[str]
         return
     limit = "" if given.horizon is None else f" up to {given.horizon:g}"
     yield (
-        f"Life expectancy{limit} is {short(whole['life_years'])} {given.time_unit}. Cutting "
-        f"everyone's hazard by {100 * given.delta:g}% adds {gain(whole)}: the elasticity is "
-        f"{short(whole['elasticity'], 3)}."
+        f"Cutting everyone's hazard by {100 * given.delta:g}% adds {gain(whole)} to a life "
+        f"expectancy{limit} of {significant(whole['life_years'])} {given.time_unit}."
     )
+    elasticity = significant(whole["elasticity"])
+    said = f"The elasticity, or proportional gain for each proportional cut, is {elasticity}."
     if (excess := whole["pooled_entropy"] / whole["elasticity"] - 1) > 1e-4:
-        yield (
-            f"The pooled entropy, {short(whole['pooled_entropy'], 3)}, overstates that by "
-            f"{short(100 * excess, 3)}%, because those who are saved are frailer than the rest."
+        said += (
+            f" The pooled entropy, {significant(whole['pooled_entropy'])}, overstates that by "
+            f"{significant(100 * excess)}%, because those who are saved are frailer than the rest."
         )
+    yield said
     kinds = {"age": "ages", "cause": "causes", "group": "groups", "shrink": "changes of share"}
     for (kind, label), row in ranking.groupby("kind", sort=False).head(1).iterrows():
         if kind in kinds:

@@ -200,9 +200,10 @@ def _initial_period(
     if usable and not later[first == 0].any():
         return 0.0
     notes.append(
-        "The hazard, or a part of it, has no usable value at the very start, so the simple "
-        f"assessment holds the average rate of the first {period:.4g} {unit_words(unit)}. Choose "
-        "another with initial_period=."
+        "The simple assessment needs a starting rate, but at the first instant this model's hazard "
+        "(or that of a group or cause) is zero, infinite or undefined. So the simple assessment "
+        f"holds the average rate of the first {period:.3g} {unit_words(unit)}. Choose another with "
+        "initial_period=."
     )
     return period
 

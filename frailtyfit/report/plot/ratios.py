@@ -4,23 +4,16 @@ import textwrap
 
 import numpy as np
 
-from frailtyfit.core.display import interval
+from frailtyfit.core.digits import interval
 from frailtyfit.core.errors import InputError
 from frailtyfit.inference.estimate import Estimate
 from frailtyfit.inference.ratio_terms import INDIVIDUAL
+from frailtyfit.report.names import ratio_label
 from frailtyfit.report.plot import style
 from frailtyfit.report.plot.style import Axes
 
 LINE = 34  # characters in each line of a label
 WIDEST = 1e4  # an interval that reaches further than this factor from 1 runs off the edge
-
-
-def _figures(ratio: float, lower: float, upper: float) -> str:
-    """A ratio near 1 needs more decimals the narrower its interval is, as for age in days."""
-    if not 0.1 < lower < upper < 10:
-        return interval(ratio, lower, upper, digits=3)
-    decimals = int(np.clip(1 - np.floor(np.log10(upper - lower)), 2, 8))
-    return f"{ratio:.{decimals}f} ({lower:.{decimals}f} to {upper:.{decimals}f})"
 
 
 def hazard_ratios(result: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -60,10 +53,10 @@ def hazard_ratios(result: Estimate, *, level: float = 0.95, ax: Axes | None = No
     ax.set(xscale="log", ylim=(len(table) - 0.4, -0.6))
     ax.set_xlim(*np.exp([low - 0.06 * (high - low), high + 0.06 * (high - low)]))
     style.plain_log_ticks(ax.xaxis)
-    labels = [style.literal(textwrap.fill(x, LINE)) for x in table.index]
+    labels = [style.literal(textwrap.fill(ratio_label(x), LINE)) for x in table.index]
     ax.set_yticks(places, labels, fontsize="small", linespacing=0.95)
     figures = ax.secondary_yaxis("right")
-    words = [_figures(*row) for row in zip(ratio, lower, upper, strict=True)]
+    words = [interval(*row) for row in zip(ratio, lower, upper, strict=True)]
     figures.set_ticks(places, words, fontsize="small")
     figures.tick_params(length=0)
     figures.spines["right"].set_visible(False)
