@@ -14,7 +14,7 @@ from packaging.utils import canonicalize_name
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 OWN = {"frailtyfit", "tests", "benchmarks"}
-IMPORTERS = {"import_module", "importorskip", "_extra"}
+IMPORTERS = {"import_module", "importorskip", "format_library"}
 
 
 def requirements(*extras):

@@ -40,7 +40,7 @@ class Residuals:
         if cohort.weights is not None:
             self.weights = self.weights * cohort.weights / cohort.weights.mean()
         self.levels: tuple[str, ...] = ()
-        columns = Columns(cohort.table)
+        columns = Columns(cohort._named_table)
         if against is None:
             self.x = cohort.lower if banded else np.arange(len(cohort))
         elif pd.api.types.is_numeric_dtype(columns.series(against)):

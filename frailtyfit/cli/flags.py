@@ -206,7 +206,7 @@ _READING = (
     option("--encoding NAME", "Such as cp1250."),
     option("--separator CHAR", "Between columns. Write a tab as tab."),
     option("--decimal CHAR", "A point or a comma."),
-    option("--sheet NAME", "Of an Excel file: its name, or its position from 0."),
+    option("--sheet NAME", "A sheet, or a data frame in an R file: its name, or position from 0."),
     option("--header LINE", "The line with the column names, from 1.", int),
 )
 COLUMNS, OTHER_OUTCOMES, READING = (section(*x) for x in (_COLUMNS, _OTHER_OUTCOMES, _READING))

@@ -9,6 +9,7 @@ import frailtyfit as ff
 from frailtyfit.cli import backgrounds, sources
 from frailtyfit.cli.fitting import flag, taken
 from frailtyfit.core.errors import InputError, listing
+from frailtyfit.data.reading import read_source
 from frailtyfit.inference.draws import Source
 from frailtyfit.populations.multistate.network import Network
 from frailtyfit.projection.interventions import Intervention, as_intervention
@@ -189,7 +190,7 @@ def options(given: dict[str, Any], source: Subject, defaults: Mapping[str, Any])
                 "--where chooses rows of a life table or of a --target file. To fit to some rows, "
                 "give it to `frailtyfit fit`."
             )
-        chosen["target"] = ff.read_table(chosen["target"], where=where)
+        chosen["target"] = read_source(chosen["target"], where=where)
     return chosen
 
 

@@ -12,8 +12,10 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import unit_name
+from frailtyfit.data.faults import keep_notes
 from frailtyfit.data.follow_up import FollowUp
 from frailtyfit.data.outcomes import GROUPS, Outcomes
+from frailtyfit.data.row_names import IN_FILE, IN_SAVED_FIT, plain_index
 from frailtyfit.data.spelling import label
 from frailtyfit.data.storing import from_storable, storable
 from frailtyfit.data.strata import Crossed, each_column
@@ -43,7 +45,7 @@ class CohortArrays(FollowUp):
     _clustered: bool  # whether the user named the clusters
     _missing: str
     _levels: dict[str, Array]
-    _row_names: tuple[pd.Index, bool]  # the source's index, and whether it was a file
+    _row_names: tuple[pd.Index, str | None]  # the source's index, and how messages count it
     _borrowed: frozenset[Any]  # columns whose memory the caller's frame may still share
     _designs: Mapping[str, Any] = MappingProxyType({})  # in a bootstrap, the original fit's
 
@@ -54,6 +56,7 @@ class CohortArrays(FollowUp):
         copied = source.from_file or source.table.size <= COPIED_CELLS
         table = _copy(source.table, lambda _: copied and not source.from_file)
         table.index = pd.RangeIndex(len(table))
+        counted = IN_FILE if source.from_file else None
         self.__setstate__(
             dict.fromkeys(ARRAYS)
             | found.arrays
@@ -61,7 +64,7 @@ class CohortArrays(FollowUp):
             | {"kind": kind, "table": table, "columns": found.columns, "within": within}
             | {"time_unit": unit_name(time_unit), "_missing": found.missing}
             | {"truncation": found.truncation, "_clustered": found.clustered}
-            | {"_row_names": (source.table.index, source.from_file)}
+            | {"_row_names": (plain_index(source.table.index), counted)}
             | {"_borrowed": frozenset(() if copied else table.columns)}
         )
         return self
@@ -71,6 +74,8 @@ class CohortArrays(FollowUp):
         state = {"subcluster": None} | state
         state = {"id": None, "truncation": None, "_clustered": state["cluster"] is not None} | state
         state.setdefault("terminal", None)
+        if state["_row_names"][1] is True:  # as it was pickled for a file
+            state["_row_names"] = state["_row_names"][0], IN_FILE
         vars(self).update(state)
         for name in ARRAYS:
             if state[name] is not None:
@@ -92,6 +97,14 @@ class CohortArrays(FollowUp):
         if self.counts is not None:
             return _tidy(self.counts[self.event].sum())
         return int(np.count_nonzero(self.event))
+
+    @property
+    def _named_table(self) -> pd.DataFrame:
+        """The table under its source's index, so that errors call its rows what the user does."""
+        index, counted = self._row_names
+        table = self.table.copy(deep=False)
+        table.index = index.rename(counted) if counted else index
+        return table
 
     @property
     def _strata_columns(self) -> tuple[Any, ...]:
@@ -122,8 +135,7 @@ class CohortArrays(FollowUp):
         absent = {name: Columns.of_read(self.table).missing(name) for name in names}
         if not any(mask.any() for mask in absent.values()):
             return self
-        source = Columns(self.table)
-        source.table.index, source.from_file = self._row_names
+        source = Columns.of_read(self._named_table)
         cohort = self._subset(source.complete(absent, self._missing))
         if not cohort.events:
             raise InputError("No events are left after dropping the rows with missing values.")
@@ -208,7 +220,7 @@ class CohortArrays(FollowUp):
             sound = False
         if not sound:
             raise InputError("The saved cohort is damaged. Fit the model again from the data.")
-        state |= {"table": rest, "_levels": levels, "_row_names": (rest.index, False)}
+        state |= {"table": rest, "_levels": levels, "_row_names": (rest.index, IN_SAVED_FIT)}
         cohort = cls.__new__(cls)
         cohort.__setstate__(state | {"_borrowed": frozenset()})
         return cohort
@@ -243,4 +255,5 @@ def _copy(table: pd.DataFrame, wanted: Callable[[Any], bool]) -> pd.DataFrame:
         parts.append(values.copy() if wanted(name) else values)
     result = pd.DataFrame(dict(enumerate(parts)), index=table.index, copy=False)
     result.columns = table.columns
+    keep_notes(table, result)
     return result

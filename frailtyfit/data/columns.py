@@ -1,6 +1,7 @@
 """Checked access to a table's columns, with errors that name the column, rows and remedy."""
 
 import copy
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from pandas.api import types
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, as_list, listing, unknown, warn
 from frailtyfit.data.dtypes import may_be_rounded, plain_values
+from frailtyfit.data.faults import check_column
 from frailtyfit.data.indicators import (
     CENSORED,
     HAPPENED,
@@ -20,22 +22,25 @@ from frailtyfit.data.indicators import (
     indicator_word,
     marks_censoring,
 )
-from frailtyfit.data.reading import is_file, read_table
+from frailtyfit.data.reading import read_source
+from frailtyfit.data.row_names import IN_FILE, ROWS_NAMED, name_rows
 from frailtyfit.data.selecting import select_rows
 from frailtyfit.data.spelling import (
     SHEET_ERRORS,
+    SavedLabel,
     find_column,
     is_blank,
     key,
     label,
     natural_order,
     read_number,
+    saved_label,
     spells_number,
 )
+from frailtyfit.data.storing import respelt
 from frailtyfit.data.value_labels import by_label, codes_behind
 
 OPTIONS = ("encoding", "separator", "decimal", "sheet", "header", "where")
-ROWS_NAMED = 8
 FILL_IN = "Fill them in, or remove those rows."
 MOSTLY = 0.9  # the share of rows from which a column with a few words is one of numbers
 
@@ -67,6 +72,7 @@ class Columns:
     """
 
     as_saved = False
+    _keeps_spaces = False
     _grouping: frozenset[Any] = frozenset()  # the columns that have been read as labels
 
     def __init__(self, source: Any, **options: Any) -> None:
@@ -77,18 +83,21 @@ class Columns:
             )
         self.table: pd.DataFrame
         self.decimal: str | None = options.get("decimal")
-        self.from_file: bool
         if isinstance(source, Columns):
             vars(self).update(vars(source))
             self.table = select_rows(self.table, options.get("where"))
         else:
-            self.table, self.from_file = read_table(source, **options), is_file(source)
+            self.table = read_source(source, **options)
+
+    @property
+    def from_file(self) -> bool:
+        return self.table.index.name == IN_FILE
 
     @classmethod
     def of_read(cls, table: pd.DataFrame) -> Self:
         """A table that `read_table` has already returned, which is shared rather than copied."""
         source = cls.__new__(cls)
-        source.table, source.decimal, source.from_file = table, None, False
+        source.table, source.decimal = table, None
         return source
 
     def name(self, column: Any) -> Any:
@@ -103,12 +112,23 @@ class Columns:
             raise
 
     def series(self, column: Any) -> pd.Series:
-        return self.table[self.name(column)]
+        name = self.name(column)
+        check_column(self.table, name)
+        return self.table[name]
 
     def values(self, column: Any) -> pd.Series:
         """The column with the values that its owner wrote, whatever type they are stored in."""
         series = self.series(column)
+        series = respelt(series, saved_label) if self._keeps_spaces else series
         return series if self.as_saved else plain_values(series)
+
+    def spelt_like(self, known: Iterable[Any]) -> Self:
+        """The table as it is read by a fit whose labels may be set apart by unusual spaces."""
+        if not any(isinstance(x, SavedLabel) for x in known):
+            return self
+        source = copy.copy(self)
+        source._keeps_spaces = True
+        return source
 
     def missing(self, column: Any, *, spelt: bool = False) -> Array:
         """Which rows are empty or, with `spelt`, hold a mark for that such as "NA"."""
@@ -117,7 +137,7 @@ class Columns:
             values = series.to_numpy()
             return np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), bool)
         codes, values = self.distinct(column)
-        texts = [value.strip() if isinstance(value, str) else None for value in values]
+        texts = [label(value) if isinstance(value, str) else None for value in values]
         marks = [t is not None and t.lower() != "none" and is_blank(t) for t in texts]
         return np.array([*(marks if spelt else (text == "" for text in texts)), True])[codes]
 
@@ -340,12 +360,7 @@ class Columns:
 
     def rows(self, mask: Array) -> str:
         """Name the marked rows as their owner would look them up."""
-        places = np.flatnonzero(mask)
-        names = self.table.index[places[:ROWS_NAMED]]
-        listed = ", ".join(str(name + 1 if self.from_file else name) for name in names)
-        more = f" and {len(places) - ROWS_NAMED:,} more" if len(places) > ROWS_NAMED else ""
-        how = "counting from 1 below the header" if self.from_file else "by index"
-        return f"row{'s' if len(places) > 1 else ''} {listed}{more} ({how})"
+        return name_rows(self.table.index, mask)
 
     def keep(self, rows: Array) -> Self:
         """The rows picked by a mask or by position, which errors still call by their old names."""

@@ -16,6 +16,7 @@ _MARKS = {
 # Windows, DOS and old Macs in western Europe, then Windows in central Europe.
 _LATIN_PAGES = ("cp1252", "cp850", "mac_roman", "cp1250")
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "gbk", "big5"]
+DAMAGE = "\N{REPLACEMENT CHARACTER}"
 _ESCAPED = r"[\udc80-\udcff]"
 _USUAL_SIGNS = "\xa0°µ£€±§\u2013\u2014\u2019\u201c\u201d"
 
@@ -38,6 +39,26 @@ def decode(content: bytes, encoding: str | None) -> str:
     text = text.rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError("It holds NUL bytes, so it is not plain text. Save it as CSV or Excel.")
+    return _plain_lines(text)
+
+
+def decode_damaged(content: bytes, encoding: str | None) -> str | None:
+    """The text of a file that `decode` refuses, with `DAMAGE` for each stray byte.
+
+    None if the harm may not be confined to cells: a run of NULs can stand where whole rows were.
+    """
+    try:
+        text = content.decode(encoding or _marked(content) or "utf-8", "replace")
+    except LookupError:
+        return None
+    text = _plain_lines(text.rstrip("\x1a\x00"))
+    binary = re.search(r"\x00\x00|[\x01-\x08\x0e-\x19]", text)
+    if binary or "\n" not in text.strip() or text.count("\x00") > text.count("\n"):
+        return None
+    return text.replace("\x00", DAMAGE)
+
+
+def _plain_lines(text: str) -> str:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 

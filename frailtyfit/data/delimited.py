@@ -8,15 +8,18 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from frailtyfit.core.errors import InputError
-from frailtyfit.data.decoding import decode
+from frailtyfit.data.decoding import DAMAGE, decode, decode_damaged
+from frailtyfit.data.faults import note_fault
 from frailtyfit.data.grids import SAMPLE, find_header, from_columns, from_rows, is_number
-from frailtyfit.data.spelling import warn_of_failed_lookups
+from frailtyfit.data.row_names import file_rows
+from frailtyfit.data.spelling import plain_spaces
 
 SEPARATORS = ("\t", ";", "|", ",")  # commas last, as they also occur inside numbers and names
 _NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
@@ -31,11 +34,42 @@ def read_delimited(
     decimal: str | None,
     header: int | None,
 ) -> pd.DataFrame:
-    text = decode(content, encoding)
+    """The table in a text file. Bytes that are not text spoil only the columns that hold them."""
+    try:
+        text = decode(content, encoding)
+    except InputError as error:
+        if (damaged := decode_damaged(content, encoding)) is None:
+            raise
+        try:
+            table = _parsed(damaged, separator, decimal, header)
+        except (InputError, csv.Error):
+            raise error from None
+        if all(DAMAGE in name or not name.isascii() for name in table.columns):
+            raise
+        return _with_damage_noted(table)
+    return _parsed(text, separator, decimal, header)
+
+
+def _with_damage_noted(table: pd.DataFrame) -> pd.DataFrame:
+    for name, column in table.select_dtypes(exclude="number").items():
+        rows = np.array([DAMAGE in str(cell) for cell in column])
+        if rows.any():
+            message = (
+                f"Column {name!r} has bytes that are not valid text in {file_rows(rows)}. Pass "
+                "the right encoding=, or correct those cells and save the file as UTF-8."
+            )
+            note_fault(table, name, message)
+    return table
+
+
+def _parsed(
+    text: str, separator: str | None, decimal: str | None, header: int | None
+) -> pd.DataFrame:
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):  # Excel's hint
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     separator = choose_separator(text, separator)
-    warn_of_failed_lookups(text.splitlines() if "#N/A" in text else ())
+    if separator != " ":  # where a no-break space is what keeps a name in one piece
+        text = plain_spaces(text)
     # Whoever separates columns with commas writes decimal points, unless the file shows otherwise.
     usual = "." if separator == "," else None
     if len(text) > LARGE and separator not in " \n" and text.count('"') % 2 == 0:

@@ -24,7 +24,7 @@ from frailtyfit.data.formulas import (
     parse_formula,
     refuse_lost_offsets,
 )
-from frailtyfit.data.spelling import find_column, label, warn_of_twins
+from frailtyfit.data.spelling import as_known, find_column, label, warn_of_twins
 from frailtyfit.data.strata import each_column
 from frailtyfit.data.transforms import Category, Evaluator, level_places
 
@@ -280,7 +280,8 @@ def _coding(factor: Factor, value: Category) -> Coding:
 
     contrast = value.contrast
     if getattr(contrast, "base", UNSET) is not UNSET:
-        base = next((level for level in levels if label(level) == label(contrast.base)), None)
+        (wanted,) = as_known([label(contrast.base)], levels)
+        base = next((level for level in levels if label(level) == wanted), None)
         if base is None:
             raise unknown(f"level of {text} called", contrast.base, levels)
         contrast = dataclasses.replace(contrast, base=base)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ import pyarrow.compute as pc
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, warn
+from frailtyfit.data.faults import note_doubt, note_fault
+from frailtyfit.data.row_names import file_rows
 from frailtyfit.data.spelling import (
     EMPTY,
     SHEET_ERRORS,
@@ -131,7 +134,8 @@ def _is_note(row: Row, names: Row) -> bool:
     first = str(cells[0]) if cells else ""
     prose = " " in first and len(cells) == 1 and row[0] != "" and not _is_value(first)
     marked = re.match(r"#(?![\dN])|\*|```|(sources?|notes?):", first, re.IGNORECASE)
-    return len(_filled(names)) > 1 and bool(prose or marked) and first not in SHEET_ERRORS
+    record = first in SHEET_ERRORS or (len(row) == len(names) and sum(map(is_number, cells)) > 1)
+    return len(_filled(names)) > 1 and bool(prose or marked) and not record
 
 
 def _leave_out(row: Row) -> None:
@@ -184,7 +188,23 @@ def from_columns(
         for j, (name, column) in enumerate(zip(names, columns, strict=True))
         if name or not empty[j, kept].all()
     }
-    return assemble(title, _typed(cells, decimal, usual))
+    typed, faults = _typed(cells, decimal, usual)
+    table = assemble(title, typed)
+    for (_, name), fault in faults.items():
+        note_fault(table, name, fault)
+    for (_, name), column in cells.items():
+        note_failed_lookups(table, name, _equal(column, "#N/A"))
+    return table
+
+
+def note_failed_lookups(table: pd.DataFrame, name: str, rows: Array) -> None:
+    """A spreadsheet's #N/A is sometimes typed for a missing value, and sometimes a failure."""
+    if rows.any():
+        message = (
+            f"Column {name!r} has the error #N/A in {file_rows(rows)}, which is read as a missing "
+            "value. If a lookup failed there, correct it."
+        )
+        note_doubt(table, name, message)
 
 
 def assemble(title: Sequence[Row], columns: dict[tuple[int, str], Any]) -> pd.DataFrame:
@@ -205,15 +225,20 @@ def _values(column: Any) -> list[Any]:
     return column.tolist() if isinstance(column, np.ndarray) else column.to_pylist()
 
 
-def _typed(cells: dict[Any, Any], decimal: str | None, usual: str | None) -> dict[Any, Any]:
-    """Turn columns of numbers into numbers. A decimal mark shown anywhere settles the doubtful."""
+def _typed(
+    cells: dict[Any, Any], decimal: str | None, usual: str | None
+) -> tuple[dict[Any, Any], dict[Any, str]]:
+    """Turn columns of numbers into numbers, and say which could be read in two ways.
+
+    A decimal mark that is shown anywhere settles the doubtful columns.
+    """
     table: dict[Any, Any] = dict.fromkeys(cells)
-    shown: set[str] = set()
-    doubtful = {}
+    shown: Counter[str] = Counter()  # the cells that have each mark, in columns of numbers
+    doubtful, faults = {}, {}
     for name, column in cells.items():
-        table[name], pointed = _plain_numbers(column, decimal)
+        table[name], points = _plain_numbers(column, decimal)
         if table[name] is not None:
-            shown.update("." * pointed)
+            shown["."] += points
             continue
         codes, found = pd.factorize(np.array(_values(column), dtype=object))
         values = found.tolist()
@@ -224,40 +249,60 @@ def _typed(cells: dict[Any, Any], decimal: str | None, usual: str | None) -> dic
         elif len(possible) == 2 and not np.array_equal(possible["."], possible[","], True):
             doubtful[name] = codes, values, possible
         else:
-            shown.update(possible if len(possible) == 1 else "")
+            if len(possible) == 1:
+                marked = [isinstance(x, str) and bool(set(x) & set(".,")) for x in values]
+                shown.update(dict.fromkeys(possible, int(np.array(marked)[codes].sum())))
             table[name] = narrowed(next(iter(possible.values()))[codes])
-    mark = shown.pop() if len(shown) == 1 else usual
     for name, (codes, values, possible) in doubtful.items():
+        differ = np.abs(possible["."] - possible[","]) > 0
+        i = int(np.argmax(differ))
+        mark = _decimal_mark(+shown, usual, "," if "," in values[i] else ".", differ[codes].sum())
         if mark is None:
-            i = int(np.argmax(np.abs(possible["."] - possible[","]) > 0))
-            raise InputError(
-                f"In column {name[1]!r}, {values[i]!r} (row {np.argmax(codes == i) + 1}) could be "
+            table[name] = non_numbers(values).take(codes).reset_index(drop=True)
+            rows = file_rows(codes == i).replace(" (", ", ").removesuffix(")")
+            faults[name] = (
+                f"In column {name[1]!r}, {values[i]!r} ({rows}) could be "
                 f'{possible["."][i]:g} or {possible[","][i]:g}. Pass decimal="." for the first '
                 'reading, or decimal="," for the second.'
             )
-        table[name] = narrowed(possible[mark][codes])
-    return table
+        else:
+            table[name] = narrowed(possible[mark][codes])
+    return table, faults
 
 
-def _plain_numbers(column: Any, decimal: str | None) -> tuple[Array | None, bool]:
-    """The quick reading of a column that leaves no doubt, and whether it shows a decimal point."""
+def _decimal_mark(shown: Counter[str], usual: str | None, own: str, cells: int) -> str | None:
+    """The decimal mark of a column in which so many `cells` have the `own` mark before 3 digits.
+
+    One cell elsewhere may be a slip. It does not outweigh the others, or turn a whole column of
+    decimals into thousands.
+    """
+    if len(shown) == 2:
+        shown = Counter({mark: count for mark, count in shown.items() if count > 1})
+    if len(shown) != 1:
+        return usual
+    ((mark, count),) = shown.items()
+    return usual if count == 1 and mark != own and cells > 2 else mark
+
+
+def _plain_numbers(column: Any, decimal: str | None) -> tuple[Array | None, int]:
+    """The quick reading of a column that leaves no doubt, and how many decimal points it has."""
     if isinstance(column, np.ndarray):
-        return None, False
+        return None, 0
     if pc.any(pc.match_substring_regex(column, r"^0[\dx]|^[+-]?\d{16,}$")).as_py():
-        return None, False  # perhaps identifiers
+        return None, 0  # perhaps identifiers
     known = pc.if_else(pc.is_in(column, pa.array(EMPTY)), None, column)
     try:
         values = np.array(pc.cast(known, pa.float64()))
     except pa.ArrowInvalid:
-        return None, False
+        return None, 0
     numbers = ~np.isnan(values)
     if pc.count_distinct(known.filter(numbers)).as_py() != len(pd.unique(values[numbers])):
-        return None, False  # one number is written in two ways, which may be two identifiers
+        return None, 0  # one number is written in two ways, which may be two identifiers
     points = pc.filter(known, pc.match_substring(known, "."))
     doubtful = decimal is None and pc.all(pc.match_substring_regex(points, _EITHER)).as_py()
     if len(points) and (decimal == "," or doubtful):
-        return None, False
-    return narrowed(values), len(points) > 0
+        return None, 0
+    return narrowed(values), len(points)
 
 
 def _numbers(values: list[Any], decimal: str) -> Array | None:

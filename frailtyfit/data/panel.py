@@ -15,6 +15,7 @@ from frailtyfit.core.types import Labels, TableLike
 from frailtyfit.data.ages import OLDEST
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.design import build_design, formula_columns
+from frailtyfit.data.faults import fault_in
 from frailtyfit.data.indicators import CENSORED, NO, YES, censoring_label, marks_censoring
 from frailtyfit.data.spelling import SHEET_ERRORS, is_blank, label, numeric_twins, spells_number
 from frailtyfit.data.storing import from_storable, storable
@@ -360,8 +361,8 @@ def _is_measurement(columns: Columns, name: Any) -> bool:
     series = columns.table[name]
     if isinstance(series, pd.DataFrame) or isinstance(series.dtype, pd.CategoricalDtype):
         return False
-    if types.is_numeric_dtype(series):
-        return True
+    if types.is_numeric_dtype(series):  # unless it is only a place for a column that was not read
+        return not fault_in(columns.table, name)
     kind = types.infer_dtype(series)
     if kind in ("integer", "floating", "mixed-integer-float"):
         return True
@@ -374,7 +375,7 @@ def _is_measurement(columns: Columns, name: Any) -> bool:
         return True  # and refused when it is read, even if every formula failed
     if counts[words].sum() >= counts.sum() / 2 and len(words) >= len(counts) / 2:
         return False
-    if not words and numeric_twins(counts.index):
+    if not words and (numeric_twins(counts.index) or fault_in(columns.table, name)):
         return True
     remedy = "name the risk factors in factors=."
     if words and columns.stray_text(name) is not None:

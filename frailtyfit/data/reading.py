@@ -2,9 +2,9 @@
 
 import contextlib
 import difflib
-import importlib
 import io
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,16 +14,24 @@ import pandas as pd
 from frailtyfit.core.errors import InputError, whole
 from frailtyfit.core.types import TableLike
 from frailtyfit.data.dtypes import convert_types, restore_integers
+from frailtyfit.data.extras import format_library
+from frailtyfit.data.faults import reason_for, report_notes, salvage
+from frailtyfit.data.r_files import SUFFIXES, is_r_file, read_r_file
+from frailtyfit.data.row_names import IN_FILE, plain_index
 from frailtyfit.data.selecting import select_rows
 from frailtyfit.data.unpacking import unpack
 from frailtyfit.data.value_labels import apply_labels
 
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _STATISTICAL = {".sav": "sav", ".zsav": "sav", ".por": "por", ".xpt": "xport"}
 _STATISTICAL[".sas7bdat"] = "sas7bdat"
-_UNREAD = {".rds", ".rda", ".rdata", ".pkl", ".pickle", ".json", ".ods", ".numbers", ".pdf"}
+_SIGNATURES = {
+    rb"\$FL[23]": "sav",
+    rb"\0{12}\xc2\xea\x81\x60": "sas7bdat",
+    rb"HEADER RECORD\*{7}LIB": "xport",
+}
+_UNREAD = {".pkl", ".pickle", ".json", ".fods", ".numbers", ".pdf"}
 _TEXT = {".csv", ".tsv", ".tab", ".txt"}
-_FORMATS = "CSV, TSV, Excel, Parquet, Stata, SPSS or SAS"
+_FORMATS = "CSV, TSV, Excel, OpenDocument, Parquet, R, Stata, SPSS or SAS"
 
 
 def read_table(
@@ -36,26 +44,69 @@ def read_table(
     header: int | None = None,
     where: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file, or take a pandas or Polars frame.
+    """Read a table from a file, or take a pandas or Polars frame.
 
-    Every option is detected if left out, and asked for if the file could be read in two ways.
-    Any lines above the header are kept in ``attrs["title"]``.
+    The file may be CSV or other delimited text, Excel, OpenDocument, Parquet, Feather, R, Stata,
+    SPSS or SAS. Every option is detected if left out, and asked for if the file could be read in
+    two ways. A `Cohort` that is given the path minds only the columns that it uses.
 
     Args:
         source: A path, an open file, a frame, or a dictionary of columns.
         encoding: The text encoding, such as "cp1250".
         separator: The character between columns; " " is any run of spaces.
         decimal: "." or ",". The other is then taken to separate thousands.
-        sheet: The name of an Excel sheet, or its position from 0.
+        sheet: The name of a workbook's sheet or of a data frame in an R file, or its position
+            from 0.
         header: The line or spreadsheet row that holds the column names, counting from 1.
         where: The rows to keep, as a value or a list of values for each column, such as
             ``{"PARAMCD": "OS"}``. They keep their index.
+
+    Returns:
+        The table. A file's rows are indexed from 0, and any lines above its header are kept in
+        ``attrs["title"]``.
+
+    Example:
+        >>> import io
+        >>> import frailtyfit as ff
+        >>> text = "Trial 7\\narm;months\\nA;1,5\\nB;2,25\\nA;4\\n"
+        >>> ff.read_table(io.StringIO(text), where={"arm": "A"})
+          arm  months
+        0   A     1.5
+        2   A     4.0
     """
+    table = read_source(
+        source,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        sheet=sheet,
+        header=header,
+        where=where,
+    )
+    if is_file(source):
+        table.index = plain_index(table.index)
+        report_notes(table)
+    return table
+
+
+def read_source(
+    source: TableLike,
+    *,
+    decimal: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+) -> pd.DataFrame:
+    """As `read_table`, with a file's rows marked as such and its faults only noted."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     if not is_file(source):
         return select_rows(_from_frame(source), where)
-    return select_rows(_from_file(source, encoding, separator, decimal, sheet, header), where)
+    table = _from_file(source, encoding, separator, decimal, sheet, header)
+    table.index = pd.RangeIndex(len(table), name=IN_FILE)
+    return select_rows(table, where)
 
 
 def _from_file(
@@ -79,7 +130,7 @@ def _from_file(
         raise
     except Exception as error:  # each format's library has its own errors for a damaged file
         raise InputError(
-            f"Cannot read {name}: {str(error).strip().rstrip('.') or type(error).__name__}. "
+            f"Cannot read {name}: {reason_for(error)}. "
             f"If it is damaged or locked, save it again as {_FORMATS}."
         ) from error
 
@@ -96,6 +147,7 @@ def _parsed(
     """Tell a file's format, and read it."""
     from frailtyfit.data.delimited import read_delimited
     from frailtyfit.data.streaming import read_clean
+    from frailtyfit.data.workbooks import is_workbook, read_workbook
 
     options = encoding, separator, decimal, header
     as_text = sheet is None and Path(name.lower()).suffix in _TEXT and file.seekable()
@@ -106,16 +158,12 @@ def _parsed(
         file.seek(0)
     packed = file.read()
     content, suffix = unpack(packed, name)
-    if (table := _typed_file(content, suffix, encoding)) is not None:
+    if (table := _typed_file(content, suffix, encoding, sheet)) is not None:
         return table
-    if content.startswith((b"PK\x03\x04", _OLD_EXCEL)):
-        from frailtyfit.data.workbooks import read_workbook
-
-        if old := content.startswith(_OLD_EXCEL):
-            _extra("xlrd", "Old Excel (.xls)")
-        return read_workbook(content, old, sheet, header, decimal)
+    if is_workbook(content):
+        return read_workbook(content, sheet, header, decimal)
     if sheet is not None:
-        raise InputError("sheet= is for Excel files, and this is text.")
+        raise InputError("sheet= is for workbooks and R files, and this is text.")
     tried = as_text and content is packed
     table = None if tried else read_clean(io.BytesIO(content), *options)
     return read_delimited(content, *options) if table is None else table
@@ -163,51 +211,80 @@ def _opened(source: Any) -> contextlib.AbstractContextManager[Any]:
     return path.open("rb")
 
 
-def _extra(module: str, files: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(
-            f'{files} files need an extra: pip install "frailtyfit[formats]".'
-        ) from None
-
-
-def _typed_file(content: bytes, suffix: str, encoding: str | None) -> pd.DataFrame | None:
+def _typed_file(
+    content: bytes, suffix: str, encoding: str | None, sheet: str | int | None = None
+) -> pd.DataFrame | None:
     """Read a format that records its columns' names and types, if this is one."""
     if not content.strip():
         raise InputError("It is empty.")
     if suffix in _UNREAD:
         raise InputError(f"{suffix} files are not read. Save the table as {_FORMATS}.")
-    file = io.BytesIO(content)
+    if is_r_file(content):
+        return read_r_file(content, sheet, encoding)
+    if suffix in SUFFIXES:
+        raise InputError("It was not written by R's saveRDS() or save(). Check its name's ending.")
     if suffix in (".parquet", ".pq") or content[:4] == content[-4:] == b"PAR1":
-        return _from_arrow(file, parquet=True)
+        return _from_arrow(content, parquet=True)
     if content.startswith(b"ARROW1\x00"):
-        return _from_arrow(file, parquet=False)
+        return _from_arrow(content, parquet=False)
     if suffix == ".dta" or content.startswith(b"<stata_dta>"):
-        return _from_stata(file)
-    kind = "sav" if content.startswith((b"$FL2", b"$FL3")) else _STATISTICAL.get(suffix)
-    if kind is None:
-        return None
+        return _from_stata(content)
+    signed = (kind for mark, kind in _SIGNATURES.items() if re.match(mark, content))
+    kind = next(signed, _STATISTICAL.get(suffix))
+    return None if kind is None else _from_spss_or_sas(content, kind, encoding)
+
+
+def _from_spss_or_sas(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
+    parse = getattr(format_library("pyreadstat", "SPSS and SAS"), f"read_{kind}")
     options = {"encoding": encoding} if encoding and kind != "por" else {}
-    read = getattr(_extra("pyreadstat", "SPSS and SAS"), f"read_{kind}")
-    table, metadata = read(file, dates_as_pandas_datetime=True, **options)
-    return apply_labels(table, metadata.variable_value_labels)
+    labels: dict[str, Any] = {}
+
+    def read(names: list[str] | None) -> pd.DataFrame:
+        table, metadata = parse(io.BytesIO(content), usecols=names, **options)
+        labels.update(metadata.variable_value_labels)
+        return _with_datetimes(table)
+
+    def names() -> list[str]:
+        return parse(io.BytesIO(content), metadataonly=True, **options)[1].column_names
+
+    return apply_labels(salvage(read, names), labels)
 
 
-def _from_arrow(file: BinaryIO, parquet: bool) -> pd.DataFrame:
+def _with_datetimes(table: pd.DataFrame) -> pd.DataFrame:
+    """Dates in pandas' own type, in a unit that has room for 31 December 9999 if it is needed."""
+    for name in table.select_dtypes(["object"]):
+        if pd.api.types.infer_dtype(table[name]) in ("date", "datetime"):
+            moments = table[name].where(table[name].notna(), None).to_numpy("datetime64[us]")
+            table[name] = moments
+            with contextlib.suppress(pd.errors.OutOfBoundsDatetime):
+                table[name] = table[name].dt.as_unit("ns")
+    return table
+
+
+def _from_arrow(content: bytes, parquet: bool) -> pd.DataFrame:
     import pyarrow.feather
     import pyarrow.parquet
 
-    table = pd.read_parquet(file) if parquet else pd.read_feather(file)
+    stored = pyarrow.parquet.read_table if parquet else pyarrow.feather.read_table
+
+    def read(names: list[str] | None) -> pd.DataFrame:
+        reader = pd.read_parquet if parquet else pd.read_feather
+        return reader(io.BytesIO(content), columns=names)
+
+    table = salvage(read, lambda: stored(io.BytesIO(content)).column_names)
     table = table.reset_index(drop=not any(table.index.names))
-    read = pyarrow.parquet.read_table if parquet else pyarrow.feather.read_table
-    restore_integers(table, lambda name: read(file, columns=[str(name)])[str(name)])
+    restore_integers(table, lambda x: stored(io.BytesIO(content), columns=[str(x)])[str(x)])
     return convert_types(table)
 
 
-def _from_stata(file: BinaryIO) -> pd.DataFrame:
+def _from_stata(content: bytes) -> pd.DataFrame:
     """pandas would apply the labels itself, but forgets the codes and refuses a repeated label."""
-    with pd.read_stata(file, convert_categoricals=False, iterator=True) as reader:
-        table, sets = reader.read(), reader.value_labels()
-        chosen = zip(table.columns, reader._lbllist, strict=True)  # each column's set of labels
+
+    def read(names: list[str] | None) -> pd.DataFrame:
+        return pd.read_stata(io.BytesIO(content), convert_categoricals=False, columns=names)
+
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        names, sets = list(reader.variable_labels()), reader.value_labels()
+        chosen = zip(names, reader._lbllist, strict=True)  # each column's set of labels
+    table = salvage(read, lambda: names)
     return apply_labels(table, {name: sets[used] for name, used in chosen if used in sets})

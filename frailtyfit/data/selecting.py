@@ -11,6 +11,7 @@ from pandas.api import types
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, as_list, listing, unknown
 from frailtyfit.data.dtypes import plain_values
+from frailtyfit.data.faults import check_column
 from frailtyfit.data.spelling import find_column, label, natural_order, read_number
 from frailtyfit.data.value_labels import by_label
 
@@ -27,7 +28,9 @@ def select_rows(table: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.Data
     kept = np.ones(len(table), dtype=bool)
     applied: list[object] = []
     for column, wanted in where.items():
-        series = plain_values(table[find_column(column, table.columns.tolist())])
+        name = find_column(column, table.columns.tolist())
+        check_column(table, name)
+        series = plain_values(table[name])
         listed = as_list(wanted)
         matching = _matching(series, by_label(table, series.name, listed))
         if not (kept & matching).any():

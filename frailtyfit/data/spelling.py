@@ -3,7 +3,7 @@
 import numbers
 import re
 import unicodedata
-from collections.abc import Container, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -45,10 +45,35 @@ _ASCII: dict[int, str] = {ord("\N{MINUS SIGN}"): "-", ord("\N{INFINITY}"): "inf"
 _ASCII |= {ord(plain) + 0xFEE0: plain for plain in "0123456789.,+-"}  # full-width forms
 _PLAIN = {mark: str.maketrans(mark, ".", other + _GAPS) for mark, other in (".,", ",.")}
 
+# No-break, narrow, thin and other wide or fixed spaces; and what cannot be seen at all: the soft
+# hyphen, the zero-width space, the word joiner, the byte-order mark and marks of direction.
+_SPACES = "\xa0\u1680\u2000-\u200a\u202f\u205f\u3000"
+_UNSEEN = "\xad\u180e\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff"
+_JOINERS = "\u200c\u200d"  # part of the spelling only between the letters of some scripts
+ODD_SPACE = re.compile(f"[{_SPACES}{_UNSEEN}{_JOINERS}]")
+_SPACE = re.compile(f"[{_SPACES}]")
+_NOTHING = re.compile(f"[{_UNSEEN}]|(?<![^\\x00-\u024f])[{_JOINERS}]+|[{_JOINERS}]+(?!\\S)")
+
+
+class SavedLabel(str):
+    """A label with an unusual space, in a fit saved when that set it apart. It stays as it is."""
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        return self
+
+
+def plain_spaces(text: str) -> str:
+    """The text with every kind of space as an ordinary one, and nothing that is invisible."""
+    if text.isascii() or not ODD_SPACE.search(text):
+        return text
+    return _NOTHING.sub("", _SPACE.sub(" ", text))
+
 
 def read_number(text: str, decimal: str) -> float | None:
     """The number that `text` spells with this decimal mark and any thousands separator."""
-    text = text.strip().translate(_ASCII)
+    text = plain_spaces(text).strip().translate(_ASCII)
     return float(text.translate(_PLAIN[decimal])) if _STYLES[decimal].fullmatch(text) else None
 
 
@@ -75,13 +100,22 @@ def numeric_twins(values: Iterable[object]) -> tuple[str, str] | None:
 
 def is_blank(text: str) -> bool:
     """Whether a cell in a column of numbers or dates stands for a missing value."""
-    text = text.strip()
+    text = plain_spaces(text).strip()
     return text in EMPTY or text.lower() in NOT_A_NUMBER
 
 
 def key(name: object) -> str:
     """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\s_.\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+    text = unicodedata.normalize("NFKC", plain_spaces(str(name)))
+    return re.sub(r"[\s_.\-]+", "", text.casefold())
+
+
+def choose_name(names: list[str], wanted: str | int) -> str | None:
+    """The name that `wanted` spells, in any case or spacing, or else has the position of."""
+    chosen = [name for name in names if name == wanted]
+    chosen = chosen or [name for name in names if key(name) == key(wanted)]
+    chosen = chosen or [name for i, name in enumerate(names) if str(i) == label(wanted)]
+    return next(iter(chosen), None)
 
 
 def find_column(column: object, names: Iterable[Any]) -> Any:
@@ -106,10 +140,30 @@ def find_column(column: object, names: Iterable[Any]) -> Any:
 
 
 def label(value: object) -> str:
-    """A value as text, with 2.0 written as 2."""
+    """A value as text, with 2.0 written as 2, and only ordinary spaces."""
+    if isinstance(value, SavedLabel):
+        return value
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return unicodedata.normalize("NFC", str(value).strip())
+    return unicodedata.normalize("NFC", plain_spaces(str(value)).strip())
+
+
+def saved_label(text: str) -> str:
+    """Text from a saved fit, kept as the label that it was if `label` would now change it."""
+    then = unicodedata.normalize("NFC", text.strip())
+    return text if label(text) == then else SavedLabel(then)
+
+
+def as_known(values: Iterable[Any], known: Iterable[Any]) -> list[Any]:
+    """Each value as a fit spells it, where that is a `SavedLabel`. Others are left as they are."""
+    known = list(known)
+    spelling = {plain_spaces(x).strip(): x for x in known if isinstance(x, SavedLabel)}
+    if spelling:
+        spelling |= {x: x for x in known}
+    return [
+        spelling.get(x, spelling.get(plain_spaces(x), x)) if isinstance(x, str) else x
+        for x in values
+    ]
 
 
 def warn_of_twins(name: object, levels: Iterable[Any]) -> None:
@@ -138,13 +192,3 @@ def natural_order(text: str) -> tuple[Any, ...]:
         return (0, value, text)
     parts = re.split(r"([0-9]{1,30})", text.casefold())
     return (1, [int(part) if i % 2 else part for i, part in enumerate(parts)], text)
-
-
-def warn_of_failed_lookups(rows: Iterable[Container[str]]) -> None:
-    """A spreadsheet's #N/A is sometimes typed for a missing value, and sometimes a failure."""
-    if lines := [line for line, row in enumerate(rows, 1) if "#N/A" in row]:
-        message = (
-            f"The error #N/A is read as a missing value, in {len(lines):,} of the sheet's rows "
-            f"from row {lines[0]}. If a lookup failed there, correct it."
-        )
-        warn(DataWarning(message))

@@ -1,19 +1,21 @@
 """Tables that survive a round trip through Parquet, with what Parquet forgets kept as JSON.
 
 A column that Parquet would refuse or alter is stored in a plainer form, from which formulas and
-roles read the same numbers and the same labels.
+roles read the same numbers and the same labels. Unusual spaces are stored as plain ones, so any
+that a stored table has are from a fit in which they set a label apart, and there they still do.
 """
 
 import datetime
 import decimal
 import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from frailtyfit.data.spelling import label
+from frailtyfit.data.spelling import ODD_SPACE, label, saved_label
 
 # Numbers that only their digits hold exactly, by the name that pandas infers for them.
 _SPELT = {"decimal": decimal.Decimal, "integer": int}
@@ -26,7 +28,7 @@ def storable(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A copy that Parquet can hold, and notes on the columns that `from_storable` must rebuild."""
     columns, notes = {}, {}
     for name, series in table.items():
-        columns[str(name)], note = _column(series.reset_index(drop=True))
+        columns[str(name)], note = _column(respelt(series.reset_index(drop=True), label))
         if note:
             notes[str(name)] = note
     return pd.DataFrame(columns), notes
@@ -42,7 +44,42 @@ def from_storable(table: pd.DataFrame, notes: dict[str, Any]) -> pd.DataFrame:
             table[name] = pd.Series(values, dtype=object)
         else:
             table[name] = pd.Categorical.from_codes(table[name], note["levels"], note["ordered"])
+    for name, series in table.items():
+        if (kept := respelt(series, saved_label)) is not series:
+            table[name] = kept
     return table
+
+
+def respelt(series: pd.Series, spell: Callable[[str], str]) -> pd.Series:
+    """A column in which any text with an unusual space is as `spell` writes it."""
+    if series.dtype.kind not in "OU":
+        return series
+    try:
+        codes, found = pd.factorize(series)
+    except (TypeError, NotImplementedError):  # it holds lists
+        return series
+    categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    if categorical:
+        codes, found = series.cat.codes.to_numpy(), series.cat.categories
+    values = found.tolist()
+    if not ODD_SPACE.search("".join(x for x in values if isinstance(x, str))):
+        return series
+    values = [spell(x) if isinstance(x, str) and ODD_SPACE.search(x) else x for x in values]
+    if not categorical:
+        return pd.Series(np.array([*values, None], dtype=object)[codes], dtype=object)
+    recode, levels = pd.factorize(np.array(values, dtype=object))
+    codes, levels = np.append(recode, -1)[codes], pd.Index(levels, dtype=object)
+    return pd.Series(pd.Categorical.from_codes(codes, levels, series.cat.ordered))
+
+
+def with_saved_labels(value: Any) -> Any:
+    """A saved fit's settings, in which labels with unusual spaces will stay as they are."""
+    if isinstance(value, dict):
+        return {with_saved_labels(key): with_saved_labels(x) for key, x in value.items()}
+    if isinstance(value, list):
+        return [with_saved_labels(x) for x in value]
+    odd = isinstance(value, str) and ODD_SPACE.search(value) and saved_label(value) == value
+    return saved_label(value) if odd else value
 
 
 def _column(series: pd.Series) -> Stored:

@@ -216,7 +216,7 @@ def _floats(cells: pa.StringArray, mark: str, lettered: bool) -> Array:
     first, lengths = data.take(edges[:-1], mode="clip"), np.diff(edges)
     empty = (lengths == 0) | ((lengths == 1) & (first == ord(".")))
     if lettered:
-        rows = np.flatnonzero((first > _NINE) | (first == ord("#")))
+        rows = np.flatnonzero(first > _NINE)  # and so not #N/A, which needs a warning
         empty[rows] |= np.asarray(pc.is_in(cells.take(rows), _EMPTY))
     if mark == ",":
         data = np.frombuffer(data.tobytes().translate(_SWAP_MARKS), np.uint8)
@@ -272,7 +272,7 @@ class _Text:
         self.blocks = []
         codes = np.concatenate([block.indices.to_numpy() for block in encoded.chunks])
         distinct = encoded.chunks[-1].dictionary
-        if pc.any(pc.starts_with(distinct, '"')).as_py():
+        if pc.any(pc.match_substring_regex(distinct, '^"|^#N/A$')).as_py():
             raise _NotClean
         if len(distinct) > MANY and _characters(distinct)[0].max() < 128:  # no accents to unify
             cells = distinct.to_numpy(zero_copy_only=False)

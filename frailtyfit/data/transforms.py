@@ -16,7 +16,7 @@ from frailtyfit.core.errors import DataWarning, InputError, listing, unknown, wa
 from frailtyfit.data.columns import FILL_IN, Columns
 from frailtyfit.data.dtypes import EXACT
 from frailtyfit.data.formulas import CATEGORICAL, CONTRASTS, ELEMENTWISE, Factor
-from frailtyfit.data.spelling import label, numeric_twins
+from frailtyfit.data.spelling import SavedLabel, as_known, label, numeric_twins
 
 MAX_BASIS = 50  # the degree of a polynomial, or the size of a spline basis
 
@@ -85,6 +85,7 @@ def level_places(known: list[Any], levels: list[Any]) -> Array:
     """Each level's position among the known ones, by value or by spelling, or else -1."""
     place: dict[Any, int] = {level: i for i, level in enumerate(known)}
     place |= {label(level): i for level, i in place.items()}
+    levels = as_known(levels, known)
     return np.array([place.get(x, place.get(label(x), -1)) for x in levels], dtype=int)
 
 
@@ -135,8 +136,10 @@ class Evaluator:
         if not as_category and self._is_number(name):
             return source.numbers(column)
         source.refuse(source.missing(column), column, "has missing values", FILL_IN)
-        series = source.values(column)
+        series = source.spelt_like(self.state.get(f"saved {name}", ())).values(column)
         found = category(series)
+        if self.fitting:
+            self.state[f"saved {name}"] = [x for x in found.levels if isinstance(x, SavedLabel)]
         source.refuse_sheet_errors(column, found.codes, found.levels)
         if self.fitting and series.dtype.kind == "f":
             source.warn_if_rounded(column, np.array(found.levels, dtype=float))
@@ -223,8 +226,9 @@ class Evaluator:
             if not member and not isinstance(test, ast.Eq | ast.NotEq):
                 raise ValueError("text can be compared only with ==, != and in")
             found, wanted = self._compared(left), self._value(right)
-            wanted = [label(v) for v in (wanted if isinstance(wanted, list) else [wanted])]
             levels = [label(level) for level in found.levels]
+            spelt = as_known(wanted if isinstance(wanted, list) else [wanted], levels)
+            wanted = as_known(map(label, spelt), levels)
             for absent in (text for text in wanted if text not in levels):
                 if self.fixed:
                     _warn_of_near_miss(ast.unparse(left), absent, set(levels) - set(wanted))
@@ -370,5 +374,5 @@ def _warn_of_near_miss(name: str, literal: str, others: set[str]) -> None:
 def _coded(found: Category, contrasts: Any = None, *, levels: Any = None) -> Category:
     if levels is not None and not isinstance(levels, list):
         raise ValueError("levels must be a list")
-    declared = None if levels is None else [plain_level(level) for level in levels]
+    declared = None if levels is None else as_known(map(plain_level, levels), found.levels)
     return Category(found.codes, found.levels, contrasts, declared)

@@ -1,25 +1,45 @@
-"""The cells of an Excel workbook, with failed formulas told from empty cells."""
+"""The cells of an Excel or OpenDocument workbook, with failed formulas told from empty cells."""
 
 import contextlib
+import datetime
 import io
 import re
+import warnings
 import zipfile
 from typing import Any
 
 import pandas as pd
 
 from frailtyfit.core.errors import InputError, listing, unknown
+from frailtyfit.data.extras import format_library
 from frailtyfit.data.grids import from_rows
-from frailtyfit.data.spelling import SHEET_ERRORS, UNCALCULATED, key, label, warn_of_failed_lookups
+from frailtyfit.data.open_document import is_open_document, open_spreadsheet
+from frailtyfit.data.spelling import SHEET_ERRORS, UNCALCULATED, choose_name, plain_spaces
 
 Grid = list[list[Any]]
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def is_workbook(content: bytes) -> bool:
+    """Whether unpacked content is an .xlsx, .xls or .ods file."""
+    return content.startswith((_ZIP, _OLD_EXCEL))
+
+
+def sheet_cells(content: bytes, sheet: str | int | None = None) -> dict[str, Grid]:
+    """The rows of the chosen sheet, or of every one, from cell A1. An empty cell is "".
+
+    Text is stripped, and a failed formula is the text of its error. Rows may differ in length.
+    """
+    if content.startswith(_OLD_EXCEL):
+        return _old_grids(content, sheet)
+    return _open_grids(content, sheet) if is_open_document(content) else _grids(content, sheet)
 
 
 def read_workbook(
-    content: bytes, old: bool, sheet: str | int | None, header: int | None, decimal: str | None
+    content: bytes, sheet: str | int | None, header: int | None, decimal: str | None
 ) -> pd.DataFrame:
-    """The table on the chosen sheet, or on the only one that has any. `old` is for .xls files."""
-    grids = _old_grids(content, sheet) if old else _grids(content, sheet)
+    """The table on the chosen sheet, or on the only one that has any."""
+    grids = sheet_cells(content, sheet)
     shapes = {name: _shape(grid) for name, grid in grids.items()}
     filled = [name for name, shape in shapes.items() if min(shape)]
     tables = [name for name in filled if min(shapes[name]) > 1] or filled
@@ -29,7 +49,6 @@ def read_workbook(
         raise InputError(f"It has tables on the sheets {listing(tables)}. Choose one with sheet=.")
     height, width = shapes[tables[0]]
     rows = [row[:width] + [""] * (width - len(row)) for row in grids[tables[0]][:height]]
-    warn_of_failed_lookups(rows)
     return from_rows(rows, header, decimal)
 
 
@@ -42,17 +61,22 @@ def _shape(grid: Grid) -> tuple[int, int]:
 def _chosen(names: list[str], sheet: str | int | None) -> list[str]:
     if sheet is None:
         return names
-    chosen = [name for name in names if name == sheet]
-    chosen = chosen or [name for name in names if key(name) == key(sheet)]
-    chosen = chosen or [name for i, name in enumerate(names) if str(i) == label(sheet)]
-    if not chosen:
+    if (chosen := choose_name(names, sheet)) is None:
         raise unknown("sheet", sheet, names)
-    return chosen[:1]
+    return [chosen]
+
+
+def _open_grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
+    with open_spreadsheet(content) as book:
+        pages = {name: book.get_sheet_by_name(name) for name in _chosen(book.sheet_names, sheet)}
+        return {
+            name: [list(map(_value, row)) for row in page.to_python(skip_empty_area=False)]
+            for name, page in pages.items()
+        }
 
 
 def _old_grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
-    from xlrd import error_text_from_code
-
+    error_text_from_code = format_library("xlrd", "Old Excel (.xls)").error_text_from_code
     with pd.ExcelFile(io.BytesIO(content), engine="xlrd") as book:
         names = _chosen([str(name) for name in book.sheet_names], sheet)
         frames = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
@@ -95,7 +119,11 @@ def _cells(content: bytes, sheet: str | int | None, results: bool) -> dict[str, 
     import openpyxl
 
     options = {"read_only": True, "data_only": results, "keep_links": False}
-    with contextlib.closing(openpyxl.load_workbook(io.BytesIO(content), **options)) as book:
+    with (
+        # It remarks on styles, and on an impossible date, which becomes an error in its cell.
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+        contextlib.closing(openpyxl.load_workbook(io.BytesIO(content), **options)) as book,
+    ):
         grids = {}
         for name in _chosen([page.title for page in book.worksheets], sheet):
             book[name].reset_dimensions()  # some programs record the wrong size
@@ -111,7 +139,9 @@ def _result(cell: Any) -> Any:
 
 def _value(value: Any) -> Any:
     if isinstance(value, str):
-        return value.strip()
+        return plain_spaces(value).strip()
+    if type(value) is datetime.date:
+        return datetime.datetime.combine(value, datetime.time())
     if isinstance(value, int) and abs(value) >= 1e15:
         # Excel keeps 15 digits. As a float, a number that it may have cut short is pointed out.
         return float(value) if int(float(value)) == value and value % 10 == 0 else value

@@ -277,7 +277,7 @@ def observed_survival(
             "each person's rows up to their first event."
         )
     start = None if from_age is None else number("from_age", from_age, 0)
-    columns = Columns(cohort.table)
+    columns = Columns(cohort._named_table)
     records = Records.of_spells(cohort, [] if by is None else [columns.name(by)])
     counted = records.weight > 0
     if by is None:

@@ -27,6 +27,7 @@ from frailtyfit.core.prior import Prior
 from frailtyfit.data.design import build_design
 from frailtyfit.data.dtypes import is_single
 from frailtyfit.data.people import look_like_episodes
+from frailtyfit.data.storing import with_saved_labels
 from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.fit_result import Fit
 from frailtyfit.inference.posterior import Posterior
@@ -93,7 +94,7 @@ def _unpack(path: Path) -> tuple[dict[str, Any], dict[str, Any], pd.DataFrame]:
         unpacked = sum(member.file_size for member in archive.infolist())
         if unpacked > MAX_UNPACKED or archive.getinfo("manifest.json").file_size > MAX_MANIFEST:
             raise InputError(f"{path} unpacks to more than any saved fit does.")
-        manifest = json.loads(archive.read("manifest.json"))
+        manifest = with_saved_labels(json.loads(archive.read("manifest.json")))
         if manifest["format"] != FORMAT:
             raise ValueError("it is another program's archive")
         if manifest["version"] > VERSION:

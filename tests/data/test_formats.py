@@ -80,7 +80,7 @@ def test_calculated_formulas_give_their_results(tmp_path):
 
 def test_a_failed_lookup_is_missing_but_not_silently(tmp_path):
     path = workbook(tmp_path / "book.xlsx", [["a", "b"], [1, 3], [2, "#N/A"], [1, 4]])
-    with pytest.warns(ff.DataWarning, match="#N/A.*row 3"):
+    with pytest.warns(ff.DataWarning, match="#N/A in row 2 "):
         assert ff.read_table(path)["b"].isna().tolist() == [False, True, False]
 
 

@@ -10,6 +10,7 @@ import pytest
 import frailtyfit as ff
 from frailtyfit.data import streaming
 from frailtyfit.data.delimited import LARGE, read_delimited
+from frailtyfit.data.faults import report_notes
 
 RNG, ROWS = np.random.default_rng(0), 6500
 TABLE = pd.DataFrame(
@@ -82,6 +83,12 @@ def outcome(read):
             return None, str(error).removeprefix("Cannot read the file. ")
 
 
+def read_generally(content):
+    table = read_delimited(content, None, None, None, None)
+    report_notes(table)
+    return table
+
+
 @pytest.mark.parametrize("case", CLEAN | UNCLEAN)
 def test_a_large_file_gives_what_the_general_reader_gives(case):
     content = (CLEAN | UNCLEAN)[case]
@@ -90,7 +97,7 @@ def test_a_large_file_gives_what_the_general_reader_gives(case):
     streamed = streaming.read_clean(io.BytesIO(content), None, None, None, None)
     assert (streamed is not None) == (case in CLEAN)
     table, said = outcome(lambda: ff.read_table(io.BytesIO(content)))
-    expected, expected_said = outcome(lambda: read_delimited(content, None, None, None, None))
+    expected, expected_said = outcome(lambda: read_generally(content))
     assert said == expected_said
     if expected is not None:
         pd.testing.assert_frame_equal(table, expected, check_exact=True)

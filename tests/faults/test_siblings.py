@@ -102,7 +102,7 @@ def test_spreadsheet_errors_in_a_text_file(tmp_path):
     with pytest.raises(ff.InputError, match="formula without a result"):
         ff.Cohort(tmp_path / "x.csv", time="t", event="end", event_value="died")
     (tmp_path / "x.csv").write_text("lower,upper\n1,2\n2,#N/A\n", encoding="utf-8")
-    with pytest.warns(ff.DataWarning, match="#N/A.*row 3"):
+    with pytest.warns(ff.DataWarning, match="#N/A in row 2 "):
         ff.Cohort.from_intervals(tmp_path / "x.csv", lower="lower", upper="upper")
 
 

@@ -87,7 +87,7 @@ def refuse_unclear_sharing(cohort: Cohort) -> None:
             )
         return
     if cohort.counts is not None and not cohort._clustered:
-        Columns(cohort.table).refuse(
+        Columns(cohort._named_table).refuse(
             cohort.counts != 1,
             cohort.columns["counts"],
             f"repeats rows of someone named in {cohort.columns['id']!r}",
@@ -96,7 +96,7 @@ def refuse_unclear_sharing(cohort: Cohort) -> None:
     if cohort.weights is not None:
         of_cluster = np.zeros(cohort.cluster.max() + 1)
         of_cluster[cohort.cluster] = cohort.weights
-        Columns(cohort.table).refuse(
+        Columns(cohort._named_table).refuse(
             ~np.isclose(of_cluster[cohort.cluster], cohort.weights, rtol=1e-9, atol=0),
             cohort.columns["weights"],
             "differs within a cluster",

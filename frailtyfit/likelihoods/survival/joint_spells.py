@@ -30,8 +30,7 @@ def joint_cohort(cohort: Cohort) -> Cohort:
             "JointFrailty has one kind of repeated event. Leave out cause=, or use Frailty with a "
             "baseline for each cause."
         )
-    columns, role = Columns(cohort.table), "cluster" if cohort.id is None else "id"
-    columns.table.index, columns.from_file = cohort._row_names
+    columns, role = Columns(cohort._named_table), "cluster" if cohort.id is None else "id"
     person, name = cohort.cluster if cohort.id is None else cohort.id, cohort.columns[role]
     assert person is not None  # as a cohort with deaths names its people
     shared = cohort.cluster is not None and cohort.cluster.max() != person.max()

@@ -139,7 +139,7 @@ def _expandable(
         if law._has_kernel and source.membership is None:
             continue
         beyond = (factors > LONGEST) | (cancellation > np.log(WORST))
-        Columns(cohort.table).refuse(
+        Columns(cohort._named_table).refuse(
             beyond[cohort.cluster],
             cohort.columns["cluster"],
             f"has clusters with too many events for {type(law).__name__} frailty to integrate "

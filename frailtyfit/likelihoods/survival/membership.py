@@ -33,19 +33,12 @@ def kind_columns(model: SurvivalModel, table: object) -> list[str]:
     return []
 
 
-def named_rows(cohort: Cohort) -> Columns:
-    """The cohort's columns, for errors that call rows what the user does."""
-    columns = Columns.of_read(cohort.table.set_axis(cohort._row_names[0]))
-    columns.from_file = cohort._row_names[1]
-    return columns
-
-
 def with_kinds(model: SurvivalModel, cohort: Cohort) -> SurvivalModel:
     """The model with its law's kinds of cluster filled in from the data."""
     law = member_law(model)
     if law is None or law._by is None or not isinstance(model, Frailty):
         return model
-    return replace(model, law=law._for_labels(named_rows(cohort).labels(law._by)[1]))
+    return replace(model, law=law._for_labels(Columns(cohort._named_table).labels(law._by)[1]))
 
 
 def kinds_of(law: MemberLaw, columns: Columns) -> Array:
@@ -125,7 +118,7 @@ def membership_of(model: SurvivalModel, cohort: Cohort) -> Membership | None:
         return None
     if law is None:
         return None
-    columns = named_rows(cohort)
+    columns = Columns(cohort._named_table)
     _refuse_unclear_members(law, cohort, columns)
     assert cohort.cluster is not None
     member, recruiting = members_of(cohort), None

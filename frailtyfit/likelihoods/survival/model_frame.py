@@ -108,7 +108,7 @@ def _design(cohort: Cohort, key: str, formula: str, by_stratum: bool, saved: boo
     if key not in cohort._designs:
         absorbs = by_stratum and key in (*MAIN_DESIGNS, "shape")
         strata = cohort.columns.get("strata") if absorbs else None
-        table = Columns.of_read(cohort.table)
+        table = Columns.of_read(cohort._named_table)
         return build_design(formula, table, strata=strata, saved=saved, offsets=True)
     design = copy.copy(cohort._designs[key])
     design.columns = design.apply(cohort.table)
@@ -189,10 +189,10 @@ class CohortLikelihood(Likelihood):
         ]
         begin = cohort.lower if cohort.kind == "exposures" else cohort.entry
         first_time = 0 if begin is None else begin.min()
-        self.age = background_ages(model, cohort.table, first_time, self.time_unit)
+        self.age = background_ages(model, cohort._named_table, first_time, self.time_unit)
         opens = cohort.lower if cohort.kind == "exposures" else cohort._opening
         refuse_early_years(
-            model, cohort.table, self.age, 0.0 if opens is None else opens, self.time_unit
+            model, cohort._named_table, self.age, 0.0 if opens is None else opens, self.time_unit
         )
         self.cause = self._causes()
         self.repeats = cohort.counts if cohort.cluster is None else None

@@ -13,6 +13,7 @@ from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import calendar_years
 from frailtyfit.data.life_table import LifeTable
+from frailtyfit.data.spelling import as_known
 from frailtyfit.populations.background import (
     YEARS,
     StartingAges,
@@ -41,7 +42,7 @@ def _ages(columns: Columns, column: str, scale: float, time_unit: str | None) ->
 def _groups(columns: Columns, column: str, background: Mapping[str, Any]) -> Array:
     codes, labels = columns.labels(column)
     places = {name: place for place, name in enumerate(background)}
-    group = np.array([places.get(name, -1) for name in labels], dtype=int)[codes]
+    group = np.array([places.get(name, -1) for name in as_known(labels, places)], dtype=int)[codes]
     lacking = [labels[code] for code in np.unique(codes[group < 0])]
     remedy = (
         f"The background is for {listing(background)}, and not for {listing(lacking)}. Use the "

@@ -41,7 +41,7 @@ class CohortGroups:
             self.labels = self.levels
             self.names = [*self.labels]
             return
-        columns = Columns(cohort.table)
+        columns = Columns(cohort._named_table)
         self.column, self.levels = columns.name(by), list(columns.labels(by)[1])
         names, relation = list(self.levels), " ="
         if len(names) > MOST_GROUPS:

@@ -15,6 +15,7 @@ from frailtyfit.data.columns import Columns
 from frailtyfit.data.dates import per_year
 from frailtyfit.data.design import fixed_design
 from frailtyfit.data.people import earliest
+from frailtyfit.data.spelling import as_known
 from frailtyfit.data.strata import labels_of
 from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.nonparametric import events_recur
@@ -117,7 +118,7 @@ class Target:
         given = TargetTable.of(target, weighted_by)
         if self.fitted is not None and (given is None or given.single):
             cohort, columns = self.fitted.data, columns_read(self.fitted)
-            (rows, weights), table = fitted_people(cohort, columns), cohort.table[columns]
+            (rows, weights), table = fitted_people(cohort, columns), cohort._named_table[columns]
             entry = cohort.lower if cohort.kind == "exposures" else cohort.entry
             self.entry = None if entry is None or not columns else entry[rows]
             self._unsettled, self._whole_cohort = self.stated.left_open(columns, target), True
@@ -311,7 +312,9 @@ class Target:
         cohort = None if self.fitted is None else self.fitted.data
         if cohort is None or cohort.strata is None:
             return np.zeros(len(self.table), dtype=int)
-        codes, labels = labels_of(Columns(self.table), cohort.columns["strata"])
+        source = Columns(self.table).spelt_like(cohort.strata_labels)
+        codes, labels = labels_of(source, cohort.columns["strata"])
+        labels = as_known(labels, cohort.strata_labels)
         for label in set(labels) - set(cohort.strata_labels):
             raise unknown("fitted stratum", label, cohort.strata_labels)
         return np.array([cohort.strata_labels.index(label) for label in labels])[codes]

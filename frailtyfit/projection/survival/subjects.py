@@ -10,7 +10,7 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing, number
 from frailtyfit.data.columns import Columns
-from frailtyfit.data.spelling import label
+from frailtyfit.data.spelling import as_known, label
 from frailtyfit.inference.draws import Draws
 from frailtyfit.inference.frailties.histories import (
     Hazards,
@@ -80,8 +80,8 @@ def _clusters(draws: Draws, columns: Columns, cluster: Any) -> Array:
             "cluster= needs a model fitted to a cohort with clusters. For someone known to be "
             "alive at some time, use from_age=."
         )
-    codes, labels = _labels(columns, cluster)
-    places = pd.Index(cohort.cluster_labels).get_indexer(labels)
+    codes, labels = _labels(columns.spelt_like(cohort.cluster_labels), cluster)
+    places = pd.Index(cohort.cluster_labels).get_indexer(as_known(labels, cohort.cluster_labels))
     if (places < 0).any():
         raise InputError(
             f"{listing(np.array(labels)[places < 0])} is not a fitted cluster, or a column of "
@@ -113,7 +113,7 @@ def _people(draws: Draws, columns: Columns, person: Any, cluster: Any) -> Array:
             if fitted.data.subcluster is None
             else "The inner labels are used again in other clusters, so give cluster= as well."
         )
-    members = known.get_indexer(pd.Index(labels))
+    members = known.get_indexer(pd.Index(as_known(labels, known)))
     if (members < 0).any():
         raise InputError(
             f"{listing(np.array(labels)[members < 0])} is not a fitted person, or a column of "
