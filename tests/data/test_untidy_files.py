@@ -148,7 +148,7 @@ def test_unusual_spaces_split_no_category(source, tmp_path):
 
 def test_a_fit_saved_when_such_spaces_set_labels_apart_keeps_them(tmp_path):
     """The numbers are those that the release which saved these fits gave."""
-    folder = Path(__file__).parents[1] / "fixtures" / "spaces"
+    folder = Path(__file__).parents[1] / "fixtures" / "files" / "spaces"
     with pytest.warns(ff.DataWarning, match="count as different"):
         ff.load(folder / "labels.fit").save(tmp_path / "again.fit")
         fit = ff.load(tmp_path / "again.fit")
