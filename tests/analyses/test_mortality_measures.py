@@ -123,6 +123,8 @@ def test_what_does_not_exist_is_said():
     flat = measures(ff.Frailty(ff.Exponential(0.05)))
     assert flat[["e_dagger", "entropy", "modal_age"]].tolist() == pytest.approx([20, 1, 0])
     assert np.isnan(flat["deceleration_age"])
+    spline = ff.Frailty(ff.Spline([60, 80, 100], 1e-15, [6, 9]))
+    assert "knots" in measures(spline, "note")["deceleration_age"]
     cured = ff.Mixture([ff.Exponential(0), ff.Gompertz(A, B)], [0.1, 0.9])
     assert measures(cured)[["life_expectancy", "e_dagger"]].tolist() == [np.inf] * 2
     assert measures(cured)["individual_ageing_rate"] == pytest.approx(B)
@@ -220,7 +222,17 @@ def test_an_average_weighs_its_candidates():
     average = ff.fit(ff.Average(models), ff.Cohort.from_exposures(counts(people=5000), **COLUMNS))
     each = {name: measures(fit, draws=0) for name, fit in average.fits.items()}
     expected = sum(average.weights[name] * found for name, found in each.items())
+    limits = ["plateau", "deceleration_age"]
+    expected[limits] = each[average.weights.idxmax()][limits]
     np.testing.assert_allclose(measures(average, draws=100), expected, rtol=1e-6)
+
+
+def test_each_stratum_answers_for_its_own_ages():
+    table = pd.concat([counts().assign(s="whole"), counts(ages=AGES[5:15]).assign(s="part")])
+    fit = ff.fit(ff.Frailty(ff.Kannisto()), ff.Cohort.from_exposures(table, **COLUMNS, strata="s"))
+    assert measures(fit, "age", target={"s": "whole"}, draws=0)["modal_age"] == 65
+    with pytest.warns(ff.ForecastWarning, match="end at age 80"):
+        assert measures(fit, "age", target={"s": "part"}, draws=0)["modal_age"] == 70
 
 
 @functools.cache
@@ -240,6 +252,7 @@ def test_groups_mark_a_failed_fit_and_an_unfinished_cohort():
     assert rows.loc[1901, "estimate"].isna().all()
     assert rows["converged"].groupby("cohort").all().tolist() == [True, False, True]
     assert rows.loc[(1900, "modal_age"), "note"] == ""
+    assert rows.loc[(1900, "plateau"), "note"] == "fixed by the model"
     assert "beyond the data" in rows.loc[(1902, "modal_age"), "note"]
 
     from matplotlib import pyplot
@@ -259,6 +272,7 @@ def test_groups_mark_a_failed_fit_and_an_unfinished_cohort():
         (lambda: ff.mortality_measures(MAKEHAM, from_age=65, ages=[60]), "before the start"),
         (lambda: ff.mortality_measures(ff.Frailty(ff.Gompertz())), "to be estimated"),
         (lambda: ff.mortality_measures(ff.Frailty(ff.Gompertz(A, B)), from_age=500), "Nobody"),
+        (lambda: ff.mortality_measures(ff.Frailty(ff.Exponential(0))), "Nobody dies"),
         (lambda: ff.plot.trends(fitted()), "fit_by"),
         (lambda: ff.plot.trends(cohorts(), "slop"), "Did you mean 'slope'"),
     ],

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from frailtyfit.analyses.demography.summary import MortalitySummary, first_age
+from frailtyfit.analyses.demography.summary import KnownAges, MortalitySummary
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import InputError, as_list, number, warn
@@ -81,7 +81,8 @@ def mortality_measures(
         return Context([one], count, seed, level, time_unit, averaged=True)
 
     if from_age is None:
-        from_age = min(first_age(context(x, 0).draws.leading) for x in sources)
+        centres = (context(x, 0).draws.leading for x in sources)
+        from_age = min(KnownAges.of(x, target, target_weights).first for x in centres)
     start = number("from_age", from_age, 0)
     chosen = None if ages is None else _checked_ages(ages, start)
     tables, cautions = [], []

@@ -111,8 +111,11 @@ class Schedule:
         return np.where(top == len(edges) - 2, np.nan, mode)
 
     def deceleration_age(self) -> Array:
-        """Where the population's rate of ageing peaks; infinite if it never falls from there."""
-        if self.form != "smooth":
+        """Where the population's rate of ageing peaks; infinite if it never falls from there.
+
+        Under a spline that rate has corners at the knots, so its peak would only name a knot.
+        """
+        if self.form != "smooth" or self.subject.structure.breakpoints:
             return self.undefined
         middles = (self.grid[:-1] + self.grid[1:]) / 2
         rates = np.diff(self._on_grid[1]) / np.diff(self.grid)

@@ -1,6 +1,8 @@
 """One source's measures in every draw, with what has to be said of each."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,15 +13,16 @@ from frailtyfit.analyses.targeting.group_survival import GroupSurvival
 from frailtyfit.analyses.targeting.integrals import LIFE, integrate
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import ForecastWarning, InputError, listing
-from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.dates import per_year
 from frailtyfit.hazards.flexible import Cox
 from frailtyfit.inference.draws import Draws, recentred
+from frailtyfit.inference.mixed_draws import MixedDraws
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
 from frailtyfit.populations.table_frailty import TableHazard
 from frailtyfit.projection.context import Context
 from frailtyfit.projection.grids import round_gap
+from frailtyfit.projection.quadrature import LADDER
 from frailtyfit.projection.survival.forecast import subjects, time_when
 from frailtyfit.projection.survival.profiles import Target, observed_ages
 from frailtyfit.projection.survival.scenarios import Scenarios, TargetPopulation
@@ -28,6 +31,7 @@ from frailtyfit.projection.target import TargetLike
 TOTALS = ("life_expectancy", "e_dagger", "entropy")
 PEAKS = ("modal_age", "deceleration_age")
 RATES = ("individual_ageing_rate", "population_ageing_rate")
+MAY_BE_INFINITE = ("deceleration_age", "plateau")
 CENTRAL_POINTS, DRAWN_POINTS = 4000, 160
 EFFORT = 300  # about how many times' worth of a forecast's work each draw costs
 TAIL = 0.05  # a total with more than this share past the data rests on those ages
@@ -58,34 +62,42 @@ def checked_structure(draws: Draws) -> Structure:
     return structure
 
 
-def _cohort(draws: Draws) -> Cohort | None:
-    return None if draws.likelihood is None else draws.likelihood.data
+@dataclass(frozen=True)
+class KnownAges:
+    """The ages that the data or the table cover, in every stratum of some people.
 
-
-def first_age(draws: Draws) -> float:
-    """The youngest age that the model describes and, for a fit, that every stratum was seen at."""
-    begins, cohort = checked_structure(draws).begins, _cohort(draws)
-    if cohort is None:
-        return begins
-    strata = observed_ages(cohort, np.arange(len(cohort.strata_labels or ())))
-    return max(begins, *(float(seen.gaps[0, 1]) for seen in strata.values()))
-
-
-def _last_ages(draws: Draws) -> tuple[float, float]:
-    """Where the data stop showing the hazard, and where they stop showing time lived.
-
-    An open band of deaths and exposures shows the second but not the first.
+    Attributes:
+        last_hazard: Where they stop showing the hazard.
+        last_lived: Where they stop showing time lived, which an open band of exposures includes.
     """
-    structure, cohort = Structure(draws.model), _cohort(draws)
-    if cohort is None:
-        tables = [x.baseline for x in structure.terms if isinstance(x.baseline, TableHazard)]
-        last = min((float(x.table.ages[-1]) for x in tables), default=np.inf)
-        return last, last
-    ends = np.where(np.isfinite(cohort.upper), cohort.upper, cohort.lower)
-    if cohort.exposure is None:
-        return float(ends.max()), float(ends.max())
-    exposed = cohort.exposure > 0
-    return float(ends[exposed].max()), float(cohort.upper[exposed].max())
+
+    first: float
+    last_hazard: float
+    last_lived: float
+
+    @classmethod
+    def of(cls, draws: Draws, target: TargetLike, target_weights: str | None) -> Self:
+        structure, people = checked_structure(draws), Target(draws, target, target_weights)
+        if people.fitted is None:
+            tables = [x.baseline for x in structure.terms if isinstance(x.baseline, TableHazard)]
+            last = min((float(x.table.ages[-1]) for x in tables), default=np.inf)
+            return cls(structure.begins, last, last)
+        cohort, strata = people.fitted.data, np.unique(people._strata()[people.weights > 0])
+        firsts = [float(seen.gaps[0, 1]) for seen in observed_ages(cohort, strata).values()]
+        closed = np.where(np.isfinite(cohort.upper), cohort.upper, cohort.lower)
+        ends = pd.DataFrame({"hazard": closed, "lived": closed})
+        ends["stratum"] = 0 if cohort.strata is None else cohort.strata
+        if cohort.exposure is not None:
+            ends = ends.assign(lived=cohort.upper)[cohort.exposure > 0]
+        lasts = ends.groupby("stratum").max().reindex(strata).min()
+        return cls(max([structure.begins, *firsts]), lasts["hazard"], lasts["lived"])
+
+
+def _weighted_median(values: Array, weights: Array) -> float:
+    """Of those values that are defined."""
+    order = np.argsort(values)
+    reached = np.cumsum(np.where(np.isnan(values), 0, weights)[order])
+    return float(values[order][np.searchsorted(reached, reached[-1] / 2)])
 
 
 class MortalitySummary:
@@ -98,14 +110,16 @@ class MortalitySummary:
         leading = context.draws.leading
         self.structure = checked_structure(leading)
         self.year = per_year(leading.time_unit)
-        self.last_hazard, self.last_lived = _last_ages(leading)
-        self.first = first_age(leading)
+        self.known = KnownAges.of(leading, *self.target)
         self.centre = subjects(leading.rows(slice(1)), Target(leading, *self.target), start, None)[
             0
         ]
         with np.errstate(all="ignore"):
-            if np.min(Scenarios(self.centre).origin) < -1e6:
+            scenarios = Scenarios(self.centre)
+            if np.min(scenarios.origin) < -1e6:
                 raise InputError(f"Nobody survives to {start:g}. Give an earlier from_age.")
+            if not scenarios.at(LADDER[-1:])["baseline"].log_survival.any():
+                raise InputError(f"Nobody dies after {start:g}, so there is nothing to measure.")
 
     def usual_ages(self) -> Array:
         """A few round ages among those at which most of these people die."""
@@ -118,7 +132,7 @@ class MortalitySummary:
         """A row for each measure. The warnings are left with the context."""
         context, labels = self.context, row_labels(self.start, ages)
         with np.errstate(all="ignore"):
-            rows = context.draws.evaluate(lambda draws: self._of_one_model(draws, ages))
+            rows = self._in_each_draw(ages, labels["measure"])
         *tails, reached = rows[0, len(labels) :]
         columns = context.rows.summarise("estimate", rows[:, : len(labels)], context.level)
         table = labels.assign(
@@ -134,6 +148,8 @@ class MortalitySummary:
             self._note(name, age, value, shown)
             for name, age, value in table[["measure", "age", "estimate"]].itertuples(index=False)
         ]
+        certain = table["upper"] - table["lower"] < 1e-6 * table["estimate"]
+        table.loc[certain & (table["measure"] == "plateau"), "note"] = "fixed by the model"
         self._warn_of_reach(table)
         return table
 
@@ -141,6 +157,17 @@ class MortalitySummary:
     def _everyone_alike_by_assumption(self) -> bool:
         tabled = all(isinstance(term.baseline, TableHazard) for term in self.structure.terms)
         return tabled and not self.structure.latent
+
+    def _in_each_draw(self, ages: Array, names: pd.Series) -> Array:
+        """A limit may be infinite in one candidate, so an average's is their weighted median."""
+        draws = self.context.draws
+        if not isinstance(draws, MixedDraws):
+            return self._of_one_model(draws, ages)
+        results = {name: self._of_one_model(part, ages) for name, part in draws.parts().items()}
+        rows, weights = draws.pool(results), np.array([draws.weights[name] for name in results])
+        for i in np.flatnonzero(names.isin(MAY_BE_INFINITE)):
+            rows[0, i] = _weighted_median(np.array([x[0, i] for x in results.values()]), weights)
+        return rows
 
     def _of_one_model(self, draws: Draws, ages: Array) -> Array:
         """The measures, and then how much of each total and of the plateau the data cover."""
@@ -173,8 +200,8 @@ class MortalitySummary:
         totals, tails = self._totals(subject, tolerance)
         peaks = np.column_stack([schedule.modal_age(), schedule.deceleration_age()])
         plateau, reached = schedule.plateau()[:, None], np.ones((subject.size, 1))
-        if self.last_hazard < np.inf:
-            last = schedule.scenarios.at(np.array([self.last_hazard]))["baseline"].hazard
+        if self.known.last_hazard < np.inf:
+            last = schedule.scenarios.at(np.array([self.known.last_hazard]))["baseline"].hazard
             reached = np.minimum(last / plateau, plateau / last)
         rates = np.hstack(schedule.ageing_rates(ages))
         return [totals, peaks, plateau, rates, np.hstack([tails, reached])]
@@ -183,11 +210,21 @@ class MortalitySummary:
         """Life expectancy, e-dagger and their ratio, with the share of each from past the data."""
 
         def integrands(lives: GroupSurvival) -> dict[Hashable, Array]:
-            alive, late = np.minimum(lives.survival, 1), lives.panels.times > self.last_lived
+            alive, t = np.minimum(lives.survival, 1), lives.panels.times
             lost = special.entr(alive)
-            return {"lost": lost, "lived late": alive * late, "lost late": lost * late}
+            return {
+                "lost": lost,
+                "lived late": alive * (t > self.known.last_lived),
+                "lost late": lost * (t > self.known.last_hazard),
+            }
 
-        found, _ = integrate(subject, integrands, np.inf, [self.last_lived], tolerance)
+        found, settled = integrate(subject, integrands, np.inf, [self.known.last_hazard], tolerance)
+        if not settled:
+            message = (
+                "A hazard changes too abruptly to integrate closely, so life expectancy and "
+                "e-dagger may be right to only about 4 digits."
+            )
+            self.context.keep([ForecastWarning(message)])
         life, lost = found[LIFE], np.where(np.isinf(found[LIFE]), np.inf, found["lost"])
         late = [found["lived late"] / life, *[found["lost late"] / lost] * 2]
         return np.column_stack([life, lost, lost / life]), np.column_stack(late)
@@ -201,11 +238,11 @@ class MortalitySummary:
             endless = "none: the rate of ageing never falls"
             return endless if name in PEAKS else "too many live to any age"
         where = value if name in PEAKS else age
-        if where < self.first and name != "plateau":
+        if where < self.known.first and name != "plateau":
             return BEFORE
         if name in PEAKS and value == self.start:
             return "at or before this age"
-        return "" if shown.get(name, where <= self.last_hazard) else BEYOND
+        return "" if shown.get(name, where <= self.known.last_hazard) else BEYOND
 
     def _why_undefined(self, name: str) -> str:
         form = form_of(self.structure)
@@ -213,6 +250,8 @@ class MortalitySummary:
             return "life expectancy is infinite"
         if name == RATES[0] and self._everyone_alike_by_assumption:
             return "needs table_model(table, law)"
+        if form == "smooth" and name in PEAKS and self.structure.breakpoints:
+            return "a spline's knots would decide it"
         if form == "smooth":
             return "none: the hazard never rises" if name in PEAKS else "the hazard is 0"
         if form == "banded" and name in ("modal_age", *RATES):
@@ -223,12 +262,11 @@ class MortalitySummary:
         """A plateau is a limit, so that it lies beyond the data is noted but is no surprise."""
         beyond = table.loc[(table["note"] == BEYOND) & (table["measure"] != "plateau"), "measure"]
         if len(beyond):
-            what = (
-                "the model's shape" if _cohort(self.context.draws) else "the open band's one rate"
-            )
+            fitted = self.context.draws.likelihood is not None
+            what = "the model's shape" if fitted else "the open band's one rate"
             message = (
-                f"The data end at age {self.last_hazard:g}, and {listing(beyond.unique())} "
-                f"depend on later ages, for which there is only {what}. No interval allows for "
-                "its being wrong."
+                f"The data end at age {self.known.last_hazard:.5g}, but later ages matter to "
+                f"{listing(beyond.unique())}. For those ages there is only {what}, and no interval "
+                "allows for its being wrong."
             )
             self.context.keep([ForecastWarning(message)])

@@ -208,7 +208,7 @@ def _legend(axes: list[Axes], shared: bool) -> None:
     handles, _ = axes[0].get_legend_handles_labels()
     used = {line.get_gid() for ax in axes for line in ax.lines if np.size(line.get_xdata())}
     marks = {
-        "noted": ("o", "Outside the data, or at the first age"),
+        "noted": ("o", "Extrapolated, assumed or at the first age"),
         "infinite": ("^", "Infinite"),
         "failed": ("x", "Fit failed"),
     }
