@@ -16,7 +16,7 @@ from frailtyfit.report.document import Document
 from frailtyfit.report.html import write_document
 
 USUAL = "fit-and-forecast"
-KINDS = (USUAL, "life-table", "ruses", "targeting", "healthy-years")
+KINDS = (USUAL, "life-table", "ruses", "targeting", "healthy-years", "demography")
 
 
 def analysis_module(kind: str) -> ModuleType:

@@ -164,7 +164,7 @@ def test_a_life_table_gives_the_figures_of_its_columns():
 
 def test_a_table_that_closes_early_hides_its_mode():
     table = ff.LifeTable.from_rates(np.arange(81.0), senescent(np.arange(81) + 0.5))
-    with pytest.warns(ff.ForecastWarning, match="end at age 80.*life_expectancy.*open band"):
+    with pytest.warns(ff.ForecastWarning, match="end at age 80.*life expectancy.*open band"):
         assert np.isnan(measures(table, ages=70)["modal_age"])
 
 
@@ -244,7 +244,7 @@ def cohorts():
 
 
 def test_groups_mark_a_failed_fit_and_an_unfinished_cohort():
-    with pytest.warns(ff.ForecastWarning, match=r"1 of 3 groups \(1902\).*end at age 80"):
+    with pytest.warns(ff.ForecastWarning, match=r"1 of 3 groups \(cohort=1902\).*end at age 80"):
         table = ff.mortality_measures(cohorts(), ages=90, draws=50)
     rows = table.set_index(["cohort", "measure"]).sort_index()
     alone = measures(cohorts()[1900], draws=50)

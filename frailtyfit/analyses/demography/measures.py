@@ -133,6 +133,8 @@ def _warn_by_group(fits: GroupFits, cautions: list[list[Warning]]) -> None:
             opening = " ".join(str(caution).split()[:3])
             alike.setdefault((type(caution), opening), []).append((key, caution))
     for (kind, _), some in alike.items():
-        first, caution = some[0]
+        key, caution = some[0]
+        values = zip(fits.params.index.names, as_list(key), strict=True)
+        first = ", ".join(f"{name}={value}" for name, value in values)
         which = first if len(some) == 1 else f"the first was {first}"
         warn(kind(f"In {len(some):,} of {len(fits.params):,} groups ({which}): {caution}"))

@@ -12,7 +12,7 @@ from frailtyfit.analyses.demography.schedule import Schedule, form_of
 from frailtyfit.analyses.targeting.group_survival import GroupSurvival
 from frailtyfit.analyses.targeting.integrals import LIFE, integrate
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import ForecastWarning, InputError, listing
+from frailtyfit.core.errors import ForecastWarning, InputError
 from frailtyfit.data.dates import per_year
 from frailtyfit.hazards.flexible import Cox
 from frailtyfit.inference.draws import Draws, recentred
@@ -264,9 +264,10 @@ class MortalitySummary:
         if len(beyond):
             fitted = self.context.draws.likelihood is not None
             what = "the model's shape" if fitted else "the open band's one rate"
+            names = [x.replace("e_dagger", "e-dagger").replace("_", " ") for x in beyond.unique()]
             message = (
                 f"The data end at age {self.known.last_hazard:.5g}, but later ages matter to "
-                f"{listing(beyond.unique())}. For those ages there is only {what}, and no interval "
+                f"{', '.join(names)}. For those ages there is only {what}, and no interval "
                 "allows for its being wrong."
             )
             self.context.keep([ForecastWarning(message)])

@@ -192,13 +192,14 @@ def _line(ax: Axes, rows: pd.DataFrame, x: str, label: str, place: int) -> None:
     ax.plot(along, np.where(finite, estimate, np.nan), "o-", color=colour, ms=2.5, label=label)
     hollow = finite & noted
     ax.plot(along[hollow], estimate[hollow], "o", color=colour, mfc="white", ms=4, gid="noted")
-    edge = {"transform": ax.get_xaxis_transform(), "color": colour, "clip_on": False, "ms": 5}
+    edge = ax.get_xaxis_transform()
     for kind, marker, height, chosen in (
         ("failed", "x", 0.025 + 0.04 * place, failed),
         ("infinite", "^", 0.975 - 0.04 * place, estimate == np.inf),
     ):
         if chosen.any():
-            ax.plot(along[chosen], np.full(chosen.sum(), height), marker, gid=kind, **edge)
+            heights = np.full(chosen.sum(), height)
+            ax.plot(along[chosen], heights, marker, gid=kind, color=colour, ms=5, transform=edge)
 
 
 def _legend(axes: list[Axes], shared: bool) -> None:
