@@ -1,5 +1,6 @@
 """The ``reference`` directive of docs/api/, and links to its entries from every ``ff.name``."""
 
+import dataclasses
 import inspect
 import pkgutil
 import re
@@ -11,6 +12,7 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 import frailtyfit
+from frailtyfit.core.display import Summarised
 
 MENTION = re.compile(r"ff\.([\w.]*\w)(\(.*\))?")
 FOREIGN_BASES = "object, BaseException, Exception, Mapping, DataFrame, NDFrame"
@@ -28,7 +30,7 @@ def find(name: str) -> object:
 
 
 def entry(name: str) -> list[str]:
-    """The autodoc directive for one name. A class that users never call shows no arguments."""
+    """The autodoc directive for one name."""
     item, target = find(name), full_name(name)
     if not inspect.isclass(item):
         return [f".. autofunction:: {target}", ""]
@@ -57,12 +59,20 @@ class Reference(SphinxDirective):
         return [addnodes.index(entries=searchable), *self.parse_text_to_nodes("\n".join(lines))]
 
 
-def hide_constructor(app: Sphinx, what: str, name: str, item: object, *rest: object) -> object:
-    """Results are made by functions, so their constructors are no part of the interface."""
+def tidy_constructor(
+    app: Sphinx, what: str, name: str, item: type, options: object, signature: str, returns: str
+) -> tuple[str, None] | None:
+    """Hide the constructor of a result, and write out the defaults that a dataclass hides."""
+    if what != "class" or not signature:
+        return None
     exported = name.count(".") == 1 or name.split(".")[1] in frailtyfit.__all__
-    if what == "class" and (not exported or hasattr(item, "_shown")):
+    if not exported or issubclass(item, Summarised):
         return "", None
-    return None
+    for field in dataclasses.fields(item) if dataclasses.is_dataclass(item) else ():
+        if callable(field.default_factory):
+            default = f"{field.name}={field.default_factory()!r}"
+            signature = signature.replace(f"{field.name}=<factory>", default)
+    return signature, None
 
 
 def shorten_prefixes(app: Sphinx, tree: nodes.document) -> None:
@@ -100,7 +110,7 @@ def link_mentions(app: Sphinx, tree: nodes.document) -> None:
 
 def setup(app: Sphinx) -> dict[str, bool]:
     app.add_directive("reference", Reference)
-    app.connect("autodoc-process-signature", hide_constructor)
+    app.connect("autodoc-process-signature", tidy_constructor)
     app.connect("doctree-read", shorten_prefixes)
     app.connect("doctree-read", link_mentions)
     return {"parallel_read_safe": True}

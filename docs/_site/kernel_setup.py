@@ -10,6 +10,14 @@ from matplotlib_inline.backend_inline import set_matplotlib_formats
 
 from frailtyfit import ConvergenceWarning, FrailtyfitWarning
 
+WIDTH = 100
+
+
+def wrapped(line: str) -> str:
+    """A long sentence on several lines. A table's row, known by its padding, is left alone."""
+    is_sentence = len(line) > WIDTH and "  " not in line
+    return textwrap.fill(line, WIDTH, subsequent_indent="  ") if is_sentence else line
+
 
 class Printer:
     """Prints for a page, with a blank line between a table and whatever is printed next to it."""
@@ -23,7 +31,7 @@ class Printer:
 
     def print(self, *values: object, sep: str = " ", end: str = "\n") -> None:
         print(*values, sep=sep, end=end, file=(buffer := io.StringIO()))
-        text = buffer.getvalue()
+        text = "\n".join(map(wrapped, buffer.getvalue().split("\n")))
         if self.last.strip() and text.strip() and max(self.last.count("\n"), text.count("\n")) > 1:
             print()
         print(text, end="")
@@ -33,8 +41,7 @@ class Printer:
         """Print each of our own warnings once, without the path of the file that it points at."""
         if issubclass(category, FrailtyfitWarning) and str(message) not in self.warned:
             self.warned.add(str(message))
-            text = f"{category.__name__}: {message}"
-            self.print(textwrap.fill(text, 100, subsequent_indent="  "))
+            self.print(f"{category.__name__}: {message}")
 
 
 def load_ipython_extension(shell: InteractiveShell) -> None:
@@ -43,7 +50,7 @@ def load_ipython_extension(shell: InteractiveShell) -> None:
     shell.events.register("pre_run_cell", printer.start_block)
     shell.ast_node_interactivity = "none"
     set_matplotlib_formats("retina")
-    pd.set_option("display.width", 100, "display.max_columns", 30)
+    pd.set_option("display.width", WIDTH, "display.max_columns", 30)
     warnings.showwarning = printer.warn
     warnings.simplefilter("error", ConvergenceWarning)
     warnings.filterwarnings("error", category=RuntimeWarning, module="frailtyfit")
