@@ -1,7 +1,8 @@
 """How many digits a result deserves.
 
 An estimate and its limits are rounded to one decimal place: that of the second significant digit
-of the interval's width. Without an interval, a result has three significant digits.
+of the interval's width, or the units of an estimate under 1,000.
+Without an interval, a result has three significant digits.
 """
 
 import math
@@ -85,6 +86,8 @@ def rounded(
             _written(x, _place(x, 2)) if 0 < abs(x) < math.inf else short(x) for x in figures
         )
     decimals = int(like if like == own - 1 else own)
+    if abs(value) < 1000:  # tens would save no digit, and would keep differences from adding up
+        decimals = max(decimals, 0)
     # Whether a limit is 0 matters, so it is worth one more digit to show that it is not.
     decimals += any(round(x, decimals) == 0 != round(x, decimals + 1) for x in figures)
     return tuple("0" if x == 0 else _written(x, decimals) for x in figures)

@@ -1,6 +1,5 @@
 """What the data show without a model: Kaplan-Meier and its relatives."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self
@@ -133,27 +132,22 @@ def _within(records: Records, span: tuple[float, float]) -> Records:
 
 
 def kaplan_meier(records: Records, span: tuple[float, float]) -> pd.DataFrame:
-    """Survival among those alive at the start of `span`."""
-    from lifelines import KaplanMeierFitter
+    """Survival among those alive at the start of `span`, at every entry and exit.
 
-    # Past a gap in the risk set the curve is unknown, and lifelines refuses to go on.
+    It is written here because a predictive check needs dozens, and lifelines is slow to set up.
+    """
+    # Past a gap in the risk set the curve is unknown.
     kept = _within(records, span)
     entries = np.unique(kept.begin[kept.begin > span[0]])
     gaps = entries[kept.at_risk(entries, np.ones(len(kept.begin))) == 0]
     kept = _within(kept, (span[0], gaps.min(initial=span[1])))
     if not len(kept.begin):
         return _curve(np.array(span[:1]), np.ones(1))
-    entry = np.maximum(kept.begin - span[0], 0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about its variance under weights, which is not used
-        fitted = KaplanMeierFitter().fit(
-            np.minimum(kept.exit, span[1]) - span[0],
-            kept.event & (kept.exit <= span[1]),
-            entry=entry if entry.any() else None,
-            weights=kept.weight,
-        )
-    curve = fitted.survival_function_.iloc[:, 0]
-    return _curve(curve.index.to_numpy(float) + span[0], curve.to_numpy())
+    times = np.unique(np.concatenate([span[:1], kept.begin, kept.exit]).clip(*span))
+    jumps, hazards, _ = _jumps(kept, span, None)
+    # Sums of weights are rounded, so the last death's hazard may miss 1 either way.
+    survival = np.cumprod(np.where(hazards > 1 - 1e-9, 0, 1 - hazards))
+    return _curve(times, survival[jumps.searchsorted(times, "right") - 1])
 
 
 def _jumps(records: Records, span: tuple[float, float], cause: str | None) -> tuple[Array, ...]:

@@ -37,6 +37,11 @@ def extrapolation(shown: Shown, words: Vocabulary) -> tuple[bool, list[str]]:
         share = share_of_gain_after(forecast, reach.end) if shown.treated else None
         if share is not None and share < 0.005:
             return False, [f"The data end at {end}. Under 1% of the gain comes later."]
+        curves = forecast._smooth.curves
+        curves = curves[curves["scenario"].isin(shown.scenarios) & (curves["time"] <= reach.end)]
+        if share is None and curves.groupby("scenario")["survival"].min().max() < 0.01:
+            few = "Under 1% of people get that far, and their later course is extrapolated."
+            return False, [f"The data end at {end}. {few}"]
         part = "The rest" if share is None else f"About {share:.0%} of the gain comes later, and"
         text = f"The data end at {end}. {part} is extrapolated, where no check can reach."
     if reach.shortest is not None and forecast.horizon > reach.shortest[1]:

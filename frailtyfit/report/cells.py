@@ -18,7 +18,6 @@ _NUMERAL = re.compile(r"-|-?(infinite|\d[\d,]*(\.\d+)?(e[+-]\d+)?)( \(.* to .*\)
 FORMATS: dict[str, Callable[[float], str]] = {
     "p_value": p_value,
     "weight": lambda x: "< 1%" if 0 < x < 0.005 else f"{x:.0%}",
-    "probability": "{:.2f}".format,
     "delta_aic": "{:.1f}".format,
     "statistic": "{:.1f}".format,
     "r_hat": "{:.3f}".format,
@@ -58,7 +57,10 @@ def columns(frame: pd.DataFrame) -> tuple[list[Column], int]:
                 cells = [SCENARIOS.get(x, x) for x in cells]
             shown.append(Column("" if name is None else heading(name), cells, True, False))
     for name, values in folded(frame).items():
-        cells = [_text(x, FORMATS.get(str(name), significant)) for x in values]
+        # Only a model's weight is a share. Any other is a number of people.
+        usual = name == "weight" and frame.index.name != "model"
+        written = significant if usual else FORMATS.get(str(name), significant)
+        cells = [_text(x, written) for x in values]
         numeric = pd.api.types.is_numeric_dtype(frame[name]) or all(map(_NUMERAL.fullmatch, cells))
         key = not shown and f"{name}_lower" not in frame
         shown.append(Column(heading(name), cells, key, numeric))

@@ -11,6 +11,7 @@ from frailtyfit.core.digits import interval, short
 from frailtyfit.data.dates import per_year
 from frailtyfit.inference.average_fit import AverageFit
 from frailtyfit.inference.fit_result import Fit
+from frailtyfit.inference.ratio_terms import INTERACTION
 from frailtyfit.report import interpretation
 from frailtyfit.report.actions import intervention_words
 from frailtyfit.report.fit_sections import Result, data_size, ratios_of
@@ -62,10 +63,11 @@ def of_alternatives(alternatives: Mapping[str, Shown], words: Vocabulary) -> lis
     first = next(iter(alternatives.values()))
     said = [interpretation.baseline_reading(first.forecast, first.summary, words)]
     for name, shown in treated.items():
-        sentences = [*interpretation.effect_reading(shown.summary, words.unit, f'"{name}"')]
+        effect = next(interpretation.effect_reading(shown.summary, words.unit, f'"{name}"'))
         if shown.forecast._counts_events:
-            sentences += interpretation.events_reading(shown.summary)
-        said.append(" ".join(sentences))
+            said.append(" ".join([effect, *interpretation.events_reading(shown.summary)]))
+        else:
+            said[-1] += f" {effect}"
     gains = {name: x.summary.loc["standardized", "gain"] for name, x in treated.items()}
     if not gains or not np.isfinite(list(gains.values())).all():
         return said
@@ -74,19 +76,23 @@ def of_alternatives(alternatives: Mapping[str, Shown], words: Vocabulary) -> lis
     row = treated[best[0]].summary.loc["standardized"]
     amount = interpretation.amount(row, "gain", words.unit, level=first.forecast.level)
     names = joined([f'"{name}"' for name in best])
-    verb = "does" if len(best) == 1 else "do equally"
-    lead = f"Of {len(alternatives)} alternatives, {names} {verb} best, with a gain of {amount}"
-    return [f"{lead} in {_lived(first, words)}.", *said]
+    verb = "does" if len(best) == 1 else "do"
+    lead = f"Of {len(alternatives)} alternatives, {names} {verb} best"
+    change = "gain" if most > 0 else "change"
+    return [f"{lead}, with a {change} of {amount} in {_lived(first, words)}.", *said]
 
 
 def _term(label: str) -> str:
-    step = "" if re.search(r" against |, per | x ", label) else "each unit of "
+    step = "" if re.search(r" against |, per ", label) else "each unit of "
     return f"{step}\u201c{ratio_label(label)}\u201d"
 
 
 def _ratios(result: Result, level: float) -> Iterator[str]:
     """The ratios that are clearest, or all of them if they are few."""
     if (table := ratios_of(result, level)) is None:
+        return
+    if INTERACTION in table.attrs["notes"]:  # no ratio can then be quoted by itself
+        yield "Some covariates interact, so their ratios are to be read together, in the table."
         return
     table, kind = table[~table.index.str.contains(r"\)\[\d+\]")], table.attrs["kind"]
     clear = table[(table["lower"] > 1) | (table["upper"] < 1)].sort_values("p_value")

@@ -44,6 +44,7 @@ ROLES = {
     "counts": "the number of people in a row",
     "weights": "the sampling weight",
 }
+SIMULATED = 30  # cohorts in a predictive check
 MOST_DRAWN = 16  # ratios in the leading figure
 
 
@@ -273,7 +274,10 @@ def check_section(
     from frailtyfit.report import plot
 
     cohort, parts = isinstance(result.data, Cohort), [*checks]
-    if cohort or result.data._survival_frame() is not None:
+    # The fitted curve of repeated events is the median of simulated cohorts, which are slow to
+    # make. One figure of those shows as much as two.
+    repeated = cohort and (events_recur(result.data) or result.data.terminal is not None)
+    if not repeated and (cohort or result.data._survival_frame() is not None):
         caption = (
             f"The curve of {method_of(result)}, over the one that the data show by themselves."
         )
@@ -288,6 +292,6 @@ def check_section(
                 " They may not here, even under the right model: covariates change, and someone "
                 "simulated to live longer can only keep their last values."
             )
-        draw = plotting(plot.predictive_check, result, seed=seed)
+        draw = plotting(plot.predictive_check, result, draws=SIMULATED, seed=seed)
         parts.append(Figure(caption, draw, name="predictive-check", words=words))
     return Section("Fit to the data", parts)

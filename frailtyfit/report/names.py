@@ -190,7 +190,7 @@ def term_words(label: str) -> str:
     text = re.sub(r"\[(\.[LQC]|\^\d+)\]", lambda x: f": trend {x[1].strip('.^')}", text)
     for pattern, words in OPERATORS.items():
         text = re.sub(pattern, words, text)
-    return text.replace(") x (", ") \u00d7 (")
+    return text
 
 
 def formula_words(formula: str) -> str:

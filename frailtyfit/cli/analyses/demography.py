@@ -15,6 +15,7 @@ from frailtyfit.cli.settings import AnalysisFile, Settings, parse
 from frailtyfit.core.digits import interval
 from frailtyfit.core.errors import InputError
 from frailtyfit.report.document import Document, Figure, Part, Section, Table, plotting
+from frailtyfit.report.names import Glossary
 from frailtyfit.report.plot.years import MEASURES, USUAL
 from frailtyfit.report.wording import model_name, model_words
 
@@ -76,7 +77,8 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
         "or that age, which in a large population matters more."
     ]
     figures: list[Part] = [_figure(measures, name, time) for name in USUAL if name != "modal_age"]
-    estimates = _estimates(parameters, ["sex", time, "parameter"])
+    worded = parameters.assign(parameter=parameters["parameter"].map(Glossary()))
+    estimates = _estimates(worded, ["sex", time, "parameter"])
     every_measure = Table("Every measure, with its notes", _worded(measures, time), True)
     document.sections = [
         Section("Measures", [_overview(measures, time), *figures, every_measure]),

@@ -162,7 +162,7 @@ def _value(
     ]
     if benefits.any():
         caption = f"Net benefit at {treatment.willingness:,.10g} a healthy year"
-        parts.append(Table(caption, summary.loc[:, benefits]))
+        parts.append(Table(caption, summary.loc[:, benefits].round({"probability": 2})))
     if draws["draw"].nunique() > 1:
         document.results["acceptability"] = result.acceptability()
         caption = "The probability that the treatment is worth its cost"

@@ -157,6 +157,9 @@ def _ranking_words(ranking: pd.DataFrame, given: TargetingFile) -> Iterator[str]
         )
     yield said
     kinds = {"age": "ages", "cause": "causes", "group": "groups", "shrink": "changes of share"}
-    for (kind, label), row in ranking.groupby("kind", sort=False).head(1).iterrows():
-        if kind in kinds:
-            yield f'Of the {kinds[kind]}, "{target_words(kind, label)}" adds the most: {gain(row)}.'
+    best = [
+        f'Of the {kinds[kind]}, "{target_words(kind, label)}" adds the most: {gain(row)}.'
+        for (kind, label), row in ranking.groupby("kind", sort=False).head(1).iterrows()
+        if kind in kinds
+    ]
+    yield from filter(None, [" ".join(best)])
