@@ -32,31 +32,32 @@ ByCause: TypeAlias = Mapping[str, Numbers] | pd.DataFrame
 
 @dataclass(frozen=True, repr=False)
 class LifeTable(Description):
-    """A hazard that is constant from each age to the next, and after the last.
+    """A population's mortality by age, as a hazard that is constant from each age to the next.
 
     Build one with `read` or a ``from_`` method. These reproduce the survivors at the edges of
     the source's bands, and cut an abridged table's bands into single years so that its
-    person-years hold too. Every figure then follows from this one hazard.
+    person-years hold too. Every figure then follows from this one hazard. The constructor itself
+    takes the rates exactly as they are given.
 
-    The ``from_`` methods share these arguments:
-
-    - `ages`: where each band starts, or labels such as "1-4" and "85+". The last band is open.
-    - `ax`: the mean years lived in each band by those who die in it. Without it, the shape within
-      a wide band follows the slope between its neighbours.
-    - `widths`: the bands' lengths, if they are so irregular that one looks like a gap.
-    - `causes`: for each cause, numbers in proportion to its deaths in each band.
-
-    Attributes:
+    Args:
         ages: The ages at which the hazard changes.
         rates: The hazard from each age on.
         causes: Each cause's part of `rates`.
         bands: The ages of the source's own rows, where `ages` is finer.
+        open_ended: Whether the last rate holds for the rest of life. If not, the table stops at
+            its last age: it gives survival that far, and no life expectancy.
+
+    Example:
+        >>> import frailtyfit as ff
+        >>> ff.LifeTable([60, 70, 80], [0.01, 0.03, 0.12])
+        LifeTable(ages 60 to 80+, life expectancy 22.92)
     """
 
     ages: Sequence[float]
     rates: Sequence[float]
     causes: Mapping[str, Sequence[float]] | None = None
     bands: Sequence[float] | None = None
+    open_ended: bool = True
 
     def __post_init__(self) -> None:
         ages = _listed("ages", self.ages)
@@ -75,10 +76,14 @@ class LifeTable(Description):
             bands = _listed("bands", self.bands)
             if bands != tuple(age for age in ages if age in bands) or bands[0] != ages[0]:
                 raise InputError("bands must be some of the ages, in order, from the first.")
+        if not isinstance(self.open_ended, bool):
+            raise InputError(f"open_ended must be True or False, not {self.open_ended!r}.")
         self._set(ages=ages, rates=rates, causes=causes, bands=None if bands == ages else bands)
 
     def __repr__(self) -> str:
         causes = f", {len(self.causes)} causes" if self.causes else ""
+        if not self.open_ended:
+            return f"LifeTable(ages {self.ages[0]:g} to {self.ages[-1]:g}{causes}, no open age)"
         return (
             f"LifeTable(ages {self.ages[0]:g} to {self.ages[-1]:g}+{causes}, "
             f"life expectancy {self.life_expectancy():.2f})"
@@ -94,7 +99,25 @@ class LifeTable(Description):
         widths: Numbers | None = None,
         causes: ByCause | None = None,
     ) -> Self:
-        """From central death rates (mx), or a mapping from each cause to its rates."""
+        """Build a table from central death rates (mx): deaths per person-year.
+
+        Args:
+            ages: Where each band starts, or labels such as "1-4" and "85+". The last band is open.
+            rates: The rate in each band, or a mapping from each cause to its rates.
+            ax: The mean years lived in each band by those who die in it. Without it, the hazard
+                within a wide band follows the slope between its neighbours.
+            widths: The bands' lengths, if they are so irregular that one looks like a gap.
+            causes: For each cause, numbers in proportion to its deaths in each band.
+
+        Returns:
+            The table.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> table = ff.LifeTable.from_rates(["60-69", "70-79", "80+"], [0.01, 0.03, 0.12])
+            >>> print(table.life_expectancy(70).round(1))
+            14.8
+        """
         bands = AgeBands.read(ages, widths)
         rates, parts = _by_cause(bands, "rates", rates, causes)
         size = usable(bands.ages, rates * bands.widths, "rates")
@@ -112,10 +135,26 @@ class LifeTable(Description):
         widths: Numbers | None = None,
         causes: ByCause | None = None,
     ) -> Self:
-        """From deaths (or a mapping from each cause to its deaths) and person-years.
+        """Build a table from counts of deaths and the person-years in which they occurred.
 
-        Ages from `open_age` up are pooled. By default, only the oldest ages that lack exposure
-        or deaths are pooled with the last that has both.
+        Args:
+            ages: Where each band starts, or labels such as "1-4" and "85+". The last band is open.
+            deaths: The deaths in each band, or a mapping from each cause to its deaths.
+            exposures: The person-years in each band, for which a mid-year population serves.
+            open_age: Ages from this one up are pooled. By default, only the oldest ages that lack
+                exposure or deaths are pooled with the last that has both.
+            ax: The mean years lived in each band by those who die in it. Without it, the hazard
+                within a wide band follows the slope between its neighbours.
+            widths: The bands' lengths, if they are so irregular that one looks like a gap.
+            causes: For each cause, numbers in proportion to its deaths in each band.
+
+        Returns:
+            The table.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> ff.LifeTable.from_deaths([90, 91, 92], [20, 18, 30], [100, 72, 60]).rates
+            (0.2, 0.25, 0.5)
         """
         bands = AgeBands.read(ages, widths)
         deaths, parts = _by_cause(bands, "deaths", deaths, causes)
@@ -151,11 +190,28 @@ class LifeTable(Description):
         widths: Numbers | None = None,
         causes: ByCause | None = None,
     ) -> Self:
-        """From the probability of dying in each band (qx), or a mapping of them by cause.
+        """Build a table from the probability of dying in each band (qx).
 
         A last probability of 1 says nothing about the open band's hazard. That comes from
-        `last_expectancy`, the remaining life at the last age, or from its `ax`; failing both,
-        from the trend of the bands before it.
+        `last_expectancy` or from its `ax`; failing both, from the trend of the bands before it.
+
+        Args:
+            ages: Where each band starts, or labels such as "1-4" and "85+". The last band is open.
+            probabilities: One for each band, or a mapping from each cause to its probabilities.
+            last_expectancy: The remaining life expectancy at the last age.
+            ax: The mean years lived in each band by those who die in it. Without it, the hazard
+                within a wide band follows the slope between its neighbours.
+            widths: The bands' lengths, if they are so irregular that one looks like a gap.
+            causes: For each cause, numbers in proportion to its deaths in each band.
+
+        Returns:
+            The table.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> table = ff.LifeTable.from_probabilities([90, 91, 92], [0.2, 0.25, 1], last_expectancy=3)
+            >>> print(table.survival(92).round(2))
+            0.6
         """
         bands = AgeBands.read(ages, widths)
         dying, parts = _by_cause(bands, "probabilities", probabilities, causes, 1.0)
@@ -172,7 +228,28 @@ class LifeTable(Description):
         widths: Numbers | None = None,
         causes: ByCause | None = None,
     ) -> Self:
-        """From the number or share alive at each age (lx). See `from_probabilities`."""
+        """Build a table from the number or share alive at each age (lx).
+
+        The open band is closed as in `from_probabilities`.
+
+        Args:
+            ages: Where each band starts, or labels such as "1-4" and "85+". The last band is open.
+            survivors: How many are alive at the start of each band.
+            last_expectancy: The remaining life expectancy at the last age.
+            ax: The mean years lived in each band by those who die in it. Without it, the hazard
+                within a wide band follows the slope between its neighbours.
+            widths: The bands' lengths, if they are so irregular that one looks like a gap.
+            causes: For each cause, numbers in proportion to its deaths in each band.
+
+        Returns:
+            The table.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> table = ff.LifeTable.from_survivors([90, 91, 92], [1000, 800, 600], last_expectancy=3)
+            >>> print(table.life_expectancy().round(1))
+            3.4
+        """
         bands = AgeBands.read(ages, widths)
         alive = bands.column("survivors", survivors)
         for i in np.flatnonzero(np.isnan(alive)):
@@ -196,43 +273,69 @@ class LifeTable(Description):
         sex: str | None = None,
         exposures: Annotated[TableLike | None, Unchecked] = None,
         columns: Mapping[str, str] | None = None,
+        per: float | None = None,
+        issue_age: float | None = None,
         open_age: float | None = None,
         last_expectancy: float | None = None,
         **reading: Any,
     ) -> "LifeTable":
-        """Read a Human Mortality Database file, a Social Security table, or any table by age.
+        """Read a life table, or deaths and exposures by age, as its publisher laid it out.
+
+        The tables are found among any titles and notes. Where the file holds more than one, the error
+        lists them. Where it prints life expectancies, ours are compared with them, and a gap warns.
 
         Args:
-            source: Whatever `read_table` reads.
-            year, sex: Which table to take, if the source holds several.
-            exposures: The file of exposures that goes with an HMD file of deaths or rates.
-            columns: Names that are not recognised, by role: "age", "rate", "probability",
-                "survivors", "deaths", "exposure", "ax", "expectancy", "cause", "year" or "sex".
+            source: Whatever `read_table` reads, or an XTbML file of the Society of Actuaries.
+            year: Which year, period or birth cohort to take, such as 2019 or "2017-2019".
+            sex: "female", "male" or "total", or the file's own label or code.
+            exposures: The file of exposures that goes with a file of deaths or rates.
+            columns: Headings that are not recognised or leave a choice, by role: "age", "rate",
+                "probability", "survivors", "deaths", "exposure", "ax", "lived", "expectancy",
+                "width", "end", "cause", "year" or "sex".
+            per: The number of people that the rates or probabilities are for, such as 100000, if
+                the file does not say.
+            issue_age: For a select table, the age at selection. The table then starts there, and
+                goes on with the ultimate rates. Without it, they alone are read.
             open_age: As in `from_deaths`.
-            last_expectancy: As in `from_probabilities`.
-            **reading: Options of `read_table`.
-        """
-        from frailtyfit.data.mortality_files import read_schedule
+            last_expectancy: The remaining life expectancy at the last age. It closes a table of
+                probabilities or survivors, or any table that has no open age.
+            **reading: Options of `read_table`, such as ``sheet`` and ``where``. Among several tables
+                on one sheet, ``where={"table": "annuitant"}`` chooses by words from the title.
 
-        kind, ages, values, options = read_schedule(source, year, sex, exposures, columns, reading)
-        if open_age is not None and kind != "deaths":
-            raise InputError("open_age= pools deaths and exposures, which this table lacks.")
-        if last_expectancy is not None and kind in ("deaths", "rates"):
-            raise InputError("last_expectancy= is for a table of probabilities or survivors.")
-        given = {"open_age": open_age, "last_expectancy": last_expectancy}
-        options |= {name: value for name, value in given.items() if value is not None}
-        return getattr(cls, f"from_{kind}")(ages, values, **options)
+        Returns:
+            The table.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> ff.LifeTable.read(ff.load_dataset("us_life_tables"), year=2010, sex="female")
+            LifeTable(ages 0 to 109+, life expectancy 81.05)
+        """
+        from frailtyfit.data.published.reader import TableReader
+
+        reader = TableReader(
+            source, year, sex, exposures, columns, per, issue_age, open_age, last_expectancy, reading
+        )
+        return reader.table(cls)
 
     @classmethod
     def read_years(cls, source: TableLike, **options: Any) -> "dict[int, LifeTable]":
-        """The table of every calendar year in a file, for a model with a `background_year`.
+        """Read the table of every calendar year in a file, for a model with a `background_year`.
 
-        The options are those of `read`, such as `sex`. A period such as "1990-1994" is listed under
-        its first year.
+        Args:
+            source: As in `read`.
+            **options: Those of `read`, such as ``sex``, apart from ``year``.
+
+        Returns:
+            The tables by year. A period such as "1990-1994" is listed under its first year.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> list(ff.LifeTable.read_years(ff.load_dataset("us_life_tables"), sex="male"))
+            [1950, 1980, 2010]
         """
-        from frailtyfit.data.mortality_files import split_by_year
+        from frailtyfit.data.published.reader import TableReader
 
-        return {year: cls.read(**arguments) for year, arguments in split_by_year(source, options)}
+        return TableReader.of_every_year(source, options).tables_by_year(cls)
 
     @classmethod
     def _from_dying(
@@ -317,23 +420,87 @@ class LifeTable(Description):
             raise InputError(f"An age must be a number, not {age!r}.") from None
         if not (at >= self.ages[0]).all():
             raise InputError(f"The table starts at age {self.ages[0]:g}, so not {at.min():g}.")
+        self._check_reach(float(at.max(initial=0)), f"Age {at.max(initial=0):g}")
         return at, np.searchsorted(self._knots[0], at, side="right") - 1
 
+    def _check_reach(self, age: float, what: str, alternative: str = "") -> None:
+        """Refuse `what` needs mortality up to `age`, if the table stops before that."""
+        if not self.open_ended and age > self.ages[-1]:
+            raise InputError(
+                f"The life table stops at age {self.ages[-1]:g}, with "
+                f"{math.exp(-self._knots[2][-1]):.0%} alive and no open age. {what} needs later "
+                "ages. Read it with last_expectancy=, the remaining life expectancy at that age "
+                f"from another source{alternative}."
+            )
+
     def hazard(self, t: Numbers) -> Any:
-        """The death rate at exact age `t`."""
+        """The death rate at exact age `t`.
+
+        Args:
+            t: An age, or an array of them.
+
+        Returns:
+            A number for each age.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> table = ff.LifeTable([60, 70, 80], [0.01, 0.03, 0.12])
+            >>> print(table.hazard([65, 90]))
+            [0.01 0.12]
+        """
         return self._knots[1][self._locate(t)[1]]
 
     def cumulative_hazard(self, t: Numbers) -> Any:
-        """The hazard accumulated from the table's first age to age `t`."""
+        """The hazard accumulated from the table's first age to age `t`.
+
+        Args:
+            t: An age, or an array of them.
+
+        Returns:
+            A number for each age.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> table = ff.LifeTable([60, 70, 80], [0.01, 0.03, 0.12])
+            >>> print(table.cumulative_hazard(75).round(2))
+            0.25
+        """
         (at, i), (ages, rates, cumulative, _) = self._locate(t), self._knots
         return cumulative[i] + rates[i] * np.where(rates[i] > 0, at - ages[i], 0)
 
     def survival(self, t: Numbers) -> Any:
-        """The share of those alive at the table's first age who reach age `t`."""
+        """The share of those alive at the table's first age who reach age `t`.
+
+        Args:
+            t: An age, or an array of them.
+
+        Returns:
+            A number for each age.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> table = ff.LifeTable([60, 70, 80], [0.01, 0.03, 0.12])
+            >>> print(table.survival([70, 80]).round(2))
+            [0.9  0.67]
+        """
         return np.exp(-self.cumulative_hazard(t))
 
     def life_expectancy(self, age: Numbers | None = None) -> Any:
-        """The mean remaining life of those alive at `age`, by default the table's first."""
+        """The mean remaining life of those alive at `age`. It needs an open last band.
+
+        Args:
+            age: An age, or an array of them. By default it is the table's first.
+
+        Returns:
+            A number for each age.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> table = ff.LifeTable([60, 70, 80], [0.01, 0.03, 0.12])
+            >>> print(table.life_expectancy([60, 80]).round(1))
+            [22.9  8.3]
+        """
+        self._check_reach(math.inf, "Life expectancy")
         at, i = self._locate(self.ages[0] if age is None else age)
         ages, rates, _, remaining = self._knots
         after = np.minimum(i + 1, len(ages) - 1)
@@ -342,7 +509,21 @@ class LifeTable(Description):
         return left * special.exprel(-steps) + np.exp(-steps) * remaining[after]
 
     def to_frame(self) -> pd.DataFrame:
-        """The usual columns for 100,000 lives, in the source's bands: `rate` is dx / Lx."""
+        """The usual columns for 100,000 lives, in the source's bands.
+
+        Returns:
+            A row for each band, with `age`, `rate` (dx / Lx), `qx`, `lx`, `dx`, `Lx` and `ex`. What
+            needs an open band is missing from a table that has none.
+
+        Example:
+            >>> import frailtyfit as ff
+            >>> table = ff.LifeTable([60, 70, 80], [0.01, 0.03, 0.12])
+            >>> table.to_frame()[["age", "qx", "ex"]].round(2)
+                age    qx     ex
+            0  60.0  0.10  22.92
+            1  70.0  0.26  14.81
+            2  80.0  1.00   8.33
+        """
         ages, rates, cumulative, remaining = self._knots
         first = np.searchsorted(ages, self.bands or self.ages)
         owner = np.searchsorted(first, np.arange(len(ages)), side="right") - 1
@@ -352,9 +533,12 @@ class LifeTable(Description):
         dying = np.append(-np.expm1(-np.diff(cumulative[first])), 1.0)
         alive = RADIX * np.exp(-cumulative[first])
         columns = {"age": ages[first], "rate": dying / lived, "qx": dying, "lx": alive}
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             columns | {"dx": alive * dying, "Lx": alive * lived, "ex": remaining[first]}
         )
+        if not self.open_ended:
+            frame["ex"] = frame.loc[len(frame) - 1, ["rate", "qx", "dx", "Lx"]] = np.nan
+        return frame
 
 
 def _listed(name: str, values: Any, ages: Sequence[float] | None = None) -> tuple[float, ...]:

@@ -1,0 +1,62 @@
+"""How many people a column of rates or probabilities is for: 1, 1,000 or 100,000."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import InputError
+from frailtyfit.data.graduation import FULL_TABLE
+from frailtyfit.data.published.by_age import ByAge
+from frailtyfit.data.published.series import Series
+from frailtyfit.data.published.vocabulary import denominator_in
+
+
+def denominator(
+    series: Series, table: ByAge, others: Mapping[str, Array], titles: list[str], per: float | None
+) -> float:
+    """What the user, the headings, the other columns or a title says. It is never guessed."""
+    stated = next(filter(None, map(denominator_in, reversed(series.labels))), None)
+    if per is not None and stated not in (None, per):
+        raise InputError(f"The file says that {series.column!r} is per {stated:,.0f}. Leave out per=.")
+    found = per or stated
+    if found is None and _too_high(table, series.measure):
+        found = _implied(table, series.measure, others)
+        found = found or next(filter(None, map(denominator_in, titles)), None)
+    scaled = ByAge(table.ages, table.widths, table.values / (found or 1))
+    if _too_high(scaled, series.measure):
+        likely = 10 ** np.ceil(np.log10(np.nanmax(table.values)))
+        likely = 100 if likely <= 100 else 1000 if likely <= 1000 else 100_000
+        raise InputError(
+            f"The values in {series.column!r} reach {np.nanmax(scaled.values):g}, and many are "
+            "above 1. If they are per 1,000 or per 100,000 people, say which, as in "
+            f"per={likely}."
+        )
+    return found or 1.0
+
+
+def _too_high(table: ByAge, measure: str | None) -> bool:
+    """Whether so many values are above 1 that they cannot be slips, or the rates of the oldest."""
+    above = table.values > 1
+    if measure == "probability":
+        return bool(above.sum() > 2)
+    human = len(above) >= FULL_TABLE and 60 <= table.ages[-1] <= 130
+    most = len(above) > 10 and np.nanmedian(np.append(table.values, 0)) > 1
+    return bool(most or (human and above[table.ages < 90].sum() > 2))
+
+
+def _implied(table: ByAge, measure: str | None, others: Mapping[str, Array]) -> float | None:
+    """The power of ten by which the values exceed those that the file's own counts give."""
+    with np.errstate(all="ignore"):
+        if "deaths" in others and "exposure" in others:
+            known = others["deaths"] / others["exposure"]
+        elif "survivors" in others:
+            known = -np.diff(np.log(others["survivors"]), append=np.nan)
+            known /= np.diff(table.ages, append=np.nan) if measure == "rate" else 1
+        else:
+            return None
+        powers = np.log10(table.values / known)
+    powers = powers[np.isfinite(powers)]
+    if not len(powers) or abs(np.median(powers) - round(np.median(powers))) > 0.05:
+        return None
+    return 10.0 ** round(np.median(powers))

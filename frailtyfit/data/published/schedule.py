@@ -1,0 +1,300 @@
+"""One population's series as the arguments of a life table's constructors."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import DataWarning, InputError, listing, number, warn
+from frailtyfit.data.graduation import FULL_TABLE
+from frailtyfit.data.published.by_age import ByAge
+from frailtyfit.data.published.choosing import Holdings, as_exposures, companion_of, the_one
+from frailtyfit.data.published.denominators import denominator
+from frailtyfit.data.published.measures import DESCRIBED, NAMES, SOURCES, is_bare, mentions_life_table
+from frailtyfit.data.published.series import NAMED, Series
+
+
+@dataclass
+class Schedule:
+    """One way to build a table: from this measure, with what the other columns add.
+
+    Attributes:
+        column: The name of the column that the values came from.
+        others: The population's other measures at the same ages.
+        per: What the file's values were divided by.
+    """
+
+    measure: str
+    column: str
+    table: ByAge
+    others: dict[str, Array] = field(default_factory=dict)
+    per: float = 1.0
+
+    def options(self) -> dict[str, Any]:
+        """The constructor's arguments, beside the ages and the values."""
+        options = {"widths": self.table.widths, "causes": self.table.causes or None, "ax": self._ax()}
+        if self.measure == "deaths":
+            return options | {"exposures": self.others["exposure"]}
+        if self.measure != "rate":
+            options["last_expectancy"] = self._last_expectancy()
+        return options
+
+    def _ax(self) -> Array | None:
+        other, widths = self.others, np.append(np.diff(self.table.ages), np.inf)
+        if "ax" in other:
+            return np.where(other["ax"] > 0, other["ax"], np.nan)
+        if "survivors" not in other or not other.keys() & {"lived", "expectancy"}:
+            return None
+        alive = other["survivors"]
+        dying = -np.diff(alive, append=0)
+        with np.errstate(all="ignore"):
+            lived = other.get("lived", -np.diff(alive * other.get("expectancy", np.nan), append=0))
+            ax = (lived - widths * np.append(alive[1:], 0)) / dying
+        # Rounding swamps ax where few die, and there it hardly matters.
+        many = dying > alive * (0.001 if "lived" in other else 0.05)
+        return np.where(many & (ax > 0) & (ax < widths) & (widths > 1), ax, np.nan)
+
+    def _last_expectancy(self) -> float | None:
+        last = {name: values[-1] for name, values in self.others.items()}
+        with np.errstate(all="ignore"):
+            candidates = [1 / last.get("rate", np.nan), last.get("expectancy", np.nan)]
+            candidates.append(last.get("lived", np.nan) / last.get("survivors", np.nan))
+        if self.measure == "probability" and self.table.values[-1] < 1:
+            candidates = candidates[1:2]  # the last row is a closed band
+        return next((float(value) for value in candidates if 0 < value < np.inf), None)
+
+    def widths(self) -> Array:
+        """The length of each band, taking the last to be closed."""
+        steps, last = np.diff(self.table.ages), self.table.widths[-1]
+        return np.append(steps, last if np.isfinite(last) else steps[-1])
+
+    def hazards(self) -> Array:
+        """The hazard that accumulates within each band."""
+        values = self.table.values
+        with np.errstate(all="ignore"):
+            if self.measure == "probability":
+                return -np.log1p(-values)
+            rates = values / self.others["exposure"] if self.measure == "deaths" else values
+        return self.widths() * rates
+
+    def closed_bands(self) -> int | None:
+        """How many bands there are, if the table stops with many alive and has no open age."""
+        if self.measure == "survivors" or len(self.table.ages) < FULL_TABLE:
+            return None
+        hazards = self.hazards()
+        missing = np.isnan(hazards)
+        size = int(np.argmax(missing)) if missing.any() else len(hazards)
+        if not size or not missing[size:].all() or not np.isfinite(hazards[:size]).all():
+            return None
+        alive = math.exp(-hazards[:size].sum())
+        if size < len(hazards):
+            counted = np.nansum(self.others.get("deaths", np.zeros(1))[size:]) > 0
+            stops = alive > (0.05 if counted else 0.5)
+        elif self.measure == "probability":
+            closed = not np.isinf(self.table.widths[-1]) and self._last_expectancy() is None
+            stops = closed and alive > 0.5
+        else:
+            stops = self.table.last_is_closed and alive > 0.1
+        return size if stops else None
+
+
+@dataclass
+class Request:
+    """The options of `LifeTable.read` that choose and scale a table."""
+
+    year: int | str | None = None
+    sex: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    per: float | None = None
+    issue_age: float | None = None
+
+
+def schedules(
+    held: Holdings, exposures: Holdings | None, request: Request
+) -> Iterator[Callable[[], Schedule]]:
+    """The ways to build the table that was asked for, best first. Each is read when called."""
+    everything = _with_measures(held, held.of(request.year, request.sex), exposures is not None)
+    series = [x for x in everything if x.duration is None]
+    if request.issue_age is not None or not series:
+        yield lambda: _select_schedule(held, everything, request)
+        return
+    order = _order(series, request, exposures is not None)
+    chosen = the_one([x for x in series if x.measure == order[0]], series)
+    yield lambda: _schedule(held, chosen, series, exposures, request)
+    if chosen.rank != NAMED and exposures is None:
+        for other in filter(None, (companion_of(chosen, x, series) for x in order[1:])):
+            yield lambda other=other: _schedule(held, other, series, None, request)  # type: ignore[misc]
+
+
+def _with_measures(held: Holdings, series: list[Series], exposed: bool) -> list[Series]:
+    """The series, with a measure for those that have none if the file has no better ones."""
+    unnamed = [x for x in series if x.measure is None]
+    if any(x.measure in SOURCES for x in series):
+        return [x for x in series if x.measure]
+    if not unnamed:
+        names = dict.fromkeys(name for block in held.settings for name in block.headings)
+        raise InputError(
+            "The table has no death rates, probabilities, survivors or deaths among "
+            f'{listing(names)}. Name one, as in columns={{"rate": ...}}; a file of exposures goes '
+            "in exposures=."
+        )
+    only = the_one(unnamed, series)
+    values = only.numbers()
+    highest = np.nanmax(values, initial=0)
+    if highest > 10 and is_bare(only.labels) and (exposed or only.sex in only.labels):
+        return [replace(only, measure="deaths")]
+    titled = any(map(mentions_life_table, held.settings[only.block].lines))
+    known = values[~np.isnan(values)]
+    if titled and is_bare(only.labels) and 0 < highest <= 1 and known[-1] > known[0]:
+        warn(
+            DataWarning(
+                f"Only the title says what {only.column!r} holds, so it was read as a life table's "
+                f'probabilities of dying. Pass columns={{"probability": "{only.column}"}} to '
+                f'confirm that, or columns={{"rate": "{only.column}"}} for central rates.'
+            )
+        )
+        return [replace(only, measure="probability")]
+    raise InputError(
+        "Nothing says whether the table holds rates or probabilities. Name its column by role, as "
+        f'in columns={{"rate": "{only.column}"}} or columns={{"probability": "{only.column}"}}.'
+    )
+
+
+def _order(series: list[Series], request: Request, exposed: bool) -> list[str]:
+    """The measures that can give a table: any that was named, then those with plain names."""
+    present = [x for x in SOURCES if any(s.measure == x for s in series)]
+    if exposed:
+        usable = [x for x in ("deaths", "rate") if x in present]
+        if not usable:
+            raise InputError("exposures= goes with a file of deaths or of death rates.")
+        return sorted(usable, key=lambda x: x not in request.columns)
+    if not any(x.measure == "exposure" for x in series):
+        present = [x for x in present if x != "deaths"]
+    if not present:
+        raise InputError(
+            "Deaths need exposures. Pass exposures= with the matching file, or name the column "
+            'with columns={"exposure": ...}.'
+        )
+    named = [role for role in request.columns if role in present]
+    if request.per is not None:
+        named += [x for x in ("probability", "rate") if x in present]
+    ranks = {x: min(s.rank for s in series if s.measure == x) for x in present}
+    # A rate under another name, such as "Crude Rate", is often the rounded ratio of the counts.
+    if "deaths" in present and ranks.get("rate") == DESCRIBED:
+        present.sort(key=lambda x: SOURCES.index(x) + 1.5 * (x == "rate"))
+    return list(dict.fromkeys(named + present))
+
+
+def _schedule(
+    held: Holdings, chosen: Series, series: list[Series], exposures: Holdings | None, request: Request
+) -> Schedule:
+    measure, table = str(chosen.measure), ByAge.of(chosen)
+    if len(table.ages) >= FULL_TABLE and not np.isnan(table.values).all():
+        table = table.part(slice(_first_row(table, chosen), None))
+    others, companions = {measure: table.values}, {}
+    for name in NAMES.keys() - {measure}:
+        if (companion := companion_of(chosen, name, series)) is not None:
+            try:
+                companions[name] = companion, ByAge.of(companion)
+            except InputError:
+                if (measure, name) == ("deaths", "exposure"):
+                    raise
+                continue  # a fault in a column that is not needed
+            others[name] = companions[name][1].at(table.ages)
+    titles = held.settings[chosen.block].lines
+    if "rate" in companions:
+        rates = replace(table, values=others.pop("rate"))
+        try:
+            if not table.causes:
+                others["rate"] = rates.values / denominator(companions["rate"][0], rates, others, titles, None)
+        except InputError:
+            pass
+    per = 1.0
+    if measure in ("probability", "rate"):
+        given = None if request.per is None else number("per", request.per, 0, strict=True)
+        per = denominator(chosen, table, others, titles, given)
+        table = replace(table, values=table.values / per)
+        others[measure] = table.values
+    elif request.per is not None:
+        raise InputError("per= is for rates or probabilities, which this table lacks.")
+    if exposures is not None:
+        return _with_exposures(Schedule(measure, chosen.column, table, others, per), chosen, exposures)
+    if measure == "deaths" and "exposure" not in others:
+        the_one([x for x in series if x.measure == "exposure"], series)
+        raise InputError('The exposures are of another year or sex. Pass columns={"exposure": ...}.')
+    return Schedule(measure, chosen.column, table, others, per)
+
+
+def _first_row(table: ByAge, chosen: Series) -> int:
+    """Where a column starts. Beside others it may start late, as pensioners' rates do."""
+    first = int(np.argmax(~np.isnan(table.values)))
+    cells = chosen.cells(chosen.column)
+    empty = cells.isna() | cells.eq("")
+    return first if first > 1 and empty.sum() >= first else 0
+
+
+def _with_exposures(schedule: Schedule, chosen: Series, exposures: Holdings) -> Schedule:
+    held = replace(exposures, series=as_exposures(exposures.series))
+    year = chosen.period if any(x.period for x in held.series) or "year" in chosen.keys else None
+    sex = chosen.sex_meant if any(x.sex for x in held.series) or "sex" in chosen.keys else None
+    series = held.of(year, sex)
+    table, years = schedule.table, ByAge.of(the_one(series, series))
+    for age in np.setxor1d(table.ages, years.ages):
+        raise InputError(f"Age {age:g} is in only one of the two files. Use the same age bands.")
+    if schedule.measure == "rate":
+        causes = {cause: rates * years.values for cause, rates in table.causes.items()}
+        table = replace(table, values=table.values * years.values, causes=causes)
+    others = schedule.others | {"deaths": table.values, "exposure": years.values}
+    return Schedule("deaths", schedule.column, table, others)
+
+
+def _select_schedule(held: Holdings, series: list[Series], request: Request) -> Schedule:
+    """The select rates of those who entered at the issue age, and then the ultimate ones."""
+    select = [x for x in series if x.duration is not None]
+    if not select:
+        raise InputError("issue_age= is for a select table, and the file has none.")
+    first = the_one([x for x in select if x.duration == 0], select)
+    columns = [x for x in select if x.block is first.block and x.rows is first.rows]
+    entries = ByAge.of(first).ages
+    span = f"ages at issue from {entries[0]:g} to {entries[-1]:g}"
+    if request.issue_age is None:
+        raise InputError(f"The table has only select rates, for {span}. Choose one with issue_age=.")
+    age = number("issue_age", request.issue_age)
+    if age not in entries:
+        raise InputError(f"The select table has {span}, and not {age:g}. Choose one with issue_age=.")
+    rates = {age + (x.duration or 0): ByAge.of(x).at(np.array([age]))[0] for x in columns}
+    rates = {at: value for at, value in rates.items() if not math.isnan(value)}
+    if not rates:
+        raise InputError(f"There are no select rates at age {age:g}. Choose another issue_age=.")
+    ultimate = [x for x in series if x.duration is None and x.measure == first.measure]
+    ultimate = [x for x in ultimate if x.block.sheet == first.block.sheet]
+    if ultimate and rates[max(rates)] != 1:
+        later = ByAge.of(the_one(ultimate, ultimate))
+        onward = (later.ages > max(rates)) & ~np.isnan(later.values)
+        rates |= dict(zip(later.ages[onward], later.values[onward], strict=True))
+    ages = np.array(sorted(rates))
+    table = ByAge(ages, np.ones(len(ages)), np.array([rates[at] for at in ages]))
+    per = denominator(first, table, {}, held.settings[first.block].lines, request.per)
+    return Schedule("probability", first.column, replace(table, values=table.values / per), per=per)
+
+
+def calendar_years(held: Holdings, sex: str | None) -> dict[int, str]:
+    """Each period of a file, under its first year."""
+    periods: dict[int, str] = {}
+    for period in dict.fromkeys(x.period for x in held.of(None, sex)):
+        if period is None or period == "Total":
+            continue
+        if not re.match(r"\d{4}(?!\d)", period):
+            raise InputError(f"The table has the period {period!r}, which is not a calendar year.")
+        # After a change of territory, "1920+" is the table that goes on from "1920-".
+        if periods.setdefault(int(period[:4]), period) != period:
+            if period[4:] not in ("+", "-"):
+                raise InputError(f"Two tables begin in {period[:4]}. Choose among them with where=.")
+            periods[int(period[:4])] = f"{period[:4]}+"
+    if not periods:
+        raise InputError('The table has no year column. Name it with columns={"year": ...}.')
+    return dict(sorted(periods.items()))

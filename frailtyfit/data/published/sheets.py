@@ -1,0 +1,155 @@
+"""Any source of a life table as grids of cells, with nothing yet taken for a header."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frailtyfit.core.arrays import Array
+from frailtyfit.core.errors import DataWarning, InputError
+from frailtyfit.data.columns import Columns
+from frailtyfit.data.decoding import decode
+from frailtyfit.data.delimited import SEPARATORS, choose_separator
+from frailtyfit.data.published.cells import is_figure
+from frailtyfit.data.published.vocabulary import is_period, names_age, period_in
+from frailtyfit.data.published.xtbml import is_xtbml, xtbml_rows
+from frailtyfit.data.reading import is_file, opened_bytes, reading_errors
+from frailtyfit.data.spelling import label, plain_spaces
+from frailtyfit.data.unpacking import unpack
+from frailtyfit.data.workbooks import is_workbook, sheet_cells
+
+Rows = list[list[Any]]
+_TYPED = {".por", ".xpt", ".dta", ".rds", ".rda", ".rdata", ".json", ".pdf"}  # some are text
+
+
+@dataclass
+class Sheet:
+    """A grid of cells, or else a frame whose columns already have their names.
+
+    Attributes:
+        decimal: The decimal mark to assume if no number shows it.
+    """
+
+    name: str
+    content: Array | pd.DataFrame
+    decimal: str | None = None
+
+
+def file_name(source: object) -> str:
+    name = getattr(source, "name", "") if hasattr(source, "read") else source
+    return PurePath(name).name if isinstance(name, str | PurePath) else ""
+
+
+def read_sheets(source: Any, reading: Mapping[str, Any], year: object = None) -> list[Sheet]:
+    """The sheets of a source. If some are named for `year`, those of other years go unread."""
+    options = {name: x for name, x in reading.items() if name != "where" and x is not None}
+    decimal = options.get("decimal")
+    if not is_file(source) or "header" in options or decimal not in (None, ".", ","):
+        return [_named_columns(source, options)]
+    with reading_errors(source) as name:
+        packed, as_text = opened_bytes(source)
+        options |= {"encoding": "utf-8"} if as_text else {}
+        content, suffix = unpack(packed, name)
+        if is_workbook(content):
+            grids = sheet_cells(content, options.get("sheet"), lambda x: _of_year(x, year))
+            return [Sheet(title, as_grid(rows), decimal) for title, rows in grids.items()]
+        plain = suffix not in _TYPED and "sheet" not in options
+        if plain and (sheet := _text_sheet(content, options)) is not None:
+            return [sheet]
+    again = io.BytesIO(packed)
+    again.name = name
+    return [_named_columns(again, options)]
+
+
+def _named_columns(source: Any, options: Mapping[str, Any]) -> Sheet:
+    table = Columns(source, **options).table
+    if is_file(source):
+        table = table.set_axis(np.arange(1, len(table) + 1))
+    return Sheet("", table, options.get("decimal"))
+
+
+def _of_year(names: list[str], year: object) -> list[str]:
+    wanted = None if year is None else period_in(label(year))
+    if wanted is None or wanted not in map(period_in, filter(is_period, names)):
+        return names
+    return [name for name in names if not is_period(name) or period_in(name) == wanted]
+
+
+def _text_sheet(content: bytes, options: Mapping[str, Any]) -> Sheet | None:
+    """None for what `read_table` knows better: typed formats, and columns parted by spaces."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            text = decode(content, options.get("encoding"))  # a wrong code page alters no digit
+    except InputError:
+        return None
+    if is_xtbml(text):
+        return Sheet("", as_grid(xtbml_rows(text)), ".")
+    separator = options.get("separator")
+    if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    separator = choose_separator(text, separator) if separator else _separator(text)
+    if separator in " \n":
+        return None
+    lines = io.StringIO(plain_spaces(text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows = _mended([[cell.strip() for cell in row] for row in reader], separator)
+    return Sheet("", as_grid(rows), options.get("decimal") or ("." if separator == "," else None))
+
+
+def _separator(text: str) -> str:
+    """Judged from the lines that end in a figure or a flag, since notes may outnumber them."""
+    lines = text[:200_000].split("\n")[:-1] or [text]
+    data = [x for x in lines if re.search(r"\d", x) and any(mark in x for mark in SEPARATORS)]
+    for mark in SEPARATORS[:-1]:
+        split = [line.split(mark) for line in data if mark in line]
+        figures = [row for row in split if any(is_figure(x.strip('" ')) for x in row[1:])]
+        if len(figures) > max(len(data) / 3, 3):
+            return mark
+    return choose_separator("\n".join(lines[-100:]) if len(data) > len(lines) / 2 else text, None)
+
+
+def _mended(rows: Rows, separator: str) -> Rows:
+    """Put right what splitting text gets wrong, and refuse a row with too many cells."""
+    widths = Counter(len(row) for row in rows if any(map(is_figure, row[:12])))
+    usual = widths.most_common(1)[0][0] if widths else 0
+    first = rows[0] if rows else []
+    if separator != "," and len(first) == usual - 1 > 1 and all(row[-1] for row in rows if row):
+        first.insert(0, "")  # R writes row names with no name above them
+    if separator != "," and first and any(map(names_age, first[0].split(",")[1:])):
+        count = first[0].count(",")
+        if all(row[0].count(",") == count for row in rows if row):  # several keys in one cell
+            first[0] = first[0].partition("\\")[0]
+            return [row[0].split(",") + row[1:] for row in rows if row]
+    named = 0
+    for line, row in enumerate(rows, 1):
+        figures = any(is_figure(cell) and not is_period(cell) for cell in row[:12])
+        if not figures or any(map(names_age, row[:1])):
+            named = max(named, len(row))
+            prose = separator == "," and all(row) and not any(map(names_age, row))
+            if prose and 1 < len(row) < usual:
+                row[:] = [", ".join(row)]
+        elif 1 < named < len(row) > usual and any(row[named:]) and not row[0].endswith(":"):
+            raise InputError(
+                f"Line {line} has {len(row)} cells, but the header has {named}. Put quotes round "
+                "a value that holds the separator, or pass separator= if that was misjudged."
+            )
+    return rows
+
+
+def as_grid(rows: Rows) -> Array:
+    """Ragged rows as a rectangle. A row such as "Nation:", "Canada" becomes one line of text."""
+    grid = np.full((len(rows), max(map(len, rows), default=0)), "", dtype=object)
+    for i, row in enumerate(rows):
+        if row and isinstance(row[0], str) and row[0].endswith((":", " #")) and len(row[0]) > 1:
+            grid[i, 0] = " ".join(label(cell) for cell in row if cell != "")
+        else:
+            grid[i, : len(row)] = row
+    return grid
