@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import frailtyfit as ff
-from frailtyfit.cli import commands, forecast_flags, model_file, results, sources
+from frailtyfit.cli import backgrounds, commands, forecast_flags, model_file, results, table_flags
 from frailtyfit.cli.analyses import fit_and_forecast as usual
 from frailtyfit.cli.console import Console
 from frailtyfit.cli.cycle_files import CycleFile
@@ -28,9 +28,9 @@ from frailtyfit.report.fit_sections import Result
 from frailtyfit.report.forecast_sections import Shown
 from frailtyfit.report.html import write_document
 
-TABLE = ("year", "sex", "exposures")
+TABLE = ("year", "sex", *(x for x in table_flags.NAMES if x not in ("where", "per")))
 TABLE_ONLY = ("variance", "frailty", "population_ratio_over", *TABLE)
-OTHER_INPUTS = ("target", "exposures", "background", "control")
+OTHER_INPUTS = ("target", "exposures", "background", "background_exposures", "control")
 _MODEL_TABLE = re.compile(rb"^\s*(\[model[].]|model\s*[=.]|kind\s*=)", re.MULTILINE)
 
 
@@ -58,11 +58,9 @@ def _kind(name: str) -> tuple[str, Path]:
 
 def _life_table(path: Path, given: dict[str, Any]) -> Document:
     intervention = forecast_flags.intervention(given)
-    table = {"file": str(path), **taken(given, *TABLE)}
+    table = {"file": str(path), **backgrounds.reading_options(taken(given, *TABLE, "where", "per"))}
     if str(table.get("year")).isdecimal():
         table["year"] = int(table["year"])
-    if "where" in given:
-        table["where"] = sources.where_of(given.pop("where"))
     if unit_name(given.pop("time_unit", "years")) != "years":
         raise InputError("A life table's ages are in years, so leave out --time-unit.")
     settings = taken(given, *TABLE_ONLY, "from_age", "horizon", "seed")

@@ -31,6 +31,7 @@ from frailtyfit.cli.flags import (
     option,
     section,
 )
+from frailtyfit.cli.table_flags import BACKGROUND_READING, TABLE_READING
 from frailtyfit.cli.terms import Terms
 
 # For the help text only. A test checks them against the classes, which are slow to import.
@@ -80,6 +81,7 @@ def main() -> None:
 @OTHER_OUTCOMES
 @section("Model", FORMULA, VARIANCES)
 @background_section("neither: it is in the fit")
+@BACKGROUND_READING
 @intervention_section("--on-cause")
 @FORECAST
 @OUTCOMES
@@ -150,6 +152,7 @@ def forecast(**given: Any) -> None:
     option("--clock CLOCK", "Of the events: calendar, or gap since the last one. [calendar]"),
 )
 @BACKGROUND
+@BACKGROUND_READING
 @section(
     "Sampling",
     option("--bayes", "Sample the posterior in place of maximum likelihood."),
@@ -190,6 +193,7 @@ def fit(**given: Any) -> None:
     option("--control FIT", "The control arm's saved fit, in place of an intervention."),
 )
 @background_section("floor")
+@BACKGROUND_READING
 @FORECAST
 @section(
     "What FIT may leave open",
@@ -206,9 +210,9 @@ def fit(**given: Any) -> None:
     option("--frailty NAME", "Its law. [gamma]", Name(law=True)),
     option("--year YEAR", "Which table, if the file holds several."),
     option("--sex SEX", "Likewise."),
-    option("--exposures FILE", "The exposures that go with a file of deaths or rates."),
     option("--population-ratio-over YEARS", "The ratio is one that a trial this long saw.", float),
 )
+@TABLE_READING
 @section("Output", JSON, REPORT, *EXPORTS, NO_CHECK)
 def assess(**given: Any) -> None:
     """Forecast from FIT: a saved fit, a model file with nothing to estimate, or a life table.

@@ -91,6 +91,8 @@ def _one_hazard(value: Any) -> Any:
         raise InputError(f"Write {value.__name__}(), with its parentheses.")
     if not isinstance(value, LifeTable | Baseline):
         raise InputError(f"Expected a LifeTable or a fixed baseline as background, not {value!r}.")
+    if isinstance(value, LifeTable):
+        value._check_reach(np.inf, "A background")
     if isinstance(value, Baseline) and any(p.value is None for p in value.parameters()):
         raise InputError(
             "A background is known, so give all its parameters. To estimate a constant one, use "
@@ -119,6 +121,7 @@ def _by_year(value: Any) -> TablesByYear:
             )
         if not isinstance(table, LifeTable) or table.ages[-1] > LAST_TABULATED:
             raise InputError(f"The background for {year} must be a LifeTable with ages in years.")
+        table._check_reach(np.inf, "A background")
     return TablesByYear(dict(sorted(tables.items())))
 
 

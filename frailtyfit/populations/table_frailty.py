@@ -8,7 +8,7 @@ and Stallard, 1979). Under gamma frailty s grows as exp(variance C), so all of i
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -59,6 +59,20 @@ def table_model(table: LifeTable, law: Law | None = None, *, age: float | None =
     if table.causes is None:
         return Frailty(whole, law)
     return Frailty({c: TableHazard(table, law, age=age, cause=c) for c in table.causes}, law)
+
+
+def check_table_reach(model: object, until: float) -> None:
+    """Refuse to follow a model past the end of a life table that has no open age."""
+    parts = [getattr(model, "baseline", None), *getattr(model, "components", ())]
+    while parts:
+        part = parts.pop()
+        if isinstance(part, TableHazard):
+            stop = f", or stop the forecast with horizon={part.table.ages[-1]:g}"
+            part.table._check_reach(until, "This result", stop)
+        elif isinstance(part, Mapping):
+            parts += part.values()
+        elif isinstance(part, Frailty):
+            parts.append(part.baseline)
 
 
 @dataclass(frozen=True, repr=False)
