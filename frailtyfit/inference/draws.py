@@ -18,7 +18,7 @@ from frailtyfit.populations.model import Model
 from frailtyfit.populations.plateaus import on_clock
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
-from frailtyfit.populations.table_frailty import TableHazard, table_model
+from frailtyfit.populations.table_frailty import check_table_reach, TableHazard, table_model
 
 DEFAULT_DRAWS = 2000
 MAX_DRAWS = 1_000_000
@@ -176,12 +176,13 @@ def recentred(exact: Array, rough: Array, axis: int = 0, *, signed: bool = False
 
 
 def draws_of(
-    source: Source, count: int | None, rng: np.random.Generator, *, averaged: bool = False
+    source: Source, count: int | None, rng: np.random.Generator, *, averaged: bool = False, until: float = np.inf
 ) -> Draws:
     """Draws from a fixed model, a LifeTable, or a result with a `_draws` method.
 
     A `count` of None means the source's default, and 0 means the centre alone. An average is
-    refused unless the caller can use draws that are `averaged`.
+    refused unless the caller can use draws that are `averaged`, and so is a life table that stops
+    before `until`, the last time that the caller needs.
     """
     if count is not None:
         count = whole("draws", count, 0, MAX_DRAWS)
@@ -201,4 +202,5 @@ def draws_of(
             f"The model leaves {listing(free)} to be estimated. Give each a number, or pass the "
             "result of fit() or sample()."
         )
+    check_table_reach(source, until)
     return Draws(source)

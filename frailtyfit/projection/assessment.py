@@ -162,10 +162,14 @@ def assess(
         traditional         23.9   7.2
     """
     intervention = as_intervention(intervention)
-    context = Context([source], draws, seed, level, time_unit, intervention, averaged=True)
+    asked, end = checked_times(times), checked_horizon(horizon)
+    until = end if asked is None else float(asked.max(initial=end))
+    context = Context(
+        [source], draws, seed, level, time_unit, intervention, averaged=True, until=until
+    )
     request = Request(
-        checked_times(times),
-        checked_horizon(horizon),
+        asked,
+        end,
         None if from_age is None else number("from_age", from_age, 0),
         copy.copy(target),  # plots may project it again, after the caller has changed theirs
         tuple(_checked_outcomes(outcomes)),

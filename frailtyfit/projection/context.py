@@ -59,6 +59,7 @@ class Context:
         intervention: InterventionLike = None,
         *,
         averaged: bool = False,
+        until: float = math.inf,
     ) -> None:
         self.level, self.rng = checked_level(level), np.random.default_rng(seed)
         self.seed = seed if isinstance(seed, int) else None
@@ -66,7 +67,7 @@ class Context:
         count = DEFAULT_DRAWS if draws is None else whole("draws", draws, 0, MAX_DRAWS)
         distinct = {id(source): source for source in sources}
         found = {
-            k: draws_of(x, draws, self.rng, averaged=averaged).in_unit(time_unit)
+            k: draws_of(x, draws, self.rng, averaged=averaged, until=until).in_unit(time_unit)
             for k, x in distinct.items()
         }
         estimated = [x for x in found.values() if x.likelihood is not None]

@@ -7,7 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from frailtyfit.data.delimited import SEPARATORS, choose_separator
 from frailtyfit.data.published.cells import is_figure
 from frailtyfit.data.published.vocabulary import is_period, names_age, period_in
 from frailtyfit.data.published.xtbml import is_xtbml, xtbml_rows
-from frailtyfit.data.reading import is_file, opened_bytes, reading_errors
+from frailtyfit.data.reading import is_file
 from frailtyfit.data.spelling import label, plain_spaces
 from frailtyfit.data.unpacking import unpack
 from frailtyfit.data.workbooks import is_workbook, sheet_cells
@@ -54,19 +54,34 @@ def read_sheets(source: Any, reading: Mapping[str, Any], year: object = None) ->
     decimal = options.get("decimal")
     if not is_file(source) or "header" in options or decimal not in (None, ".", ","):
         return [_named_columns(source, options)]
-    with reading_errors(source) as name:
-        packed, as_text = opened_bytes(source)
-        options |= {"encoding": "utf-8"} if as_text else {}
-        content, suffix = unpack(packed, name)
-        if is_workbook(content):
-            grids = sheet_cells(content, options.get("sheet"), lambda x: _of_year(x, year))
-            return [Sheet(title, as_grid(rows), decimal) for title, rows in grids.items()]
-        plain = suffix not in _TYPED and "sheet" not in options
-        if plain and (sheet := _text_sheet(content, options)) is not None:
-            return [sheet]
-    again = io.BytesIO(packed)
-    again.name = name
-    return [_named_columns(again, options)]
+    name = str(getattr(source, "name", "the file") if hasattr(source, "read") else source)
+    if hasattr(source, "read"):  # it can be read only once
+        stored = source.read()
+        options |= {"encoding": "utf-8"} if isinstance(stored, str) else {}
+        source = io.BytesIO(stored.encode() if isinstance(stored, str) else stored)
+        source.name = name
+    try:
+        sheets = _grids(source, name, options, year)
+    except InputError as error:
+        raise InputError(f"Cannot read {name}. {error}") from None
+    except (MemoryError, Warning):
+        raise
+    except Exception:  # the file is missing or damaged, which `read_table` will explain
+        sheets = None
+    return sheets or [_named_columns(source, options)]
+
+
+def _grids(source: Any, name: str, options: Mapping[str, Any], year: object) -> list[Sheet] | None:
+    in_memory = isinstance(source, io.BytesIO)
+    packed = source.getvalue() if in_memory else Path(source).expanduser().read_bytes()
+    content, suffix = unpack(packed, name)
+    if is_workbook(content):
+        grids = sheet_cells(content, options.get("sheet"), lambda names: _of_year(names, year))
+        return [Sheet(x, as_grid(rows), options.get("decimal")) for x, rows in grids.items()]
+    if suffix in _TYPED or "sheet" in options or not content.strip():
+        return None
+    sheet = _text_sheet(content, options)
+    return None if sheet is None else [sheet]
 
 
 def _named_columns(source: Any, options: Mapping[str, Any]) -> Sheet:
