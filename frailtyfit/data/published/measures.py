@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from frailtyfit.data.published.vocabulary import (
     denominator_in,
-    period_in,
+    is_period,
     plain,
     without_sex,
     words,
@@ -60,7 +60,7 @@ _PHRASES = {
     "deaths": r"\b(?:deaths?|deces|defunciones|decessi|obitos|gestorbene|overledenen|doda)\b|死亡数",
     "exposure": r"\b(?:exposures?|population|person years|risktid|bevolkerung|poblacion)\b",
 }
-_VALUE = re.compile(r"(?:obs |fact )?(?:val|values?|valeur|valor|valore|wert|numeric|estimate)|")
+_VALUE = re.compile(r"(?:obs |fact )?(?:val|values?|valeur|valor|valore|wert|numeric|estimate|years?|sex|[a-z])|")
 _TITLES = {
     "probability": r"probabilit\w* (?:of|de|di) (?:d[ey]|m[ou])|(?:death|mortality) prob|sterbewahr"
     r"|quotients? de mortalite|sterftekans|dodsrisk",
@@ -139,7 +139,7 @@ def measure_of(headings: tuple[str, ...]) -> Measure | None:
 def is_bare(headings: tuple[str, ...]) -> bool:
     """Whether a column is headed only by a sex, a period or a word such as "value"."""
     return all(
-        period_in(text) or len(words(text)) == 1 or _VALUE.fullmatch(without_sex(text))
+        is_period(text) or _VALUE.fullmatch(re.sub(r"\b\d{4}\b", "", without_sex(text)).strip())
         for text in headings
     )
 

@@ -243,6 +243,8 @@ def find_series(block: Block, setting: Setting, named: Mapping[str, str]) -> lis
     unnamed = [name for name in unnamed if is_bare(block.headings[name])] or unnamed
     titled = _measure_of_setting(block, setting)
     sexes, durations = _column_sexes(block, columns), _durations(block, columns)
+    unnamed = columns if durations else unnamed
+    stacked = any(table[name].nunique() > 1 for name in indicators)
     row_sexes = sexes_of(_distinct(table[keys["sex"]]), lone_letters=True) if "sex" in keys else {}
     found = []
     for said, rows in _groups(block, [keys[x] for x in ("year", "sex") if x in keys] + indicators):
@@ -258,7 +260,6 @@ def find_series(block: Block, setting: Setting, named: Mapping[str, str]) -> lis
         for name in columns:
             measure, headings = measures[name], block.headings[name]
             if measure is None and name in unnamed:
-                stacked = len({x for x in indicators if table[x].nunique() > 1}) > 0
                 measure = of_rows or (Measure(UNUSED) if stacked else titled)
             elif measure is None or (measure.rank == NAMED and _is_other(of_rows, measure)):
                 continue
