@@ -2,10 +2,12 @@
 
 import contextlib
 import datetime
+import functools
 import io
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -17,6 +19,7 @@ from frailtyfit.data.open_document import is_open_document, open_spreadsheet
 from frailtyfit.data.spelling import SHEET_ERRORS, UNCALCULATED, choose_name, plain_spaces
 
 Grid = list[list[Any]]
+Choice = Callable[[list[str]], list[str]]
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -25,14 +28,18 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
-def sheet_cells(content: bytes, sheet: str | int | None = None) -> dict[str, Grid]:
+def sheet_cells(
+    content: bytes, sheet: str | int | None = None, among: Choice = list
+) -> dict[str, Grid]:
     """The rows of the chosen sheet, or of every one, from cell A1. An empty cell is "".
 
     Text is stripped, and a failed formula is the text of its error. Rows may differ in length.
+    Without a `sheet`, `among` picks those worth reading from the names of all.
     """
+    choose = among if sheet is None else functools.partial(_chosen, sheet=sheet)
     if content.startswith(_OLD_EXCEL):
-        return _old_grids(content, sheet)
-    return _open_grids(content, sheet) if is_open_document(content) else _grids(content, sheet)
+        return _old_grids(content, choose)
+    return _open_grids(content, choose) if is_open_document(content) else _grids(content, choose)
 
 
 def read_workbook(
@@ -58,27 +65,25 @@ def _shape(grid: Grid) -> tuple[int, int]:
     return max((i for i, end in enumerate(ends, 1) if end), default=0), max(ends, default=0)
 
 
-def _chosen(names: list[str], sheet: str | int | None) -> list[str]:
-    if sheet is None:
-        return names
+def _chosen(names: list[str], sheet: str | int) -> list[str]:
     if (chosen := choose_name(names, sheet)) is None:
         raise unknown("sheet", sheet, names)
     return [chosen]
 
 
-def _open_grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
+def _open_grids(content: bytes, choose: Choice) -> dict[str, Grid]:
     with open_spreadsheet(content) as book:
-        pages = {name: book.get_sheet_by_name(name) for name in _chosen(book.sheet_names, sheet)}
+        pages = {name: book.get_sheet_by_name(name) for name in choose(book.sheet_names)}
         return {
             name: [list(map(_value, row)) for row in page.to_python(skip_empty_area=False)]
             for name, page in pages.items()
         }
 
 
-def _old_grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
+def _old_grids(content: bytes, choose: Choice) -> dict[str, Grid]:
     error_text_from_code = format_library("xlrd", "Old Excel (.xls)").error_text_from_code
     with pd.ExcelFile(io.BytesIO(content), engine="xlrd") as book:
-        names = _chosen([str(name) for name in book.sheet_names], sheet)
+        names = choose([str(name) for name in book.sheet_names])
         frames = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
         grids = {}
         for name, frame in frames.items():
@@ -90,8 +95,8 @@ def _old_grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
     return grids
 
 
-def _grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
-    results = _cells(content, sheet, results=True)
+def _grids(content: bytes, choose: Choice) -> dict[str, Grid]:
+    results = _cells(content, choose, results=True)
     grids = {name: [list(map(_result, row)) for row in rows] for name, rows in results.items()}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         parts = {n: archive.read(n) for n in archive.namelist() if re.search("work.*xml$", n)}
@@ -100,7 +105,7 @@ def _grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
     # A program that cannot calculate leaves a formula's result empty, or writes 0 for them all
     # and asks the next one that opens the file to calculate them.
     asked = any(re.search(rb'fullCalcOnLoad="(?:1|true)"', part) for part in parts.values())
-    for name, rows in _cells(content, sheet, results=False).items():
+    for name, rows in _cells(content, choose, results=False).items():
         formulas = {
             (i, j): results[name][i][j]
             for i, row in enumerate(rows)
@@ -114,7 +119,7 @@ def _grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
     return grids
 
 
-def _cells(content: bytes, sheet: str | int | None, results: bool) -> dict[str, Grid]:
+def _cells(content: bytes, choose: Choice, results: bool) -> dict[str, Grid]:
     """Each sheet's cells, holding either formulas or their results as last saved."""
     import openpyxl
 
@@ -125,7 +130,7 @@ def _cells(content: bytes, sheet: str | int | None, results: bool) -> dict[str, 
         contextlib.closing(openpyxl.load_workbook(io.BytesIO(content), **options)) as book,
     ):
         grids = {}
-        for name in _chosen([page.title for page in book.worksheets], sheet):
+        for name in choose([page.title for page in book.worksheets]):
             book[name].reset_dimensions()  # some programs record the wrong size
             grids[name] = list(map(list, book[name].rows))
     return grids

@@ -168,7 +168,8 @@ def _of_year(series: list[Series], year: object) -> list[Series]:
 
 
 def _of_sex(series: list[Series], sex: object) -> list[Series]:
-    found = [x for x in series if x.sex_meant == sex_asked(sex)]
+    asked = sex_asked(sex)
+    found = [x for x in series if x.sex_meant == asked]
     if found or not series:
         return found
     unstated = _distinct(series, lambda x: x.column if x.sex is None else None)

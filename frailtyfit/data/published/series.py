@@ -130,10 +130,11 @@ def find_keys(block: Block, named: Mapping[str, str]) -> dict[str, str]:
                 if role != "sex" or not _is_measured(block.table[name]):
                     keys.setdefault(role, name)
     for name, text in free.items():
-        if name in keys.values() or measure_of((text,)) and is_numeric(block.table[name]):
+        worded = not is_numeric(block.table[name])
+        dated = not text or (vocabulary.names_years(text) and not measure_of((text,)))
+        if name in keys.values() or not (worded or dated):
             continue
         values = _distinct(block.table[name].iloc[:: max(len(block.table) // 997, 1)])
-        worded = not is_numeric(block.table[name])
         if not values:
             continue
         if name == SECTION_YEAR or (vocabulary.names_years(text) and all(map(period_in, values))):

@@ -120,20 +120,19 @@ def _text_sheet(content: bytes, options: Mapping[str, Any]) -> Sheet | None:
 
 
 def _separator(text: str) -> str:
-    """Judged from the lines that end in a figure or a flag, since notes may outnumber them."""
-    lines = text[:200_000].split("\n")[:-1] or [text]
-    data = [x for x in lines if re.search(r"\d", x) and any(mark in x for mark in SEPARATORS)]
-    for mark in SEPARATORS[:-1]:
-        split = [line.split(mark) for line in data if mark in line]
-        figures = [row for row in split if any(is_figure(x.strip('" ')) for x in row[1:])]
-        if len(figures) > max(len(data) / 3, 3):
-            return mark
-    return choose_separator("\n".join(lines[-100:]) if len(data) > len(lines) / 2 else text, None)
+    """Judged from the lines that hold figures, since the notes may outnumber them."""
+    lines = [line for line in text[:20_000].split("\n") if re.search(r"\d", line)][:150]
+    for mark in SEPARATORS:
+        split = (line for line in lines if mark in line)
+        data = [x for x in split if any(is_figure(cell.strip('" ')) for cell in x.split(mark)[1:])]
+        if len(data) > max(len(lines) / 8, 2):
+            return mark if mark != "," else choose_separator("\n".join(data[-20:]), None)
+    return choose_separator("\n".join(text[:20_000].split("\n")[:40]), None)
 
 
 def _mended(rows: Rows, separator: str) -> Rows:
     """Put right what splitting text gets wrong, and refuse a row with too many cells."""
-    widths = Counter(len(row) for row in rows if any(map(is_figure, row[:12])))
+    widths = Counter(len(row) for row in rows[:1000] if any(map(is_figure, row[:12])))
     usual = widths.most_common(1)[0][0] if widths else 0
     first = rows[0] if rows else []
     if separator != "," and len(first) == usual - 1 > 1 and all(row[-1] for row in rows if row):
@@ -145,6 +144,8 @@ def _mended(rows: Rows, separator: str) -> Rows:
             return [row[0].split(",") + row[1:] for row in rows if row]
     named = 0
     for line, row in enumerate(rows, 1):
+        if line > 100 and len(row) == usual:
+            continue
         figures = any(is_figure(cell) and not is_period(cell) for cell in row[:12])
         if not figures or any(map(names_age, row[:1])):
             named = max(named, len(row))

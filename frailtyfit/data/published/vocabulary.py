@@ -172,6 +172,7 @@ def period_in(text: str) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
+@functools.lru_cache(maxsize=4096)
 def is_period(text: str) -> bool:
     """Whether a label is a year or a span of years, with at most a footnote's mark."""
     return bool(re.fullmatch(r"x?\s*[*a-z]{0,2}(?:\(.*\))?", _PERIOD.sub("", folded(text), 1))) and (
