@@ -209,7 +209,8 @@ class LifeTable(Description):
 
         Example:
             >>> import frailtyfit as ff
-            >>> table = ff.LifeTable.from_probabilities([90, 91, 92], [0.2, 0.25, 1], last_expectancy=3)
+            >>> dying = [0.2, 0.25, 1]
+            >>> table = ff.LifeTable.from_probabilities([90, 91, 92], dying, last_expectancy=3)
             >>> print(table.survival(92).round(2))
             0.6
         """
@@ -246,7 +247,8 @@ class LifeTable(Description):
 
         Example:
             >>> import frailtyfit as ff
-            >>> table = ff.LifeTable.from_survivors([90, 91, 92], [1000, 800, 600], last_expectancy=3)
+            >>> alive = [1000, 800, 600]
+            >>> table = ff.LifeTable.from_survivors([90, 91, 92], alive, last_expectancy=3)
             >>> print(table.life_expectancy().round(1))
             3.4
         """
@@ -281,8 +283,8 @@ class LifeTable(Description):
     ) -> "LifeTable":
         """Read a life table, or deaths and exposures by age, as its publisher laid it out.
 
-        The tables are found among any titles and notes. Where the file holds more than one, the error
-        lists them. Where it prints life expectancies, ours are compared with them, and a gap warns.
+        The tables are found among any titles and notes. Where the file holds more than one, the
+        error lists them. Where it prints life expectancies, a gap from ours gives a warning.
 
         Args:
             source: Whatever `read_table` reads, or an XTbML file of the Society of Actuaries.
@@ -299,7 +301,7 @@ class LifeTable(Description):
             open_age: As in `from_deaths`.
             last_expectancy: The remaining life expectancy at the last age. It closes a table of
                 probabilities or survivors, or any table that has no open age.
-            **reading: Options of `read_table`, such as ``sheet`` and ``where``. Among several tables
+            **reading: Options of `read_table`, such as ``sheet`` and ``where``. Among the tables
                 on one sheet, ``where={"table": "annuitant"}`` chooses by words from the title.
 
         Returns:
@@ -308,12 +310,21 @@ class LifeTable(Description):
         Example:
             >>> import frailtyfit as ff
             >>> ff.LifeTable.read(ff.load_dataset("us_life_tables"), year=2010, sex="female")
-            LifeTable(ages 0 to 109+, life expectancy 81.05)
+            LifeTable(ages 0 to 109+, life expectancy 81.03)
         """
         from frailtyfit.data.published.reader import TableReader
 
         reader = TableReader(
-            source, year, sex, exposures, columns, per, issue_age, open_age, last_expectancy, reading
+            source,
+            year,
+            sex,
+            exposures,
+            columns,
+            per,
+            issue_age,
+            open_age,
+            last_expectancy,
+            reading,
         )
         return reader.table(cls)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from frailtyfit.core.types import TableLike
 from frailtyfit.data.ages import read_ages
 from frailtyfit.data.columns import Columns
+from frailtyfit.data.row_names import plain_index
 from frailtyfit.data.spelling import key
 
 
@@ -42,4 +43,5 @@ def read_hmd(path: TableLike, **reading: Any) -> pd.DataFrame:
             table[name] = source.numbers(name, allow_missing=True)
     table[source.name("Age")] = starts if (starts % 1).any() else starts.astype(int)
     table["OpenInterval"] = np.isinf(ends)
+    table.index = plain_index(table.index)
     return table

@@ -18,7 +18,7 @@ from frailtyfit.populations.model import Model
 from frailtyfit.populations.plateaus import on_clock
 from frailtyfit.populations.structure import Structure
 from frailtyfit.populations.survival import SurvivalModel
-from frailtyfit.populations.table_frailty import check_table_reach, TableHazard, table_model
+from frailtyfit.populations.table_frailty import TableHazard, check_table_reach, table_model
 
 DEFAULT_DRAWS = 2000
 MAX_DRAWS = 1_000_000
@@ -176,7 +176,12 @@ def recentred(exact: Array, rough: Array, axis: int = 0, *, signed: bool = False
 
 
 def draws_of(
-    source: Source, count: int | None, rng: np.random.Generator, *, averaged: bool = False, until: float = np.inf
+    source: Source,
+    count: int | None,
+    rng: np.random.Generator,
+    *,
+    averaged: bool = False,
+    until: float = np.inf,
 ) -> Draws:
     """Draws from a fixed model, a LifeTable, or a result with a `_draws` method.
 

@@ -9,7 +9,7 @@ and Stallard, 1979). Under gamma frailty s grows as exp(variance C), so all of i
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -20,9 +20,10 @@ from frailtyfit.core.errors import InputError, listing, number, unknown
 from frailtyfit.data.life_table import LifeTable
 from frailtyfit.hazards.base import NO_FRAILTY, Baseline, Law, Parameter, Values
 from frailtyfit.hazards.laws import Gamma, InverseGaussian, PositiveStable, PowerVariance
-from frailtyfit.populations.survival import Frailty
+from frailtyfit.populations.survival import MAX_CAUSES, Frailty
 
 LEAST = 1e-250  # stands for a cumulative hazard of 0, at which a stable law's mean is infinite
+OTHER = "other causes"
 LINEAR = 1e-10  # below this the cumulative hazard is s times the mean frailty, to rounding
 BRACKETS = np.sinh(np.linspace(-7, 14.5, 20_000))  # values of log s, from -550 to a million
 
@@ -32,7 +33,7 @@ def table_model(table: LifeTable, law: Law | None = None, *, age: float | None =
 
     The table alone cannot tell how much people differ, so the law is an assumption. It changes
     nothing until an intervention acts on individuals. Causes, if the table has them, share one
-    frailty.
+    frailty. Of more than 50, the rarest are pooled as "other causes".
 
     Args:
         table: The population's `LifeTable`.
@@ -58,7 +59,19 @@ def table_model(table: LifeTable, law: Law | None = None, *, age: float | None =
     whole = TableHazard(table, law, age=age)
     if table.causes is None:
         return Frailty(whole, law)
-    return Frailty({c: TableHazard(table, law, age=age, cause=c) for c in table.causes}, law)
+    table = _with_rarest_pooled(table, table.causes)
+    return Frailty({c: TableHazard(table, law, age=age, cause=c) for c in table.causes or ()}, law)
+
+
+def _with_rarest_pooled(table: LifeTable, causes: Mapping[str, Sequence[float]]) -> LifeTable:
+    """The table with no more causes than a model can have."""
+    if len(causes) <= MAX_CAUSES:
+        return table
+    dying = -np.diff(table.survival(table.ages), append=0)
+    deaths = {c: np.divide(x, np.maximum(table.rates, LEAST)) @ dying for c, x in causes.items()}
+    common = sorted(causes.keys() - {OTHER}, key=lambda c: (-deaths[c], c))[: MAX_CAUSES - 1]
+    rest = np.sum([x for c, x in causes.items() if c not in common], axis=0)
+    return replace(table, causes={c: x for c, x in causes.items() if c in common} | {OTHER: rest})
 
 
 def check_table_reach(model: object, until: float) -> None:

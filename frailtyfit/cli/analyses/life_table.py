@@ -41,8 +41,15 @@ class TableSource(sources.StoredTable):
     year: int | str | None = None
     sex: str | None = None
     columns: dict[str, str] | None = None
+    per: float | None = None
+    issue_age: float | None = None
     open_age: float | None = None
     last_expectancy: float | None = None
+    sheet: str | int | None = None
+    header: int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
 
     def read(self, folder: Path) -> ff.LifeTable:
         options = self.model_dump(exclude={"file", "dataset"})
@@ -52,7 +59,9 @@ class TableSource(sources.StoredTable):
 
     def words(self) -> str:
         name = f"the bundled {self.dataset}" if self.file is None else Path(self.file).name
-        chosen = (name, self.sex, self.year, sources.where_words(self.where) or None)
+        chosen = [name, None if self.sheet is None else f"sheet {self.sheet}", self.sex, self.year]
+        chosen += [*(self.columns or {}).values(), sources.where_words(self.where) or None]
+        chosen += [None if self.issue_age is None else f"selected at age {self.issue_age:g}"]
         return ", ".join(str(x) for x in chosen if x is not None)
 
 
@@ -121,8 +130,9 @@ def assumption_words(law: Any, age: float) -> str:
 
 def table_section(source: TableSource, table: ff.LifeTable, law: Law | None, age: float) -> Section:
     causes = f", by {len(table.causes)} causes" if table.causes else ""
-    span = f"From {source.words()}: ages {table.ages[0]:g} to {table.ages[-1]:g}+{causes}."
-    frame = table.to_frame().set_index("age")
+    last = f"{table.ages[-1]:g}{'+' * table.open_ended}"
+    span = f"From {source.words()}: ages {table.ages[0]:g} to {last}{causes}."
+    frame = table.to_frame().set_index("age").dropna(axis=1, how="all")
     return Section("Life table", [span, assumption_words(law, age), Table("In full", frame, True)])
 
 
@@ -162,11 +172,12 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
 def _times(table: ff.LifeTable, start: float, horizon: float | None) -> Array:
     """Times for the curves, until few are left, whose quarters are whole ages."""
     spans = np.arange(4.0, 204, 4)
-    dead = table.cumulative_hazard(start + spans) - table.cumulative_hazard(start)
+    ages = np.minimum(start + spans, np.inf if table.open_ended else table.ages[-1])
+    dead = table.cumulative_hazard(ages) - table.cumulative_hazard(start)
     span = spans[np.searchsorted(dead[:-1], 6.0)]
     if horizon is not None and horizon > start:
         span = min(span, horizon - start)
-    return start + span * np.arange(1, 101) / 100
+    return np.minimum(start + span * np.arange(1, 101) / 100, start + span)
 
 
 def _ratio_words(

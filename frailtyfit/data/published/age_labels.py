@@ -20,8 +20,9 @@ _UNITS = re.compile(
     r"|anos?|ann[oi]|jaar|ar|lat|from|von|de(?= \d)|da|between)(?![a-z])|[歳年]"
 )
 _MORE = "over|older|above|more|up|alter|mehr|plus|mas|mais|oltre|piu|ouder|meer|derover|eldre|aldre"
+_AND = r"and|or|&|und|oder|u\.|et|ou|y|o|e|of|en|og|och|eller"
 _OPEN = re.compile(
-    rf"{_N} ?(?:\+|-|~|plus|以上|(?:and|or|&|und|oder|u\.|et|ou|y|o|e|of|en|og|och|eller) (?:{_MORE}))"
+    rf"{_N} ?(?:\+|-|~|plus|以上|(?:{_AND}) (?:{_MORE}))"
     rf"|(?:>=|≥|ge|ab) ?{_N}"
 )
 _RANGE = re.compile(rf"{_N} ?(?:-|~|to|t|a|bis|tot en met) ?{_N}")
@@ -49,7 +50,9 @@ class AgeLabel(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def _read(text: str) -> AgeLabel | None:
     text = re.sub(r"[\u2010-\u2015\u2212\u301c]", "-", folded(html.unescape(text)))
-    text = re.sub(r"(?:[ .]{2,}|\*+| ?\([a-z\d]\))$", "", text.replace("_", " ").replace("one", "1"))
+    text = re.sub(
+        r"(?:[ .]{2,}|\*+| ?\([a-z\d]\))$", "", text.replace("_", " ").replace("one", "1")
+    )
     text = re.sub(r"^(?:age|years)(?=lt|ge)", "", text)
     text = " ".join(_UNITS.sub(" ", text).split())
 

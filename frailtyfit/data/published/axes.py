@@ -18,7 +18,7 @@ LONG_ENOUGH = 8  # ages that a sequence needs before it is believed with no head
 
 
 @dataclass
-class Panel:
+class AgePanel:
     """A column of ages, with the columns from `left` up to `right` that it indexes.
 
     Attributes:
@@ -34,7 +34,7 @@ class Panel:
 
 
 @dataclass
-class Run:
+class RowRun:
     """Rows of data under one header, which lies between row `top` and the first of them."""
 
     top: int
@@ -50,7 +50,7 @@ def _is_age(cell: object) -> bool:
     return age_label(cell) is not None or is_infant(cell)
 
 
-def find_panels(grid: Array, named: str | None) -> list[Panel]:
+def find_panels(grid: Array, named: str | None) -> list[AgePanel]:
     """Each column of ages, found by its heading or else by what it holds."""
 
     def heads(cell: object) -> bool:
@@ -59,16 +59,24 @@ def find_panels(grid: Array, named: str | None) -> list[Panel]:
         return isinstance(cell, str) and 0 < len(cell) < 60 and cell[0] > "9" and names_age(cell)
 
     headed = _where(grid, heads)
-    tops = {}
+    tops: dict[int, int] = {}
+    likely: dict[int, int] = {}
     for j in np.flatnonzero(headed.any(axis=0)).tolist():
-        for i in np.flatnonzero(headed[:, j]).tolist():
+        for i in np.flatnonzero(headed[:, j])[:50].tolist():
             below = [cell for cell in grid[i + 1 : i + HEADER_DEPTH, j] if _is_age(cell)]
             flag = grid[i, j] == "x" and any(_is_measurement(cell) for cell in grid[i])
             if below and not flag and not all(is_period(label(cell)) for cell in below):
-                tops.setdefault(j, i)
-    if not tops:
-        tops = _unheaded(grid, named)
-    return _laid_out(grid, headed, tops)
+                tops[j] = i
+                likely |= {j: i} if _go_like_ages(below) else {}
+                break
+    # A heading of several lines may have one that reads "ages x to x+1".
+    return _laid_out(grid, headed, likely or tops or _unheaded(grid, named))
+
+
+def _go_like_ages(cells: list[object]) -> bool:
+    starts = read_bands(cells)[0]
+    rising = (np.diff(starts) >= 0).all() and (starts % 1 == 0).all() and starts[-1] <= 130
+    return bool(rising) or not all(map(is_figure, cells))
 
 
 def _is_measurement(cell: object) -> bool:
@@ -77,7 +85,9 @@ def _is_measurement(cell: object) -> bool:
 
 def is_age_sequence(cells: Array) -> bool:
     """Whether cells can only be ages: labelled as such, or every age from birth to old age."""
-    ages = [cell for cell in pd.unique(cells[:2000]) if age_label(cell) and not is_period(label(cell))]
+    ages = [
+        cell for cell in pd.unique(cells[:2000]) if age_label(cell) and not is_period(label(cell))
+    ]
     starts = np.unique(read_bands(ages)[0])
     if len(starts) < LONG_ENOUGH or starts[-1] > 130:
         return False
@@ -86,24 +96,30 @@ def is_age_sequence(cells: Array) -> bool:
 
 
 def _unheaded(grid: Array, named: str | None) -> dict[int, int]:
-    """Columns of ages that have no known heading, and the row above each one's first."""
+    """Columns of ages that have no known heading, and the last row of the header above each."""
     columns = range(grid.shape[1])
     if named is not None:
         found = [j for j in columns if key(named) == f"column{j + 1}"]
     else:
-        found = [j for j in columns[:12] if is_age_sequence(grid[:, j])][:1]
+        found = [j for j in columns[:40] if is_age_sequence(grid[:, j])][:1]
         for j in found:  # a count of rows from 0 is no age if another column also counts
-            ages = read_bands(grid[-40:-20, j])[0]
+            own = read_bands(grid[-40:-20, j])[0]
             for other in (read_bands(grid[-40:-20, k])[0] for k in columns[:12]):
-                if len(other) and (np.diff(other) == 1).all() and (other != ages).all():
+                if len(other) and (np.diff(other) == 1).all() and (other != own).all():
                     return {}
     ages = {j: _where(grid[:, j], lambda x: _is_age(x) and not is_period(label(x))) for j in found}
-    return {j: int(np.argmax(rows)) - 1 for j, rows in ages.items() if rows.any()}
+    firsts = {j: int(np.argmax(rows)) for j, rows in ages.items() if rows.any()}
+    return {
+        j: max(
+            np.flatnonzero((grid[:first, j + 1 :] != "").any(axis=1)).tolist(), default=first - 1
+        )
+        for j, first in firsts.items()
+    }
 
 
-def _laid_out(grid: Array, headed: Array, tops: dict[int, int]) -> list[Panel]:
+def _laid_out(grid: Array, headed: Array, tops: dict[int, int]) -> list[AgePanel]:
     """Share the columns among the ages. "Age" beside "Age code" is one panel, not two."""
-    panels: list[Panel] = []
+    panels: list[AgePanel] = []
     order = KEY_NAMES["age"]
 
     def rank(j: int) -> int:
@@ -113,14 +129,14 @@ def _laid_out(grid: Array, headed: Array, tops: dict[int, int]) -> list[Panel]:
     for j, top in sorted(tops.items()):
         beside = [x for x in panels if abs(tops[x.column] - top) < HEADER_DEPTH]
         if not beside:
-            panels.append(Panel(j, headed[:, j].copy(), 0, grid.shape[1]))
+            panels.append(AgePanel(j, headed[:, j].copy(), 0, grid.shape[1]))
         else:
             last, first = beside[-1], beside[0].column
             apart = (grid[top : top + HEADER_DEPTH, j - 1] == "").all()
             if apart or grid[top, j] == grid[tops[last.column], last.column]:
                 lead = first if j > 2 * first and grid[top, 0] == grid[top, j - first] != "" else 0
                 last.right = j - lead
-                panels.append(Panel(j, headed[:, j].copy(), j - lead, grid.shape[1]))
+                panels.append(AgePanel(j, headed[:, j].copy(), j - lead, grid.shape[1]))
             elif rank(j) < rank(last.column) and not _has_values(grid, top, last.column, j):
                 last.repeats, last.column = (*last.repeats, last.column), j
                 last.headed = headed[:, j].copy()
@@ -140,7 +156,7 @@ def _has_values(grid: Array, top: int, left: int, right: int) -> bool:
     return same and any(map(_is_measurement, rows[:, left + 1 : right].ravel()))
 
 
-def find_runs(grid: Array, panel: Panel) -> Iterator[Run]:
+def find_runs(grid: Array, panel: AgePanel) -> Iterator[RowRun]:
     """The panel's rows of data, parted wherever a new header comes between them."""
     cells, j = grid[:, panel.left : panel.right], panel.column - panel.left
     filled = (cells != "").sum(axis=1)
@@ -149,10 +165,10 @@ def find_runs(grid: Array, panel: Panel) -> Iterator[Run]:
     is_data &= ~_where(cells[:, j], lambda cell: is_period(label(cell))) | (filled > 1)
     is_data[:start] = False
     ages = np.flatnonzero(is_data).tolist()
-    run = Run(0, [])
+    run = RowRun(0, [])
     for before, row in pairwise([start - 1, *ages, len(cells)]):
         between = [i for i in range(before + 1, row) if filled[i]]
-        more = []  # such as totals, and rows whose age is written only on the first of several
+        more: list[int] = []  # such as totals, and rows whose age is written only on the first
         while between and _is_more_data(cells[between[0]], j) and not panel.headed[between[0]]:
             if not run.rows or between[0] - max([before, *more]) > 1 + (row < len(cells)):
                 break
@@ -163,7 +179,7 @@ def find_runs(grid: Array, panel: Panel) -> Iterator[Run]:
         header = [i for i in between if panel.headed[i] or _is_header(cells[i], j)]
         if run.rows and before >= start and (header or row == len(cells)):
             yield from _tidied(cells, j, run, panel)
-            run = Run(run.rows[-1] + 1, [])
+            run = RowRun(run.rows[-1] + 1, [])
         elif run.rows:
             run.rows += [i for i in between if filled[i] > 1 and i not in more]
         if row < len(cells):
@@ -182,7 +198,7 @@ def _is_header(row: Array, j: int) -> bool:
     return sum(cell != "" for cell in row[j + 1 :]) > 1
 
 
-def _tidied(cells: Array, j: int, run: Run, panel: Panel) -> Iterator[Run]:
+def _tidied(cells: Array, j: int, run: RowRun, panel: AgePanel) -> Iterator[RowRun]:
     """The run without a first row that numbers the columns, or numbered footnotes at its end."""
     rows = run.rows
     if run.top and not panel.headed[run.top : rows[0]].any():
@@ -199,7 +215,7 @@ def _tidied(cells: Array, j: int, run: Run, panel: Panel) -> Iterator[Run]:
         if rows[last] - rows[last - 1] > 1:
             rows = rows[:last]
     if rows:
-        yield Run(run.top, rows)
+        yield RowRun(run.top, rows)
 
 
 def turned(grid: Array) -> Array | None:

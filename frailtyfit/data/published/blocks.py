@@ -10,8 +10,8 @@ import pandas as pd
 from frailtyfit.core.arrays import Array
 from frailtyfit.data.dtypes import plain_values
 from frailtyfit.data.published.age_labels import age_label, is_infant, is_no_age, read_bands
-from frailtyfit.data.published.axes import Panel, Run, find_panels, find_runs, turned
-from frailtyfit.data.published.cells import decimal_shown, is_numeric
+from frailtyfit.data.published.axes import AgePanel, RowRun, find_panels, find_runs, turned
+from frailtyfit.data.published.cells import decimal_shown, is_figure, is_numeric
 from frailtyfit.data.published.headings import line_of, read_headings, text_of
 from frailtyfit.data.published.sheets import Sheet, as_grid
 from frailtyfit.data.published.vocabulary import (
@@ -30,7 +30,7 @@ _FOOTNOTE = re.compile(r"(?:sex|gender|year(?:/month)?|calculate rates per):", r
 
 
 @dataclass(eq=False)
-class Block:
+class PrintedBlock:
     """One table as it is printed, which may hold several years, sexes and measures.
 
     Attributes:
@@ -63,7 +63,7 @@ class Block:
         return found
 
 
-def find_blocks(sheet: Sheet, age: str | None) -> list[Block]:
+def find_blocks(sheet: Sheet, age: str | None) -> list[PrintedBlock]:
     """Every table in a sheet. `age` is the heading of the ages, if the user gave it."""
     grid = sheet.content
     if isinstance(grid, pd.DataFrame):
@@ -80,30 +80,38 @@ def find_blocks(sheet: Sheet, age: str | None) -> list[Block]:
     return blocks
 
 
-def _of_frame(sheet: Sheet, frame: pd.DataFrame, age: str | None) -> Block | None:
+def _of_frame(sheet: Sheet, frame: pd.DataFrame, age: str | None) -> PrintedBlock | None:
     headings = [tuple(map(text_of, x if isinstance(x, tuple) else [x])) for x in frame.columns]
     names = _names(headings, 0)
     table = frame.set_axis(names, axis=1)
     titles = str(frame.attrs.get("title", "")).splitlines()[::-1]
-    block = Block("", table, dict(zip(names, headings, strict=True)), "", titles, sheet.decimal)
+    block = PrintedBlock(
+        "", table, dict(zip(names, headings, strict=True)), "", titles, sheet.decimal
+    )
     order = KEY_NAMES["age"]
-    found = block.called(age) if age else [x for x in names if any(map(names_age, block.headings[x]))]
+    found = (
+        block.called(age) if age else [x for x in names if any(map(names_age, block.headings[x]))]
+    )
     found.sort(key=lambda name: order.index(plain(name)) if plain(name) in order else len(order))
-    if not found or (len(table) and table[found[0]].isna().iloc[0] and table.dtypes.eq(object).all()):
+    if not found or (
+        len(table) and table[found[0]].isna().iloc[0] and table.dtypes.eq(object).all()
+    ):
         return None  # the header, or the rest of it, is among the rows
     block.age = found[0]
     return block
 
 
-def _of_grid(sheet: Sheet, grid: Array, age: str | None) -> list[Block]:
-    blocks: list[Block] = []
+def _of_grid(sheet: Sheet, grid: Array, age: str | None) -> list[PrintedBlock]:
+    blocks: list[PrintedBlock] = []
     last = 0
     for panel in find_panels(grid, age):
         for run in find_runs(grid, panel):
             block, last = _block(sheet, grid, panel, run), max(last, run.rows[-1])
             earlier = next((x for x in reversed(blocks) if _continues(x, block)), None)
             if earlier is not None:
-                earlier.table = pd.concat([earlier.table, block.table.set_axis(earlier.table.columns, axis=1)])
+                earlier.table = pd.concat(
+                    [earlier.table, block.table.set_axis(earlier.table.columns, axis=1)]
+                )
             elif any(is_numeric(block.table[x]) for x in block.table if x != block.age):
                 blocks.append(block)
     notes = [line for line in map(line_of, grid[last + 1 :]) if _FOOTNOTE.match(line)]
@@ -112,12 +120,12 @@ def _of_grid(sheet: Sheet, grid: Array, age: str | None) -> list[Block]:
     return blocks
 
 
-def _block(sheet: Sheet, grid: Array, panel: Panel, run: Run) -> Block:
+def _block(sheet: Sheet, grid: Array, panel: AgePanel, run: RowRun) -> PrintedBlock:
     cells, j = grid[:, panel.left : panel.right], panel.column - panel.left
     rows = np.array(sorted(run.rows))
     between = np.setdiff1d(np.arange(rows[0], rows[-1]), rows)
     lone = set((cells[between] != "").nonzero()[1].tolist())
-    above = read_headings(grid, panel, Run(run.top, rows.tolist()), lone)
+    above = read_headings(grid, panel, RowRun(run.top, rows.tolist()), lone)
     body = cells[rows]
     repeats = {k - panel.left for k in panel.repeats}
     used = [k for k in range(body.shape[1]) if (body[:, k] != "").any() and k not in repeats]
@@ -132,10 +140,12 @@ def _block(sheet: Sheet, grid: Array, panel: Panel, run: Run) -> Block:
             table[name] = pd.Series(labels).reindex(table.index, method="ffill").fillna("")
             headings[name] = (name,)
     decimal = decimal_shown(np.delete(body[:300], j, axis=1).ravel()) or sheet.decimal
-    return Block(sheet.name, table, headings, age, above.titles, decimal)
+    return PrintedBlock(sheet.name, table, headings, age, above.titles, decimal)
 
 
-def _names(headings: list[tuple[str, ...]], left: int, places: list[int] | None = None) -> list[str]:
+def _names(
+    headings: list[tuple[str, ...]], left: int, places: list[int] | None = None
+) -> list[str]:
     """A name for each column: its lowest heading, or as much more as tells it from the others."""
     numbers = [f"column {left + k + 1}" for k in places or range(len(headings))]
     lowest = [texts[-1] if texts else x for texts, x in zip(headings, numbers, strict=True)]
@@ -148,7 +158,7 @@ def _names(headings: list[tuple[str, ...]], left: int, places: list[int] | None 
 
 
 def _sections(lines: dict[int, str]) -> dict[str, dict[int, str]]:
-    """The labels between rows, by their kind and their row. Each holds until the next of its kind."""
+    """The labels between rows, by kind and row. Each holds until the next of its kind."""
     found: dict[str, dict[int, str]] = {}
     for row, text in sorted(lines.items()):
         if not re.search(r"\w", text) or re.fullmatch(r"[\d ()]{1,3}(?: [\d()]{1,4})+", text):
@@ -173,15 +183,16 @@ def _fill_keys(table: pd.DataFrame, age: str) -> None:
         if name != age and set(map(key, table[name].unique())) == {"", "total"}:
             totals |= ~blank[name].to_numpy()
             table[name] = ""
-    place = table.columns.get_loc(age)
-    stubs = [name for name in table.columns[place + 1 :] if not is_numeric(table[name])]  # type: ignore[operator]
+    names = list(table.columns)
+    place = names.index(age)
+    stubs = [name for name in names[place + 1 :] if not is_numeric(table[name])]
     for name in gappy:
         if (blank[name] == totals).all() or (totals.any() and not blank[name][~totals].any()):
             if name in worded or plain(name).removesuffix("code") in KEY_NAMES["year"]:
                 table.loc[blank[name], name] = "Total"
-        elif not blank[name].iloc[0] and name in table.columns[:place]:  # type: ignore[misc]
-            table[name] = _carried_down(table[name])
-        elif name == age and stubs and not blank[stubs[0]].any() and blank[name].mean() >= 0.5:
+        elif (not blank[name].iloc[0] and name in names[:place]) or (
+            name == age and stubs and not blank[stubs[0]].any() and blank[name].mean() >= 0.5
+        ):
             table[name] = _carried_down(table[name])
 
 
@@ -190,7 +201,7 @@ def _carried_down(cells: pd.Series) -> Array:
     return cells.to_numpy()[np.maximum.accumulate(written)]
 
 
-def _continues(earlier: Block, later: Block) -> bool:
+def _continues(earlier: PrintedBlock, later: PrintedBlock) -> bool:
     """Whether a block is more of an earlier one: folded beside it, or after a repeated header."""
     texts = [[x for name, x in b.headings.items() if name != b.age] for b in (earlier, later)]
     if texts[0] != texts[1] or len(earlier.headings) != len(later.headings):
@@ -202,10 +213,12 @@ def _continues(earlier: Block, later: Block) -> bool:
     first, second = (read_bands(x.table[x.age])[0] for x in (earlier, later))
     goes_on = np.nanmin(second, initial=np.inf) > np.nanmax(first, initial=-np.inf)
     keyed = any(plain(x) in KEY_NAMES["year"] + KEY_NAMES["sex"] for x in later.headings)
-    return goes_on or (keyed and not later.titles and later.table.index[0] > earlier.table.index[-1])
+    return goes_on or (
+        keyed and not later.titles and later.table.index[0] > earlier.table.index[-1]
+    )
 
 
-def rows_with_ages(block: Block) -> pd.DataFrame:
+def rows_with_ages(block: PrintedBlock) -> pd.DataFrame:
     """The table without its totals over ages, unknown ages, and parts of the first year."""
     cells = plain_values(block.table[block.age])
     if cells.dtype.kind in "fiu":
@@ -216,8 +229,7 @@ def rows_with_ages(block: Block) -> pd.DataFrame:
     if births.any():  # else the first year would be lost, and its labels are refused later
         infants = np.array([*map(is_infant, labels), False])[codes]
         left_out |= infants
-        for i in np.flatnonzero(infants):  # "0 weeks, 1, 2, 3" leaves the unit understood
-            ahead = births[i : i + 8]
-            if ahead.any() and len(labels) > 40 and i < 8:
-                left_out[i : i + int(np.argmax(ahead))] = True
+        first = int(np.argmax(births))
+        if infants[0] and first < 12 and (infants | cells.map(is_figure))[:first].all():
+            left_out[:first] = True  # "0 weeks, 1, 2, 3" leaves the unit understood
     return block.table[~left_out]

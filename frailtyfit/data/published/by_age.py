@@ -19,7 +19,7 @@ _OF_EACH_CAUSE = ("probability", "rate", "deaths")
 
 
 @dataclass
-class ByAge:
+class BandedValues:
     """The ages at which bands start, their widths (NaN if the file does not say), and values.
 
     Attributes:
@@ -48,7 +48,7 @@ class ByAge:
         _refuse_repeats(series, starts, place * len(names) + codes)
         grid, listed = np.zeros((len(names), len(bands))), np.zeros((len(names), len(bands)), bool)
         grid[codes, place], listed[codes, place] = values, True
-        kept = finest_bands(starts[first], ends[first], (listed & ~np.isnan(grid)).any(axis=0))
+        kept = finest_bands(starts[first], ends[first], (listed & ~np.isnan(grid)).sum(axis=0) > 0)
         rows, grid, listed = first[kept], grid[:, kept], listed[:, kept]
         ages, causes = starts[rows], dict[str, Array]()
         if "cause" not in series.keys:

@@ -12,7 +12,8 @@ from frailtyfit.data.published.vocabulary import is_total, words
 
 OTHER = "other causes"
 _ALL = re.compile(
-    r"(?:total )?(?:all (?:causes?|deaths)|alle (?:todesursachen|doodsoorzaken)|toutes (?:les )?causes"
+    r"(?:total )?(?:all (?:causes?|deaths)|alle (?:todesursachen|doodsoorzaken)"
+    r"|toutes (?:les )?causes"
     r"|todas las causas|tutte le cause|total deaths)(?: of deaths?| combined| de deces)?"
 )
 _CODES = re.compile(r"([A-Z]\d\d)(?:\.(\d))?(?:\s*-\s*\*?([A-Z]\d\d)(?:\.(\d))?)?")
@@ -63,7 +64,9 @@ def split_by_cause(
     name = _total_among(parts) if len(parts) > 1 else None
     total = None if name is None else parts.pop(name)
     codes = {cause: _codes(cause) for cause in parts}
-    parts = {c: x for c, x in parts.items() if not any(codes[c] and codes[c] < y for y in codes.values())}
+    parts = {
+        c: x for c, x in parts.items() if not any(codes[c] and codes[c] < y for y in codes.values())
+    }
     if total is None or name is None:
         for cause in () if counts else parts:
             for age in ages[~listed[cause]]:

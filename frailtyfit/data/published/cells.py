@@ -12,7 +12,8 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.data.spelling import SHEET_ERRORS, is_blank, label, read_number
 
 _WITHHELD = re.compile(
-    r":(?: ?[a-z]+)?|not (?:applicable|available)|suppressed|unreliable|[xf/*·†]|\.+|-+", re.IGNORECASE
+    r":(?: ?[a-z]+)?|not (?:applicable|available)|suppressed|unreliable|[xf/*·†]|\.+|-+",
+    re.IGNORECASE,
 )
 _FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}|[EFpr]| ?\*+| ?\([A-Za-z ]+\)| ?\[[a-z]\]| ?%)$")
 

@@ -1,4 +1,4 @@
-"""Build a table from the best of a file's columns, and hold it against what else the file prints."""
+"""Build a table from the best of a file's columns, and compare it with the others."""
 
 import contextlib
 import math
@@ -13,7 +13,7 @@ from frailtyfit.core.errors import DataWarning, InputError, warn
 from frailtyfit.data.ages import OLDEST
 from frailtyfit.data.graduation import FULL_TABLE
 from frailtyfit.data.published.cells import rounding_unit
-from frailtyfit.data.published.schedule import Schedule
+from frailtyfit.data.published.schedule import TableRecipe
 
 # Gaps in life expectancy, in years, beyond those that rounding explains.
 AGREES = 0.06  # publishers' conventions differ by this much, so no other column is tried
@@ -43,7 +43,7 @@ class Gap(NamedTuple):
     printed: float = math.nan
 
 
-def best_table(ways: Iterator[Callable[[], Schedule]], build: Callable[[Schedule], T]) -> T:
+def best_table(ways: Iterator[Callable[[], TableRecipe]], build: Callable[[TableRecipe], T]) -> T:
     """The table from the first way, unless another agrees far better with the file."""
     schedule = next(ways)()
     table, cautions = _quietly(build, schedule)
@@ -78,13 +78,13 @@ def best_table(ways: Iterator[Callable[[], Schedule]], build: Callable[[Schedule
     return table
 
 
-def _quietly(build: Callable[[Schedule], T], schedule: Schedule) -> tuple[T, list[Warning]]:
+def _quietly(build: Callable[[TableRecipe], T], schedule: TableRecipe) -> tuple[T, list[Warning]]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         table = build(schedule)
     return table, [x.message for x in caught or () if isinstance(x.message, Warning)]
 
 
-def _is_coarse(schedule: Schedule) -> bool:
+def _is_coarse(schedule: TableRecipe) -> bool:
     """Whether rounding has wiped out the rates of the young."""
     values = schedule.table.values
     if schedule.measure not in ("probability", "rate") or len(values) < 2 * FULL_TABLE:
@@ -92,7 +92,7 @@ def _is_coarse(schedule: Schedule) -> bool:
     return rounding_unit(values) >= 1e-3 and bool((values[: len(values) // 2] == 0).sum() > 3)
 
 
-def _gap(table: Built, schedule: Schedule) -> Gap:
+def _gap(table: Built, schedule: TableRecipe) -> Gap:
     if "expectancy" not in schedule.others or not table.open_ended:
         return Gap()
     ages, printed = schedule.table.ages, schedule.others["expectancy"]
@@ -106,15 +106,15 @@ def _gap(table: Built, schedule: Schedule) -> Gap:
     return Gap(float(gaps[i]), float(ages[i]), float(ours[i]), float(printed[compared][i]))
 
 
-def _refuse_endless(table: Built, schedule: Schedule) -> None:
+def _refuse_endless(table: Built, schedule: TableRecipe) -> None:
     """People do not live for centuries, except in a table of one cause alone."""
     ages = schedule.table.ages
-    if not table.open_ended or len(ages) < FULL_TABLE or not 80 <= ages[-1] <= OLDEST:
+    if not table.open_ended or len(ages) < FULL_TABLE or ages[-1] > OLDEST:
         return
     life = float(ages[0] + table.life_expectancy(ages[:1])[0])
-    if life <= OLDEST:
+    if life <= (OLDEST if ages[-1] >= 80 else 4 * OLDEST):
         return
     opening = f"By the column {schedule.column!r}, people live to {life:,.0f} on average."
     if schedule.per != 1 and not schedule.table.causes:
         raise InputError(f"{opening} Check that it is per {schedule.per:,.0f}, and correct per=.")
-    warn(DataWarning(f"{opening} It may not hold the deaths from every cause."))
+    warn(DataWarning(f"{opening} It may lack some causes of death, or the older ages."))

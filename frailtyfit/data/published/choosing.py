@@ -9,10 +9,10 @@ import pandas as pd
 
 from frailtyfit.core.errors import DataWarning, InputError, as_list, listing, unknown, warn
 from frailtyfit.data.columns import OPTIONS
-from frailtyfit.data.published.blocks import SECTION, Block, find_blocks, rows_with_ages
+from frailtyfit.data.published.blocks import SECTION, PrintedBlock, find_blocks, rows_with_ages
 from frailtyfit.data.published.headings import text_of
 from frailtyfit.data.published.measures import NAMES, SOURCES, WITH_SEX, is_bare
-from frailtyfit.data.published.series import NAMED, Series, Setting, find_series, setting_of
+from frailtyfit.data.published.series import NAMED, BlockSetting, Series, find_series, setting_of
 from frailtyfit.data.published.sheets import Sheet, file_name, read_sheets
 from frailtyfit.data.published.vocabulary import KEY_NAMES, period_in, sex_asked, words
 from frailtyfit.data.selecting import select_rows
@@ -26,7 +26,7 @@ class Holdings:
     """The series of a source that ``where=`` leaves, and the setting of each one's block."""
 
     series: list[Series]
-    settings: dict[Block, Setting]
+    settings: dict[PrintedBlock, BlockSetting]
 
     @classmethod
     def read(
@@ -45,7 +45,8 @@ class Holdings:
             )
         for role in named.keys() - set(ROLES):
             raise unknown("role for a column called", role, ROLES)
-        sheets, settings = read_sheets(source, reading, year), {}
+        sheets = read_sheets(source, reading, year)
+        settings: dict[PrintedBlock, BlockSetting] = {}
         for sheet in sheets:
             blocks = find_blocks(sheet, named.get("age"))
             settings |= {x: setting_of(x, blocks, file_name(source)) for x in blocks}
@@ -53,7 +54,9 @@ class Holdings:
             raise _no_ages(sheets, named.get("age"))
         for name in named.values():
             if not any(block.called(name) for block in settings):
-                raise unknown("column", name, dict.fromkeys(x for b in settings for x in b.headings))
+                raise unknown(
+                    "column", name, dict.fromkeys(x for b in settings for x in b.headings)
+                )
         wanted = [name for role, name in named.items() if role in SOURCES]
         blocks = [x for x in settings if not wanted or any(map(x.called, wanted))]
         series = []
@@ -75,7 +78,9 @@ def _no_ages(sheets: list[Sheet], named: str | None) -> InputError:
     if isinstance(content, pd.DataFrame):
         names = list(content.columns)
     else:
-        top = max(content[:50], key=lambda row: sum(x != "" for x in row), default=[])
+        top: list[object] = max(
+            content[:50].tolist(), key=lambda row: sum(x != "" for x in row), default=[]
+        )
         names = [text_of(cell) or f"column {j}" for j, cell in enumerate(top, 1)]
     if named is None and any(key(name) in KEY_NAMES["age"] for name in names):
         return InputError("The column of ages has no ages in it. Write them like 65, 65-69 or 85+.")
@@ -83,7 +88,7 @@ def _no_ages(sheets: list[Sheet], named: str | None) -> InputError:
     return InputError(f'{error} Name it with columns={{"age": ...}}.')
 
 
-def _narrowed(blocks: list[Block], where: Any, companion: bool) -> list[Block]:
+def _narrowed(blocks: list[PrintedBlock], where: Any, companion: bool) -> list[PrintedBlock]:
     """The blocks that have rows which meet ``where=``, cut down to those rows."""
     if not isinstance(where, Mapping):
         select_rows(pd.DataFrame(), where)  # which refuses all but None
@@ -101,7 +106,7 @@ def _narrowed(blocks: list[Block], where: Any, companion: bool) -> list[Block]:
 
 
 def _conditions(
-    block: Block, blocks: list[Block], where: Mapping[str, Any], companion: bool
+    block: PrintedBlock, blocks: list[PrintedBlock], where: Mapping[str, Any], companion: bool
 ) -> dict[str, Any]:
     """``where=`` in the block's own spelling. "table" may also be words from its title."""
     conditions = {}
@@ -122,17 +127,19 @@ def _conditions(
     return conditions
 
 
-def _table_names(blocks: list[Block]) -> dict[Block, str]:
+def _table_names(blocks: list[PrintedBlock]) -> dict[PrintedBlock, str]:
     """A name for each block: its number, and the first of its titles that is its alone."""
     names = {}
     for number, block in enumerate(blocks, 1):
         others = {line for x in blocks if x is not block for line in x.titles}
         own = [line for line in block.titles if line not in others and not re.search("->|#", line)]
-        names[block] = f"{number}: {own[0].removeprefix('Table Description: ')}" if own else f"{number}"
+        names[block] = (
+            f"{number}: {own[0].removeprefix('Table Description: ')}" if own else f"{number}"
+        )
     return names
 
 
-def _titled(blocks: list[Block], wanted: str) -> list[Block]:
+def _titled(blocks: list[PrintedBlock], wanted: str) -> list[PrintedBlock]:
     names = _table_names(blocks)
     found = [x for x in blocks if wanted in (names[x], names[x].partition(":")[0])]
     sought = f" {words(wanted)} "
@@ -182,18 +189,22 @@ def _of_sex(series: list[Series], sex: object) -> list[Series]:
         raise InputError(
             f"The table holds no sex {sex!r}, only {listing(stated)}. Choose one with sex=."
         )
+    if any(x.rank == NAMED and x.measure in SOURCES for x in series):
+        raise InputError(
+            "The table does not say which sex it is "
+            "for. Since columns= chooses the column, it needs no sex=."
+        )
     others = [x for x in series[0].block.headings if x not in (*unstated, *series[0].keys.values())]
     hint = f" Its other columns are {listing(others)}." if others else ""
     raise InputError(
         f"The table does not say which sex it is for, so {listing(unstated)} may not be for "
-        f"{sex!r}.{hint} Name a column of sexes with columns={{\"sex\": ...}}, or write the sex "
-        "in a title or in the headings."
+        f"{sex!r}.{hint} Name that sex's column by its role, or a column of sexes, with columns=."
     )
 
 
 def plainest(series: list[Series]) -> tuple[list[Series], list[Series]]:
     """Part the columns with the plainest names in their blocks from the rest: qx from qx(2012)."""
-    best: dict[Block, int] = {}
+    best: dict[PrintedBlock, int] = {}
     for x in series:
         best[x.block] = min(x.rank, best.get(x.block, x.rank))
     kept = [x for x in series if x.rank == best[x.block]]
@@ -208,6 +219,8 @@ def the_one(series: list[Series], everything: list[Series]) -> Series:
         # A sheet with another measure may be another population.
         sheets = {x.block.sheet for x in rivals}
         rivals += [x for x in everything if x.measure in SOURCES and x.block.sheet not in sheets]
+        if rivals[0].measure:
+            rivals += [x for x in everything if x.measure is None]
     if len(rivals) > 1:
         raise _choice(rivals, everything)
     chosen = rivals[0]
@@ -237,11 +250,14 @@ def _choice(rivals: list[Series], everything: list[Series]) -> InputError:
     if len(_distinct(rivals, lambda x: x.period)) > 1 and differ(lambda x: x.period):
         parts.append(f"years: {_periods(rivals)}. Choose one with year=.")
     if len(_distinct(rivals, lambda x: x.sex_meant)) > 1 and differ(lambda x: x.sex_meant):
-        parts.append(f"sexes: {listing(_distinct(rivals, lambda x: x.sex))}. Choose one with sex=.")
+        sexes = {x.sex_meant: x.sex for x in rivals if x.sex}
+        parts.append(f"sexes: {listing(sexes.values())}. Choose one with sex=.")
     if differ(lambda x: x.block.sheet):
         titles = {x.block.sheet: x.block.titles[:1] for x in rivals}
         apart = len({tuple(x) for x in titles.values()}) > 1
-        shown = [f"{name!r} ({x[0][:70]})" if x and apart else repr(name) for name, x in titles.items()]
+        shown = [
+            f"{name!r} ({x[0][:70]})" if x and apart else repr(name) for name, x in titles.items()
+        ]
         parts.append(f"sheets: {', '.join(shown[:30])}. Choose one with sheet=.")
     if differ(lambda x: x.block):
         sheet = rivals[0].block.sheet
@@ -253,16 +269,18 @@ def _choice(rivals: list[Series], everything: list[Series]) -> InputError:
         )
     if differ(lambda x: x.column):
         shown = _distinct(rivals, lambda x: x.column)
-        role = rivals[0].measure or "probability"
+        role = rivals[-1].measure or "probability"
         parts.append(
             f"columns: {listing(shown, 24)}. Name one by its role, as in "
-            f'columns={{"{role}": "{shown[0]}"}}.'
+            f'columns={{"{role}": "{shown[-1]}"}}.'
         )
     if differ(lambda x: x.labels) or not parts:
-        table = rivals[0].block.table.iloc[[x.rows[0] for x in rivals if x.block is rivals[0].block]]
+        table = rivals[0].block.table.iloc[
+            [x.rows[0] for x in rivals if x.block is rivals[0].block]
+        ]
         said = {text for x in rivals for text in (*x.labels, x.sex)}
-        names = [x for x in table if table[x].nunique() > 1 and set(map(label, table[x])) <= said]
-        name = names[0] if names else table.columns[0]
+        keys = [x for x in table if table[x].nunique() > 1 and set(map(label, table[x])) <= said]
+        name = keys[0] if keys else table.columns[0]
         parts.append(
             f"values of {name!r}: {listing(table[name].unique())}. Choose one with "
             f'where={{"{name}": ...}}.'
@@ -272,15 +290,17 @@ def _choice(rivals: list[Series], everything: list[Series]) -> InputError:
 
 def companion_of(chosen: Series, measure: str, series: list[Series]) -> Series | None:
     """The series of another measure that is about the same people, if one plainly is."""
-    alike = [
-        x
-        for x in series
-        if x.measure == measure and (x.sex_meant, x.period) == (chosen.sex_meant, chosen.period)
-    ]
-    if measure == "exposure":  # one column may serve every sex of a row, or lie on another sheet
-        alike = [x for x in alike if x.block is chosen.block] or alike
-    else:
-        alike = [x for x in alike if x.block is chosen.block]
+
+    def fits(x: Series, exactly: bool) -> bool:
+        pairs = (x.sex_meant, chosen.sex_meant), (x.period, chosen.period)
+        return x.measure == measure and all(
+            a == b or (None in (a, b) and not exactly) for a, b in pairs
+        )
+
+    beside = [x for x in series if x.block is chosen.block]
+    alike = [x for x in beside if fits(x, True)] or [x for x in beside if fits(x, False)]
+    if measure == "exposure":  # which may lie on another sheet
+        alike = alike or [x for x in series if fits(x, True)]
     alike = plainest(alike)[0]
     shared = set(words(" ".join(chosen.labels)).split())
     scores = [len(shared & set(words(" ".join(x.labels)).split())) for x in alike]

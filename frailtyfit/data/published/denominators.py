@@ -7,23 +7,29 @@ import numpy as np
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.graduation import FULL_TABLE
-from frailtyfit.data.published.by_age import ByAge
+from frailtyfit.data.published.by_age import BandedValues
 from frailtyfit.data.published.series import Series
 from frailtyfit.data.published.vocabulary import denominator_in
 
 
 def denominator(
-    series: Series, table: ByAge, others: Mapping[str, Array], titles: list[str], per: float | None
+    series: Series,
+    table: BandedValues,
+    others: Mapping[str, Array],
+    titles: list[str],
+    per: float | None,
 ) -> float:
     """What the user, the headings, the other columns or a title says. It is never guessed."""
     stated = next(filter(None, map(denominator_in, reversed(series.labels))), None)
     if per is not None and stated not in (None, per):
-        raise InputError(f"The file says that {series.column!r} is per {stated:,.0f}. Leave out per=.")
+        raise InputError(
+            f"The file says that {series.column!r} is per {stated:,.0f}. Leave out per=."
+        )
     found = per or stated
     if found is None and _too_high(table, series.measure):
         found = _implied(table, series.measure, others)
         found = found or next(filter(None, map(denominator_in, titles)), None)
-    scaled = ByAge(table.ages, table.widths, table.values / (found or 1))
+    scaled = BandedValues(table.ages, table.widths, table.values / (found or 1))
     if _too_high(scaled, series.measure):
         likely = 10 ** np.ceil(np.log10(np.nanmax(table.values)))
         likely = 100 if likely <= 100 else 1000 if likely <= 1000 else 100_000
@@ -35,7 +41,7 @@ def denominator(
     return found or 1.0
 
 
-def _too_high(table: ByAge, measure: str | None) -> bool:
+def _too_high(table: BandedValues, measure: str | None) -> bool:
     """Whether so many values are above 1 that they cannot be slips, or the rates of the oldest."""
     above = table.values > 1
     if measure == "probability":
@@ -45,7 +51,7 @@ def _too_high(table: ByAge, measure: str | None) -> bool:
     return bool(most or (human and above[table.ages < 90].sum() > 2))
 
 
-def _implied(table: ByAge, measure: str | None, others: Mapping[str, Array]) -> float | None:
+def _implied(table: BandedValues, measure: str | None, others: Mapping[str, Array]) -> float | None:
     """The power of ten by which the values exceed those that the file's own counts give."""
     with np.errstate(all="ignore"):
         if "deaths" in others and "exposure" in others:

@@ -4,15 +4,15 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.data.published.axes import Panel, Run
-from frailtyfit.data.published.vocabulary import sex_in
+from frailtyfit.data.published.axes import AgePanel, RowRun
+from frailtyfit.data.published.vocabulary import names_age, sex_in
 from frailtyfit.data.spelling import label
 
 LONGEST_HEADING = 45  # a longer text, alone in a row above the header, is a title
 
 
 class Headings(NamedTuple):
-    """Each column's headings from the top down, the titles from the nearest up, and the last row."""
+    """Each column's headings from the top down, the titles from the nearest up, the last row."""
 
     columns: list[tuple[str, ...]]
     titles: list[str]
@@ -27,7 +27,7 @@ def line_of(row: Array) -> str:
     return " ".join(text_of(cell) for cell in row if cell != "")
 
 
-def read_headings(grid: Array, panel: Panel, run: Run, section_columns: set[int]) -> Headings:
+def read_headings(grid: Array, panel: AgePanel, run: RowRun, section_columns: set[int]) -> Headings:
     """Read upwards from a run's first row.
 
     Args:
@@ -52,7 +52,7 @@ def read_headings(grid: Array, panel: Panel, run: Run, section_columns: set[int]
         else:
             header.insert(0, above.pop())
     rows = [[text_of(cell) for cell in cells[i]] for i in header]
-    titles = [row[j] for i, row in zip(header, rows, strict=True) if not panel.headed[i]][::-1]
+    titles = [row[j] for row in reversed(rows) if not names_age(row[j])]
     if j and len(rows) > 1:
         titles += [row[0] for i, row in zip(header, rows, strict=True) if i < anchor][::-1]
     titles += [line_of(cells[i]) for i in reversed(above)]
@@ -63,7 +63,9 @@ def read_headings(grid: Array, panel: Panel, run: Run, section_columns: set[int]
 
 def _is_title(row: Array, places: list[int], j: int, apart: bool) -> bool:
     first = text_of(row[places[0]])
-    if places[-1] <= j or (len(places) <= 2 and len(first) > LONGEST_HEADING and places[0] <= j + 1):
+    if places[-1] <= j or (
+        len(places) <= 2 and len(first) > LONGEST_HEADING and places[0] <= j + 1
+    ):
         return True
     return apart and len(places) == 2 and places[0] <= j and not sex_in(first)  # a name and value
 

@@ -29,7 +29,7 @@ UNUSED = "unused"  # understood, and of no use here
 WITH_SEX, DESCRIBED = 50, 100  # the ranks of names that are not plain
 
 _SYMBOL = re.compile(
-    r"(?<![A-Za-z])n?([A-Za-z])(?:_?([xyXY])(?![a-z+])|\s?[(\[]\s?([xy])(\s?,[^)]*)?\s?[)\]])"
+    r"(?<![A-Za-z])n?([A-Za-z])(?:_?([xyXY])(?![a-z+]|-smok)|\s?[(\[]\s?([xy])(\s?,[^)]*)?\s?[)\]])"
 )
 _SYMBOLS = {"q": "probability", "m": "rate", "l": "survivors", "e": "expectancy", "a": "ax"}
 _NOT_MORTALITY = re.compile(
@@ -49,7 +49,8 @@ _PHRASES = {
     r"|risks? of d|death risks?|riesgo de muerte|dodsrisk|dodssann?syn|dodshyppig|kuolemanvaara"
     r"|dies within|死亡率",
     "expectancy": r"expectan|expectation|lifexp|years of life remaining|lebenserwartung|esperan[cz]"
-    r"|speranza|expectativa|levensverwachting|medellivslangd|levetid|levealder|elinajanodote|平均余命",
+    r"|speranza|expectativa|levensverwachting|medellivslangd"
+    r"|levetid|levealder|elinajanodote|平均余命",
     "ax": r"average number of years lived|promedio de anos vividos",
     "lived": r"years lived|pyliv|durchlebte|anni vissuti|annees vecues|estacionaria|stationary"
     r"|average number alive|定常人口",
@@ -57,10 +58,13 @@ _PHRASES = {
     r"|tass[oi] di mortalita|taxas? de mortalidade|dodstal",
     "survivors": r"surviv|\bsurvie\b|number (?:of lives|alive|living)|left alive|uberlebende"
     r"|sopravviventi|supervivientes|sobreviventes|levenden|kvarlevande|\blevende|生存数",
-    "deaths": r"\b(?:deaths?|deces|defunciones|decessi|obitos|gestorbene|overledenen|doda)\b|死亡数",
+    "deaths": r"\b(?:deaths?|deces|defunciones|decessi|obitos|gestorbene|overledenen|doda)\b"
+    r"|死亡数",
     "exposure": r"\b(?:exposures?|population|person years|risktid|bevolkerung|poblacion)\b",
 }
-_VALUE = re.compile(r"(?:obs |fact )?(?:val|values?|valeur|valor|valore|wert|numeric|estimate|years?|sex|[a-z])|")
+_VALUE = re.compile(
+    r"(?:obs |fact )?(?:val|values?|valeur|valor|valore|wert|numeric|estimate|years?|sex|[a-z])|"
+)
 _TITLES = {
     "probability": r"probabilit\w* (?:of|de|di) (?:d[ey]|m[ou])|(?:death|mortality) prob|sterbewahr"
     r"|quotients? de mortalite|sterftekans|dodsrisk",
@@ -115,14 +119,18 @@ def _rank(measure: str, text: str) -> int:
     return WITH_SEX if plain(without_sex(text)) in names else DESCRIBED
 
 
+def _is_bound(text: str) -> bool:
+    """Whether a heading is for an interval's end or an error, unlike "Lower Austria"."""
+    rest, count = _BOUND.subn("", words(text))
+    alone = not re.sub(r"\d|bound|limit", "", rest).strip()
+    return bool(count and (alone or symbol_in(text) or _phrase(text)))
+
+
 @functools.lru_cache(maxsize=4096)
 def measure_of(headings: tuple[str, ...]) -> Measure | None:
     """What the headings above a column, from the top down, say that it holds."""
     for text in headings:
-        spelt = words(text)
-        bound = _BOUND.search(spelt) and not words(_BOUND.sub("", re.sub(r"\d|bound|limit", "", spelt)))
-        bound = bound or (_BOUND.search(spelt) and (symbol_in(text) or _phrase(text)))
-        if bound or _NOT_MORTALITY.search(spelt):
+        if _is_bound(text) or _NOT_MORTALITY.search(words(text)):
             return Measure(UNUSED)
     for text in reversed(headings):
         if symbol := symbol_in(text):
@@ -138,7 +146,7 @@ def measure_of(headings: tuple[str, ...]) -> Measure | None:
 
 def is_bare(headings: tuple[str, ...]) -> bool:
     """Whether a column is headed only by a sex, a period or a word such as "value"."""
-    return all(
+    return bool(headings) and all(
         is_period(text) or _VALUE.fullmatch(re.sub(r"\b\d{4}\b", "", without_sex(text)).strip())
         for text in headings
     )

@@ -11,7 +11,7 @@ import numpy as np
 from frailtyfit.core.errors import InputError
 from frailtyfit.data.published.checks import Built, best_table
 from frailtyfit.data.published.choosing import Holdings
-from frailtyfit.data.published.schedule import Request, Schedule, calendar_years, schedules
+from frailtyfit.data.published.schedule import TableRecipe, TableRequest, calendar_years, schedules
 from frailtyfit.data.spelling import label
 
 T = TypeVar("T", bound=Built)
@@ -44,7 +44,9 @@ class TableReader:
             raise InputError("Every year is being read. Leave out year=, or read that one alone.")
         own = {x.name for x in dataclasses.fields(cls)} - {"source", "reading"}
         reading = {name: x for name, x in options.items() if name not in own}
-        return cls(source, **{name: options[name] for name in own & options.keys()}, reading=reading)
+        return cls(
+            source, **{name: options[name] for name in own & options.keys()}, reading=reading
+        )
 
     @property
     def _named(self) -> dict[str, str]:
@@ -62,14 +64,14 @@ class TableReader:
     def table(self, kind: type[T], year: int | str | None = None) -> T:
         """The table that was asked for, or that of another `year`. `kind` is `LifeTable`."""
         year = self.year if year is None else year
-        request = Request(year, self.sex, self._named, self.per, self.issue_age)
+        request = TableRequest(year, self.sex, self._named, self.per, self.issue_age)
         return best_table(schedules(*self._held, request), functools.partial(self._build, kind))
 
     def tables_by_year(self, kind: type[T]) -> dict[int, T]:
         periods = calendar_years(self._held[0], self.sex)
         return {year: self.table(kind, period) for year, period in periods.items()}
 
-    def _build(self, kind: type[T], schedule: Schedule) -> T:
+    def _build(self, kind: type[T], schedule: TableRecipe) -> T:
         if self.open_age is not None and schedule.measure != "deaths":
             raise InputError("open_age= pools deaths and exposures, which this table lacks.")
         try:
@@ -85,11 +87,15 @@ class TableReader:
             build = getattr(kind, _CONSTRUCTORS[schedule.measure])
             return build(schedule.table.ages, schedule.table.values, **options)
         except InputError as error:  # the constructors' remedies, as options of `read`
-            message = str(error).replace("pass widths=", 'name a column with columns={"width": ...}')
+            message = str(error).replace(
+                "pass widths=", 'name a column with columns={"width": ...}'
+            )
             scaling = "and divide by the base if they are per 100 or 1,000"
-            raise InputError(message.replace(scaling, "or pass per= if they are per 1,000")) from None
+            raise InputError(
+                message.replace(scaling, "or pass per= if they are per 1,000")
+            ) from None
 
-    def _without_open_age(self, kind: Any, schedule: Schedule, size: int) -> Any:
+    def _without_open_age(self, kind: Any, schedule: TableRecipe, size: int) -> Any:
         """A table that stops, in which each band keeps its rate times its width as its hazard."""
         table, hazards = schedule.table.part(slice(size)), schedule.hazards()[:size]
         for age in table.ages[hazards < 0]:

@@ -10,16 +10,22 @@ import numpy as np
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import DataWarning, InputError, listing, number, warn
-from frailtyfit.data.graduation import FULL_TABLE
-from frailtyfit.data.published.by_age import ByAge
+from frailtyfit.data.graduation import FEW, FULL_TABLE
+from frailtyfit.data.published.by_age import BandedValues
 from frailtyfit.data.published.choosing import Holdings, as_exposures, companion_of, the_one
 from frailtyfit.data.published.denominators import denominator
-from frailtyfit.data.published.measures import DESCRIBED, NAMES, SOURCES, is_bare, mentions_life_table
+from frailtyfit.data.published.measures import (
+    DESCRIBED,
+    NAMES,
+    SOURCES,
+    is_bare,
+    mentions_life_table,
+)
 from frailtyfit.data.published.series import NAMED, Series
 
 
 @dataclass
-class Schedule:
+class TableRecipe:
     """One way to build a table: from this measure, with what the other columns add.
 
     Attributes:
@@ -30,13 +36,17 @@ class Schedule:
 
     measure: str
     column: str
-    table: ByAge
+    table: BandedValues
     others: dict[str, Array] = field(default_factory=dict)
     per: float = 1.0
 
     def options(self) -> dict[str, Any]:
         """The constructor's arguments, beside the ages and the values."""
-        options = {"widths": self.table.widths, "causes": self.table.causes or None, "ax": self._ax()}
+        options: dict[str, Any] = {
+            "widths": self.table.widths,
+            "causes": self.table.causes or None,
+            "ax": self._ax(),
+        }
         if self.measure == "deaths":
             return options | {"exposures": self.others["exposure"]}
         if self.measure != "rate":
@@ -103,7 +113,7 @@ class Schedule:
 
 
 @dataclass
-class Request:
+class TableRequest:
     """The options of `LifeTable.read` that choose and scale a table."""
 
     year: int | str | None = None
@@ -114,8 +124,8 @@ class Request:
 
 
 def schedules(
-    held: Holdings, exposures: Holdings | None, request: Request
-) -> Iterator[Callable[[], Schedule]]:
+    held: Holdings, exposures: Holdings | None, request: TableRequest
+) -> Iterator[Callable[[], TableRecipe]]:
     """The ways to build the table that was asked for, best first. Each is read when called."""
     everything = _with_measures(held, held.of(request.year, request.sex), exposures is not None)
     series = [x for x in everything if x.duration is None]
@@ -134,7 +144,9 @@ def _with_measures(held: Holdings, series: list[Series], exposed: bool) -> list[
     """The series, with a measure for those that have none if the file has no better ones."""
     unnamed = [x for x in series if x.measure is None]
     if any(x.measure in SOURCES for x in series):
-        return [x for x in series if x.measure]
+        # A table with no known heading is still a choice, if it could be one of mortality.
+        understood = {x.block for x in series if x.measure in SOURCES}
+        return [x for x in series if x.measure or (x.block not in understood and _are_shares(x))]
     if not unnamed:
         names = dict.fromkeys(name for block in held.settings for name in block.headings)
         raise InputError(
@@ -164,7 +176,15 @@ def _with_measures(held: Holdings, series: list[Series], exposed: bool) -> list[
     )
 
 
-def _order(series: list[Series], request: Request, exposed: bool) -> list[str]:
+def _are_shares(series: Series) -> bool:
+    try:
+        values = series.numbers()
+    except InputError:
+        return False
+    return bool(np.nanmin(values, initial=0) >= 0 and 0 < np.nanmax(values, initial=0) <= 1)
+
+
+def _order(series: list[Series], request: TableRequest, exposed: bool) -> list[str]:
     """The measures that can give a table: any that was named, then those with plain names."""
     present = [x for x in SOURCES if any(s.measure == x for s in series)]
     if exposed:
@@ -190,16 +210,20 @@ def _order(series: list[Series], request: Request, exposed: bool) -> list[str]:
 
 
 def _schedule(
-    held: Holdings, chosen: Series, series: list[Series], exposures: Holdings | None, request: Request
-) -> Schedule:
-    measure, table = str(chosen.measure), ByAge.of(chosen)
+    held: Holdings,
+    chosen: Series,
+    series: list[Series],
+    exposures: Holdings | None,
+    request: TableRequest,
+) -> TableRecipe:
+    measure, table = str(chosen.measure), BandedValues.of(chosen)
     if len(table.ages) >= FULL_TABLE and not np.isnan(table.values).all():
         table = table.part(slice(_first_row(table, chosen), None))
     others, companions = {measure: table.values}, {}
     for name in NAMES.keys() - {measure}:
         if (companion := companion_of(chosen, name, series)) is not None:
             try:
-                companions[name] = companion, ByAge.of(companion)
+                companions[name] = companion, BandedValues.of(companion)
             except InputError:
                 if (measure, name) == ("deaths", "exposure"):
                     raise
@@ -210,7 +234,9 @@ def _schedule(
         rates = replace(table, values=others.pop("rate"))
         try:
             if not table.causes:
-                others["rate"] = rates.values / denominator(companions["rate"][0], rates, others, titles, None)
+                others["rate"] = rates.values / denominator(
+                    companions["rate"][0], rates, others, titles, None
+                )
         except InputError:
             pass
     per = 1.0
@@ -218,18 +244,30 @@ def _schedule(
         given = None if request.per is None else number("per", request.per, 0, strict=True)
         per = denominator(chosen, table, others, titles, given)
         table = replace(table, values=table.values / per)
+        if measure == "probability" and _open_band_is_blank(table, others):
+            table.values[-1] = 1
         others[measure] = table.values
     elif request.per is not None:
         raise InputError("per= is for rates or probabilities, which this table lacks.")
     if exposures is not None:
-        return _with_exposures(Schedule(measure, chosen.column, table, others, per), chosen, exposures)
+        return _with_exposures(
+            TableRecipe(measure, chosen.column, table, others, per), chosen, exposures
+        )
     if measure == "deaths" and "exposure" not in others:
         the_one([x for x in series if x.measure == "exposure"], series)
-        raise InputError('The exposures are of another year or sex. Pass columns={"exposure": ...}.')
-    return Schedule(measure, chosen.column, table, others, per)
+        raise InputError(
+            'The exposures are of another year or sex. Pass columns={"exposure": ...}.'
+        )
+    return TableRecipe(measure, chosen.column, table, others, per)
 
 
-def _first_row(table: ByAge, chosen: Series) -> int:
+def _open_band_is_blank(table: BandedValues, others: Mapping[str, Array]) -> bool:
+    """Whether many reach a last band that has all but its probability, which can only be 1."""
+    described = any(others[x][-1] > 0 for x in ("rate", "expectancy") if x in others)
+    return bool(described and np.isnan(table.values[-1]) and np.prod(1 - table.values[:-1]) > FEW)
+
+
+def _first_row(table: BandedValues, chosen: Series) -> int:
     """Where a column starts. Beside others it may start late, as pensioners' rates do."""
     first = int(np.argmax(~np.isnan(table.values)))
     cells = chosen.cells(chosen.column)
@@ -237,49 +275,55 @@ def _first_row(table: ByAge, chosen: Series) -> int:
     return first if first > 1 and empty.sum() >= first else 0
 
 
-def _with_exposures(schedule: Schedule, chosen: Series, exposures: Holdings) -> Schedule:
+def _with_exposures(schedule: TableRecipe, chosen: Series, exposures: Holdings) -> TableRecipe:
     held = replace(exposures, series=as_exposures(exposures.series))
     year = chosen.period if any(x.period for x in held.series) or "year" in chosen.keys else None
     sex = chosen.sex_meant if any(x.sex for x in held.series) or "sex" in chosen.keys else None
     series = held.of(year, sex)
-    table, years = schedule.table, ByAge.of(the_one(series, series))
+    table, years = schedule.table, BandedValues.of(the_one(series, series))
     for age in np.setxor1d(table.ages, years.ages):
         raise InputError(f"Age {age:g} is in only one of the two files. Use the same age bands.")
     if schedule.measure == "rate":
         causes = {cause: rates * years.values for cause, rates in table.causes.items()}
         table = replace(table, values=table.values * years.values, causes=causes)
     others = schedule.others | {"deaths": table.values, "exposure": years.values}
-    return Schedule("deaths", schedule.column, table, others)
+    return TableRecipe("deaths", schedule.column, table, others)
 
 
-def _select_schedule(held: Holdings, series: list[Series], request: Request) -> Schedule:
+def _select_schedule(held: Holdings, series: list[Series], request: TableRequest) -> TableRecipe:
     """The select rates of those who entered at the issue age, and then the ultimate ones."""
     select = [x for x in series if x.duration is not None]
     if not select:
         raise InputError("issue_age= is for a select table, and the file has none.")
     first = the_one([x for x in select if x.duration == 0], select)
     columns = [x for x in select if x.block is first.block and x.rows is first.rows]
-    entries = ByAge.of(first).ages
+    entries = BandedValues.of(first).ages
     span = f"ages at issue from {entries[0]:g} to {entries[-1]:g}"
     if request.issue_age is None:
-        raise InputError(f"The table has only select rates, for {span}. Choose one with issue_age=.")
+        raise InputError(
+            f"The table has only select rates, for {span}. Choose one with issue_age=."
+        )
     age = number("issue_age", request.issue_age)
     if age not in entries:
-        raise InputError(f"The select table has {span}, and not {age:g}. Choose one with issue_age=.")
-    rates = {age + (x.duration or 0): ByAge.of(x).at(np.array([age]))[0] for x in columns}
+        raise InputError(
+            f"The select table has {span}, and not {age:g}. Choose one with issue_age=."
+        )
+    rates = {age + (x.duration or 0): BandedValues.of(x).at(np.array([age]))[0] for x in columns}
     rates = {at: value for at, value in rates.items() if not math.isnan(value)}
     if not rates:
         raise InputError(f"There are no select rates at age {age:g}. Choose another issue_age=.")
     ultimate = [x for x in series if x.duration is None and x.measure == first.measure]
     ultimate = [x for x in ultimate if x.block.sheet == first.block.sheet]
     if ultimate and rates[max(rates)] != 1:
-        later = ByAge.of(the_one(ultimate, ultimate))
+        later = BandedValues.of(the_one(ultimate, ultimate))
         onward = (later.ages > max(rates)) & ~np.isnan(later.values)
         rates |= dict(zip(later.ages[onward], later.values[onward], strict=True))
     ages = np.array(sorted(rates))
-    table = ByAge(ages, np.ones(len(ages)), np.array([rates[at] for at in ages]))
+    table = BandedValues(ages, np.ones(len(ages)), np.array([rates[at] for at in ages]))
     per = denominator(first, table, {}, held.settings[first.block].lines, request.per)
-    return Schedule("probability", first.column, replace(table, values=table.values / per), per=per)
+    return TableRecipe(
+        "probability", first.column, replace(table, values=table.values / per), per=per
+    )
 
 
 def calendar_years(held: Holdings, sex: str | None) -> dict[int, str]:
@@ -293,7 +337,9 @@ def calendar_years(held: Holdings, sex: str | None) -> dict[int, str]:
         # After a change of territory, "1920+" is the table that goes on from "1920-".
         if periods.setdefault(int(period[:4]), period) != period:
             if period[4:] not in ("+", "-"):
-                raise InputError(f"Two tables begin in {period[:4]}. Choose among them with where=.")
+                raise InputError(
+                    f"Two tables begin in {period[:4]}. Choose among them with where=."
+                )
             periods[int(period[:4])] = f"{period[:4]}+"
     if not periods:
         raise InputError('The table has no year column. Name it with columns={"year": ...}.')

@@ -12,7 +12,7 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.data.dtypes import plain_values
 from frailtyfit.data.faults import check_column
 from frailtyfit.data.published import vocabulary
-from frailtyfit.data.published.blocks import SECTION_SEX, SECTION_YEAR, Block
+from frailtyfit.data.published.blocks import SECTION_SEX, SECTION_YEAR, PrintedBlock
 from frailtyfit.data.published.cells import is_missing, is_numeric, read_numbers
 from frailtyfit.data.published.measures import (
     DESCRIBED,
@@ -58,7 +58,7 @@ class Series:
         age_shift: What to add to the rows' ages, for ultimate rates printed by age at issue.
     """
 
-    block: Block
+    block: PrintedBlock
     keys: Mapping[str, str]
     column: str
     rows: Array
@@ -80,7 +80,7 @@ class Series:
 
 
 @dataclass
-class Setting:
+class BlockSetting:
     """What the titles, the sheet's name and the file's name say of a block, most telling first."""
 
     lines: list[str]
@@ -88,10 +88,10 @@ class Setting:
     period: str | None = None
 
 
-def setting_of(block: Block, neighbours: list[Block], file: str) -> Setting:
+def setting_of(block: PrintedBlock, neighbours: list[PrintedBlock], file: str) -> BlockSetting:
     """A sheet's name outranks the titles, unless they differ among the `neighbours` on it."""
 
-    def titles(of: Block) -> list[str]:
+    def titles(of: PrintedBlock) -> list[str]:
         return [line for line in of.titles + of.inherited if not _PROSE.match(line)]
 
     def fact(read: Callable[[str], str | None], of_sheet: str | None) -> str | None:
@@ -105,11 +105,13 @@ def setting_of(block: Block, neighbours: list[Block], file: str) -> Setting:
     if sex in (None, TOTAL):  # "Total Population" may mean only that it is not the civilian one
         sex = _sex_of_file(file) or sex
     lines = [block.sheet, *titles(block), file.rpartition(".")[0] or file]
-    return Setting(list(filter(None, lines)), sex, fact(period_in, period_in(block.sheet)))
+    return BlockSetting(list(filter(None, lines)), sex, fact(period_in, period_in(block.sheet)))
 
 
 def _sex_of_file(name: str) -> str | None:
-    coded = re.search(r"([fmb])lt(?:per|coh)|(?:lifetables|probse|[mq]x)_?([fm])(?![a-z])", name.lower())
+    coded = re.search(
+        r"([fmb])lt(?:per|coh)|(?:lifetables|probse|[mq]x)_?([fm])(?![a-z])", name.lower()
+    )
     return vocabulary.sex_asked(coded[1] or coded[2]) if coded else sex_in(name)
 
 
@@ -117,10 +119,12 @@ def _distinct(cells: pd.Series) -> list[str]:
     return [label(cell) for cell in pd.unique(plain_values(cells)) if not is_missing(cell)]
 
 
-def find_keys(block: Block, named: Mapping[str, str]) -> dict[str, str]:
+def find_keys(block: PrintedBlock, named: Mapping[str, str]) -> dict[str, str]:
     """The columns that give each row's year, sex, cause and band."""
     keys = {"age": block.age}
-    keys |= {r: x[0] for r in KEY_NAMES if r != "age" and r in named and (x := block.called(named[r]))}
+    keys |= {
+        r: x[0] for r in KEY_NAMES if r != "age" and r in named and (x := block.called(named[r]))
+    }
     taken = {*keys.values(), *(x for name in named.values() for x in block.called(name))}
     free = {name: texts[-1] if texts else "" for name, texts in block.headings.items()}
     free = {name: text for name, text in free.items() if name not in taken}
@@ -137,9 +141,8 @@ def find_keys(block: Block, named: Mapping[str, str]) -> dict[str, str]:
         values = _distinct(block.table[name].iloc[:: max(len(block.table) // 997, 1)])
         if not values:
             continue
-        if name == SECTION_YEAR or (vocabulary.names_years(text) and all(map(period_in, values))):
-            keys.setdefault("year", name)
-        elif (worded or not text) and all(map(is_period, values)):
+        is_year = period_in if vocabulary.names_years(text) else is_period
+        if name == SECTION_YEAR or all(map(is_year, values)):
             keys.setdefault("year", name)
         elif name == SECTION_SEX or (worded and _are_sexes(values)):
             keys.setdefault("sex", name)
@@ -157,7 +160,7 @@ def _are_sexes(values: list[str]) -> bool:
     return len(values) <= 4 and len(sexes) == len(values) and all(len(x) < 25 for x in values)
 
 
-def _indicators(block: Block, others: list[str]) -> list[str]:
+def _indicators(block: PrintedBlock, others: list[str]) -> list[str]:
     """The columns that say what each row measures, where the measures are stacked."""
     found, describing = [], []
     for name in others:
@@ -172,7 +175,7 @@ def _indicators(block: Block, others: list[str]) -> list[str]:
     return [name for name in others if name in found + describing]
 
 
-def _groups(block: Block, columns: list[str]) -> Iterator[tuple[dict[str, str], Array]]:
+def _groups(block: PrintedBlock, columns: list[str]) -> Iterator[tuple[dict[str, str], Array]]:
     """The rows of each combination of labels, in the order in which they first appear."""
     combined, levels = np.zeros(len(block.table), dtype=np.int64), {}
     for name in columns:
@@ -186,7 +189,7 @@ def _groups(block: Block, columns: list[str]) -> Iterator[tuple[dict[str, str], 
 
 
 def _column_measures(
-    block: Block, columns: list[str], named: Mapping[str, str]
+    block: PrintedBlock, columns: list[str], named: Mapping[str, str]
 ) -> dict[str, Measure | None]:
     measures = {name: measure_of(block.headings[name]) for name in columns}
     # Only case tells survivors from person-years. Where it is lost, survivors come first.
@@ -200,7 +203,7 @@ def _column_measures(
     return measures
 
 
-def _column_sexes(block: Block, columns: list[str]) -> dict[str, tuple[str, str]]:
+def _column_sexes(block: PrintedBlock, columns: list[str]) -> dict[str, tuple[str, str]]:
     """The heading that gives each column's sex, and its meaning. Actuaries' qy is for women."""
     sexes = sexes_of(text for name in columns for text in block.headings[name])
     found, subscripts = {}, {}
@@ -217,7 +220,7 @@ def _column_sexes(block: Block, columns: list[str]) -> dict[str, tuple[str, str]
     return found
 
 
-def _durations(block: Block, columns: list[str]) -> dict[str, int]:
+def _durations(block: PrintedBlock, columns: list[str]) -> dict[str, int]:
     """The years since selection of each column, if this is a select table by age at issue."""
     corner = " ".join(block.headings[block.age])
     if key(corner) != MATRIX_CORNER and not re.search(r"\biss(?:ue)?\b", words(corner)):
@@ -230,18 +233,21 @@ def _durations(block: Block, columns: list[str]) -> dict[str, int]:
     return {name: number - first for name, number in numbered.items()}
 
 
-def find_series(block: Block, setting: Setting, named: Mapping[str, str]) -> list[Series]:
+def find_series(
+    block: PrintedBlock, setting: BlockSetting, named: Mapping[str, str]
+) -> list[Series]:
     keys, table = find_keys(block, named), block.table
     chosen = {x for role in NAMES.keys() & named.keys() for x in block.called(named[role])}
     rest = [name for name in table if name not in keys.values()]
-    columns = [x for x in rest if x in chosen or (is_numeric(table[x]) and _has_any(table[x]))]
+    columns = [x for x in rest if x in chosen or _holds_values(block, x)]
     worded = [name for name in rest if name not in columns]
-    columns = [x for x in columns if x in chosen or not vocabulary.names_age(x)]
     measures = _column_measures(block, columns, named)
+    columns = [x for x in columns if measures[x] or not vocabulary.names_age(x)]
     headed = any(x and x.name in SOURCES for x in measures.values())
     indicators = _indicators(block, worded) if not headed or chosen else []
     unnamed = [] if headed else [name for name in columns if measures[name] is None]
-    unnamed = [name for name in unnamed if is_bare(block.headings[name])] or unnamed
+    if any(is_bare(block.headings[name]) for name in unnamed):  # the rest are codes and notes
+        unnamed = [x for x in unnamed if is_bare(block.headings[x]) or _is_of_group(block, x)]
     titled = _measure_of_setting(block, setting)
     sexes, durations = _column_sexes(block, columns), _durations(block, columns)
     unnamed = columns if durations else unnamed
@@ -285,18 +291,28 @@ def find_series(block: Block, setting: Setting, named: Mapping[str, str]) -> lis
 def _is_other(of_rows: Measure | None, named: Measure) -> bool:
     """Whether stacked rows are plainly of another measure than that which the user named."""
     family = {"probability", "rate"}
-    return of_rows is not None and of_rows.name != named.name and not {of_rows.name, named.name} <= family
+    return (
+        of_rows is not None
+        and of_rows.name != named.name
+        and not {of_rows.name, named.name} <= family
+    )
 
 
-def _has_any(cells: pd.Series) -> bool:
-    return not all(map(is_missing, cells))
+def _holds_values(block: PrintedBlock, name: str) -> bool:
+    """Whether a column has numbers, or is a sex's or a period's and has none yet."""
+    cells = block.table[name]
+    return is_numeric(cells) and (_is_of_group(block, name) or not all(map(is_missing, cells)))
+
+
+def _is_of_group(block: PrintedBlock, name: str) -> bool:
+    return any(sex_in(text) or is_period(text) for text in block.headings[name])
 
 
 def _period(heading: str) -> str | None:
     return heading if is_period(heading) else period_in(heading)
 
 
-def _measure_of_setting(block: Block, setting: Setting) -> Measure | None:
+def _measure_of_setting(block: PrintedBlock, setting: BlockSetting) -> Measure | None:
     if key(" ".join(block.headings[block.age])) == MATRIX_CORNER:
         kinds = [line for line in setting.lines if line.startswith("Content Type:")]
         return Measure(UNUSED if UNUSED in map(measure_in_title, kinds) else "probability")

@@ -121,13 +121,14 @@ def _text_sheet(content: bytes, options: Mapping[str, Any]) -> Sheet | None:
 
 def _separator(text: str) -> str:
     """Judged from the lines that hold figures, since the notes may outnumber them."""
-    lines = [line for line in text[:20_000].split("\n") if re.search(r"\d", line)][:150]
+    top = text[:20_000].split("\n")
+    lines = [line for line in top if re.search(r"\d", line)][:150]
     for mark in SEPARATORS:
-        split = (line for line in lines if mark in line)
+        split = [line for line in lines if mark in line]
         data = [x for x in split if any(is_figure(cell.strip('" ')) for cell in x.split(mark)[1:])]
         if len(data) > max(len(lines) / 8, 2):
             return mark if mark != "," else choose_separator("\n".join(data[-20:]), None)
-    return choose_separator("\n".join(text[:20_000].split("\n")[:40]), None)
+    return choose_separator("\n".join(top[:40]), None)
 
 
 def _mended(rows: Rows, separator: str) -> Rows:

@@ -9,9 +9,11 @@ from frailtyfit.data.spelling import key, label
 
 FEMALE, MALE, TOTAL = "female", "male", "total"
 _SEXES = {
-    FEMALE: "females?|wom[ae]n|girls|weiblich|frauen|femmes?|feminin[aeo]?|mujer(?:es)?|femenin[ao]"
+    FEMALE: "females?|wom[ae]n|girls|weiblich|frauen|femmes?|feminin[aeo]?|mujer(?:es)?"
+    "|femenin[ao]"
     "|femmine|donne|mulheres|vrouwen|kvinnor|kvinner|kvinder|naiset|kobiety|zeny|fmle",
-    MALE: "males?|m[ae]n|boys|mannlich|maennlich|manner|maenner|hommes?|masculin[ao]?|hombres?"
+    MALE: "males?|(?<!isle of )m[ae]n|boys|mannlich|maennlich|manner|maenner|hommes?"
+    "|masculin[ao]?|hombres?"
     "|varones|maschi|uomini|homens|mannen|menn|mænd|miehet|mezczyzni|muzi|mle",
     TOTAL: "both(?: sexes)?|total population|unisex|ambos(?: os)? sexos|deux sexes|btsx",
 }
@@ -29,9 +31,12 @@ _PERIOD = re.compile(
 )
 _DATED = re.compile(  # what follows is about the publication, not about its data
     r"(?:last modified|released?|published|updated?|extracted|accessed|source|quelle|stand:|©).*"
+    r"|\d{4} trustees report"
 )
-_BASE = r"(10{2,6}|(?:1|10|100)(?:[ ,.']000){1,2}|100)(?![\d,.]\d|\d)"
-_PER = re.compile(rf"(?:\b(?:per:?|pour|por|je|pro|pr\.?)|/|\bx|\N{{MULTIPLICATION SIGN}})\s*{_BASE}")
+_BASE = r"((?:1|10|100)(?:[ ,.']000){1,2}|10{2,6})(?![\d,.]\d|\d)"
+_PER = re.compile(
+    rf"(?:\b(?:per:?|pour|por|je|pro|pr\.?)|/|\bx|\N{{MULTIPLICATION SIGN}})\s*{_BASE}"
+)
 _TIMES = re.compile(rf"^{_BASE}\s*\*?\s*n?[qm]\(?[xy]")
 _PER_WORDS = {
     r"per hundred thousand": 1e5,
@@ -42,7 +47,17 @@ _PER_WORDS = {
 _AGE_WORDS = frozenset(
     {"age", "ages", "x", "anb", "alb", "alter", "altersjahr", "altersgruppe", "altersgruppen"}
     | {"edad", "edades", "eta", "idade", "idades", "leeftijd", "alder", "ika", "wiek", "vek"}
-    | {"年齢", "年齡", "年龄", "agegroup", "agegrp", "agestart", "exactage", "ageyears", "ageinterval"}
+    | {
+        "年齢",
+        "年齡",
+        "年龄",
+        "agegroup",
+        "agegrp",
+        "agestart",
+        "exactage",
+        "ageyears",
+        "ageinterval",
+    }
 )
 _AGE_FILLERS = re.compile(
     r"exacte?s?|exact[ao]s?|groups?|grp|groupes?|grupos?|class[ei]?s?|bands?|range|interval|start"
@@ -161,6 +176,7 @@ def sex_asked(wanted: object) -> str:
 def period_in(text: str) -> str | None:
     """The one year or span of years in some text, written as "2019" or "2016-2018"."""
     spelt = _PER.sub("", _DATED.sub("", folded(text)))
+    spelt = re.sub(r"(?<=\d{4})-\d\d-\d\d(?: 00:00:00)?", "", spelt)  # a date stands for its year
     if re.fullmatch(rf"(?:[^;]*: ?)?{_YEAR}(?:; {_YEAR})+", spelt):  # years that were pooled
         years = re.findall(_YEAR, spelt)
         return f"{years[0]}-{years[-1]}"
@@ -175,9 +191,9 @@ def period_in(text: str) -> str | None:
 @functools.lru_cache(maxsize=4096)
 def is_period(text: str) -> bool:
     """Whether a label is a year or a span of years, with at most a footnote's mark."""
-    return bool(re.fullmatch(r"x?\s*[*a-z]{0,2}(?:\(.*\))?", _PERIOD.sub("", folded(text), 1))) and (
-        period_in(text) is not None
-    )
+    spelt = folded(text).removeprefix("x")  # as R writes a name that would start with a digit
+    match = _PERIOD.match(spelt)
+    return bool(match and re.fullmatch(r"\s*[*a-z]{0,2}(?:\(.*\))?", spelt[match.end() :]))
 
 
 def denominator_in(text: str) -> float | None:

@@ -39,7 +39,11 @@ def xtbml_rows(text: str) -> list[list[object]]:
         columns = list(dict.fromkeys(column for row in values.values() for column in row))
         if all(column.isdecimal() for column in columns):
             columns.sort(key=int)
-        rows += [[], ["Table #", str(number)], ["Table Description:", said(table, "TableDescription")]]
+        rows += [
+            [],
+            ["Table #", str(number)],
+            ["Table Description:", said(table, "TableDescription")],
+        ]
         rows += [["AxisName:", *axes], ["Row\\Column", *columns]]
         rows += [[age, *(row.get(column, "") for column in columns)] for age, row in values.items()]
     return rows

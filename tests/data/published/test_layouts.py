@@ -33,7 +33,9 @@ def test_a_sheet_for_each_period_with_the_sexes_side_by_side(tmp_path, newer):
         names, again = "mx qx lx dx ex", ["age"] * newer
         rows = [["National tables, 1980 to 2020", *[""] * 9, "Back to contents"], []]
         rows += [[f"Based on the years {year - 2}-{year}"], []]
-        rows += [["Males", *[""] * 6, "Females"] if newer else ["Age", "Males", *[""] * 5, "Females"]]
+        rows += [
+            ["Males", *[""] * 6, "Females"] if newer else ["Age", "Males", *[""] * 5, "Females"]
+        ]
         rows += [["age" if newer else "x", *names.split(), "", *again, *names.split()]]
         for age in SINGLE:
             men, women = (values(sex, year, age, names) for sex in SEXES)
@@ -41,7 +43,9 @@ def test_a_sheet_for_each_period_with_the_sexes_side_by_side(tmp_path, newer):
         return [*rows, [], [1, "A numbered footnote."]]
 
     sheets = {"Contents": [["Tables"], [1, 2019], [2, 2018]], "Notation": [["x"], ["is age"]]}
-    path = write_book(tmp_path / "a.xlsx", sheets | {"2017-2019": sheet(2019), "2016-2018": sheet(2018)})
+    path = write_book(
+        tmp_path / "a.xlsx", sheets | {"2017-2019": sheet(2019), "2016-2018": sheet(2018)}
+    )
     assert_is(LifeTable.read(path, year="2017-2019", sex="female"))
     assert_is(LifeTable.read(path, year="2016/18", sex="m"), "male", 2018)
     assert list(LifeTable.read_years(path, sex="male")) == [2016, 2017]
@@ -64,7 +68,14 @@ def test_a_folded_table_under_a_deep_header(tmp_path):
 
 
 def test_german_export_with_flags_and_a_section_for_each_period(tmp_path):
-    names = ["Sterbewahrscheinlichkeit [q(x)]", "", "Überlebende [l(x)]", "", "Lebenserwartung [e(x)]", ""]
+    names = [
+        "Sterbewahrscheinlichkeit [q(x)]",
+        "",
+        "Überlebende [l(x)]",
+        "",
+        "Lebenserwartung [e(x)]",
+        "",
+    ]
     rows = [["Tabelle: 12621-0001"], ["Sterbetafel: Utopien, Jahre,"], ["", "Geschlecht"]]
     rows += [["", "männlich", *[""] * 5, "weiblich"], ["", *names * 2], ["", *["Ziffer"] * 12]]
     for year in (2018, 2019):
@@ -79,11 +90,21 @@ def test_german_export_with_flags_and_a_section_for_each_period(tmp_path):
 
 
 def test_stacked_indicators_under_years_and_sexes(tmp_path):
-    rows = [["", "", 2019, 2019, 2015, 2015], ["Indicator", "Age Group", *[" Both sexes", " Female"] * 2]]
-    bands = ["&lt;1 year", "1-4 years", *(f"{x}-{x + 4}  years" for x in ABRIDGED[2:-1]), "100+ years"]
+    rows = [
+        ["", "", 2019, 2019, 2015, 2015],
+        ["Indicator", "Age Group", *[" Both sexes", " Female"] * 2],
+    ]
+    bands = [
+        "&lt;1 year",
+        "1-4 years",
+        *(f"{x}-{x + 4}  years" for x in ABRIDGED[2:-1]),
+        "100+ years",
+    ]
     for name in ("mx", "qx", "lx", "dx", "Lx", "ex"):
         for age, band in zip(ABRIDGED, bands, strict=True):
-            cells = [truth(s, y, ABRIDGED)[name][age] for y in (2019, 2015) for s in ("total", "female")]
+            cells = [
+                truth(s, y, ABRIDGED)[name][age] for y in (2019, 2015) for s in ("total", "female")
+            ]
             rows.append([f"n{name} - between ages x and x+n", band, *cells])
     path = write_text(tmp_path / "a.csv", rows)
     assert_is(LifeTable.read(path, year=2019, sex="female"))
@@ -93,10 +114,17 @@ def test_stacked_indicators_under_years_and_sexes(tmp_path):
 def test_keys_in_one_cell_and_ages_in_code(tmp_path):
     rows = [["freq,indic_de,sex,age,geo\\TIME_PERIOD", "2018 ", "2019 "]]
     codes = {"Y_LT1": 0, "Y_GE100": 100, "Y_GE85": None} | {f"Y{x}": x for x in range(1, 100)}
-    for code, name in {"DEATHRATE": "mx", "LIFEXP": "ex", "PROBDEATH": "qx", "PROBSURV": "mx"}.items():
+    for code, name in {
+        "DEATHRATE": "mx",
+        "LIFEXP": "ex",
+        "PROBDEATH": "qx",
+        "PROBSURV": "mx",
+    }.items():
         for sex, place in (("female", "AT"), ("male", "AT"), ("male", "BE")):
             for band, age in sorted(codes.items()):
-                cells = [": " if age is None else f"{truth(sex, y)[name][age]} ep" for y in (2018, 2019)]
+                cells = [
+                    ": " if age is None else f"{truth(sex, y)[name][age]} ep" for y in (2018, 2019)
+                ]
                 rows.append([f"A,{code},{sex[0].upper()},{band},{place}", *cells])
     path = write_text(tmp_path / "a.tsv", rows, "\t")
     assert_is(LifeTable.read(path, year=2018, sex="male", where={"geo": "be"}), "male", 2018)
@@ -109,20 +137,43 @@ def test_one_value_a_row_with_margins_of_error():
     elements["Margin of error of the death probability (m.e.(qx))"] = "mx"
     elements["Death probability between age x and x+1 (qx)"] = "qx"
     rows = [
-        ["2017/2019", f"{age} years" + " and over" * (age == 100), sex.title() + "s", element, "Number"]
-        + [f"v{age}{sex}{name}", truth(sex)[name][age], "", 5]
+        [
+            "2017/2019",
+            f"{age} years" + " and over" * (age == 100),
+            sex.title() + "s",
+            element,
+            "Number",
+            f"v{age}{sex}{name}",
+            truth(sex)[name][age],
+            "",
+            5,
+        ]
         for age in SINGLE
         for sex in SEXES
         for element, name in elements.items()
     ]
-    names = ["REF_DATE", "Age group", "Sex", "Element", "UOM", "VECTOR", "VALUE", "STATUS", "DECIMALS"]
+    names = [
+        "REF_DATE",
+        "Age group",
+        "Sex",
+        "Element",
+        "UOM",
+        "VECTOR",
+        "VALUE",
+        "STATUS",
+        "DECIMALS",
+    ]
     frame = pd.DataFrame(rows, columns=names)
     assert_is(LifeTable.read(frame, year="2017-2019", sex="female"))
     assert_is(LifeTable.read(io.StringIO(frame.to_csv()), sex="male"), "male")
 
 
 def test_labels_written_once_and_a_denominator_that_the_survivors_show(tmp_path):
-    rows = [["Tablas de mortalidad"], ["", "", "Riesgo de muerte", "Supervivientes"], ["", "", 2019, 2019]]
+    rows = [
+        ["Tablas de mortalidad"],
+        ["", "", "Riesgo de muerte", "Supervivientes"],
+        ["", "", 2019, 2019],
+    ]
     for sex, word in zip(SEXES, ("Hombres", "Mujeres"), strict=True):
         for age in SINGLE:
             q, alive = values(sex, 2019, age, "qx lx")
@@ -135,19 +186,29 @@ def test_labels_written_once_and_a_denominator_that_the_survivors_show(tmp_path)
 def test_ages_across_and_years_down(tmp_path):
     rows = [["Death probabilities, males"], ["Year", *SINGLE]]
     rows += [[year, *truth("male", year)["qx"]] for year in (2017, 2018, 2019)]
-    assert_is(LifeTable.read(write_text(tmp_path / "a.csv", rows), year=2018, sex="male"), "male", 2018)
+    assert_is(
+        LifeTable.read(write_text(tmp_path / "a.csv", rows), year=2018, sex="male"), "male", 2018
+    )
 
 
 def test_a_matrix_that_only_its_title_or_name_explains(tmp_path):
     def rows(sex, name):
-        return [["Alter", 2018, 2019], *([x, *(truth(sex, y)[name][x] for y in (2018, 2019))] for x in SINGLE)]
+        return [
+            ["Alter", 2018, 2019],
+            *([x, *(truth(sex, y)[name][x] for y in (2018, 2019))] for x in SINGLE),
+        ]
 
     sheets = {sex[0].upper(): [["Sterbetafeln 2018-2019"], *rows(sex, "qx")] for sex in SEXES}
     path = write_book(tmp_path / "a.xlsx", sheets)
     with pytest.warns(ff.DataWarning, match="read as a life table's probabilities"):
         assert_is(LifeTable.read(path, sex="female", year=2019))
     assert_is(LifeTable.read(path, sheet="M", columns={"probability": "2018"}), "male", 2018)
-    assert_is(LifeTable.read(write_text(tmp_path / "mxM.txt", rows("male", "mx"), "\t"), year=2019, sex="m"), "male")
+    assert_is(
+        LifeTable.read(
+            write_text(tmp_path / "mxM.txt", rows("male", "mx"), "\t"), year=2019, sex="m"
+        ),
+        "male",
+    )
     with pytest.raises(ff.InputError, match="Nothing says whether"):
         LifeTable.read(write_text(tmp_path / "b.csv", rows("male", "mx")), year=2019)
 
@@ -173,13 +234,19 @@ def test_a_registry_export_gives_survival_but_no_life_expectancy(tmp_path, separ
     closed = LifeTable.read(path, year=2018, sex="male", last_expectancy=5)
     assert closed.life_expectancy(85) == pytest.approx(5)
     lived = closed.life_expectancy() - 5 * closed.survival(85)
-    assert ff.assess(table, horizon=85).summary().loc["baseline", "life_years"] == pytest.approx(lived)
+    assert ff.assess(table, horizon=85).summary().loc["baseline", "life_years"] == pytest.approx(
+        lived
+    )
 
 
 def select_files(folder):
     """Twelve select years at 40% of the ultimate probabilities, as CSV and as XTbML."""
     q, issued = truth("male")["qx"], range(60, 66)
-    rows = [["Table Name:", "1999 Made Up \N{EN DASH} Male"], ["Comments:", "Unlike the female one"], []]
+    rows = [
+        ["Table Name:", "1999 Made Up \N{EN DASH} Male"],
+        ["Comments:", "Unlike the female one"],
+        [],
+    ]
     rows += [["Table # ", 1], ["Table Description:", "Select"], ["->AxisName:", "Age", "Duration"]]
     rows += [["->MinScaleValue:", 60, 1], [], ["Row\\Column", *range(1, 13)]]
     rows += [[x, *(0.4 * q[x : x + 12])] for x in issued]
@@ -189,8 +256,12 @@ def select_files(folder):
     def cells(pairs):
         return "<Axis>" + "".join(f'<Y t="{t}">{y}</Y>' for t, y in pairs) + "</Axis>"
 
-    select = "".join(f'<Axis t="{x}">{cells(enumerate(0.4 * q[x : x + 12], 1))}</Axis>' for x in issued)
-    xml = "<XTbML><ContentClassification><TableName>Made Up, Male</TableName></ContentClassification>"
+    select = "".join(
+        f'<Axis t="{x}">{cells(enumerate(0.4 * q[x : x + 12], 1))}</Axis>' for x in issued
+    )
+    xml = (
+        "<XTbML><ContentClassification><TableName>Made Up, Male</TableName></ContentClassification>"
+    )
     xml += f"<Table><Values>{select}</Values></Table>"
     xml += f"<Table><Values>{cells(q[30:].items())}</Values></Table></XTbML>"
     (folder / "t.xml").write_text('<?xml version="1.0" encoding="utf-8"?>\n' + xml, "utf-8-sig")
@@ -202,7 +273,9 @@ def test_select_tables(tmp_path):
     for path in select_files(tmp_path):
         assert LifeTable.read(path, sex="male").survival(65) == pytest.approx(np.prod(1 - q[30:65]))
         table = LifeTable.read(path, issue_age=62)
-        assert table.survival(80) == pytest.approx(np.prod(1 - 0.4 * q[62:74]) * np.prod(1 - q[74:80]))
+        assert table.survival(80) == pytest.approx(
+            np.prod(1 - 0.4 * q[62:74]) * np.prod(1 - q[74:80])
+        )
         with pytest.raises(ff.InputError, match="from 60 to 65, and not 40"):
             LifeTable.read(path, issue_age=40)
         with pytest.raises(ff.InputError, match="is the male table"):
@@ -220,7 +293,13 @@ def test_ultimate_rates_beside_the_select_ones(tmp_path):
 
 
 HEADINGS = {
-    "qx": ("qx", "q(x)", "Probability of dying", "Sterftekans", "Quotient de mortalité pour 100 000"),
+    "qx": (
+        "qx",
+        "q(x)",
+        "Probability of dying",
+        "Sterftekans",
+        "Quotient de mortalité pour 100 000",
+    ),
     "mx": ("mx", "Central death rate m(x,n)", "Death rate per 1,000"),
     "lx": ("lx", "Number of lives", "Sopravviventi"),
     "ex": ("ex", "Life expectancy", "Espérance de vie"),
@@ -236,9 +315,19 @@ def random_layout(rng):
     def pick(options):
         return options[rng.integers(len(options))]
 
-    names = [*rng.permutation([pick(["qx", "mx"]), *rng.permutation(["lx", "ex", "dx"])[: rng.integers(4)]])]
-    headings, words = {x: pick(HEADINGS[x]) for x in names}, dict(zip(SEXES, pick(WORDS), strict=True))
-    scale = {x: 1e5 if "100 000" in text else 1e3 if "1,000" in text else 1 for x, text in headings.items()}
+    names = [
+        *rng.permutation(
+            [pick(["qx", "mx"]), *rng.permutation(["lx", "ex", "dx"])[: rng.integers(4)]]
+        )
+    ]
+    headings, words = (
+        {x: pick(HEADINGS[x]) for x in names},
+        dict(zip(SEXES, pick(WORDS), strict=True)),
+    )
+    scale = {
+        x: 1e5 if "100 000" in text else 1e3 if "1,000" in text else 1
+        for x, text in headings.items()
+    }
     levels = {"Sex": [*rng.permutation(SEXES)], "Year": [2018, 2019]}
     ways = {x: pick(["across", "column", "section", "table"]) for x in rng.permutation([*levels])}
     style, mark, merged = pick(AGES), pick(".,"), rng.random() < 0.5
@@ -258,7 +347,9 @@ def random_layout(rng):
         cells = [tuple(said(x)[: depth + 1]) for x in across for _ in names]
         shown = ["" if merged and i and x == cells[i - 1] else x[-1] for i, x in enumerate(cells)]
         header.append([""] * (len(stub) + 1) + shown)
-    header.append([*stub, pick(["Age", "Exact age", "Leeftijd"]), *[*headings.values()] * len(across)])
+    header.append(
+        [*stub, pick(["Age", "Exact age", "Leeftijd"]), *[*headings.values()] * len(across)]
+    )
     rows = [["Office of Made-Up Statistics"], []][: rng.integers(3)]
     for table in combinations("table"):
         rows += [[" ".join(["Table for", *map(str, said(table))])], *header]
@@ -269,7 +360,9 @@ def random_layout(rng):
                     row = [*said(keys), style.format(age, age + 1) if age < 100 else "100+"]
                     for facts in (table | section | keys | x for x in across):
                         known = truth(facts["Sex"], facts["Year"])
-                        row += [f"{known[x].iat[age] * scale[x]:.6f}".replace(".", mark) for x in names]
+                        row += [
+                            f"{known[x].iat[age] * scale[x]:.6f}".replace(".", mark) for x in names
+                        ]
                     rows.append(row)
         rows += [[], ["Source: made up, in 2031."]][: rng.integers(3)]
     return rows, ";" if mark == "," else pick(",;\t")

@@ -46,7 +46,10 @@ def test_remaining_choices_are_listed(tmp_path):
     def table(title, known):
         return [[title], ["Age", "qx"], *map(list, known["qx"].items()), []]
 
-    sheets = {"T1": table("North", MEN), "T2": table("South, workers", MEN) + table("South, retired", WOMEN)}
+    sheets = {
+        "T1": table("North", MEN),
+        "T2": table("South, workers", MEN) + table("South, retired", WOMEN),
+    }
     path = write_book(tmp_path / "a.xlsx", sheets)
     with pytest.raises(ff.InputError, match=r"sheets: 'T1' \(North\), 'T2'.*sheet="):
         LifeTable.read(path)
@@ -81,6 +84,13 @@ def test_a_total_is_not_one_more_cause(total):
     assert_allclose(table.causes["Heart"], 0.4 * np.array(table.rates))
 
 
+def test_a_long_list_of_causes_can_be_forecast():
+    table = LifeTable.from_rates([0, 50], {f"c{i}": [i * 1e-5, i * 1e-4] for i in range(1, 61)})
+    hazards = ff.table_model(table).baseline
+    assert list(hazards) == [*(f"c{i}" for i in range(12, 61)), "other causes"]
+    assert_allclose(hazards["other causes"].table.causes["other causes"], [66e-5, 66e-4])
+
+
 def test_only_rates_of_death_are_taken_and_wider_bands_give_way():
     bands = ["<1 year", "1 to 4", *(f"{x} to {x + 4}" for x in ABRIDGED[2:-1]), "100 plus"]
     rates = dict(zip(bands, 1e5 * truth(ages=ABRIDGED)["mx"], strict=True))
@@ -91,14 +101,20 @@ def test_only_rates_of_death_are_taken_and_wider_bands_give_way():
         for metric in ("Percent", "Number", "Rate")
         for band, x in rates.items()
     ]
-    frame = pd.DataFrame(rows, columns=["measure_name", "metric_name", "age_name", "year", "val", "upper"])
+    frame = pd.DataFrame(
+        rows, columns=["measure_name", "metric_name", "age_name", "year", "val", "upper"]
+    )
     assert_is(LifeTable.read(frame.assign(age_id=7), per=100_000))
     with pytest.raises(ff.InputError, match="no death rates"):
         LifeTable.read(frame, where={"measure_name": "Prevalence"}, per=100_000)
 
 
 def test_the_printed_life_expectancy_is_compared():
-    rounded = {"Death Probability": WOMEN["qx"].round(2), "Number of lives": WOMEN["lx"], "ex": WOMEN["ex"]}
+    rounded = {
+        "Death Probability": WOMEN["qx"].round(2),
+        "Number of lives": WOMEN["lx"],
+        "ex": WOMEN["ex"],
+    }
     assert_is(LifeTable.read(text(**rounded)))
     with pytest.warns(ff.DataWarning, match=f"but the file prints {WOMEN['ex'][0]:.2f}"):
         LifeTable.read(text(**rounded), columns={"probability": "Death Probability"})
@@ -123,6 +139,25 @@ def test_impossible_tables_are_refused(line, message):
     lines = text(qx=WOMEN["qx"]).getvalue().splitlines()
     with pytest.raises(ff.InputError, match=message):
         LifeTable.read(io.StringIO("\n".join([*lines[:51], line, *lines[52:]])))
+
+
+def test_a_table_with_known_headings_does_not_hide_another(tmp_path):
+    rows = [["Age", "Staff", "Pensioners", "", "Age", "Children's rates"]]
+    rows += [[x + 20, 0.01, 0.02, "", *([x, 0.001] if x < 18 else [])] for x in range(80)]
+    with pytest.raises(ff.InputError, match="'Staff', 'Pensioners'"):
+        LifeTable.read(write_text(tmp_path / "a.csv", rows))
+
+
+@pytest.mark.parametrize(
+    "words", ["pour 100 000", "je 100.000", "x 100000", "per hundred thousand"]
+)
+def test_denominators_in_headings(words):
+    assert_is(LifeTable.read(text(**{f"qx {words}": 1e5 * WOMEN["qx"]})))
+
+
+def test_an_open_band_with_a_blank_probability():
+    known = truth(ages=ABRIDGED[:-3])
+    assert_is(LifeTable.read(text(qx=known["qx"][:-1], ex=known["ex"])))
 
 
 def test_a_count_of_rows_is_not_taken_for_ages():
