@@ -17,6 +17,7 @@ from frailtyfit.cli.fitting import flag, taken
 from frailtyfit.cli.outputs import check_paths, write_csv
 from frailtyfit.cli.running import USUAL, analysis_module
 from frailtyfit.cli.settings import parse
+from frailtyfit.cli.terms import Terms
 from frailtyfit.core.description import describe
 from frailtyfit.core.errors import InputError, listing
 from frailtyfit.data.dates import unit_name
@@ -136,9 +137,11 @@ def main(
                 f"{flag(next(iter(idle)))} is for a life table, and {source} is not one."
             )
         flagged = any(given.get(action) not in (None, ()) for action in forecast_flags.ACTIONS)
-        loaded, usual_one, options, unit = (
+        of_flags, console.terms = console.terms, Terms() if file else console.terms
+        loaded, usual_one, options, unit = (  # a fault in a model file is mended by its own keys
             _fixed_model(file, flagged) if file else (ff.load(path), None, {"seed": 0}, None)
         )
+        console.terms = of_flags
         if "time_unit" in given:
             unit = None  # the forecast's own, in place of the file's word
         if "control" in given:

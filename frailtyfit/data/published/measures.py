@@ -45,7 +45,8 @@ _PHRASES = {
     r"|surviv\w* (?:probab|ratio)|probsurv|totpyliv|uberlebenswahr|overlevingskans|生存率"
     r"|(?:total|cumulative) (?:number of )?(?:person|life) years|lived (?:above|beyond)"
     r"|noch zu durchleb|por vivir|(?:number|people) dying|numberdying|^(?:deaths? )?percent$",
-    "probability": r"probab|probdeath|prob (?:of )?d[ey]|sterbewahr|sterftekans|quotients?\b"
+    "probability": r"^probabilit\w*(?: \d+)*$|probab.* (?:d[ey]|mo?[ru])|(?:death|mortality) probab"
+    r"|probdeath|prob (?:of )?d[ey]|sterbewahr|sterftekans|quotients?\b"
     r"|risks? of d|death risks?|riesgo de muerte|dodsrisk|dodssann?syn|dodshyppig|kuolemanvaara"
     r"|dies within|死亡率",
     "expectancy": r"expectan|expectation|lifexp|years of life remaining|lebenserwartung|esperan[cz]"
@@ -54,7 +55,8 @@ _PHRASES = {
     "ax": r"average number of years lived|promedio de anos vividos",
     "lived": r"years lived|pyliv|durchlebte|anni vissuti|annees vecues|estacionaria|stationary"
     r"|average number alive|定常人口",
-    "rate": r"\brates?\b|deathrate|taux de mortalite|tasas? de mortalidad|sterbeziffer|sterberate"
+    "rate": r"^rates?(?: per .*|(?: \d+)*)$|(?:deaths?|mortality|crude|specific|central) ?rates?"
+    r"|rates? of (?:death|mortality)|taux de mortalite|tasas? de mortalidad|sterbeziffer|sterberate"
     r"|tass[oi] di mortalita|taxas? de mortalidade|dodstal",
     "survivors": r"surviv|\bsurvie\b|number (?:of lives|alive|living)|left alive|uberlebende"
     r"|sopravviventi|supervivientes|sobreviventes|levenden|kvarlevande|\blevende|生存数",

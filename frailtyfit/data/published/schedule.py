@@ -22,6 +22,8 @@ from frailtyfit.data.published.measures import (
     mentions_life_table,
 )
 from frailtyfit.data.published.series import NAMED, Series
+from frailtyfit.data.published.vocabulary import MATRIX_CORNER
+from frailtyfit.data.spelling import key
 
 
 @dataclass
@@ -203,9 +205,8 @@ def _order(series: list[Series], request: TableRequest, exposed: bool) -> list[s
     if request.per is not None:
         named += [x for x in ("probability", "rate") if x in present]
     ranks = {x: min(s.rank for s in series if s.measure == x) for x in present}
-    # A rate under another name, such as "Crude Rate", is often the rounded ratio of the counts.
-    if "deaths" in present and ranks.get("rate") == DESCRIBED:
-        present.sort(key=lambda x: SOURCES.index(x) + 1.5 * (x == "rate"))
+    # A plain name is surer than a description. "Crude Rate" is only the counts' rounded ratio.
+    present.sort(key=lambda x: ranks[x] == DESCRIBED)
     return list(dict.fromkeys(named + present))
 
 
@@ -219,6 +220,13 @@ def _schedule(
     measure, table = str(chosen.measure), BandedValues.of(chosen)
     if len(table.ages) >= FULL_TABLE and not np.isnan(table.values).all():
         table = table.part(slice(_first_row(table, chosen), None))
+    corner = key(" ".join(chosen.block.headings[chosen.block.age]))
+    if corner == MATRIX_CORNER and chosen.rank != NAMED and (np.diff(table.ages) > 1).any():
+        raise InputError(
+            "The table skips ages, and does not say whether each probability is for one year or "
+            f'for the whole band. If it is for the band, pass columns={{"probability": '
+            f'"{chosen.column}"}}.'
+        )
     others, companions = {measure: table.values}, {}
     for name in NAMES.keys() - {measure}:
         if (companion := companion_of(chosen, name, series)) is not None:

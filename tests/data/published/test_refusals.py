@@ -160,6 +160,13 @@ def test_an_open_band_with_a_blank_probability():
     assert_is(LifeTable.read(text(qx=known["qx"][:-1], ex=known["ex"])))
 
 
+def test_other_rates_and_probabilities_are_not_mortality():
+    others = {"Probability of marrying": MEN["qx"], "Admission rate": MEN["mx"]}
+    assert_is(LifeTable.read(text(**others, deaths=WOMEN["dx"], exposure=WOMEN["Lx"])))
+    with pytest.raises(ff.InputError, match="Name one by its role"):
+        LifeTable.read(text(**others))
+
+
 def test_a_count_of_rows_is_not_taken_for_ages():
     frame = pd.DataFrame({"Lebensstufe": np.add(SINGLE, 20), "qx": WOMEN["qx"]})
     with pytest.raises(ff.InputError, match="no column 'age'"):
