@@ -10,7 +10,7 @@ import pandas as pd
 
 from frailtyfit.core.digits import p_value, short, significant
 from frailtyfit.core.display import folded
-from frailtyfit.report.names import SCENARIOS, heading
+from frailtyfit.report.names import heading, scenario_words
 
 MOST_ROWS = 1000
 _NUMERAL = re.compile(r"-|-?(infinite|\d[\d,]*(\.\d+)?(e[+-]\d+)?)( \(.* to .*\))?")
@@ -54,7 +54,7 @@ def columns(frame: pd.DataFrame) -> tuple[list[Column], int]:
         for level, name in enumerate(frame.index.names):
             cells = [_text(x, short) for x in frame.index.get_level_values(level)]
             if name == "scenario":
-                cells = [SCENARIOS.get(x, x) for x in cells]
+                cells = scenario_words(cells)
             shown.append(Column("" if name is None else heading(name), cells, True, False))
     for name, values in folded(frame).items():
         # Only a model's weight is a share. Any other is a number of people.

@@ -250,7 +250,7 @@ def estimate_section(result: Fit | Posterior, summary: pd.DataFrame, level: floa
         title = "Prior" if result._run["prior_only"] else "Bayesian estimates"
         parts = _posterior_parts(result, summary, level, names)
     if (ratios := ratio_parts(result, level)) and isinstance(table := parts[0], Table):
-        caption = f"{table.caption[:-1]}. A covariate's is its coefficient, on the log scale:"
+        caption = f"{table.caption[:-1]}. Those of covariates are on the log scale:"
         parts[0] = replace(table, caption=caption)
     return Section(title, [*ratios, *parts])
 

@@ -278,7 +278,7 @@ def comparison_figure(alternatives: Mapping[str, Shown], words: Vocabulary) -> F
         ax = style.axes(canvas.subplots())
         for i, (name, shown) in enumerate(alternatives.items()):
             curves, (lap, colour) = shown.forecast._smooth.curves, divmod(i, len(style.PALETTE))
-            look = {"color": style.PALETTE[colour], "linestyle": ("-", "--", ":")[lap % 3]}
+            look = {"color": style.PALETTE[colour], "linestyle": ("-", "--", ":")[(i + lap) % 3]}
             own = curves[curves["scenario"] == "standardized"]
             style.line(ax, own, "time", "survival_gain", label=style.literal(name), **look)
         marks.mark_data(ax, next(iter(alternatives.values())).forecast)

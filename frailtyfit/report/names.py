@@ -139,6 +139,14 @@ def joined(items: Sequence[str], word: str = "and") -> str:
     return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
+def scenario_words(labels: Sequence[str]) -> list[str]:
+    """Labels with any scenario among them in words. The baseline alone is just the forecast."""
+    words = (
+        SCENARIOS if set(labels) & (SCENARIOS.keys() - {"baseline"}) else {"baseline": "Forecast"}
+    )
+    return [words.get(label, label) for label in labels]
+
+
 def heading(column: object) -> str:
     """What a table's column is called on the page."""
     name = str(column)

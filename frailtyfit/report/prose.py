@@ -40,8 +40,8 @@ _TOKEN = re.compile(
 _HOW_TO_TYPE = [
     rf",? as in {_CODE}",
     rf" (?:Choose another|Name them) with {_CODE}\.",
-    rf"(?:(?<=\w): (?:pass |use |give |see )?|(?<!\bas) with ){_CODE}(?=[.:]( |$)|, or )",
-    rf"(?<=\w): (?:pass |use |give )?{_CODE}(?=\.( |$))",
+    rf" with (?![A-Z]\w*\(\)){_CODE}(?=[.:]( |$)|, or | in place of)",
+    rf"(?<=\w): (?:pass |give |see )?{_CODE}(?=\.( |$))",
 ]
 _PHRASES = {
     "Pass start= to say so: entry= means": "A time of late entry would mean",
@@ -51,7 +51,13 @@ _PHRASES = {
     "To state another range, use Average(variances=).": "Another range can be stated.",
     "events(n, repeated=True) counts them all.": "Later events are not counted.",
     "with monozygotic= and dizygotic= to": "as monozygotic and dizygotic to",
-    "or let Average() weigh": "or let a model average weigh",
+    " ph_test() tests each term.": "",
+    "Let its effect change with varying": "Let its effect change over time with varying",
+    "Use method='wald', or": "Use Wald intervals, or",
+    "Cohort.from_intervals with": "interval censoring with",
+    "heritability is Falconer's": "The heritability is Falconer's",
+    "give time_unit.": "give its unit.",
+    "from from_age": "from the starting age",
 }
 CALLS = {
     "summary": "the table of estimates",
@@ -154,6 +160,8 @@ def _call_words(call: ast.Call) -> str:
         return CALLS[name]
     details = [_node_words(x) for x in call.args]
     details += [_argument_words(x) for x in call.keywords if ast.unparse(x.value) != "..."]
+    if name == "HazardRatio" and details:
+        return f"a hazard ratio of {', '.join(details).removeprefix('ratio ')}"
     if name == "Frailty" and details:
         return ", ".join(details)
     words = class_words(name).replace("_", " ").replace(".", " ")
@@ -179,8 +187,9 @@ def _call(text: str, following: str) -> str:
     if not isinstance(call := _parsed(text), ast.Call):
         return re.sub(r"\(.*", "", text).replace("_", " ")
     words, kinds = _call_words(call), _kind_of(ast.unparse(call.func))
-    if "Baseline" in kinds and not (call.args or call.keywords):
-        return f"{'an' if words[0] in 'aeiou' else 'a'} {words} baseline"
+    if "Baseline" in kinds:
+        name, bracket, details = words.partition(" (")
+        return f"{'an' if name[0] in 'aeiou' else 'a'} {name} baseline{bracket}{details}"
     if "Law" in kinds and not (call.args or call.keywords or following.startswith(" frailty")):
         return f"{words} frailty"
     return words
@@ -196,6 +205,8 @@ def _keyword(found: re.Match[str]) -> str:
     words = _node_words(_parsed(value))
     if verb:
         return f"{'Set' if verb[0].isupper() else 'set'} the {_setting(key)} to {words}"
+    if f"{key}=" in found.string[: found.start()]:  # another value of the same setting
+        return words
     return f"the {_setting(key)} set to {words}"
 
 
@@ -232,7 +243,7 @@ def in_words(message: str, glossary: Glossary | None = None) -> str:
         text = text.replace(phrase, plain)
     for pattern in _HOW_TO_TYPE:
         text = re.sub(pattern, "", text)
-    sentences = re.split(r"(?<=[a-z)'\"]\. )", shortened(text))
+    sentences = re.split(r"(?<=[a-z)'\"=]\. )", shortened(text))
     result = []
     for sentence in sentences:
         worded = _TOKEN.sub(words, sentence)

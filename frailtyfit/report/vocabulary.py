@@ -11,7 +11,7 @@ from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.panel import Panel
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
-from frailtyfit.report.names import SCENARIOS, sentence_case
+from frailtyfit.report.names import scenario_words, sentence_case
 from frailtyfit.report.plot import style
 
 ALIVE, EVENT_FREE = "alive", "free of the event"
@@ -137,5 +137,8 @@ class Vocabulary:
                 name + (f" (per {style.literal(self.unit).removesuffix('s')})" if self.unit else "")
             )
         if (legend := ax.get_legend()) is not None:
-            for text in legend.get_texts():
-                text.set_text(SCENARIOS.get(text.get_text(), text.get_text()))
+            texts = legend.get_texts()
+            for text, words in zip(
+                texts, scenario_words([x.get_text() for x in texts]), strict=True
+            ):
+                text.set_text(words)
