@@ -27,12 +27,16 @@ def named(page):
 
 
 def pages_with_code():
-    """Less those that `.ci/run` names as already run by its build of the site."""
+    """Less those that `.ci/run` names as already run by its build of the site.
+
+    The README's first block is run by test_wheel.py, so it is needed here only if others follow.
+    """
     built = os.environ.get("PAGES_RUN_BY_SITE", "").split(",")
     return [
         page
         for page in PAGES
-        if code(page) and not any(fnmatch(named(page), f"docs/{x}.md") for x in built)
+        if len(code(page)) > (page == ROOT / "README.md")
+        and not any(fnmatch(named(page), f"docs/{x}.md") for x in built)
     ]
 
 

@@ -92,7 +92,8 @@ def _halved(
     read: Callable[[list[str]], pd.DataFrame], names: list[str]
 ) -> tuple[list[pd.DataFrame], dict[str, str]]:
     """The sound columns of some that failed together, and why each of the others fails."""
-    parts, failures = [], {}
+    parts: list[pd.DataFrame] = []
+    failures: dict[str, str] = {}
     for half in filter(None, (names[: len(names) // 2], names[len(names) // 2 :])):
         try:
             parts.append(read(half))

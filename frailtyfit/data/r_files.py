@@ -126,5 +126,6 @@ def _flattened(name: str, column: RValue) -> Iterator[tuple[str, RValue]]:
     height, width = map(int, shape)
     names = column.attributes.get("dimnames")
     parts = [x for _, x in names.items()][1].strings() if names else []
-    for j, part in enumerate(parts or map(str, range(1, width + 1))):
-        yield (f"{name}.{part}" if width > 1 else name), column.part(j * height, (j + 1) * height)
+    for j, heading in enumerate(parts or map(str, range(1, width + 1))):
+        whole = f"{name}.{heading}"
+        yield (whole if width > 1 else name), column.part(j * height, (j + 1) * height)
