@@ -105,7 +105,7 @@ def failed_candidates(failures: Mapping[str, str]) -> Iterator[str]:
 
 def given_effect(forecast: Forecast) -> Iterator[str]:
     """Say so if the size of the effect was assumed, and its uncertainty is in no interval."""
-    item = forecast.intervention
+    item: object = forecast.intervention
     while (inner := getattr(item, "of", None) or _only_part(item)) is not None:
         item = inner
     if isinstance(item, HazardRatio) and not item.interval and forecast._source.size > 1:
@@ -116,7 +116,7 @@ def given_effect(forecast: Forecast) -> Iterator[str]:
 
 
 def _only_part(item: object) -> object:
-    parts = getattr(item, "parts", ())
+    parts = list(getattr(item, "parts", ()))
     return parts[0] if len(parts) == 1 else None
 
 

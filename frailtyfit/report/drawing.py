@@ -62,7 +62,7 @@ def drawn(figure: Figure) -> style.Canvas:
     # Without pyplot there is no window, whatever the backend, and no figure is left open.
     from matplotlib.figure import Figure as Canvas
 
-    canvas = Canvas(figsize=figure.size, layout="none")
+    canvas = Canvas(figsize=figure.size)
     figure.draw(canvas)
     for ax in canvas.axes:
         if figure.words is not None:

@@ -188,7 +188,7 @@ def _by_time(table: pd.DataFrame, column: str) -> pd.DataFrame:
     label = table.columns[2]
     rows = table.reindex(columns=[column, f"{column}_lower", f"{column}_upper"]).to_numpy(float)
     like = min(decimals_of(*row) for row in rows)
-    figures = [rounded(*row, like=like)[0] for row in rows]
+    figures = [rounded(value, low, high, like)[0] for value, low, high in rows]
     wide = table.assign(figure=figures).pivot(
         index=[label, "scenario"], columns="time", values="figure"
     )
@@ -268,7 +268,11 @@ def sections(shown: Shown, words: Vocabulary, source: str, lead: bool = True) ->
     opening = " ".join(filter(None, [ASSESSMENTS * ("traditional" in shown.scenarios), source]))
     totals: list[Part] = [*filter(None, [opening]), *_totals(shown, words)]
     totals += [] if lead else [survival_figure(shown, words)]
-    course = [*_figures(shown, words), *_over_time(shown, words), *_simple(shown, words)]
+    course: list[Part] = [
+        *_figures(shown, words),
+        *_over_time(shown, words),
+        *_simple(shown, words),
+    ]
     title = f"Forecast: {shown.name}" if shown.name else "Forecast"
     return [Section(title, totals), Section("Over time", course)]
 
