@@ -30,7 +30,7 @@ from frailtyfit.report.typography import mathematics, typeset
 if TYPE_CHECKING:
     import jinja2
 
-LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "lifelines", "pymc", "nutpie", "arviz")
+LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "pymc", "nutpie", "arviz")
 DPI = 150
 
 

@@ -57,3 +57,18 @@ def test_what_has_no_survival_curve_is_refused():
         observed_survival(ff.Cohort(PEOPLE, time="time", event="event"), from_age=9)
     with pytest.raises(ff.InputError, match="takes a Cohort"):
         observed_survival(PEOPLE)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 6, 7])
+def test_the_last_death_ends_the_curve_though_sums_of_weights_are_rounded(seed):
+    rng, n = np.random.default_rng(seed), 30
+    entry = rng.uniform(0, 1, n) * (rng.random(n) < 0.7)
+    time, weight = entry + rng.exponential(1, n), rng.uniform(0.2, 2, n)
+    died = rng.random(n) < 0.8
+    table = pd.DataFrame({"entry": entry, "time": time, "weight": weight, "died": died})
+    cohort = ff.Cohort(table, time="time", event="died", entry="entry", weights="weight")
+
+    deaths = np.sort(time[died])
+    hazards = [weight[time == t].sum() / weight[(entry < t) & (time >= t)].sum() for t in deaths]
+    curve = ff.observed_survival(cohort).set_index("time")["survival"]
+    assert curve.asof(deaths).to_numpy() == pytest.approx(np.cumprod(1 - np.array(hazards)))
