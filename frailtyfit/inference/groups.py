@@ -9,6 +9,7 @@ import pandas as pd
 
 from frailtyfit.core.display import Summarised
 from frailtyfit.core.errors import InputError, as_list, listing
+from frailtyfit.core.progress import with_progress
 from frailtyfit.core.types import TableLike
 from frailtyfit.data.columns import FILL_IN, Columns
 from frailtyfit.data.kinds import DataSet
@@ -73,7 +74,7 @@ class GroupFits(Summarised):
             `log_likelihood`, `n` and `events`.
         """
         labels, frames = self._groups.to_frame(index=False), []
-        for i, result in self._found.items():
+        for i, result in with_progress(self._found.items(), "groups"):
             own = result._parameters(level=level, method=method).reset_index()
             own = own.assign(log_likelihood=result.log_likelihood, n=result.n, events=result.events)
             frames.append(labels.take([i] * len(own)).reset_index(drop=True).join(own))

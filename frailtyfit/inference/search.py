@@ -17,6 +17,7 @@ PROBE = 13.0  # where the slope just inside an edge is read: close, but still ab
 NEAR_PEAK = 0.5  # in log-likelihood, and in each coordinate
 INERT = 1e-11  # a coordinate with no more slope or curvature than this has no effect
 FLAT = 1e-7  # curvature below this, on a scale of order 1, does not determine a direction
+SLIGHT = 1e-3  # a curvature under this share of the greatest may come from missing a ridge's crest
 
 
 @dataclass(frozen=True)
@@ -256,4 +257,24 @@ class Search:
         if promise > 100 * resolution(optimum.at.value) or np.abs(step).max() > 0.05:
             involved = listing(moving(self.likelihood, theta, step[:, None]))
             return f"the likelihood is still rising in {involved}"
+        if (ridge := self._ridges(optimum, free)).size:
+            involved = listing(moving(self.likelihood, theta, ridge))
+            return f"the likelihood is flat in {involved}: the data give no finite best value"
         return None
+
+    def _ridges(self, optimum: Optimum, free: Array) -> Array:
+        """The directions whose curvature vanishes on the very crest, as columns.
+
+        Just beside a level ridge that bends, the likelihood curves along it in proportion to the
+        number of events. A climb's last derivatives are from such a point, so look again.
+        """
+        curvatures, axes = optimum.axes(free)
+        slight = curvatures < SLIGHT * curvatures[-1]
+        if not slight.any():
+            return axes[:, slight]
+        steep = axes[:, ~slight]
+        crest = optimum.theta + steep @ (optimum.at.gradient @ steep / curvatures[~slight])
+        if not (at := self.objective(crest)).finite:
+            return axes[:, :0]
+        on_crest, directions = Optimum(crest, at).axes(free)
+        return directions[:, slight & (on_crest < curvatures / 4)]
