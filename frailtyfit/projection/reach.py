@@ -14,6 +14,10 @@ OF_RANGE, OF_TYPICAL = 0.02, 0.05  # all the ages observed; the wait for a typic
 
 ENOUGH, OF_MOST = 10, 0.01  # so many at risk are enough, or this share of the most there ever are
 
+# The last few survivors leave bands of age empty. Such a gap is passed over if it is short beside
+# the ages before it, and if next to none of the person-time lies in the band before it or later.
+OF_EARLIER, OF_EXPOSURE = 0.25, 1e-3
+
 
 @dataclass(frozen=True)
 class ObservedAges:
@@ -24,12 +28,14 @@ class ObservedAges:
         last: The end of follow-up.
         slack: The longest stretch that does not matter.
         few: The most people who were at risk in any of the gaps.
+        bands: For deaths and exposures, the person-time by the age at which each band ends.
     """
 
     gaps: Array
     last: float
     slack: float
     few: float = 0.0
+    bands: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, begin: Array, end: Array, event: Array, counts: Array | None = None) -> Self:
@@ -61,10 +67,20 @@ class ObservedAges:
     def missed(self, start: float, end: float) -> tuple[float, float] | None:
         """The gap that takes up most of the time from `start` to `end`, if it matters."""
         lengths = np.minimum(self.gaps[:, 1], end) - np.maximum(self.gaps[:, 0], start)
+        lengths = np.where(self._among_last_survivors(start), -np.inf, lengths)
         low, high = self.gaps[lengths.argmax()]
         inside = low <= start < high - self.slack  # which matters even for a single instant
         matters = inside or lengths.max() > min(self.slack, (end - start) / 2)
         return (float(low), float(high)) if matters else None
+
+    def _among_last_survivors(self, start: float) -> Array:
+        """Which gaps come when nearly everybody who was alive at `start` has gone."""
+        if self.bands is None:
+            return np.zeros(len(self.gaps), dtype=bool)
+        (ends, exposure), (lows, highs) = self.bands, self.gaps.T
+        later = (ends >= lows[:, None]) @ exposure
+        short = highs - lows <= OF_EARLIER * (lows - highs[0])
+        return short & (later < OF_EXPOSURE * exposure[ends > start].sum())
 
 
 def _age(time: float, unit: str | None) -> str:

@@ -3,6 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -68,8 +69,11 @@ def observed_ages(cohort: Cohort, strata: Array) -> dict[str, ObservedAges]:
     rows = np.flatnonzero(present > 0)
 
     def observed(own: Array) -> ObservedAges:
-        counts = present[own] if cohort.exposure is None else None
-        return ObservedAges.of(begin[own], end[own], cohort.event[own], counts)
+        if cohort.exposure is None:
+            return ObservedAges.of(begin[own], end[own], cohort.event[own], present[own])
+        ends, band = np.unique(end[own], return_inverse=True)
+        ages = ObservedAges.of(begin[own], end[own], cohort.event[own])
+        return replace(ages, bands=(ends, np.bincount(band, present[own])))
 
     if cohort.strata is None:
         return {"": observed(rows)}
