@@ -1,5 +1,7 @@
 """Kannisto's plateau is one per year however time is written."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,3 +65,25 @@ def test_the_cumulative_hazard_holds_at_extreme_times():
     np.testing.assert_allclose(cumulative(0.1), [0.2e-200, 1e100], rtol=1e-12)
     np.testing.assert_allclose(cumulative(0.0), [0.2e-200, 0.2e100], rtol=1e-12)
     np.testing.assert_allclose(cumulative(-0.1), [0.2e-200, 10 * np.log(1.25)], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("formula", "moved"),
+    [
+        ("C(sex)", True),
+        ("year", True),
+        ("center(sex == 'male')", False),
+        ("center(year)", False),
+    ],
+)
+def test_a_plateau_that_depends_on_the_coding_of_covariates_is_warned_of(formula, moved):
+    women = cohort().table.assign(sex="female", year=0)
+    table = pd.concat([women, women.assign(sex="male", year=40, d=1.4 * women["d"])])
+    both = ff.Cohort.from_exposures(table, age="x", deaths="d", exposure="e")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ff.fit(ff.Frailty(ff.Kannisto(), None, formula), both)
+    said = [str(x.message) for x in caught if "multiply Kannisto's plateau" in str(x.message)]
+    assert len(said) == moved
+    if moved:
+        assert f"{np.sqrt(1.4):.3g} times" in said[0]

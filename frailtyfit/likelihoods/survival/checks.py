@@ -1,6 +1,6 @@
 """Whether a model makes sense for a cohort: what is refused, and what deserves a warning."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -20,13 +20,14 @@ from frailtyfit.hazards.flexible import Cox, Piecewise
 from frailtyfit.likelihoods.survival.starting_ages import misread_clock
 from frailtyfit.populations.background import StartingAges
 from frailtyfit.populations.population import People, Population
-from frailtyfit.populations.structure import Structure
+from frailtyfit.populations.structure import Structure, Term
 
 FEW_CLUSTERS = 20  # below this, robust errors are noticeably too small
 MANY_STRATA = 50
 MAX_STRATUM_PARAMETERS = 600  # past this, the cubic cost of the dense Hessian takes over
 HEAP, HEAP_SHARE = 5, 0.01  # events at the first time, and their share of all, that show rounding
 FAR_FROM_ZERO = 5.0  # in standard deviations of a covariate
+MOVED_PLATEAU = 1.05  # a typical plateau further than this factor from Kannisto's is another model
 
 
 def refuse_outcome_as_covariate(cohort: Cohort, structure: Structure, used: Sequence[str]) -> None:
@@ -222,6 +223,45 @@ def arbitrary_origin(structure: Structure, names: Sequence[str], columns: Array)
         "that is. Centre them on a typical value, as in 'I(age - 60)'."
     )
     return [DataWarning(message)] if far.any() else []
+
+
+def moved_plateau(
+    cohort: Cohort,
+    structure: Structure,
+    estimate: Mapping[str, Array],
+    designs: Mapping[str, Array],
+) -> list[Warning]:
+    """Covariates multiply Kannisto's fixed plateau, so their 0 and reference levels matter."""
+    far = np.array([1e3 * (cohort.lower.max() + 1)])
+
+    def log_plateaus(columns: Mapping[str, Array]) -> Array:
+        people = People.of_rows(structure, estimate, columns, cohort.strata)
+        population = Population.of_draws(structure, estimate, people)
+        return np.array(
+            [np.mean(population.log_hazard(x, far)) for x in fitted_plateaus(structure)]
+        )
+
+    with np.errstate(all="ignore"):
+        shifts = log_plateaus(designs) - log_plateaus({key: 0 * x for key, x in designs.items()})
+        factor = np.exp(shifts[np.abs(shifts).argmax()])
+    if not np.abs(shifts).max() > np.log(MOVED_PLATEAU):
+        return []
+    message = (
+        "Covariates multiply Kannisto's plateau, which for a typical row is here "
+        f"{factor:.3g} times the stated one. So the fit depends on each covariate's 0 and each "
+        "category's reference level. Centre them, as in 'center(year)' or "
+        "\"center(sex == 'male')\", or give each group the same plateau with strata=."
+    )
+    return [DataWarning(message)]
+
+
+def fitted_plateaus(structure: Structure) -> list[Term]:
+    """The terms whose Kannisto baseline is estimated, and multiplied by covariates."""
+    return [
+        term
+        for term in structure.terms
+        if term.frail and isinstance(term.baseline, Kannisto) and term.baseline._estimated()
+    ]
 
 
 def unstated_year(cohort: Cohort, structure: Structure) -> list[Warning]:

@@ -272,6 +272,9 @@ class CohortLikelihood(Likelihood):
             designs = {key: design.apply(cohort.table) for key, design in self.designs.items()}
             message = negative_hazards(structure, self.values(theta[None]), designs, cohort.strata)
             found += [DataWarning(message)] if message else []
+        if self.designs and checks.fitted_plateaus(structure) and not self._design_cautions:
+            designs = {key: design.apply(cohort.table) for key, design in self.designs.items()}
+            found += checks.moved_plateau(cohort, structure, self.values(theta[None]), designs)
         if self._dependent_rows:
             found += checks.unreliable_robust_errors(cohort, structure, self.columns)
         return found
