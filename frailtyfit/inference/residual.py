@@ -83,7 +83,7 @@ def _population(hazards: Hazards, units: Units) -> Array:
     return result
 
 
-def _centre(result: Any) -> Array:
+def central_coordinates(result: Any) -> Array:
     if isinstance(result, Posterior):
         return np.median(result._flat, axis=0)
     return getattr(result, "fit", result)._optimum.theta
@@ -105,7 +105,10 @@ def _columns(source: CohortLikelihood, result: Any, conditional: bool) -> dict[s
             raise InputError(
                 "Deaths and exposures have no individual frailties. Leave out conditional=."
             )
-        return {"events": cohort.deaths, "cox_snell": expected_deaths(source, _centre(result))}
+        return {
+            "events": cohort.deaths,
+            "cox_snell": expected_deaths(source, central_coordinates(result)),
+        }
     low, high = (_conditional if conditional else _population)(Hazards(draws), Units(source)).T
     columns = {"events": cohort.event.astype(int), "cox_snell": low}
     if not (cohort.event & (cohort.lower < cohort.upper)).any():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from frailtyfit.analyses.demography.misfit import misfit
 from frailtyfit.analyses.demography.summary import KnownAges, MortalitySummary
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.display import Readable
@@ -90,6 +91,7 @@ def mortality_measures(
         summary = MortalitySummary(context(one, draws), start, target, target_weights)
         chosen = summary.usual_ages() if chosen is None else chosen
         tables.append(summary.table(chosen))
+        summary.context.keep(misfit(one))
         cautions.append(list(summary.context._kept.values()))
     if isinstance(source, GroupFits):
         _warn_by_group(source, cautions)

@@ -37,6 +37,7 @@ EFFORT = 300  # about how many times' worth of a forecast's work each draw costs
 TAIL = 0.05  # a total with more than this share past the data rests on those ages
 NEARLY = 0.9  # a hazard that is this share of its plateau has shown it
 BEYOND, BEFORE = "rests on ages beyond the data", "rests on ages before the data"
+NOT_RULED_OUT = "none at the estimate, but the interval allows one"
 
 
 def row_labels(start: float, ages: Array) -> pd.DataFrame:
@@ -143,11 +144,15 @@ class MortalitySummary:
         if self._everyone_alike_by_assumption:
             table.loc[table["measure"] == RATES[0], ["estimate", "lower", "upper"]] = np.nan
         shown = dict(zip(TOTALS, np.less_equal(tails, TAIL), strict=True))
-        shown["plateau"] = reached >= NEARLY
+        unbounded = np.isinf(table.loc[table["measure"] == "plateau", "upper"].item())
+        shown["plateau"] = reached >= NEARLY and not unbounded
         table["note"] = [
             self._note(name, age, value, shown)
             for name, age, value in table[["measure", "age", "estimate"]].itertuples(index=False)
         ]
+        # An estimate on the edge, as where a cohort is too young to show a bend, rules nothing out.
+        absent = table["note"].str.startswith("none") & table["estimate"].notna()
+        table.loc[absent & (table["lower"] < table["upper"]), "note"] = NOT_RULED_OUT
         certain = table["upper"] - table["lower"] < 1e-6 * table["estimate"]
         table.loc[certain & (table["measure"] == "plateau"), "note"] = "fixed by the model"
         self._warn_of_reach(table)

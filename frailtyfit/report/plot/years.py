@@ -24,6 +24,7 @@ MEASURES = {
     "population_ageing_rate": ("Population's rate of ageing at {:g}", "rate"),
 }
 WIDE = 30  # positive estimates that differ by more than this factor get a log scale
+VAGUE = 10  # an estimate whose interval is this many times the usual width does not set the scale
 GREY = "#555555"
 
 
@@ -39,7 +40,8 @@ def trends(
 
     A cross on the lower edge marks a year whose fit failed, and a triangle on the upper edge an
     infinite estimate. A hollow point has a note in the table, as when it rests on ages beyond the
-    data. An interval that is infinite, or dwarfs the others, runs off the panel.
+    data. An interval that is infinite, or dwarfs the others, runs off the panel. So may its
+    estimate, which a hollow triangle then marks.
 
     Args:
         result: The result of ``fit_by``, for its parameters, or its table of
@@ -68,7 +70,7 @@ def trends(
     others = [name for name in keys if name != x]
     axes = _axes(ax, len(panels))
     for own, (title, (rows, unit)) in zip(axes, panels.items(), strict=True):
-        _draw(own, rows.sort_values(x), x, others)
+        _draw(own, rows.sort_values(x, ignore_index=True), x, others)
         own.set_title(style.literal(title), loc="left", fontsize="medium")
         own.set(xlabel=style.literal(x).capitalize(), ylabel=unit)
     _legend(axes, shared=ax is None)
@@ -140,16 +142,32 @@ def _axes(given: Axes | Sequence[Axes] | None, count: int) -> list[Axes]:
     return [style.axes(ax) for ax in axes]
 
 
+def _is_wide(estimates: pd.Series) -> bool:
+    return bool(0 < WIDE * estimates.min() < estimates.max())
+
+
+def _firm(rows: pd.DataFrame) -> pd.DataFrame:
+    """The finite estimates, less those that the data determine far worse than most."""
+    rows = rows[np.isfinite(rows["estimate"].astype(float))]
+    lower, upper = rows["lower"].astype(float), rows["upper"].astype(float)
+    with np.errstate(all="ignore"):
+        width = (upper / lower).map(np.log) if _is_wide(rows["estimate"]) else upper - lower
+    usual = width[np.isfinite(width) & (width > 0)].median()
+    firm = width <= VAGUE * usual
+    return rows[firm] if firm.any() else rows
+
+
 def _limits(rows: pd.DataFrame, logarithmic: bool) -> tuple[float, float] | None:
-    """Room for the estimates and most intervals, so that a few wild ones flatten nothing."""
+    """Room for the firm estimates and most intervals, so that a few wild ones flatten nothing."""
     values = rows[["estimate", "lower", "upper"]].astype(float)
     with np.errstate(all="ignore"):
         values = values.map(np.log) if logarithmic else values
     values = values.where(np.isfinite(values))
-    if values["estimate"].isna().all():
+    firm = values.loc[_firm(rows).index]
+    if firm["estimate"].isna().all():
         return None
-    low, high = values["estimate"].min(), values["estimate"].max()
-    room = np.fmax(high - low, 2 * (values["upper"] - values["lower"]).median())
+    low, high = firm["estimate"].min(), firm["estimate"].max()
+    room = np.fmax(high - low, 2 * (firm["upper"] - firm["lower"]).median())
     low, high = max(values.min(axis=None), low - room), min(values.max(axis=None), high + room)
     margin = 0.07 * (high - low) if high - low > 1e-6 * abs(high) else 0.1 * abs(high) or 1.0
     ends = np.array([low - margin, high + margin])
@@ -160,8 +178,7 @@ def _limits(rows: pd.DataFrame, logarithmic: bool) -> tuple[float, float] | None
 def _draw(ax: Axes, rows: pd.DataFrame, x: str, others: list[str]) -> None:
     from matplotlib import ticker
 
-    finite = rows["estimate"][np.isfinite(rows["estimate"])]
-    logarithmic = len(finite) > 0 and 0 < WIDE * finite.min() < finite.max()
+    logarithmic = _is_wide(_firm(rows)["estimate"])
     ax.set_yscale("log" if logarithmic else "linear")
     limits = _limits(rows, logarithmic)
     ax.set_ylim(limits or (0, 1))
@@ -196,10 +213,13 @@ def _line(ax: Axes, rows: pd.DataFrame, x: str, label: str, place: int) -> None:
     for kind, marker, height, chosen in (
         ("failed", "x", 0.025 + 0.04 * place, failed),
         ("infinite", "^", 0.975 - 0.04 * place, estimate == np.inf),
+        ("outside", "^", 0.975 - 0.04 * place, finite & (estimate > high)),
+        ("outside", "v", 0.025 + 0.04 * place, finite & (estimate < low)),
     ):
         if chosen.any():
             heights = np.full(chosen.sum(), height)
-            ax.plot(along[chosen], heights, marker, gid=kind, color=colour, ms=5, transform=edge)
+            look = {"color": colour, "mfc": "white" if kind == "outside" else colour, "ms": 5}
+            ax.plot(along[chosen], heights, marker, gid=kind, transform=edge, **look)
 
 
 def _legend(axes: list[Axes], shared: bool) -> None:
@@ -211,12 +231,13 @@ def _legend(axes: list[Axes], shared: bool) -> None:
     marks = {
         "noted": ("o", "Extrapolated, assumed or at the first age"),
         "infinite": ("^", "Infinite"),
+        "outside": ("^", "Off the scale"),
         "failed": ("x", "Fit failed"),
     }
     handles += [
         Line2D([], [], marker=marker, color=GREY, mfc=fill, ms=5, linestyle="", label=words)
         for kind, (marker, words) in marks.items()
-        for fill in ["white" if kind == "noted" else GREY]
+        for fill in ["white" if kind in ("noted", "outside") else GREY]
         if kind in used
     ]
     if handles and shared:
