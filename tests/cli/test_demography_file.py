@@ -30,7 +30,9 @@ def test_each_cohort_gets_its_measures(command):
     expected = {born: np.log(0.11 / RATES[born]) / 0.11 for born in (1900, 1902)}
     assert modes == pytest.approx(expected | {1901: None}, abs=1e-3)
     assert [x["cohort"] for x in found["failures"]] == [1901]
-    assert "commonest age at death was 78." in Path("study.html").read_text()
+    page = Path("study.html").read_text()
+    assert "who reached 70, the commonest age at death was 78." in page
+    assert page.count(", by cohort.</figcaption>") == 6  # four measures and two parameters
 
 
 def test_years_outside_the_files_are_refused(command):

@@ -14,6 +14,7 @@ from frailtyfit.cli.described import Described, model_of
 from frailtyfit.cli.settings import AnalysisFile, Settings, parse
 from frailtyfit.core.digits import interval
 from frailtyfit.core.errors import InputError
+from frailtyfit.inference.groups import GroupFits
 from frailtyfit.report.document import Document, Figure, Part, Section, Table, plotting
 from frailtyfit.report.names import Glossary
 from frailtyfit.report.plot.years import MEASURES, USUAL
@@ -79,10 +80,11 @@ def run(settings: dict[str, Any], folder: Path) -> Document:
     figures: list[Part] = [_figure(measures, name, time) for name in USUAL if name != "modal_age"]
     worded = parameters.assign(parameter=parameters["parameter"].map(Glossary()))
     estimates = _estimates(worded, ["sex", time, "parameter"])
+    drawn = [_parameter_figure(fits, name, time, given.level) for name in fits.params]
     every_measure = Table("Every measure, with its notes", _worded(measures, time), True)
     document.sections = [
         Section("Measures", [_overview(measures, time), *figures, every_measure]),
-        Section("Model", [*model_words(model), Table("Every parameter", estimates, True)]),
+        Section("Model", [*model_words(model), *drawn, Table("Every parameter", estimates, True)]),
     ]
     failures = fits.failures.reset_index()
     if len(failures):
@@ -100,6 +102,7 @@ def _finding(measures: pd.DataFrame, time: str) -> Iterator[str]:
         shown = rows[rows["note"] == ""]
         ends = pd.concat([shown.head(1), shown.tail(1)]).drop_duplicates(time)
         ages = [f"{interval(*row[FIGURES])} {when} {row[time]}" for _, row in ends.iterrows()]
+        who += f" who reached {rows['age'].iloc[0]:g}"
         if ages:
             yield f"Among {who}, the commonest age at death was {', and '.join(ages)}."
         else:
@@ -112,7 +115,19 @@ def _title(measure: str, age: float) -> str:
 
 def _figure(measures: pd.DataFrame, name: str, time: str) -> Figure:
     caption = f"{_title(name, measures['age'].iloc[0])}, by {time}."
-    return Figure(caption, plotting(ff.plot.trends, measures, name, x=time), name=name)
+    return Figure(caption, plotting(_untitled, measures, name, x=time), name=name)
+
+
+def _parameter_figure(fits: GroupFits, name: str, time: str, level: float) -> Figure:
+    words = Glossary()[name]
+    caption = f"{words[:1].upper()}{words[1:]}, by {time}."
+    return Figure(caption, plotting(_untitled, fits, name, x=time, level=level), name=name)
+
+
+def _untitled(result: GroupFits | pd.DataFrame, name: str, **options: Any) -> None:
+    """One panel, without the title that its caption would repeat."""
+    (ax,) = ff.plot.trends(result, name, **options)
+    ax.set_title("", loc="left")
 
 
 def _overview(measures: pd.DataFrame, time: str) -> Table:
