@@ -67,14 +67,14 @@ class Fit(Estimate):
     converged: bool
 
     def __init__(
-        self, likelihood: Likelihood, optimum: Optimum, cautions: Sequence[Warning] = ()
+        self, likelihood: Likelihood, peak: Optimum, cautions: Sequence[Warning] = ()
     ) -> None:
-        self._likelihood, self._optimum, self._cautions = likelihood, optimum, tuple(cautions)
-        self.log_likelihood = optimum.at.value * likelihood.scale
-        self.converged = optimum.problem is None
-        self._covariance, undetermined = covariance(likelihood, optimum)
-        theta, steps = optimum.theta, np.diag(np.where(optimum.on_edge, 0, STEP))
-        inside = np.where(optimum.on_edge, theta / EDGE, theta)
+        self._likelihood, self._optimum, self._cautions = likelihood, peak, tuple(cautions)
+        self.log_likelihood = peak.at.value * likelihood.scale
+        self.converged = peak.problem is None
+        self._covariance, undetermined = covariance(likelihood, peak)
+        theta, steps = peak.theta, np.diag(np.where(peak.on_edge, 0, STEP))
+        inside = np.where(peak.on_edge, theta / EDGE, theta)
         names, values = _reported(
             likelihood, np.vstack([theta, inside, theta + steps, theta - steps])
         )
