@@ -218,8 +218,10 @@ def _line(ax: Axes, rows: pd.DataFrame, x: str, label: str, place: int) -> None:
     ):
         if chosen.any():
             heights = np.full(chosen.sum(), height)
-            look = {"color": colour, "mfc": "white" if kind == "outside" else colour, "ms": 5}
-            ax.plot(along[chosen], heights, marker, gid=kind, transform=edge, **look)
+            fill = "white" if kind == "outside" else colour
+            ax.plot(
+                along[chosen], heights, marker, gid=kind, c=colour, mfc=fill, ms=5, transform=edge
+            )
 
 
 def _legend(axes: list[Axes], shared: bool) -> None:
