@@ -13,15 +13,16 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import Description, FrozenMap
-from frailtyfit.core.errors import DataWarning, InputError, number, warn
+from frailtyfit.core.errors import InputError, number
 from frailtyfit.core.types import Numbers, TableLike, Unchecked
-from frailtyfit.data.graduation import (
-    CLOSE,
-    FEW,
-    AgeBands,
-    extrapolated_expectancy,
-    graduate,
-    usable,
+from frailtyfit.data.graduation import AgeBands, graduate, usable
+from frailtyfit.data.table_columns import (
+    cause_columns,
+    dying_from_survivors,
+    pooled_rates,
+    rates_by_cause,
+    rates_from_dying,
+    total_and_causes,
 )
 
 RADIX = 100_000
@@ -119,7 +120,7 @@ class LifeTable(Description):
             14.8
         """
         bands = AgeBands.read(ages, widths)
-        rates, parts = _by_cause(bands, "rates", rates, causes)
+        rates, parts = total_and_causes(bands, "rates", rates, causes)
         size = usable(bands.ages, rates * bands.widths, "rates")
         return cls._graduated(bands, rates[:size], ax, parts, central=True)
 
@@ -157,27 +158,9 @@ class LifeTable(Description):
             (0.2, 0.25, 0.5)
         """
         bands = AgeBands.read(ages, widths)
-        deaths, parts = _by_cause(bands, "deaths", deaths, causes)
-        exposures = bands.column("exposures", exposures)
-        rates = deaths / np.where(exposures > 0, exposures, np.nan)
-        if open_age is None:
-            size = usable(bands.ages, rates * bands.widths, "deaths and exposures")
-        elif number("open_age", open_age) in bands.ages:
-            size = int(np.searchsorted(bands.ages, open_age)) + 1
-            for age in bands.ages[: size - 1][np.isnan(rates[: size - 1])]:
-                raise InputError(f"There is no exposure at age {age:g}. Pass a lower open_age=.")
-        else:
-            raise InputError(f"open_age={open_age:g} is not an age at which a band starts.")
-        pooled = (np.arange(len(rates)) >= size - 1) & ~np.isnan(deaths + exposures)
-        if not exposures[pooled].sum() or not deaths[pooled].sum():
-            raise InputError(
-                f"There are no deaths, or no exposure, from age {bands.ages[size - 1]:g} on. "
-                "Pass a lower open_age= to pool the last ages."
-            )
-        rates[size - 1] = deaths[pooled].sum() / exposures[pooled].sum()
-        for part in parts.values():
-            part[size - 1] = part[pooled].sum()
-        return cls._graduated(bands, rates[:size], ax, parts, central=True)
+        deaths, parts = total_and_causes(bands, "deaths", deaths, causes)
+        rates = pooled_rates(bands, deaths, bands.column("exposures", exposures), parts, open_age)
+        return cls._graduated(bands, rates, ax, parts, central=True)
 
     @classmethod
     def from_probabilities(
@@ -215,7 +198,7 @@ class LifeTable(Description):
             0.6
         """
         bands = AgeBands.read(ages, widths)
-        dying, parts = _by_cause(bands, "probabilities", probabilities, causes, 1.0)
+        dying, parts = total_and_causes(bands, "probabilities", probabilities, causes, 1.0)
         return cls._from_dying(bands, dying, last_expectancy, ax, parts)
 
     @classmethod
@@ -253,18 +236,10 @@ class LifeTable(Description):
             3.4
         """
         bands = AgeBands.read(ages, widths)
-        alive = bands.column("survivors", survivors)
-        for i in np.flatnonzero(np.isnan(alive)):
-            raise InputError(f"The survivors have a gap at age {bands.ages[i]:g}. Fill it in.")
-        for i in np.flatnonzero(np.diff(alive) > 0):
-            raise InputError(
-                f"Survivors rise from {alive[i]:g} at age {bands.ages[i]:g} to {alive[i + 1]:g} "
-                f"at age {bands.ages[i + 1]:g}. Correct it: they can only fall."
-            )
-        if not alive[0]:
-            raise InputError(f"There are no survivors at the first age, {bands.ages[0]:g}.")
-        dying = np.divide(-np.diff(alive, append=0), alive, np.ones_like(alive), where=alive > 0)
-        return cls._from_dying(bands, dying, last_expectancy, ax, _parts(bands, "causes", causes))
+        dying = dying_from_survivors(bands, bands.column("survivors", survivors))
+        return cls._from_dying(
+            bands, dying, last_expectancy, ax, cause_columns(bands, "causes", causes)
+        )
 
     @classmethod
     def read(
@@ -357,43 +332,7 @@ class LifeTable(Description):
         ax: Any,
         parts: dict[str, Array],
     ) -> Self:
-        ends = np.flatnonzero(dying >= 1 - 1e-12)
-        size = ends[0] + 1 if len(ends) else len(dying)
-        with np.errstate(divide="ignore"):
-            cumulative = -np.log1p(-dying[:size])
-        size = usable(bands.ages[:size], cumulative, "probabilities")
-        rates, last = cumulative[:size] / bands.widths[:size], size - 1
-        alive, whole = math.exp(-cumulative[:last].sum()), size == len(dying)
-        if last in ends and alive > FEW and (dying[size:] < 1).any():
-            raise InputError(
-                f"The probability is 1 at age {bands.ages[last]:g}, yet the table goes on. "
-                "Correct it, or end the table there."
-            )
-        if expectancy is not None and whole:
-            rates[last] = 1 / number("last_expectancy", expectancy, 0, strict=True)
-        elif last in ends:
-            lived = math.nan if ax is None else bands.column("ax", ax)[last]
-            if not lived > 0 and not whole:
-                lived = bands.widths[last] / 2  # all die within a closed band
-            elif not lived > 0:
-                if not last:
-                    raise InputError(f"The table has only the age {bands.ages[0]:g}. {CLOSE}")
-                lived = extrapolated_expectancy(bands.ages, rates[:last])
-                if alive > FEW:
-                    warn(
-                        DataWarning(
-                            f"{alive:.0%} reach the open age {bands.ages[last]:g}, and their "
-                            f"remaining life was extrapolated as {lived:.3g}. {CLOSE}"
-                        )
-                    )
-            rates[last] = 1 / lived
-        elif whole and last and alive * (1 - dying[last]) > 10 * FEW:
-            warn(
-                DataWarning(
-                    f"The table ends with {alive * (1 - dying[last]):.0%} alive, and the rate at "
-                    f"age {bands.ages[last]:g} is carried on for ever. {CLOSE}"
-                )
-            )
+        rates = rates_from_dying(bands, dying, expectancy, ax)
         return cls._graduated(bands, rates, ax, parts, central=False)
 
     @classmethod
@@ -403,13 +342,7 @@ class LifeTable(Description):
         starts = bands.ages[: len(rates)]
         lived = None if ax is None else bands.column("ax", ax)
         ages, hazards, owners = graduate(starts, rates, lived, central)
-        causes = None
-        if parts:
-            total = np.sum([*parts.values()], axis=0)[owners]
-            for i in np.flatnonzero(~(total > 0) & (np.array(hazards) > 0)):
-                raise InputError(f"No cause accounts for the deaths at age {ages[i]:g}.")
-            scale = np.divide(hazards, total, np.zeros(len(total)), where=total > 0)
-            causes = {cause: (part[owners] * scale).tolist() for cause, part in parts.items()}
+        causes = rates_by_cause(ages, hazards, owners, parts) if parts else None
         return cls(ages, hazards, causes, starts.tolist())
 
     @functools.cached_property
@@ -562,25 +495,3 @@ def _listed(name: str, values: Any, ages: Sequence[float] | None = None) -> tupl
     if len(values) != len(ages):
         raise InputError(f"There are {len(ages)} ages but {len(values)} {name}.")
     return tuple(number(f"The rate at age {a:g}", v, 0) for a, v in zip(ages, values, strict=True))
-
-
-def _parts(bands: AgeBands, name: str, causes: Any) -> dict[str, Array]:
-    if causes is None:
-        return {}
-    if not isinstance(causes, Mapping | pd.DataFrame) or not len(causes):
-        raise InputError(f"{name} must map each cause's name to a number for each age.")
-    return {str(cause): bands.column(f"{name} for {cause}", v) for cause, v in causes.items()}
-
-
-def _by_cause(
-    bands: AgeBands, name: str, values: Any, causes: Any, high: float = math.inf
-) -> tuple[Array, dict[str, Array]]:
-    """The all-cause column, and each cause's part."""
-    if not isinstance(values, Mapping | pd.DataFrame):
-        return bands.column(name, values, high), _parts(bands, "causes", causes)
-    if causes is not None:
-        raise InputError(f"The {name} are already by cause, so leave out causes=.")
-    parts = _parts(bands, name, values)
-    total = np.sum([*parts.values()], axis=0)
-    total[np.isclose(total, high, 1e-12, 0)] = high
-    return bands.column(name, total[np.argsort(bands.order)], high), parts
