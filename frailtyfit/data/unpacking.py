@@ -14,6 +14,7 @@ from frailtyfit.core.errors import InputError, listing
 
 LAYERS = 3  # as in a .tar.gz that was zipped for sending
 _SUFFIXES = {".gz", ".gzip", ".bz2", ".bz", ".xz", ".lzma", ".zst", ".zstd", ".lz4", ".zip"}
+_ABOUT_THE_DATA = re.compile(r"metadata|^(?:readme|citation|licen[cs]e)$", re.IGNORECASE)
 _UNREAD = {b"7z\xbc\xaf\x27\x1c": "7-Zip", b"Rar!\x1a\x07": "RAR", b"\x1f\x9d": "Unix compress"}
 
 
@@ -72,6 +73,7 @@ def _only_member(content: bytes) -> tuple[bytes, str] | None:
 
 def _only(names: list[str]) -> str:
     files = [n for n in names if "__MACOSX" not in n and not PurePath(n).name.startswith(".")]
+    files = [n for n in files if not _ABOUT_THE_DATA.search(PurePath(n).stem)] or files
     if len(files) != 1:
         raise InputError(
             f"The archive holds {listing(files) or 'nothing'}. Unpack it and name one."

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.data.published.vocabulary import folded, is_total
+from frailtyfit.data.published.vocabulary import folded, is_period, is_total
 from frailtyfit.data.spelling import label
 
 _N = r"(\d+(?:[.,]\d+)?)"
@@ -49,6 +49,10 @@ class AgeLabel(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def _read(text: str) -> AgeLabel | None:
+    if " / " in text:  # in two languages, which must agree
+        first, *others = map(_read, text.split(" / "))
+        agree = first is not None and all(x and x.start == first.start for x in others)
+        return first if agree and not is_period(text.partition(" / ")[0]) else None
     text = re.sub(r"[\u2010-\u2015\u2212\u301c]", "-", folded(html.unescape(text)))
     text = re.sub(
         r"(?:[ .]{2,}|\*+| ?\([a-z\d]\))$", "", text.replace("_", " ").replace("one", "1")
@@ -73,7 +77,7 @@ def _read(text: str) -> AgeLabel | None:
 def age_label(cell: object) -> AgeLabel | None:
     """The band that a cell names, if it is an age."""
     if isinstance(cell, str):
-        return _read(cell) if len(cell) < 50 else None
+        return _read(cell) if len(cell) < 60 else None
     if isinstance(cell, int | float | np.number) and 0 <= cell < math.inf:
         return AgeLabel(float(cell))
     return None

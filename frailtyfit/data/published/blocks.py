@@ -27,6 +27,12 @@ from frailtyfit.data.spelling import key
 # Columns that are added for the labels that stand alone between rows of data.
 SECTION, SECTION_YEAR, SECTION_SEX = "table", "year of table", "sex of table"
 _FOOTNOTE = re.compile(r"(?:sex|gender|year(?:/month)?|calculate rates per):", re.IGNORECASE)
+_SOME_AGES = re.compile(r"[\w -]{0,15}\bage(?:s| groups?): (?!all\b)\S", re.IGNORECASE)
+_SOME_DEATHS = re.compile(
+    r"(?:(?:[um]cd - )?(?:icd[^:]{0,30}|injury [^:]{0,40}|drug/alcohol[^:]{0,20}|causes? of death)"
+    r"|place of death|weekday|autopsy): (?!all\b)\S|content type: adb",
+    re.IGNORECASE,
+)
 
 
 @dataclass(eq=False)
@@ -39,6 +45,8 @@ class PrintedBlock:
         age: The name of the column of ages.
         titles: The lines above it, from the nearest up.
         inherited: The titles of the sheet's first table, and notes below the last.
+        restriction: The note, if any, which says that only some deaths were counted.
+        some_ages: Whether a note says that only some ages were asked for.
     """
 
     sheet: str
@@ -48,6 +56,8 @@ class PrintedBlock:
     titles: list[str]
     decimal: str | None
     inherited: list[str] = field(default_factory=list)
+    restriction: str | None = None
+    some_ages: bool = False
 
     def called(self, wanted: object) -> list[str]:
         """The columns that a user's name could mean: by their own name, or by any heading."""
@@ -114,9 +124,12 @@ def _of_grid(sheet: Sheet, grid: Array, age: str | None) -> list[PrintedBlock]:
                 )
             elif any(is_numeric(block.table[x]) for x in block.table if x != block.age):
                 blocks.append(block)
-    notes = [line for line in map(line_of, grid[last + 1 :]) if _FOOTNOTE.match(line)]
+    below = list(map(line_of, grid[last + 1 :]))
+    notes = list(filter(_FOOTNOTE.match, below))
     for block in blocks:
         block.inherited = (blocks[0].titles if block is not blocks[0] else []) + notes
+        block.restriction = next(filter(_SOME_DEATHS.match, block.titles + below), None)
+        block.some_ages = any(map(_SOME_AGES.match, below))
     return blocks
 
 

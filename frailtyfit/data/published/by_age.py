@@ -1,6 +1,6 @@
 """A series as one value for each band of age, in order."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,9 +10,10 @@ from frailtyfit.core.arrays import Array
 from frailtyfit.core.errors import InputError, listing
 from frailtyfit.data.columns import Columns
 from frailtyfit.data.published.age_labels import finest_bands, read_bands
-from frailtyfit.data.published.causes import split_by_cause
+from frailtyfit.data.published.causes import are_coded, is_all, look_complete, split_by_cause
 from frailtyfit.data.published.cells import is_figure, is_missing, is_numeric
 from frailtyfit.data.published.series import Series
+from frailtyfit.data.published.vocabulary import names_causes
 from frailtyfit.data.spelling import key, label, natural_order
 
 _OF_EACH_CAUSE = ("probability", "rate", "deaths")
@@ -25,6 +26,8 @@ class BandedValues:
     Attributes:
         causes: Each cause's part of the values.
         last_is_closed: Whether the last band's label gives it an end.
+        is_partial: Whether the causes are a selection from a publisher's list, with no total.
+        repeated_cause: A cause with two rows for one age, so that only the total was read.
     """
 
     ages: Array
@@ -32,6 +35,8 @@ class BandedValues:
     values: Array
     causes: dict[str, Array] = field(default_factory=dict)
     last_is_closed: bool = False
+    is_partial: bool = False
+    repeated_cause: str | None = None
 
     @classmethod
     def of(cls, series: Series) -> Self:
@@ -45,24 +50,34 @@ class BandedValues:
         )
         place = place.ravel()
         names, codes = _causes(series)
-        _refuse_repeats(series, starts, place * len(names) + codes)
+        cells = place * len(names) + codes
+        repeated = pd.Series(cells).duplicated().to_numpy()
+        is_total = np.array([*map(is_all, names)])[codes]
+        if repeated.any() and is_total.any() and not repeated[is_total].any():
+            fault = f"{names[codes[repeated][0]]!r} at age {starts[repeated][0]:g}"
+            totals = cls.of(replace(series, rows=series.rows[is_total]))
+            return replace(totals, causes={}, repeated_cause=fault)
+        _refuse_repeats(series, starts, cells)
         grid, listed = np.zeros((len(names), len(bands))), np.zeros((len(names), len(bands)), bool)
         grid[codes, place], listed[codes, place] = values, True
         kept = finest_bands(starts[first], ends[first], (listed & ~np.isnan(grid)).sum(axis=0) > 0)
         rows, grid, listed = first[kept], grid[:, kept], listed[:, kept]
-        ages, causes = starts[rows], dict[str, Array]()
+        ages, causes, partial = starts[rows], dict[str, Array](), False
         if "cause" not in series.keys:
             total = grid[0]
         elif series.measure in _OF_EACH_CAUSE:
             parts, present = (dict(zip(names, x, strict=True)) for x in (grid, listed))
             counts = series.measure == "deaths"
-            total, causes = split_by_cause(ages, parts, present, counts, series.keys["cause"])
+            column = series.keys["cause"]
+            total, causes, totalled = split_by_cause(ages, parts, present, counts, column)
+            partial = not totalled and _is_selection(series, names)
         else:
             total = _shared(series, ages, np.where(listed, grid, np.nan))
         last = series.cells(series.block.age).iloc[rows[-1]]
         one_year = np.isnan(ends[rows[-1]]) and ages[-1] < 85 and not is_figure(last)
         closed = bool(one_year or (np.isfinite(ends[rows[-1]]) and not is_figure(last)))
-        return cls(ages + series.age_shift, (ends - starts)[rows], total, causes, closed)
+        widths = (ends - starts)[rows]
+        return cls(ages + series.age_shift, widths, total, causes, closed, partial)
 
     def at(self, ages: Array) -> Array:
         """The values at other bands' ages: NaN where there is none."""
@@ -72,7 +87,10 @@ class BandedValues:
         causes = {cause: values[rows] for cause, values in self.causes.items()}
         whole = rows.stop is None or rows.stop >= len(self.ages)
         closed = self.last_is_closed and whole
-        return type(self)(self.ages[rows], self.widths[rows], self.values[rows], causes, closed)
+        ages, widths, values = self.ages[rows], self.widths[rows], self.values[rows]
+        return replace(
+            self, ages=ages, widths=widths, values=values, causes=causes, last_is_closed=closed
+        )
 
 
 def _bands(series: Series) -> tuple[Array, Array]:
@@ -104,6 +122,17 @@ def _causes(series: Series) -> tuple[list[str], Array]:
     source = Columns(series.cells(series.keys["cause"]).replace("", None).to_frame())
     codes, names = source.labels(series.keys["cause"])
     return list(names), codes
+
+
+def _is_selection(series: Series, causes: list[str]) -> bool:
+    """Whether a database was asked for only some causes. A user's own list is taken as whole."""
+    column = series.keys["cause"]
+    codes = [x for x in series.block.table if x != column and names_causes(x)]
+    stacked = len(series.labels) > len(series.block.headings[series.column])
+    if not (codes or stacked or are_coded(causes)):
+        return False
+    coded = [label(code) for x in codes for code in series.cells(x).unique()]
+    return not look_complete(causes + coded)
 
 
 def _refuse_repeats(series: Series, ages: Array, cells: Array) -> None:

@@ -16,10 +16,13 @@ _ALL = re.compile(
     r"|toutes (?:les )?causes"
     r"|todas las causas|tutte le cause|total deaths)(?: of deaths?| combined| de deces)?"
 )
-_CODES = re.compile(r"([A-Z]\d\d)(?:\.(\d))?(?:\s*-\s*\*?([A-Z]\d\d)(?:\.(\d))?)?")
+_REST = re.compile(r"\b(?:others?|rest|remaining|residual|non|autres|otras|altre|sonstige)\b")
+# Common causes from different chapters, which no complete list is without.
+_EVERYWHERE = ("C34", "E14", "I21", "I64", "J18", "K74", "R99", "X70")
+_CODES = re.compile(r"(?<![A-Z])([A-Z]\d\d)(?:\.(\d))?(?:\s*-\s*\*?([A-Z]\d\d)(?:\.(\d))?)?")
 
 
-def _is_all(cause: str) -> bool:
+def is_all(cause: str) -> bool:
     name = words(re.sub(r"[(\[].*", "", _CODES.sub("", cause)))
     return is_total(name) or bool(_ALL.fullmatch(name)) or name in ("allcause", "allcauses")
 
@@ -40,7 +43,7 @@ def _codes(cause: str) -> frozenset[int]:
 
 def _total_among(parts: dict[str, Array]) -> str | None:
     """The cause that is all of them: by its name, or as it is their sum at every age."""
-    for cause in filter(_is_all, parts):
+    for cause in filter(is_all, parts):
         return cause
     grid = np.nan_to_num(np.array([*parts.values()]))
     if len(parts) > 2 and grid.shape[1] >= FULL_TABLE:
@@ -50,10 +53,24 @@ def _total_among(parts: dict[str, Array]) -> str | None:
     return None
 
 
+def are_coded(causes: list[str]) -> bool:
+    return any(map(_codes, causes))
+
+
+def look_complete(causes: list[str]) -> bool:
+    """Whether causes could be all that there are: by their codes, or as one is for the rest."""
+    if any(map(is_all, causes)):
+        return True
+    covered = frozenset().union(*map(_codes, causes))
+    if covered:
+        return all(_codes(code) <= covered for code in _EVERYWHERE)
+    return any(_REST.search(words(cause)) for cause in causes)
+
+
 def split_by_cause(
     ages: Array, parts: dict[str, Array], listed: dict[str, Array], counts: bool, column: str
-) -> tuple[Array, dict[str, Array]]:
-    """The all-cause values, and causes that do not overlap and add up to them.
+) -> tuple[Array, dict[str, Array], bool]:
+    """The all-cause values, causes that add up to them with no overlap, and if a total was given.
 
     Args:
         listed: The ages at which each cause has a row.
@@ -71,7 +88,7 @@ def split_by_cause(
         for cause in () if counts else parts:
             for age in ages[~listed[cause]]:
                 raise InputError(f"Cause {cause!r} has a gap at age {age:g}. Add its row.")
-        return np.sum([*parts.values()], axis=0), parts
+        return np.sum([*parts.values()], axis=0), parts, False
     if not counts:
         total = np.where(listed[name], total, np.nan)
     grid = np.nan_to_num(np.array([*parts.values()]))  # what is withheld is among the other causes
@@ -85,4 +102,4 @@ def split_by_cause(
     parts = dict(zip(parts, grid, strict=True))
     if (rest > 1e-9 * total).any():
         parts[OTHER] = np.maximum(rest, 0) + parts.get(OTHER, 0)
-    return total, parts
+    return total, parts, True

@@ -12,9 +12,10 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.data.spelling import SHEET_ERRORS, is_blank, label, read_number
 
 _WITHHELD = re.compile(
-    r":(?: ?[a-z]+)?|not (?:applicable|available)|suppressed|unreliable|[xf/*·†]|\.+|-+",
+    r":(?: ?[a-z]+)?|not (?:applicable|available)|suppressed|unreliable|[x/*·†]|\.+|-+",
     re.IGNORECASE,
 )
+_UNRELIABLE = "F"  # in place of a number. Anywhere else it stands for women
 _FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}|[EFpr]| ?\*+| ?\([A-Za-z ]+\)| ?\[[a-z]\]| ?%)$")
 
 
@@ -47,7 +48,9 @@ def is_numeric(cells: pd.Series) -> bool:
         return True
     sample = cells.to_numpy(dtype=object)[:: max(len(cells) // 200, 1)]
     present = [cell for cell in sample if not is_missing(cell)]
-    return sum(map(is_figure, present)) >= len(present) / 2
+    figures = sum(map(is_figure, present))
+    flags = present.count(_UNRELIABLE) if figures else 0
+    return figures + flags >= len(present) / 2
 
 
 def decimal_shown(cells: Iterable[object]) -> str | None:
@@ -67,7 +70,8 @@ def read_numbers(cells: pd.Series, decimal: str | None) -> Array:
     mark = decimal_shown(cells) or decimal
     values = []
     for row, cell in cells.items():
-        value = math.nan if is_missing(cell) else number_in(cell, mark or ".")
+        withheld = is_missing(cell) or cell == _UNRELIABLE
+        value = math.nan if withheld else number_in(cell, mark or ".")
         if value is None:
             raise InputError(
                 f"Column {cells.name!r} is not a number in row {row}, which has {label(cell)!r}. "

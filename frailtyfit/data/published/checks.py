@@ -9,11 +9,11 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from frailtyfit.core.arrays import Array
-from frailtyfit.core.errors import DataWarning, InputError, warn
+from frailtyfit.core.errors import DataWarning, InputError, listing, warn
 from frailtyfit.data.ages import OLDEST
 from frailtyfit.data.graduation import FULL_TABLE
 from frailtyfit.data.published.cells import rounding_unit
-from frailtyfit.data.published.schedule import TableRecipe
+from frailtyfit.data.published.schedule import NOT_ALL_DEATHS, TableRecipe
 
 # Gaps in life expectancy, in years, beyond those that rounding explains.
 AGREES = 0.06  # publishers' conventions differ by this much, so no other column is tried
@@ -57,7 +57,23 @@ def best_table(ways: Iterator[Callable[[], TableRecipe]], build: Callable[[Table
             # A wide gap that rounding cannot explain is a fault, which the user should hear of.
             if exacter or (other_gap.size < gap.size / 2 and gap.size < WORRIES):
                 schedule, table, cautions, gap, coarse = other, built, said, other_gap, False
-    _refuse_endless(table, schedule)
+    if repeated := schedule.table.repeated_cause:
+        warn(
+            DataWarning(
+                f"There are several rows for the cause {repeated}, so only the total of all causes "
+                "was read. Remove the extra rows to have the causes too."
+            )
+        )
+    if schedule.table.is_partial:
+        warn(
+            DataWarning(
+                f"The causes are only {listing(schedule.table.causes, 3)}, with no total. "
+                f"{NOT_ALL_DEATHS} Include the rows for all causes."
+            )
+        )
+    else:
+        _refuse_endless(table, schedule)
+    _doubt_sudden_end(table, schedule)
     for caution in cautions:
         warn(caution)
     if gap.size > WORRIES:
@@ -115,6 +131,22 @@ def _refuse_endless(table: Built, schedule: TableRecipe) -> None:
     if life <= (OLDEST if ages[-1] >= 80 else 4 * OLDEST):
         return
     opening = f"By the column {schedule.column!r}, people live to {life:,.0f} on average."
-    if schedule.per != 1 and not schedule.table.causes:
+    if schedule.per != 1 and not schedule.table.causes and ages[-1] >= 60:
         raise InputError(f"{opening} Check that it is per {schedule.per:,.0f}, and correct per=.")
     warn(DataWarning(f"{opening} It may lack some causes of death, or the older ages."))
+
+
+def _doubt_sudden_end(table: Built, schedule: TableRecipe) -> None:
+    """A table does not run on for decades after everyone has died."""
+    ages = schedule.table.ages
+    if not table.open_ended or len(ages) < FULL_TABLE or not 60 <= ages[-1] <= OLDEST:
+        return
+    middle = min((ages[0] + ages[-1]) / 2, 70)
+    if middle > ages[0] and table.survival(np.array([middle]))[0] < 1e-6:
+        warn(
+            DataWarning(
+                f"By the column {schedule.column!r}, nobody lives to {middle:.0f}, though the "
+                f"table goes on to {ages[-1]:g}. Check what the column holds, and whether it needs "
+                "per=."
+            )
+        )

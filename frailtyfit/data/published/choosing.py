@@ -68,6 +68,8 @@ class Holdings:
     def of(self, year: object, sex: object) -> list[Series]:
         """The series of one year and sex. Either may be None, to leave that choice open."""
         series = self.series
+        if not series:
+            return []
         if sex is not None:
             series = _of_sex(series, sex)
         return series if year is None else _of_year(series, year)
@@ -253,11 +255,10 @@ def _choice(rivals: list[Series], everything: list[Series]) -> InputError:
         sexes = {x.sex_meant: x.sex for x in rivals if x.sex}
         parts.append(f"sexes: {listing(sexes.values())}. Choose one with sex=.")
     if differ(lambda x: x.block.sheet):
-        titles = {x.block.sheet: x.block.titles[:1] for x in rivals}
-        apart = len({tuple(x) for x in titles.values()}) > 1
-        shown = [
-            f"{name!r} ({x[0][:70]})" if x and apart else repr(name) for name, x in titles.items()
-        ]
+        titles = {x.block.sheet: x.block.titles for x in rivals}
+        common = set.intersection(*map(set, titles.values()))
+        own = {name: [line for line in x if line not in common] for name, x in titles.items()}
+        shown = [f"{name!r} ({x[0][:70]})" if x else repr(name) for name, x in own.items()]
         parts.append(f"sheets: {', '.join(shown[:30])}. Choose one with sheet=.")
     if differ(lambda x: x.block):
         sheet = rivals[0].block.sheet

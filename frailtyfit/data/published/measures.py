@@ -34,10 +34,15 @@ _SYMBOL = re.compile(
 _SYMBOLS = {"q": "probability", "m": "rate", "l": "survivors", "e": "expectancy", "a": "ax"}
 _NOT_MORTALITY = re.compile(
     r"\b(?:margin of error|marge d erreur|standard (?:error|deviation)|std err|confidence|variance"
-    r"|adjusted|standardi[sz]ed|prevalence|incidence|dalys?|ylls?|ylds?|fertility|migration"
-    r"|improvement|projection scale|lapse|termination|claim|selection factors|of total"
-    r"|healthy life|hale|disability free)\b"
+    r"|m e [qe]x|adjusted|standardi[sz]ed|prevalence|incidence|dalys?|ylls?|ylds?|fertility"
+    r"|migration|improvement|projection scale|lapse|termination|claim|selection factors|of total"
+    r"|healthy life|hale|disability free|remarriage|persistency|recovery|withdrawal|turnover)\b"
 )
+_OTHER_DECREMENTS = re.compile(
+    r"\b(?:improvement|projection scale|selection factors|lapse|termination|claim|remarriage"
+    r"|persistency|recovery|withdrawal|turnover|fertility|migration|incidence|prevalence)\b"
+)
+_DEATH = re.compile(r"\b(?:deaths?|dying|life tables?|mortality(?! improvement))\b")
 _BOUND = re.compile(r"\b(?:upper|lower|low|high|lo|hi|se|sd|ci|lcl|ucl|log|ln)\b")
 # The first that matches counts, so "probability of surviving" is not the number surviving.
 _PHRASES = {
@@ -65,7 +70,8 @@ _PHRASES = {
     "exposure": r"\b(?:exposures?|population|person years|risktid|bevolkerung|poblacion)\b",
 }
 _VALUE = re.compile(
-    r"(?:obs |fact )?(?:val|values?|valeur|valor|valore|wert|numeric|estimate|years?|sex|[a-z])|"
+    r"(?:obs |fact )?(?:val|values?|valeur|valor|valore|wert|(?:value )?numeric|estimate|years?|sex"
+    r"|[a-z])|"
 )
 _TITLES = {
     "probability": r"probabilit\w* (?:of|de|di) (?:d[ey]|m[ou])|(?:death|mortality) prob|sterbewahr"
@@ -172,3 +178,11 @@ def measure_in_title(text: str) -> str | None:
 
 def mentions_life_table(text: str) -> bool:
     return bool(_LIFE_TABLE.search(words(text)))
+
+
+def other_subject(titles: list[str]) -> str | None:
+    """The title that says that a table is of something else, such as lapses, and not of deaths."""
+    stated = [line for line in titles if line.startswith("Content Type:")] or titles
+    if any(_DEATH.search(words(line)) for line in stated):
+        return None
+    return next((line for line in stated if _OTHER_DECREMENTS.search(words(line))), None)

@@ -8,13 +8,15 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from frailtyfit.core.errors import InputError
+from frailtyfit.core.errors import DataWarning, InputError, warn
+from frailtyfit.data.graduation import CLOSE
 from frailtyfit.data.published.checks import Built, best_table
 from frailtyfit.data.published.choosing import Holdings
 from frailtyfit.data.published.schedule import TableRecipe, TableRequest, calendar_years, schedules
 from frailtyfit.data.spelling import label
 
 T = TypeVar("T", bound=Built)
+MOST = 0.5  # if more outlive a table, carrying its last rate on would add decades to their lives
 _CONSTRUCTORS = {
     "probability": "from_probabilities",
     "rate": "from_rates",
@@ -75,8 +77,18 @@ class TableReader:
         if self.open_age is not None and schedule.measure != "deaths":
             raise InputError("open_age= pools deaths and exposures, which this table lacks.")
         try:
-            if (size := schedule.closed_bands()) is not None:
-                return self._without_open_age(kind, schedule, size)
+            if (closed := schedule.closed_bands()) is not None:
+                size, alive = closed
+                if schedule.said_to_stop or alive > MOST or self.last_expectancy is not None:
+                    return self._without_open_age(kind, schedule, size)
+                if size == len(schedule.table.ages) and self.open_age is None:
+                    end = schedule.table.ages[-1] + schedule.widths()[-1]
+                    warn(
+                        DataWarning(
+                            f"The table stops at age {end:g}, with {alive:.0%} alive. The last "
+                            f"rate is carried on for ever, which overstates later life. {CLOSE}"
+                        )
+                    )
             if self.last_expectancy is not None and schedule.measure in ("deaths", "rate"):
                 raise InputError(
                     "last_expectancy= is for a table of probabilities or survivors, or one with "

@@ -13,17 +13,20 @@ from frailtyfit.core.errors import DataWarning, InputError, listing, number, war
 from frailtyfit.data.graduation import FEW, FULL_TABLE
 from frailtyfit.data.published.by_age import BandedValues
 from frailtyfit.data.published.choosing import Holdings, as_exposures, companion_of, the_one
-from frailtyfit.data.published.denominators import denominator
+from frailtyfit.data.published.denominators import counted, denominator, refuse_other_units
 from frailtyfit.data.published.measures import (
     DESCRIBED,
     NAMES,
     SOURCES,
     is_bare,
     mentions_life_table,
+    other_subject,
 )
 from frailtyfit.data.published.series import NAMED, Series
 from frailtyfit.data.published.vocabulary import MATRIX_CORNER
-from frailtyfit.data.spelling import key
+from frailtyfit.data.spelling import key, label
+
+NOT_ALL_DEATHS = "The table is of a life with no other way to die, so it overstates survival."
 
 
 @dataclass
@@ -34,6 +37,7 @@ class TableRecipe:
         column: The name of the column that the values came from.
         others: The population's other measures at the same ages.
         per: What the file's values were divided by.
+        said_to_stop: Whether the file says in words that it lacks the older ages.
     """
 
     measure: str
@@ -41,6 +45,7 @@ class TableRecipe:
     table: BandedValues
     others: dict[str, Array] = field(default_factory=dict)
     per: float = 1.0
+    said_to_stop: bool = False
 
     def options(self) -> dict[str, Any]:
         """The constructor's arguments, beside the ages and the values."""
@@ -93,8 +98,8 @@ class TableRecipe:
             rates = values / self.others["exposure"] if self.measure == "deaths" else values
         return self.widths() * rates
 
-    def closed_bands(self) -> int | None:
-        """How many bands there are, if the table stops with many alive and has no open age."""
+    def closed_bands(self) -> tuple[int, float] | None:
+        """The number of bands and the share that outlives them, if many do and none is open."""
         if self.measure == "survivors" or len(self.table.ages) < FULL_TABLE:
             return None
         hazards = self.hazards()
@@ -104,14 +109,14 @@ class TableRecipe:
             return None
         alive = math.exp(-hazards[:size].sum())
         if size < len(hazards):
-            counted = np.nansum(self.others.get("deaths", np.zeros(1))[size:]) > 0
-            stops = alive > (0.05 if counted else 0.5)
+            go_on = np.nansum(self.others.get("deaths", np.zeros(1))[size:]) > 0
+            stops = alive > (0.05 if go_on or self.said_to_stop else 0.5)
         elif self.measure == "probability":
             closed = not np.isinf(self.table.widths[-1]) and self._last_expectancy() is None
             stops = closed and alive > 0.5
         else:
             stops = self.table.last_is_closed and alive > 0.1
-        return size if stops else None
+        return (size, alive) if stops else None
 
 
 @dataclass
@@ -132,14 +137,31 @@ def schedules(
     everything = _with_measures(held, held.of(request.year, request.sex), exposures is not None)
     series = [x for x in everything if x.duration is None]
     if request.issue_age is not None or not series:
+        _caution(held, everything[0])
         yield lambda: _select_schedule(held, everything, request)
         return
     order = _order(series, request, exposures is not None)
     chosen = the_one([x for x in series if x.measure == order[0]], series)
+    _caution(held, chosen)
     yield lambda: _schedule(held, chosen, series, exposures, request)
     if chosen.rank != NAMED and exposures is None:
         for other in filter(None, (companion_of(chosen, x, series) for x in order[1:])):
             yield lambda other=other: _schedule(held, other, series, None, request)  # type: ignore[misc]
+
+
+def _caution(held: Holdings, chosen: Series) -> None:
+    """Warn if the text around a table says that it is not of all deaths."""
+    if note := chosen.block.restriction:
+        warn(DataWarning(f"The file counts only some deaths ({note[:90]!r}). {NOT_ALL_DEATHS}"))
+    subject = other_subject(held.settings[chosen.block].lines)
+    if subject and chosen.rank != NAMED and key(chosen.column) in ("rate", "rates", "probability"):
+        warn(
+            DataWarning(
+                f"The column {chosen.column!r} was read as mortality, but it stands under "
+                f"{subject[:90]!r}. If that is meant, pass "
+                f'columns={{"{chosen.measure}": "{chosen.column}"}}.'
+            )
+        )
 
 
 def _with_measures(held: Holdings, series: list[Series], exposed: bool) -> list[Series]:
@@ -150,6 +172,8 @@ def _with_measures(held: Holdings, series: list[Series], exposed: bool) -> list[
         understood = {x.block for x in series if x.measure in SOURCES}
         return [x for x in series if x.measure or (x.block not in understood and _are_shares(x))]
     if not unnamed:
+        for subject in filter(None, (other_subject(x.lines) for x in held.settings.values())):
+            raise InputError(f"This is not a table of mortality: it is headed {subject[:90]!r}.")
         names = dict.fromkeys(name for block in held.settings for name in block.headings)
         raise InputError(
             "The table has no death rates, probabilities, survivors or deaths among "
@@ -217,7 +241,7 @@ def _schedule(
     exposures: Holdings | None,
     request: TableRequest,
 ) -> TableRecipe:
-    measure, table = str(chosen.measure), BandedValues.of(chosen)
+    measure, table = str(chosen.measure), counted(chosen, BandedValues.of(chosen))
     if len(table.ages) >= FULL_TABLE and not np.isnan(table.values).all():
         table = table.part(slice(_first_row(table, chosen), None))
     corner = key(" ".join(chosen.block.headings[chosen.block.age]))
@@ -231,7 +255,7 @@ def _schedule(
     for name in NAMES.keys() - {measure}:
         if (companion := companion_of(chosen, name, series)) is not None:
             try:
-                companions[name] = companion, BandedValues.of(companion)
+                companions[name] = companion, counted(companion, BandedValues.of(companion))
             except InputError:
                 if (measure, name) == ("deaths", "exposure"):
                     raise
@@ -266,7 +290,13 @@ def _schedule(
         raise InputError(
             'The exposures are of another year or sex. Pass columns={"exposure": ...}.'
         )
-    return TableRecipe(measure, chosen.column, table, others, per)
+    if measure != "deaths":
+        return TableRecipe(measure, chosen.column, table, others, per)
+    refuse_other_units(table, others["exposure"])
+    cells = companions["exposure"][0].cells(companions["exposure"][0].column)
+    withheld = any(label(cell).lower().startswith("not ") for cell in cells.unique())
+    stops = withheld or chosen.block.some_ages
+    return TableRecipe(measure, chosen.column, table, others, said_to_stop=stops)
 
 
 def _open_band_is_blank(table: BandedValues, others: Mapping[str, Array]) -> bool:
@@ -288,12 +318,14 @@ def _with_exposures(schedule: TableRecipe, chosen: Series, exposures: Holdings) 
     year = chosen.period if any(x.period for x in held.series) or "year" in chosen.keys else None
     sex = chosen.sex_meant if any(x.sex for x in held.series) or "sex" in chosen.keys else None
     series = held.of(year, sex)
-    table, years = schedule.table, BandedValues.of(the_one(series, series))
+    exposed = the_one(series, series)
+    table, years = schedule.table, counted(exposed, BandedValues.of(exposed))
     for age in np.setxor1d(table.ages, years.ages):
         raise InputError(f"Age {age:g} is in only one of the two files. Use the same age bands.")
     if schedule.measure == "rate":
         causes = {cause: rates * years.values for cause, rates in table.causes.items()}
         table = replace(table, values=table.values * years.values, causes=causes)
+    refuse_other_units(table, years.values)
     others = schedule.others | {"deaths": table.values, "exposure": years.values}
     return TableRecipe("deaths", schedule.column, table, others)
 

@@ -43,6 +43,7 @@ from frailtyfit.data.spelling import key, label
 NAMED = -1  # the rank of a column that the user named
 MOST_INDICATORS = 60
 _PROSE = re.compile(r"comments:|table reference:|.{250}", re.IGNORECASE)
+_BY_AGE_REACHED = re.compile(r"q ?\[x ?[-\u2013] ?t\] ?\+ ?t")
 _INDICATORS = re.compile(r"\b(?:measure|metric|unit|uom|indicator)(?: name)?$")
 
 
@@ -55,7 +56,8 @@ class Series:
         labels: The column's headings, and the labels that say what these rows measure.
         sex, period: As the file writes them. `sex_meant` is "female", "male", "total" or a code.
         duration: In a select table, the whole years since selection.
-        age_shift: What to add to the rows' ages, for ultimate rates printed by age at issue.
+        age_shift: What to add to the rows' ages, for ultimate rates printed by age at issue, or
+            select rates printed by the age reached.
     """
 
     block: PrintedBlock
@@ -228,7 +230,9 @@ def _durations(block: PrintedBlock, columns: list[str]) -> dict[str, int]:
     lowest = {name: "".join(block.headings[name][-1:]) for name in columns}
     numbered = {name: int(text) for name, text in lowest.items() if text.isdecimal()}
     first = min(numbered.values(), default=0)
-    if first > 1 or len(numbered) < 2 - any("Duration" in x for x in block.titles[:6]):
+    axes = " ".join(block.titles[:7])
+    from_issue = "Duration" in axes and not re.search(r"MinScaleValue: \d+ (?![01]\b)\d", axes)
+    if first > 1 or len(numbered) < 2 - from_issue:
         return {}
     return {name: number - first for name, number in numbered.items()}
 
@@ -248,9 +252,12 @@ def find_series(
     unnamed = [] if headed else [name for name in columns if measures[name] is None]
     if any(is_bare(block.headings[name]) for name in unnamed):  # the rest are codes and notes
         unnamed = [x for x in unnamed if is_bare(block.headings[x]) or _is_of_group(block, x)]
+    exact = [x for x in unnamed if "numeric" in words(x).split() and is_bare(block.headings[x])]
+    unnamed = exact or unnamed  # any other value is that number, rounded for display
     titled = _measure_of_setting(block, setting)
     sexes, durations = _column_sexes(block, columns), _durations(block, columns)
     unnamed = columns if durations else unnamed
+    attained = any(_BY_AGE_REACHED.search(line) for line in block.titles)
     stacked = any(table[name].nunique() > 1 for name in indicators)
     row_sexes = sexes_of(_distinct(table[keys["sex"]]), lone_letters=True) if "sex" in keys else {}
     found = []
@@ -282,6 +289,7 @@ def find_series(
                 series = replace(series, measure="probability", age_shift=len(durations))
             elif durations and name in durations:
                 series = replace(series, measure=kind or "probability", duration=durations[name])
+                series = replace(series, age_shift=-durations[name] if attained else 0)
             elif durations:
                 continue
             found.append(series)
@@ -315,6 +323,14 @@ def _period(heading: str) -> str | None:
 def _measure_of_setting(block: PrintedBlock, setting: BlockSetting) -> Measure | None:
     if key(" ".join(block.headings[block.age])) == MATRIX_CORNER:
         kinds = [line for line in setting.lines if line.startswith("Content Type:")]
-        return Measure(UNUSED if UNUSED in map(measure_in_title, kinds) else "probability")
+        if UNUSED in map(measure_in_title, kinds):
+            return Measure(UNUSED)
+        counts = "Content Type: Life Table" in kinds and _falls_from_many(block)
+        return Measure("survivors" if counts else "probability")
     found = next(filter(None, map(measure_in_title, setting.lines)), None)
     return None if found is None else Measure(found)
+
+
+def _falls_from_many(block: PrintedBlock) -> bool:
+    values = pd.to_numeric(block.table.iloc[:, -1], errors="coerce").dropna()
+    return bool(values.is_monotonic_decreasing and values.max() > 1)

@@ -27,6 +27,7 @@ from frailtyfit.data.unpacking import unpack
 from frailtyfit.data.workbooks import is_workbook, sheet_cells
 
 Rows = list[list[Any]]
+_SPACED_FIGURES = re.compile(r" *\d[\d+-]*(?: +\d[\d.+-]*(?:,\d+)?)+\s*")
 _TYPED = {".por", ".xpt", ".dta", ".rds", ".rda", ".rdata", ".json", ".pdf"}  # some are text
 
 
@@ -110,6 +111,8 @@ def _text_sheet(content: bytes, options: Mapping[str, Any]) -> Sheet | None:
     separator = options.get("separator")
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
+    if separator in (None, " ") and (spaced := _spaced_with_commas(text)):
+        return Sheet("", as_grid(spaced), options.get("decimal") or ",")
     separator = choose_separator(text, separator) if separator else _separator(text)
     if separator in " \n":
         return None
@@ -117,6 +120,20 @@ def _text_sheet(content: bytes, options: Mapping[str, Any]) -> Sheet | None:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = _mended([[cell.strip() for cell in row] for row in reader], separator)
     return Sheet("", as_grid(rows), options.get("decimal") or ("." if separator == "," else None))
+
+
+def _spaced_with_commas(text: str) -> Rows | None:
+    """The rows of text whose columns are parted by spaces, and whose commas are within numbers."""
+    top = text[:20_000].split("\n")[:150]
+    data = [line.split() for line in top if _SPACED_FIGURES.fullmatch(line) and "," in line]
+    if len(data) < max(len(top) / 3, 3):
+        return None
+    width = Counter(map(len, data)).most_common(1)[0][0]
+    lines = plain_spaces(text).split("\n")
+    splits = ((line.split(), re.split(r" {2,}", line.strip())) for line in lines)
+    return [
+        one if len(one) == width or any(map(is_figure, one[:1])) else two for one, two in splits
+    ]
 
 
 def _separator(text: str) -> str:

@@ -27,11 +27,12 @@ _LETTERS = dict.fromkeys("fwvk", FEMALE) | dict.fromkeys("mh", MALE) | dict.from
 
 _YEAR = r"(1[6-9]\d\d|2[0-2]\d\d)"
 _PERIOD = re.compile(
-    rf"(?<![\d.,]){_YEAR}(?:\s*(?:[-/_\u2010-\u2015]|to|bis|a)\s*(?:{_YEAR}|(\d\d)))?(?!\d|[.,]\d)"
+    rf"(?<![\d.,]){_YEAR}(?:\s*(?:[-/_\u2010-\u2015]|:(?=\d{{4}})|to|bis|a)\s*"
+    rf"(?:{_YEAR}|(\d\d)))?(?!\d|[.,]\d)"
 )
 _DATED = re.compile(  # what follows is about the publication, not about its data
-    r"(?:last modified|released?|published|updated?|extracted|accessed|source|quelle|stand:|©).*"
-    r"|\d{4} trustees report"
+    r"(?:last modified|released?|published|updated?|extracted|accessed|source|quelle|stand:|©"
+    r"|arretees? a).*|\d{4}(?: trustees report|-based| revision| edition)"
 )
 _BASE = r"((?:1|10|100)(?:[ ,.']000){1,2}|10{2,6})(?![\d,.]\d|\d)"
 _PER = re.compile(
@@ -41,7 +42,13 @@ _TIMES = re.compile(rf"^{_BASE}\s*\*?\s*n?[qm]\(?[xy]")
 _PER_WORDS = {
     r"per hundred thousand": 1e5,
     r"‰|\b(?:per|pour|por|pro) ?(?:mille?|mil|thousand)\b": 1e3,
-    r"%|\bper ?cent\b": 1e2,
+    r"(?<!\d)(?<!\d )(?:%|\bper ?cent\b)": 1e2,  # "80% male" and "loaded by 34%" are no unit
+}
+
+_COUNTED_IN = {
+    r"(?<!per )\b(?:thousands?|milliers|miles|migliaia|tausend)\b"
+    r"|(?:\bin|\ben|\(x?) ?1[ ,.]?000s?\b|[('\u2019]000s?\b": 1e3,
+    r"(?<!per )\bmillions?\b": 1e6,
 }
 
 _AGE_WORDS = frozenset(
@@ -198,7 +205,13 @@ def is_period(text: str) -> bool:
 
 def denominator_in(text: str) -> float | None:
     """The number of people that a label says its rates are for, as in "per 100,000"."""
-    spelt = folded(text)
+    spelt = re.sub(rf"\b{_YEAR}\b", "", folded(text))
     if match := _PER.search(spelt) or _TIMES.search(spelt):
         return float(re.sub(r"\D", "", match[1]))
     return next((base for pattern, base in _PER_WORDS.items() if re.search(pattern, spelt)), None)
+
+
+def unit_of_count(text: str) -> float | None:
+    """How many people one unit of a count stands for, as in "Population (thousands)"."""
+    spelt = folded(text)
+    return next((unit for pattern, unit in _COUNTED_IN.items() if re.search(pattern, spelt)), None)

@@ -44,6 +44,7 @@ def xtbml_rows(text: str) -> list[list[object]]:
             ["Table #", str(number)],
             ["Table Description:", said(table, "TableDescription")],
         ]
-        rows += [["AxisName:", *axes], ["Row\\Column", *columns]]
+        lowest = [said(x, "MinScaleValue") for x in table.iterfind(".//{*}AxisDef")]
+        rows += [["->AxisName:", *axes], ["->MinScaleValue:", *lowest], ["Row\\Column", *columns]]
         rows += [[age, *(row.get(column, "") for column in columns)] for age, row in values.items()]
     return rows
