@@ -305,6 +305,6 @@ def check(fit: Estimate) -> pd.DataFrame:
         return _checked(fit, [], ADVICE, {})
     candidates = fit.summary()
     name = candidates.loc[candidates["weight"] > 0, "aic"].idxmin()
-    note = f"The average was checked by the candidate that fits best: {name}."
+    note = f"The average was checked by its candidate of lowest AIC: {name}."
     assumed = {} if fit.variances is None else {LAW: "its variance was assumed to lie in a range"}
     return _checked(fit.fits[name], [note], ADVICE_TO_AVERAGE, assumed)

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,12 @@ def table_source(name: str) -> tuple[TableLike, str]:
 
 
 def dataset(name: str) -> tuple[TableLike, str]:
-    return ff.load_dataset(name), f"The bundled data set {name}."
+    return ff.load_dataset(name), f"The bundled data set {dataset_words(name)}."
+
+
+def dataset_words(name: str) -> str:
+    """A bundled data set's name, in a spelling that is not code."""
+    return "\u201c" + re.sub(r"^us\b", "US", name.replace("_", " ")) + "\u201d"
 
 
 def where_of(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:

@@ -29,7 +29,12 @@ _CALLS = {
     "summary": "the table of estimates",
     "sensitivity": "further fits",
     "fit": "maximum likelihood",
+    "assess": "a forecast",
+    "check": "the checks against the data",
+    "plot.fit": "the report's figure of the fit",
 }
+# No command does what these do.
+_ONLY_IN_PYTHON = ("ph_test", "events", "bootstrap", "predict", "residuals", "compare")
 _FLAG_CALLS = {"sample": "--bayes", ".window": "--window", "Average": "`frailtyfit forecast`"}
 _KEY_CALLS = {"sample": 'the "bayes" method', ".window": "a Window", "Average": 'type = "Average"'}
 # Calls whose keywords are flags of a command.
@@ -133,6 +138,8 @@ class Terms:
 
     def _call(self, callee: str, text: str) -> str | None:
         known = _CALLS | (_KEY_CALLS if self.in_file else _FLAG_CALLS | dict(self.choices))
+        if callee in _ONLY_IN_PYTHON:
+            return f"Python's {text}"
         if text == f"{callee}()":
             return known.get(callee)
         call = _parsed(re.sub(r"=(?=[,)])", "=...", text.removeprefix(".")))

@@ -2,11 +2,13 @@
 
 An estimate and its limits are rounded to one decimal place: that of the second significant digit
 of the interval's width, or the units of an estimate under 1,000.
-Without an interval, a result has three significant digits.
+Without an interval, a result has three significant digits. Figures that a reader will add up,
+such as a total and its gain, share a decimal place.
 """
 
 import math
 import re
+from collections.abc import Sequence
 
 ALONE = 3  # significant digits without an interval
 NOISE = 1e-7  # a relative difference that comes from rounding or integration
@@ -69,15 +71,59 @@ def _has_interval(value: float, low: float, high: float) -> bool:
     )
 
 
+def _own_place(value: float, low: float, high: float) -> float:
+    """The decimals of an estimate that stands by itself; infinite if no one place suits it."""
+    if not math.isfinite(value) or value == 0:
+        return math.inf
+    if not _has_interval(value, low, high):
+        return max(_place(value, ALONE), 0)
+    own = math.inf if _on_log_scale(value, low, high) else decimals_of(value, low, high)
+    return max(own, 0) if abs(value) < 1000 else own
+
+
+def shared_place(total: Sequence[float], change: Sequence[float]) -> float:
+    """The decimals at which to write a total and its change, each an estimate with its limits.
+
+    They are the change's own, or one fewer if that suits the total and leaves two digits.
+    """
+    place = _own_place(*change)
+    if math.isinf(place) or not _has_interval(*change):
+        return place
+    fewest = max(_own_place(*total), _place(change[0], 2), min(place, 0))
+    return place - 1 if place - 1 >= fewest else place
+
+
+def _at_place(figures: Sequence[float], place: float) -> tuple[str, ...] | None:
+    """The figures at a shared place, unless that is far from their own, or would hide them."""
+    if not abs(place - _own_place(*figures)) <= 1 or place > MOST_DECIMALS:
+        return None
+    decimals = int(place)
+    if round(figures[0], decimals) == 0:
+        return None
+    if not _has_interval(*figures):
+        exact = math.isclose(figures[0], round(figures[0]), rel_tol=NOISE)
+        return (significant(figures[0]) if exact else _written(figures[0], decimals),)
+    hidden = [round(x, decimals) == 0 != round(x, decimals + 1) for x in figures]
+    pairs = zip(figures, hidden, strict=True)
+    return tuple("0" if x == 0 else _written(x, decimals + more) for x, more in pairs)
+
+
 def rounded(
-    value: float, low: float = math.nan, high: float = math.nan, like: float = math.inf
+    value: float,
+    low: float = math.nan,
+    high: float = math.nan,
+    like: float = math.inf,
+    place: float = math.inf,
 ) -> tuple[str, ...]:
     """An estimate and its two limits as text; or the estimate alone, if it has no interval.
 
     Args:
         like: The decimals of a figure beside it, which it takes if they are one fewer.
+        place: The `shared_place` of a sum that it is part of. This comes before `like`.
     """
     figures = (float(value), float(low), float(high))
+    if shared := _at_place(figures, place):
+        return shared
     if not _has_interval(*figures):
         return (significant(figures[0]),)
     own = decimals_of(*figures)
@@ -118,9 +164,10 @@ def interval(
     suffix: str = "",
     level: float | None = None,
     like: float = math.inf,
+    place: float = math.inf,
 ) -> str:
     """An estimate, a `suffix` such as its unit, and in brackets any interval and its `level`."""
-    estimate, *ends = rounded(value, low, high, like)
+    estimate, *ends = rounded(value, low, high, like, place)
     if not ends:
         return estimate + suffix
     name = "" if level is None else f"{100 * level:g}% interval "

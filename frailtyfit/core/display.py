@@ -1,24 +1,63 @@
 """How a result shows itself in a terminal and in a notebook."""
 
+import functools
+import itertools
 import math
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
+from typing import Any
 
 import pandas as pd
 
-from frailtyfit.core.digits import decimals_of, shortened
+from frailtyfit.core.digits import decimals_of, rounded, shared_place, shortened
 from frailtyfit.core.digits import interval as interval
 from frailtyfit.core.digits import short as short
 
 _IN_YEARS = re.compile(r"(?P<name>life_years|qalys)(?P<ending>(_gain)?(_lower|_upper)?)")
+_LIMIT, _CHANGE = re.compile(r"_(lower|upper)$"), re.compile(r"(^|_)(gain|saved|averted)$")
+
+
+def figures_of(row: pd.Series, name: str) -> list[float]:
+    """An estimate and its two limits, which are NaN if it has none."""
+    return [float(row.get(name + end, math.nan)) for end in ("", "_lower", "_upper")]
+
+
+def shared_places(table: pd.DataFrame) -> dict[str, float]:
+    """The decimals of those columns of a forecast's summary that a reader will add up.
+
+    A change is known by its name, and comes straight after the total that it is a change in.
+    """
+    if table.index.names != ["scenario"] or list(table.index).count("standardized") != 1:
+        return {}
+    row, places = table.loc["standardized"], {}
+    names = [str(x) for x in table.select_dtypes("number") if not _LIMIT.search(str(x))]
+    for total, change in itertools.pairwise(names):
+        if _CHANGE.search(change) and not _CHANGE.search(total):
+            place = shared_place(figures_of(row, total), figures_of(row, change))
+            places |= {total: place, change: place}
+    return places | ({"overstatement": places["gain"]} if "gain" in places else {})
+
+
+def adds_up(summary: pd.DataFrame) -> bool:
+    """Whether the times lived and their differences agree in their last digits, as written."""
+    place = shared_places(summary).get("gain", math.inf)
+
+    def written(scenario: str, name: str) -> float:
+        text = rounded(*figures_of(summary.loc[scenario], name), place=place)[0]  # type: ignore[misc]
+        return float(text.replace(",", "")) if text[-1].isdigit() else math.nan
+
+    treated = [name for name in ("standardized", "traditional") if name in summary.index]
+    sums = [(("baseline", "life_years"), (x, "gain"), (x, "life_years")) for x in treated]
+    sums += [(("standardized", "gain"), (x, "overstatement"), (x, "gain")) for x in treated[1:]]
+    return not any(abs(written(*a) + written(*b) - written(*c)) > 1e-9 for a, b, c in sums)
 
 
 def folded(table: pd.DataFrame) -> pd.DataFrame:
     """The table with each pair of `_lower` and `_upper` columns written beside its estimate."""
-    result = table.copy()
+    result, places = table.copy(), shared_places(table)
     for name in table.columns:
         ends = [f"{name}_lower", f"{name}_upper"]
         if set(ends) <= set(table.columns):
@@ -26,8 +65,18 @@ def folded(table: pd.DataFrame) -> pd.DataFrame:
             # Scenarios are read against one another, so they share a decimal place if they can.
             compared = rows if "scenario" in table.index.names else ()
             like = min((decimals_of(*row) for row in compared), default=math.inf)
-            result[name] = [interval(*row, like=like) for row in rows]
+            place = places.get(name, math.inf)
+            result[name] = [interval(*row, like=like, place=place) for row in rows]
             result = result.drop(columns=ends)
+    return result
+
+
+def as_results(table: pd.DataFrame) -> pd.DataFrame:
+    """The table `folded`, with any sums that have no intervals written to one decimal place."""
+    result = folded(table)
+    for name, place in shared_places(table).items():
+        if name in table and f"{name}_lower" not in table:
+            result[name] = [rounded(x, place=place)[0] for x in table[name]]
     return result
 
 
@@ -71,11 +120,61 @@ def html(heading: Sequence[str], table: pd.DataFrame, warnings: Sequence[str] = 
     return f"<div><p>{lines}</p>{notes}{with_intervals(table).to_html(index_names=False)}</div>"
 
 
+class _Indexer:
+    """A table's ``loc`` or ``iloc``, whose selections are passed through `keep`."""
+
+    def __init__(self, indexer: Any, keep: Callable[[Any], Any]) -> None:
+        self._indexer, self._keep = indexer, keep
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._keep(self._indexer[key])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._indexer[key] = value
+
+    def __call__(self, axis: Any = None) -> "_Indexer":
+        return _Indexer(self._indexer(axis), self._keep)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._indexer, name)
+
+
+def _choosing_rows(name: str) -> Any:
+    """A DataFrame's method, made to return a table that prints as its own does."""
+    method = getattr(pd.DataFrame, name)
+
+    @functools.wraps(method)
+    def choose(self: "Readable", *args: Any, **options: Any) -> Any:
+        return self._alike(method(self, *args, **options))
+
+    return choose
+
+
 class Readable(pd.DataFrame):
     """A DataFrame that prints every column, with intervals folded in, where pandas would elide.
 
-    Anything derived from one is a plain DataFrame. A ``"caption"`` in its `attrs` is printed first.
+    A choice of its rows prints in the same way, and anything else derived from one is a plain
+    DataFrame. A ``"caption"`` in its `attrs` is printed first.
     """
+
+    def _alike(self, part: Any) -> Any:
+        if not isinstance(part, pd.DataFrame) or not part.columns.equals(self.columns):
+            return part
+        rows = type(self)(part)
+        rows.attrs = part.attrs
+        return rows
+
+    @property
+    def loc(self) -> Any:
+        return _Indexer(super().loc, self._alike)
+
+    @property
+    def iloc(self) -> Any:
+        return _Indexer(super().iloc, self._alike)
+
+    __getitem__, drop, dropna = map(_choosing_rows, ("__getitem__", "drop", "dropna"))
+    head, tail = map(_choosing_rows, ("head", "tail"))
+    sort_values, sort_index = map(_choosing_rows, ("sort_values", "sort_index"))
 
     def __repr__(self) -> str:
         if not 0 < len(self) <= 100:

@@ -254,8 +254,8 @@ def unseparated(variances: Sequence[float] | None) -> list[Warning]:
     assumed = f"assumes a variance of {low:g}, and its intervals take that as known"
     if low < high:
         assumed = (
-            f"spans variances from {low:g} to {high:g}, and the width of a gain's interval is "
-            "mostly that assumption"
+            f"spans variances from {low:g} to {high:g}, and a gain's interval may owe much of its "
+            "width to that assumption"
         )
     message = (
         "These data cannot separate frailty from the shape of the baseline, which takes clusters "

@@ -8,7 +8,7 @@ from html import escape
 import pandas as pd
 
 from frailtyfit.core.digits import decimals_of, interval, shortened, significant
-from frailtyfit.core.display import folded
+from frailtyfit.core.display import as_results, figures_of, shared_places
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Printout:
     after: list[str]
 
     def _cells(self) -> pd.DataFrame:
-        cells = folded(pd.DataFrame(self.table)).astype(object)
+        cells = as_results(pd.DataFrame(self.table)).astype(object)
         return cells.map(lambda x: significant(x) if isinstance(x, float) else x)
 
     def text(self) -> str:
@@ -39,18 +39,15 @@ class Printout:
         return f"<div>{before}{self._cells().to_html(index_names=False)}{after}</div>"
 
 
-def _figures(row: pd.Series, name: str) -> list[float]:
-    return [row.get(name + end, math.nan) for end in ("", "_lower", "_upper")]
-
-
 def _amount(
     summary: pd.DataFrame, scenario: str, name: str, unit: str | None, level: float | None = None
 ) -> str:
     """A figure with its interval, rounded as it is in the table."""
     rows = summary.drop(index="simple", errors="ignore").iterrows()
-    like = min(decimals_of(*_figures(row, name)) for _, row in rows)
-    value, low, high = _figures(summary.loc[scenario], name)
-    return interval(value, low, high, suffix=f" {unit}" if unit else "", level=level, like=like)
+    like = min(decimals_of(*figures_of(row, name)) for _, row in rows)
+    value, low, high = figures_of(summary.loc[scenario], name)
+    suffix, place = f" {unit}" if unit else "", shared_places(summary).get(name, math.inf)
+    return interval(value, low, high, suffix=suffix, level=level, like=like, place=place)
 
 
 def headline(summary: pd.DataFrame, treated: bool, unit: str | None, level: float) -> str:

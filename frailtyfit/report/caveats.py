@@ -15,12 +15,20 @@ from frailtyfit.report.vocabulary import Vocabulary
 MOST_NAMES = 4  # of failed candidates
 # An average's own notes, which the sentences here say at more length.
 _SAID_HERE = re.compile(r"^Candidate models: |of the variance of the")
+_END_OF_DATA = re.compile(r"^Follow-up( of stratum .*)? ends at ")  # as `extrapolation` says too
 ONE_FORM = (
     "The intervals take the model's form as given. A model of another form may differ by more."
 )
 FIXED = (
     "Every parameter is assumed, and none is estimated, so the figures are only as good as those."
 )
+
+
+def _most_left(shown: Shown, time: float) -> float:
+    """The highest survival to this time in any scenario."""
+    curves = shown.forecast._smooth.curves
+    curves = curves[curves["scenario"].isin(shown.scenarios) & (curves["time"] <= time)]
+    return float(curves.groupby("scenario")["survival"].min().max())
 
 
 def extrapolation(shown: Shown, words: Vocabulary) -> tuple[bool, list[str]]:
@@ -36,14 +44,16 @@ def extrapolation(shown: Shown, words: Vocabulary) -> tuple[bool, list[str]]:
     else:
         share = share_of_gain_after(forecast, reach.end) if shown.treated else None
         if share is not None and share < 0.005:
-            return False, [f"The data end at {end}. Under 1% of the gain comes later."]
-        curves = forecast._smooth.curves
-        curves = curves[curves["scenario"].isin(shown.scenarios) & (curves["time"] <= reach.end)]
-        if share is None and curves.groupby("scenario")["survival"].min().max() < 0.01:
-            few = "Under 1% of people get that far, and their later course is extrapolated."
-            return False, [f"The data end at {end}. {few}"]
-        part = "The rest" if share is None else f"About {share:.0%} of the gain comes later, and"
-        text = f"The data end at {end}. {part} is extrapolated, where no check can reach."
+            far, later = False, "Under 1% of the gain comes later."
+        elif share is None and _most_left(shown, reach.end) < 0.01:
+            far = False
+            later = "Under 1% of people get that far, and their later course is extrapolated."
+        else:
+            part = (
+                "The rest" if share is None else f"About {share:.0%} of the gain comes later, and"
+            )
+            later = f"{part} is extrapolated, where no check can reach."
+        text = f"The data end at {end}. {later}"
     if reach.shortest is not None and forecast.horizon > reach.shortest[1]:
         name, last = reach.shortest
         return True, [f"{text} Those of stratum \u201c{name}\u201d end at {words.moment(last)}."]
@@ -124,5 +134,6 @@ def notes(forecast: Forecast, separated: bool = False) -> Iterator[str]:
     """The forecast's own assumptions. If `separated`, that of shared frailty is said elsewhere."""
     for note in forecast.notes:
         said = _SAID_HERE.search(note) or (separated and note.startswith("Only the frailty shared"))
+        said = said or (_END_OF_DATA.search(note) and data_reach(forecast) is not None)
         if not said and not about_simple(note):
             yield Note(note)

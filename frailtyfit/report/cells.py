@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyfit.core.digits import p_value, short, significant
-from frailtyfit.core.display import folded
+from frailtyfit.core.display import as_results
 from frailtyfit.report.names import heading, scenario_words
 
 MOST_ROWS = 1000
@@ -56,7 +56,7 @@ def columns(frame: pd.DataFrame) -> tuple[list[Column], int]:
             if name == "scenario":
                 cells = scenario_words(cells)
             shown.append(Column("" if name is None else heading(name), cells, True, False))
-    for name, values in folded(frame).items():
+    for name, values in as_results(frame).items():
         # Only a model's weight is a share. Any other is a number of people.
         usual = name == "weight" and frame.index.name != "model"
         written = significant if usual else FORMATS.get(str(name), significant)

@@ -9,9 +9,10 @@ from frailtyfit.core.errors import InputError
 from frailtyfit.report.document import Figure
 from frailtyfit.report.plot import style
 
-NARROW = (4.2, 3.4)  # inches: on a phone the wide figure's text would be too small to read
+NARROW = (4.2, 3.1)  # inches: on a phone the wide figure's text would be too small to read
 # Inches around plain axes, and for each character of the longest number on the upright one.
 LEFT, BOTTOM, RIGHT, TOP, CHARACTER = 0.42, 0.52, 0.2, 0.1, 0.085
+LEGEND_LINE = 0.19  # inches
 LETTERS_PER_INCH = 13  # of an axis's name
 
 
@@ -36,22 +37,37 @@ def _plain(canvas: style.Canvas) -> bool:
     return not any(isinstance(x.get_major_formatter(), named) for x in (ax.xaxis, ax.yaxis))
 
 
-def _set_margins(canvas: style.Canvas) -> None:
-    """Lay out plain axes by rule, since a layout engine takes as long as drawing them does."""
+def _set_margins(canvas: style.Canvas, below: float) -> None:
+    """Lay out plain axes by rule, since a layout engine takes as long as drawing them does.
+
+    Args:
+        below: Further inches to leave clear at the bottom.
+    """
     ax, (width, height) = canvas.axes[0], canvas.get_size_inches()
     formatter, (low, high) = ax.yaxis.get_major_formatter(), sorted(ax.get_ylim())
     ticks = formatter.format_ticks([x for x in ax.get_yticks() if low <= x <= high])
-    name = textwrap.wrap(ax.get_ylabel(), int(LETTERS_PER_INCH * (height - BOTTOM)))
+    name = textwrap.wrap(ax.get_ylabel(), int(LETTERS_PER_INCH * (height - BOTTOM - below)))
     ax.set_ylabel("\n".join(name))
     left = LEFT + CHARACTER * max(map(len, ticks), default=0) + 0.16 * (len(name) - 1)
     top = TOP + 0.15 * bool(formatter.get_offset())
-    canvas.subplots_adjust(left / width, BOTTOM / height, 1 - RIGHT / width, 1 - top / height)
+    bottom = (BOTTOM + below) / height
+    canvas.subplots_adjust(left / width, bottom, 1 - RIGHT / width, 1 - top / height)
 
 
-def _png(canvas: style.Canvas, dpi: int) -> bytes:
+def _legend_below(canvas: style.Canvas) -> float:
+    """Move the legend under the axes, as on a phone it would cover the curves. Give its height."""
+    if (legend := canvas.axes[0].get_legend()) is None:
+        return 0.0
+    legend.set_loc("lower center")
+    legend.set_bbox_to_anchor((0.5, 0), canvas.transFigure)
+    texts = (*legend.get_texts(), legend.get_title())
+    return LEGEND_LINE * (0.5 + sum(len(x.get_text().splitlines()) for x in texts))
+
+
+def _png(canvas: style.Canvas, dpi: int, below: float = 0.0) -> bytes:
     file = io.BytesIO()
     if plain := _plain(canvas):
-        _set_margins(canvas)
+        _set_margins(canvas, below)
     canvas.set_layout_engine(None if plain else "constrained")
     canvas.savefig(file, format="png", dpi=dpi, facecolor="white", metadata={"Software": None})
     return file.getvalue()
@@ -84,6 +100,9 @@ def picture(figure: Figure, dpi: int) -> Picture:
         wide = _png(canvas, dpi)
         if len(canvas.axes) > 1:
             return Picture(figure, wide)
-        width = NARROW[0] if _plain(canvas) else NARROW[0] + 0.8  # for the names of its rows
-        canvas.set_size_inches(width, NARROW[1] if _plain(canvas) else figure.size[1] + 0.3)
-        return Picture(figure, wide, _png(canvas, dpi))
+        if not _plain(canvas):  # it needs room for the names of its rows
+            canvas.set_size_inches(NARROW[0] + 0.8, figure.size[1] + 0.3)
+            return Picture(figure, wide, _png(canvas, dpi))
+        below = _legend_below(canvas)
+        canvas.set_size_inches(NARROW[0], NARROW[1] + below)
+        return Picture(figure, wide, _png(canvas, dpi, below))

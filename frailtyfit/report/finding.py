@@ -36,17 +36,29 @@ def of_forecast(shown: Shown, words: Vocabulary) -> list[str]:
     counts = list(interpretation.events_reading(summary)) if forecast._counts_events else []
     counts = [" ".join(counts)] * bool(counts)
     if not shown.treated:
-        return [interpretation.baseline_reading(forecast, summary, words, forecast.level), *counts]
-    baseline = interpretation.baseline_reading(forecast, summary, words)
+        reading = interpretation.baseline_reading(forecast, summary, words, forecast.level)
+        return [reading, *_whose(shown, words), *counts]
+    baseline, lived = (
+        interpretation.baseline_reading(forecast, summary, words),
+        _lived(shown, words),
+    )
+    measure = "life expectancy" if lived.startswith("life") else "the mean time"
     if math.isfinite(summary["life_years"].iloc[:2].sum()):
-        lived = interpretation.amount(summary.loc["baseline"], "life_years", words.unit)
-        baseline = f"Without it, that time is {lived}."
+        place = interpretation.place_of(summary)
+        time = interpretation.amount(summary.loc["baseline"], "life_years", words.unit, place=place)
+        baseline = f"Without it, {measure} is {time}."
     effect, *error = interpretation.effect_reading(
-        summary, words.unit, "The intervention", _lived(shown, words), forecast.level
+        summary, words.unit, "The intervention", lived, forecast.level, words.expectancy
     )
     what = f"The intervention {intervention_words(forecast.intervention)}."
-    context = " ".join([*_in_days(summary.loc["standardized"], words), what, baseline])
-    return [effect, context, *error, *counts]
+    context = [*_in_days(summary.loc["standardized"], words), what, baseline, *_whose(shown, words)]
+    return [effect, " ".join(context), *error, *counts]
+
+
+def _whose(shown: Shown, words: Vocabulary) -> Iterator[str]:
+    """A forecast that starts late leaves out those who had the event before then."""
+    if (start := shown.forecast.from_age) and not _lived(shown, words).startswith("life"):
+        yield f"The figures are for those who are still {words.state} at {words.moment(start)}."
 
 
 def _lived(shown: Shown, words: Vocabulary) -> str:

@@ -61,33 +61,39 @@ def method_of(result: Result) -> str:
     return "the prior" if result._run["prior_only"] else "the posterior"
 
 
+def _count(number: float) -> str:
+    """A number of people or events, which weights can make fractional."""
+    return f"{number:,.0f}" if number >= 1000 else short(number, 5)
+
+
 def _cohort_words(cohort: Cohort) -> Iterator[str]:
     unit = f" {cohort.time_unit}" if cohort.time_unit else ""
     if cohort.exposure is not None:
         yield (
-            f"There are {short(cohort.events, 5)} deaths in {short(cohort.exposure.sum())}"
+            f"There are {_count(cohort.events)} deaths in {short(cohort.exposure.sum())}"
             f"{unit or ' units'} of exposure, in {len(cohort):,} rows from age "
             f"{cohort.lower.min():g}."
         )
         return
     last = np.where(cohort.event, cohort.upper, cohort.lower).max()
-    events, people = f"{short(cohort.events, 5)} events", int(cohort.person.max()) + 1
+    events, people = f"{_count(cohort.events)} events", int(cohort.person.max()) + 1
     size = f"{len(cohort):,} rows"
     if people < len(cohort):  # a row that ends without an event need not end anyone's follow-up
         size += f" of {people:,} people"
     else:
-        events += f" and {short(cohort.n - cohort.events, 5)} censored"
+        events += f" and {_count(cohort.n - cohort.events)} censored"
     if cohort.terminal is not None:
         events += f" and {np.count_nonzero(cohort.terminal):,} deaths"
     if cohort.counts is not None:
         size = (
-            f"{short(cohort.n, 5)} people in {size}"
+            f"{_count(cohort.n)} people in {size}"
             if people == len(cohort)
             else f"{size} (before counts)"
         )
     if cohort._clustered:
         size += f" in {len(cohort.cluster_labels):,} clusters"
-    yield f"There are {size}, with {events}, followed to at most {short(last)}{unit}."
+    end = Vocabulary.of_data(cohort).moment(last)
+    yield f"There are {size}, with {events}. The longest follow-up ends at {end}."
     if cohort.kind == "intervals":
         yield "Events are known to lie in intervals."
     if cohort.weights is not None:
@@ -118,10 +124,10 @@ def data_size(data: Any) -> str:
     if not isinstance(data, Cohort):
         return f"{len(data.table):,} records with {data.events:,.0f} changes of state"
     if data.exposure is not None:
-        return f"{short(data.events, 5)} deaths"
+        return f"{_count(data.events)} deaths"
     people = int(data.person.max()) + 1
-    size = f"{people:,} people" if people < len(data) else f"{short(data.n, 5)} records"
-    return f"{size} with {short(data.events, 5)} events"
+    size = f"{people:,} people" if people < len(data) else f"{_count(data.n)} records"
+    return f"{size} with {_count(data.events)} events"
 
 
 def _visit_words(data: Any) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 from frailtyfit.analyses.alternatives import compare_forecasts, outcome_columns, with_ends
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.digits import decimals_of, rounded, short
-from frailtyfit.core.display import with_units
+from frailtyfit.core.display import adds_up, with_units
 from frailtyfit.core.errors import InputError
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
@@ -29,6 +29,7 @@ ASSESSMENTS = (
     "The standardized assessment lets the intervention change who survives, and so allows for "
     "selection. The traditional one keeps the mix of survivors that there would be without it."
 )
+ROUNDING = "Each figure is rounded by itself, so sums may differ in the last digit."
 SOURCES = {
     "covariates": "Pooling people whose covariates differ",
     "frailty": "Hidden differences",
@@ -163,6 +164,8 @@ def _totals(shown: Shown, words: Vocabulary) -> Iterator[Part]:
     summary = _without_own_differences(shown.summary.loc[shown.scenarios])
     lived = with_ends(summary, *["life_years", "gain"][: 1 + treated])
     yield Table(_span_caption(forecast, words), _headed(lived, shown, words))
+    if treated and not forecast._source.posterior and not adds_up(shown.summary):
+        yield ROUNDING  # of a posterior, it has been said that medians need not add up
     yield from _sources(shown, words)
     if len(parts := shown.sources_of_error) > 1:
         caption = f"Where the traditional assessment's overstatement comes from, in {words.units}"

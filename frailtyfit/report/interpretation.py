@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from frailtyfit.core.digits import decimals_of, interval, rounded
+from frailtyfit.core.display import shared_places
 from frailtyfit.populations.model import Model
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.families import family_of
@@ -27,10 +28,21 @@ def _figures(row: pd.Series, name: str, sign: float = 1.0) -> tuple[float, float
 
 
 def amount(
-    row: pd.Series, name: str, unit: str | None, sign: float = 1.0, level: float | None = None
+    row: pd.Series,
+    name: str,
+    unit: str | None,
+    sign: float = 1.0,
+    level: float | None = None,
+    place: float = math.inf,
 ) -> str:
     """A length of time with its unit and interval."""
-    return interval(*_figures(row, name, sign), suffix=f" {unit_words(unit)}", level=level)
+    suffix = f" {unit_words(unit)}"
+    return interval(*_figures(row, name, sign), suffix=suffix, level=level, place=place)
+
+
+def place_of(summary: pd.DataFrame) -> float:
+    """The decimals that a forecast's times lived and gains share, in its table and in words."""
+    return shared_places(summary).get("gain", math.inf)
 
 
 def _spans_zero(row: pd.Series, name: str) -> bool:
@@ -42,11 +54,11 @@ def baseline_reading(
 ) -> str:
     row, start = summary.loc["baseline"], forecast.from_age
     opening = "without the intervention, " if len(scenarios_of(forecast)) > 1 else ""
-    lived = amount(row, "life_years", words.unit, level=level)
+    lived = amount(row, "life_years", words.unit, level=level, place=place_of(summary))
     if math.isinf(row["life_years"]):
         text = (
-            "life expectancy is infinite, because too many people escape the event at every age. "
-            "Give a horizon to get the restricted mean: the time lived up to then."
+            f"{words.expectancy} is infinite, because too many people escape the event for too "
+            "long. Give a horizon to get the restricted mean, which stops counting then."
         )
     elif math.isfinite(forecast.horizon) or words.state != ALIVE:
         text = f"the mean time {words.spent(start, forecast.horizon)} is {lived}."
@@ -55,11 +67,12 @@ def baseline_reading(
     return sentence_case(opening + text)
 
 
-def _traditional(right: pd.Series, usual: pd.Series, unit: str | None, tiny: float) -> str:
+def _traditional(summary: pd.DataFrame, unit: str | None, tiny: float) -> str:
+    right, usual, place = summary.loc["standardized"], summary.loc["traditional"], place_of(summary)
     gain, claimed = right["gain"], usual["gain"]
     opening = "Ignoring selection (the traditional assessment)"
     if math.isinf(claimed) or math.isnan(claimed):
-        return f"{opening} gives an infinite life expectancy, so its error has no size."
+        return f"{opening} gives an infinite mean time, so its error has no size."
     if abs(claimed - gain) <= tiny:
         return f"{opening} gives the same answer here."
     direction = math.copysign(1.0, gain)
@@ -74,9 +87,11 @@ def _traditional(right: pd.Series, usual: pd.Series, unit: str | None, tiny: flo
     # A posterior's medians need not add up, and then neither direction can be claimed.
     if not usual["overstatement"] * excess > 0:
         return f"{opening} gives about the same {word}: {amount(usual, 'gain', unit, direction)}."
-    claim = rounded(*_figures(usual, "gain", direction), decimals_of(*_figures(right, "gain")))[0]
+    like = decimals_of(*_figures(right, "gain"))
+    claim = rounded(*_figures(usual, "gain", direction), like, place)[0]
     verb = "overstates" if excess == direction else "understates"
-    text = f"{opening} {verb} the {word} by {amount(usual, 'overstatement', unit, excess)}"
+    error = amount(usual, "overstatement", unit, excess, place=place)
+    text = f"{opening} {verb} the {word} by {error}"
     percent = usual["overstatement_percent"] * excess * direction
     if 0 < percent < math.inf and not _spans_zero(right, "gain"):
         text += f", or {rounded(*_figures(usual, 'overstatement_percent', excess * direction))[0]}%"
@@ -92,22 +107,24 @@ def effect_reading(
     subject: str,
     lived: str = "",
     level: float | None = None,
+    expectancy: str = "life expectancy",
 ) -> Iterator[str]:
     """What the intervention, called `subject`, gains, and how the traditional assessment errs.
 
     Args:
         lived: What the gain is in, such as "life expectancy".
         level: That of the interval, if it is to be named.
+        expectancy: What the mean time is called, if it has no horizon.
     """
     base, right = summary.loc["baseline", "life_years"], summary.loc["standardized"]
     gain, tiny = right["gain"], NEGLIGIBLE * min(base, right["life_years"])
     if math.isinf(base) or math.isinf(right["life_years"]) or math.isnan(gain):
         if math.isfinite(right["life_years"]):
-            yield f"{subject} makes life expectancy finite: {amount(right, 'life_years', unit)}."
+            yield f"{subject} makes {expectancy} finite: {amount(right, 'life_years', unit)}."
         elif math.isfinite(base):
-            yield f"{subject} makes life expectancy infinite. Give a horizon to measure the gain."
+            yield f"{subject} makes {expectancy} infinite. Give a horizon to measure the gain."
         else:
-            yield f"{subject} leaves life expectancy infinite, so the gain needs a horizon."
+            yield f"{subject} leaves {expectancy} infinite, so the gain needs a horizon."
         return
     if abs(gain) <= tiny:
         yield f"{subject} makes no difference to {lived or 'this'}" + (
@@ -118,14 +135,15 @@ def effect_reading(
     else:
         verb, sign = ("adds", 1.0) if gain > 0 else ("does harm: it takes away", -1.0)
         whose = f" {'to' if gain > 0 else 'from'} {lived}" if lived else ""
-        text = f"{subject} {verb} {amount(right, 'gain', unit, sign, level)}{whose}."
+        size = amount(right, "gain", unit, sign, level, place_of(summary))
+        text = f"{subject} {verb} {size}{whose}."
         if _spans_zero(right, "gain"):
             text += " The interval includes both a gain and a loss."
         yield text
     if "traditional" in summary.index:
         usual = summary.loc["traditional"]
         if abs(gain) > tiny or not abs(usual["gain"]) <= tiny:
-            yield _traditional(right, usual, unit, tiny)
+            yield _traditional(summary, unit, tiny)
 
 
 def events_reading(summary: pd.DataFrame) -> Iterator[str]:

@@ -212,6 +212,8 @@ def formula_words(formula: str) -> str:
         factors = [split_outside_brackets(x.replace("^", "**"), ":") for x in crossed]
         words = joined([" by ".join(map(term_words, own)) for own in factors])
         terms.append(f"{words} with their interaction" if len(crossed) > 1 else words)
+    if len(terms) > 1 and any(" and " in term for term in terms[:-1]):
+        return f"{'; '.join(terms[:-1])}; and {terms[-1]}"
     return joined(terms)
 
 

@@ -58,6 +58,50 @@ _PHRASES = {
     "heritability is Falconer's": "The heritability is Falconer's",
     "give time_unit.": "give its unit.",
     "from from_age": "from the starting age",
+    'Pass zero_times="drop" to leave them out, or a number, such as zero_times=0.5, to give them '
+    "that much follow-up": "Leave them out, or give them a short follow-up, such as 0.5",
+    'pass missing="drop" to leave': "leave",
+    "To test the model given the later values, pass later_covariates=True.": (
+        "The model can also be tested given the later values."
+    ),
+    'as with twins: truncation="cluster".': "as with twins.",
+    'wrong: pass truncation="person". State either to confirm the choice.': (
+        "wrong, and the fit should be made again with truncation by person."
+    ),
+    "Pass day_first=True for day/month/year, or day_first=False for month/day/year.": (
+        "State whether the day or the month comes first."
+    ),
+    "check day_first= if you gave it": "check whether the day or the month comes first",
+    'Pass decimal="." for the first reading, or decimal="," for the second.': (
+        "State whether the decimal mark is a point or a comma."
+    ),
+    "pass encoding= with the file's": "state the file's",
+    "Pass last_expectancy= with the": "State the",
+    "name them with id=": "say which column identifies them",
+    "name each with id=": "say which column identifies each",
+    "Name the person with id=": "Say which column identifies the person",
+    "the discrete form, with step=": "the form in discrete steps",
+    "QuadraticHazard with a lower rank= or curvature='diagonal'": (
+        "quadratic hazard of lower rank or with a diagonal curvature"
+    ),
+    "Give the Cohort its time_unit=, or give Kannisto(plateau=...)": (
+        "State the unit of time, or give the plateau"
+    ),
+    'varying={...: "log"}': "an effect that changes with the log of time",
+    "the model Frailty(Exponential(0), background=table, background_age=...)": (
+        "a model whose only hazard is the table, taken as a background at their ages"
+    ),
+    "Frailty(Spline(), Gamma(0.5))": "a spline baseline with gamma frailty of variance 0.5",
+    'Cox(ties="efron")': "a Cox baseline with Efron's rule",
+    "a baseline such as Gompertz()": "a baseline such as the Gompertz",
+    "pass Spline(knots, centred=True)": "use a spline baseline with centred covariates",
+    'give by="time"': "say that the schedule follows the clock",
+    'give by="age"': "say that the schedule follows age",
+    'by="time" says so': "say that the schedule follows the clock",
+    'and by="age"': "and a schedule that follows age",
+    "Raise steps=": "Use more steps",
+    "Raise cells=, or use method='paths'": "Use more cells, or simulate paths",
+    "Leave out scheme= for": "Leave out that scheme for",
 }
 CALLS = {
     "summary": "the table of estimates",
@@ -181,7 +225,7 @@ def _kind_of(name: str) -> set[str]:
     return set() if kind is None else {base.__name__ for base in kind.__mro__}
 
 
-def _call(text: str, following: str) -> str:
+def _call(text: str, preceding: str, following: str) -> str:
     if (words := term_words(text)) != text and "=" not in words:
         return words
     if not isinstance(call := _parsed(text), ast.Call):
@@ -189,7 +233,9 @@ def _call(text: str, following: str) -> str:
     words, kinds = _call_words(call), _kind_of(ast.unparse(call.func))
     if "Baseline" in kinds:
         name, bracket, details = words.partition(" (")
-        return f"{'an' if name[0] in 'aeiou' else 'a'} {name} baseline{bracket}{details}"
+        article = "an " if name[0] in "aeiou" else "a "
+        article *= not preceding.endswith((" a ", " an ", " the "))
+        return f"{article}{name} baseline{bracket}{details}"
     if "Law" in kinds and not (call.args or call.keywords or following.startswith(" frailty")):
         return f"{words} frailty"
     return words
@@ -200,7 +246,9 @@ def _keyword(found: re.Match[str]) -> str:
     if key == "aft":
         return f"{verb or ''}{_setting(key)}"
     if value in (None, "..."):
-        after_article = found.string[: found.start()].endswith(("'s ", " a ", "the ", "other "))
+        after_article = found.string[: found.start()].endswith(
+            ("'s ", " a ", "the ", "other ", " its ", "lower ")
+        )
         return f"{verb or ''}{'' if after_article else 'the '}{_setting(key)}"
     words = _node_words(_parsed(value))
     if verb:
@@ -231,7 +279,7 @@ def in_words(message: str, glossary: Glossary | None = None) -> str:
         if found["indexed"]:
             return names[found["indexed"]]
         if found["call"]:
-            return _call(found["call"], found.string[found.end() :])
+            return _call(found["call"], found.string[: found.start()], found.string[found.end() :])
         if found["key"]:
             return _keyword(found)
         if found["flag"]:

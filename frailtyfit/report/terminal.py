@@ -45,7 +45,8 @@ def table(frame: pd.DataFrame) -> str:
     """A table too wide for the page continues below, with the names of its rows repeated."""
     shown, omitted = columns(frame)
     keys = [column for column in shown if column.key]
-    if sum(_width(column) + GAP for column in keys) > WIDEST_CELL + GAP:
+    widest = max((_width(column) for column in shown[len(keys) :]), default=0)
+    if sum(_width(column) + GAP for column in keys) + widest > WIDTH:
         keys = keys[:1]
     blocks: list[list[Column]] = [[*keys]]
     for column in shown[len(keys) :]:

@@ -8,6 +8,7 @@ from typing import Any
 from frailtyfit.analyses.data_reach import data_reach
 from frailtyfit.core.digits import short
 from frailtyfit.data.cohort import Cohort
+from frailtyfit.data.indicators import marks_censoring
 from frailtyfit.data.panel import Panel
 from frailtyfit.projection.clock import unit_words
 from frailtyfit.projection.forecast import Forecast
@@ -19,6 +20,9 @@ DEATHS = {"death", "deaths", "dead", "died", "deceased", "mortality", "dth"}
 # Names that say nothing of what the event is.
 FLAGS = {"event", "events", "status", "cens", "censor", "censored", "cnsr", "delta", "observed"}
 FLAGS |= {"outcome", "fail", "failed", "failure", "indicator", "flag", "stat", "fustat", "type"}
+# Words by which a name takes in more than death, or says who had no event.
+OTHERS = {"or", "and", "relapse", "recurrence", "progression", "transplant", "composite", "mi"}
+NEGATIONS = {"no", "not", "non", "free", "without", "still", "remission"}
 CLOCK_ROLES = ("time", "upper", "age", "entry", "start", "lower")
 
 
@@ -26,17 +30,41 @@ def _words_in(column: object) -> set[str]:
     return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column)).lower()))
 
 
+def _marks(cohort: Cohort, column: str | None) -> list[str]:
+    """The values of the event's column in the rows that end in an event."""
+    if column is None or column not in cohort.table:
+        return []
+    return [str(x).removesuffix(".0") for x in cohort.table[column][cohort.event].unique()]
+
+
+def _state(name: str) -> str:
+    """What someone is before the event that a column, or a value in it, is named for."""
+    words = _words_in(name)
+    if words & NEGATIONS or marks_censoring(name):
+        return EVENT_FREE
+    if words & DEATHS and not words & OTHERS:
+        return ALIVE
+    if not words or words & FLAGS or max(map(len, words)) < 4:
+        return EVENT_FREE
+    return f"free of \u201c{name}\u201d"
+
+
 def _event(cohort: Cohort) -> tuple[str, str | None]:
     """What someone is before the event, and the event's column if that phrase does not name it."""
     column = cohort.columns.get("event")
-    words = _words_in(column or "")
-    if cohort.kind == "exposures" or cohort.terminal is not None or words & DEATHS:
+    if cohort.kind == "exposures" or cohort.terminal is not None:
         return ALIVE, None
-    if cohort.cause is not None:
+    marks = _marks(cohort, column)
+    state = _state(column or "")
+    if {x.lower() for x in marks} & {"0", "false", "no", "n"}:  # the column names the opposite
+        state = ALIVE if _words_in(column) & {"alive", "living", "survived"} else EVENT_FREE
+    elif marks and {_state(x) for x in marks} == {ALIVE}:
+        state = ALIVE
+    elif state == EVENT_FREE and len(marks) == 1 and marks[0].lower() != "true":
+        state = _state(marks[0])
+    if cohort.cause is not None and state != ALIVE:
         return "free of any event", cohort.columns.get("cause")
-    if not words or words & FLAGS or max(map(len, words)) < 4:
-        return EVENT_FREE, column
-    return f"free of \u201c{column}\u201d", None
+    return state, column if state == EVENT_FREE else None
 
 
 @dataclass(frozen=True)
@@ -84,6 +112,11 @@ class Vocabulary:
     @property
     def units(self) -> str:
         return unit_words(self.unit)
+
+    @property
+    def expectancy(self) -> str:
+        """What the mean time until the event is called."""
+        return "life expectancy" if self.state == ALIVE else f"the mean time {self.state}"
 
     def moment(self, time: float) -> str:
         """As in "age 60" or "365 days"."""

@@ -36,7 +36,7 @@ def visible_text(document):
 
 def assert_plain(document):
     text = visible_text(document)
-    prose = text.replace("us_life_tables", "").replace("McGilchrist", "")  # proper names
+    prose = text.replace("McGilchrist", "")  # a proper name
     assert [prose[max(x.start() - 30, 0) : x.end() + 20] for x in CODE.finditer(prose)] == []
     assert not re.findall(r"\d\.0*[1-9]\d{5,}", text)
     for found in INTERVAL.finditer(text):
@@ -129,7 +129,9 @@ def test_terms_are_written_out(code, words):
         ("Centre them, as in 'I(age - 60)'.", "Centre them."),
         ('If it is yearly, give per="year".', "If it is yearly, set the period to year."),
         ('Give cause="event" or cause="death".', "Set the cause to event or death."),
-        ('It helps: use Cox(ties="efron").', "It helps: use a Cox baseline (ties efron)."),
+        ('It helps: use Cox(ties="efron").', "It helps: use a Cox baseline with Efron's rule."),
+        ("Use a Piecewise() that breaks.", "Use a piecewise baseline that breaks."),
+        ('Fill them in, or pass missing="drop" to leave them.', "Fill them in, or leave them."),
         ("Try strata=. Spline() is one.", "Try the strata. A spline baseline is one."),
         ("No --horizon was given.", "No horizon was given."),
         ("Column 'age_group' is odd.", "Column \u201cage_group\u201d is odd."),

@@ -58,7 +58,10 @@ class TableSource(sources.StoredTable):
         return ff.LifeTable.read(self.located(folder, "[table]"), **options)
 
     def words(self) -> str:
-        name = f"the bundled {self.dataset}" if self.file is None else Path(self.file).name
+        if self.file is None:
+            name = f"the bundled {sources.dataset_words(str(self.dataset))}"
+        else:
+            name = Path(self.file).name
         chosen = [name, None if self.sheet is None else f"sheet {self.sheet}", self.sex, self.year]
         chosen += [*(self.columns or {}).values(), sources.where_words(self.where) or None]
         chosen += [None if self.issue_age is None else f"selected at age {self.issue_age:g}"]
