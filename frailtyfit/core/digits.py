@@ -101,7 +101,8 @@ def _at_place(figures: Sequence[float], place: float) -> tuple[str, ...] | None:
     if round(figures[0], decimals) == 0:
         return None
     if not _has_interval(*figures):
-        exact = math.isclose(figures[0], round(figures[0]), rel_tol=NOISE)
+        nearest = round(figures[0], min(decimals, _place(figures[0], ALONE)))
+        exact = math.isclose(figures[0], nearest, rel_tol=NOISE)
         return (significant(figures[0]) if exact else _written(figures[0], decimals),)
     hidden = [round(x, decimals) == 0 != round(x, decimals + 1) for x in figures]
     pairs = zip(figures, hidden, strict=True)

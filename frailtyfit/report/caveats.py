@@ -63,7 +63,11 @@ def extrapolation(shown: Shown, words: Vocabulary) -> tuple[bool, list[str]]:
 def separation(average: AverageFit) -> Iterator[str]:
     """Whether the size of the hidden frailty was estimated or assumed."""
     if average.variances is not None:
-        yield from map(Note, unseparated(average.variances))
+        # A saved average has this warning in the words of the version that fitted it.
+        warned = {warning.partition(". ")[0] for warning in average.warnings}
+        for message in map(str, unseparated(average.variances)):
+            if message.partition(". ")[0] not in warned:
+                yield Note(message)
     elif average.model.candidates is None:
         cohort = average.data
         if cohort._personal:

@@ -93,7 +93,7 @@ def _cohort_words(cohort: Cohort) -> Iterator[str]:
     if cohort._clustered:
         size += f" in {len(cohort.cluster_labels):,} clusters"
     end = Vocabulary.of_data(cohort).moment(last)
-    yield f"There are {size}, with {events}. The longest follow-up ends at {end}."
+    yield f"There are {size}, with {events}, and the longest follow-up ends at {end}."
     if cohort.kind == "intervals":
         yield "Events are known to lie in intervals."
     if cohort.weights is not None:
