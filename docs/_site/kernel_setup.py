@@ -44,11 +44,17 @@ class Printer:
             self.print(f"{category.__name__}: {message}")
 
 
+def without_progress(message: dict) -> dict | None:
+    """Drop a display that is to be updated in place, as the sampler's progress bars are."""
+    return None if message["content"].get("transient", {}).get("display_id") else message
+
+
 def load_ipython_extension(shell: InteractiveShell) -> None:
     printer = Printer()
     shell.user_ns["print"] = printer.print
     shell.events.register("pre_run_cell", printer.start_block)
     shell.ast_node_interactivity = "none"
+    shell.display_pub.register_hook(without_progress)
     set_matplotlib_formats("retina")
     pd.set_option("display.width", WIDTH, "display.max_columns", 30)
     warnings.showwarning = printer.warn

@@ -27,6 +27,11 @@ def short(value: float, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10**digits <= abs(nearest) < LARGEST else f"{nearest:.{digits}g}"
 
 
+def head_count(number: float) -> str:
+    """A number of people or events, which weights can make fractional."""
+    return f"{number:,.0f}" if number >= 1000 else short(number, 5)
+
+
 def shortened(text: str) -> str:
     """The text with any number that was written to full precision cut to four digits."""
     return _LONG_NUMBER.sub(lambda found: f"{float(f'{float(found[0]):.4g}'):g}", text)

@@ -32,7 +32,8 @@ def shared_places(table: pd.DataFrame) -> dict[str, float]:
     """
     if table.index.names != ["scenario"] or list(table.index).count("standardized") != 1:
         return {}
-    row, places = table.loc["standardized"], {}
+    row = table.loc["standardized"]
+    places: dict[str, float] = {}
     names = [str(x) for x in table.select_dtypes("number") if not _LIMIT.search(str(x))]
     for total, change in itertools.pairwise(names):
         if _CHANGE.search(change) and not _CHANGE.search(total):

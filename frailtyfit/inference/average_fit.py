@@ -10,6 +10,7 @@ from scipy import special
 
 from frailtyfit.core.arrays import Array
 from frailtyfit.core.description import describe
+from frailtyfit.core.digits import head_count
 from frailtyfit.core.display import Readable, interval
 from frailtyfit.core.errors import IdentifiabilityWarning, InputError, listing, warn
 from frailtyfit.core.progress import counting_steps
@@ -215,7 +216,7 @@ class AverageFit(Estimate):
     def _heading(self) -> list[str]:
         return [
             f"Model average: {self.model!r}",
-            f"n = {self.n:,.10g}, events = {self.events:,.10g}. {self._tally()}",
+            f"n = {head_count(self.n)}, events = {head_count(self.events)}. {self._tally()}",
             *(
                 f"Coefficient of {name}: {interval(x['estimate'], x['lower'], x['upper'])}"
                 for name, x in self._parameters().iterrows()

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from frailtyfit.core.arrays import NUMPY, Array
+from frailtyfit.core.digits import head_count
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import (
     ConvergenceWarning,
@@ -239,7 +240,7 @@ class Fit(Estimate):
         kind = "partial log-likelihood" if self._likelihood.kind == "partial" else "log-likelihood"
         return [
             f"Maximum likelihood ({state}): {self.model!r}",
-            f"n = {self.n:,.10g}, events = {self.events:,.10g}, "
+            f"n = {head_count(self.n)}, events = {head_count(self.events)}, "
             f"{kind} = {self.log_likelihood:.4f}, AIC = {self.aic:.2f}",
             *(["Standard errors are cluster-robust."] if self._likelihood.clustered else []),
         ]

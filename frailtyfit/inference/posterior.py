@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from frailtyfit.core.arrays import Array
+from frailtyfit.core.digits import head_count
 from frailtyfit.core.display import Readable
 from frailtyfit.core.errors import (
     DataWarning,
@@ -393,7 +394,7 @@ class Posterior(Estimate):
         hyperparameters = self.hyperparameters().head(30)
         return [
             f"{kind}: {self.model!r}",
-            f"n = {self.n:,.10g}, events = {self.events:,.10g}, {self._provenance()}",
+            f"n = {head_count(self.n)}, events = {head_count(self.events)}, {self._provenance()}",
             *([self._verdict()] if self._outside and kind == "Posterior" else []),
             "Priors:",
             *(

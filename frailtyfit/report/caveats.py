@@ -138,6 +138,6 @@ def notes(forecast: Forecast, separated: bool = False) -> Iterator[str]:
     """The forecast's own assumptions. If `separated`, that of shared frailty is said elsewhere."""
     for note in forecast.notes:
         said = _SAID_HERE.search(note) or (separated and note.startswith("Only the frailty shared"))
-        said = said or (_END_OF_DATA.search(note) and data_reach(forecast) is not None)
-        if not said and not about_simple(note):
+        repeated = _END_OF_DATA.search(note) and data_reach(forecast) is not None
+        if not said and not repeated and not about_simple(note):
             yield Note(note)

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from frailtyfit.core.digits import rounded, short, standard_error
+from frailtyfit.core.digits import head_count, rounded, short, standard_error
 from frailtyfit.data.cohort import Cohort
 from frailtyfit.data.panel import Panel
 from frailtyfit.inference.average_fit import AverageFit
@@ -61,32 +61,27 @@ def method_of(result: Result) -> str:
     return "the prior" if result._run["prior_only"] else "the posterior"
 
 
-def _count(number: float) -> str:
-    """A number of people or events, which weights can make fractional."""
-    return f"{number:,.0f}" if number >= 1000 else short(number, 5)
-
-
 def _cohort_words(cohort: Cohort) -> Iterator[str]:
     unit = f" {cohort.time_unit}" if cohort.time_unit else ""
     if cohort.exposure is not None:
         yield (
-            f"There are {_count(cohort.events)} deaths in {short(cohort.exposure.sum())}"
+            f"There are {head_count(cohort.events)} deaths in {short(cohort.exposure.sum())}"
             f"{unit or ' units'} of exposure, in {len(cohort):,} rows from age "
             f"{cohort.lower.min():g}."
         )
         return
     last = np.where(cohort.event, cohort.upper, cohort.lower).max()
-    events, people = f"{_count(cohort.events)} events", int(cohort.person.max()) + 1
+    events, people = f"{head_count(cohort.events)} events", int(cohort.person.max()) + 1
     size = f"{len(cohort):,} rows"
     if people < len(cohort):  # a row that ends without an event need not end anyone's follow-up
         size += f" of {people:,} people"
     else:
-        events += f" and {_count(cohort.n - cohort.events)} censored"
+        events += f" and {head_count(cohort.n - cohort.events)} censored"
     if cohort.terminal is not None:
         events += f" and {np.count_nonzero(cohort.terminal):,} deaths"
     if cohort.counts is not None:
         size = (
-            f"{_count(cohort.n)} people in {size}"
+            f"{head_count(cohort.n)} people in {size}"
             if people == len(cohort)
             else f"{size} (before counts)"
         )
@@ -124,10 +119,10 @@ def data_size(data: Any) -> str:
     if not isinstance(data, Cohort):
         return f"{len(data.table):,} records with {data.events:,.0f} changes of state"
     if data.exposure is not None:
-        return f"{_count(data.events)} deaths"
+        return f"{head_count(data.events)} deaths"
     people = int(data.person.max()) + 1
-    size = f"{people:,} people" if people < len(data) else f"{_count(data.n)} records"
-    return f"{size} with {_count(data.events)} events"
+    size = f"{people:,} people" if people < len(data) else f"{head_count(data.n)} records"
+    return f"{size} with {head_count(data.events)} events"
 
 
 def _visit_words(data: Any) -> str:

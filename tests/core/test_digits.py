@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from frailtyfit.core.digits import interval, rounded, shortened
+from frailtyfit.core.digits import head_count, interval, rounded, shortened
 
 NAN = math.nan
 
@@ -38,6 +38,10 @@ def test_rounding_moves_nothing_by_over_a_twentieth_of_the_width(value, reach):
     figures = (value, value - reach, value + reach)
     for text, exact in zip(rounded(*figures), figures, strict=False):
         assert abs(float(text.replace(",", "")) - exact) <= max(reach / 9, 5e-3 * abs(exact))
+
+
+def test_a_count_is_whole_once_it_is_large():
+    assert list(map(head_count, (58, 12.5, 1090, 35970.00938))) == ["58", "12.5", "1,090", "35,970"]
 
 
 def test_knots_are_cut_short():
