@@ -36,6 +36,8 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
+# How fit_by names a group, as in "2 of 9 groups failed (the first was sex=male, year=1950):".
+_GROUP = re.compile(r"\bgroups?\b[a-z ]* \((?:the first was )?[^()=]+=[^()]*\)(?=:)")
 # What says only how to type something that the sentence has already said.
 _HOW_TO_TYPE = [
     rf",? as in {_CODE}",
@@ -286,7 +288,7 @@ def in_words(message: str, glossary: Glossary | None = None) -> str:
             return _setting(found["flag"].replace("-", "_"))
         return SETTINGS.get(found["bare"]) or names.get(found["bare"], found["bare"])
 
-    text = str(message)
+    text = _GROUP.sub(lambda found: found[0].replace("=", " "), str(message))
     for phrase, plain in _PHRASES.items():
         text = text.replace(phrase, plain)
     for pattern in _HOW_TO_TYPE:

@@ -32,6 +32,7 @@ def test_each_cohort_gets_its_measures(command):
     assert [x["cohort"] for x in found["failures"]] == [1901]
     page = Path("study.html").read_text()
     assert "who reached 70, the commonest age at death was 78." in page
+    assert "(sex female, cohort 1901)" in page
     assert page.count(", by cohort.</figcaption>") == 6  # four measures and two parameters
 
 
