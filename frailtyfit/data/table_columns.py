@@ -108,7 +108,7 @@ def rates_by_cause(
 ) -> dict[str, list[float]]:
     """Share each piece of the hazard among the causes, as in the band that owns it."""
     total = np.sum([*parts.values()], axis=0)[owners]
-    for i in np.flatnonzero(~(total > 0) & (np.array(hazards) > 0)):
+    for i in np.flatnonzero(~(total > 0) & (np.array(hazards) > 0)).tolist():
         raise InputError(f"No cause accounts for the deaths at age {ages[i]:g}.")
     scale = np.divide(hazards, total, np.zeros(len(total)), where=total > 0)
     return {cause: (part[owners] * scale).tolist() for cause, part in parts.items()}

@@ -37,9 +37,9 @@ def denominator(
         found = found or next(filter(None, map(denominator_in, titles)), None)
     scaled = BandedValues(table.ages, table.widths, table.values / (found or 1))
     if _too_high(scaled, series.measure):
-        if (np.diff(table.values) <= 0).all():
+        if (np.diff(table.values) <= 0).mean() > 0.9:
             raise InputError(
-                f"The values in {series.column!r} are above 1, and only fall with age. If they are "
+                f"The values in {series.column!r} are above 1, and fall with age. If they are "
                 f'the numbers alive, pass columns={{"survivors": "{series.column}"}}.'
             )
         likely = 10 ** np.ceil(np.log10(np.nanmax(table.values)))

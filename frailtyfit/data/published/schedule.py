@@ -245,7 +245,8 @@ def _schedule(
     if len(table.ages) >= FULL_TABLE and not np.isnan(table.values).all():
         table = table.part(slice(_first_row(table, chosen), None))
     corner = key(" ".join(chosen.block.headings[chosen.block.age]))
-    if corner == MATRIX_CORNER and chosen.rank != NAMED and (np.diff(table.ages) > 1).any():
+    unlabelled = corner == MATRIX_CORNER and measure == "probability" and chosen.rank != NAMED
+    if unlabelled and (np.diff(table.ages) > 1).any():
         raise InputError(
             "The table skips ages, and does not say whether each probability is for one year or "
             f'for the whole band. If it is for the band, pass columns={{"probability": '

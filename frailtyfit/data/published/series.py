@@ -333,4 +333,4 @@ def _measure_of_setting(block: PrintedBlock, setting: BlockSetting) -> Measure |
 
 def _falls_from_many(block: PrintedBlock) -> bool:
     values = pd.to_numeric(block.table.iloc[:, -1], errors="coerce").dropna()
-    return bool(values.is_monotonic_decreasing and values.max() > 1)
+    return bool(len(values) and values.iloc[0] == values.max() > 1)

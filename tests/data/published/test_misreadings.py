@@ -136,6 +136,9 @@ def test_survivors_in_the_layout_of_probabilities():
     alive = "Men", None, [[500], [400], [200], [100]]
     table = ff.LifeTable.read(xtbml(alive, kind="Life Table"), last_expectancy=1)
     assert table.survival(62) == pytest.approx(0.4)
+    mistyped = "Men", None, [[500], [400], [410], [100]]
+    with pytest.raises(ff.InputError, match="Survivors rise from 400"):
+        ff.LifeTable.read(xtbml(mistyped, kind="Life Table"))
 
 
 def test_a_last_band_that_is_closed_is_carried_on_with_a_warning():
