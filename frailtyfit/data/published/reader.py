@@ -16,7 +16,6 @@ from frailtyfit.data.published.schedule import TableRecipe, TableRequest, calend
 from frailtyfit.data.spelling import label
 
 T = TypeVar("T", bound=Built)
-MOST = 0.5  # if more outlive a table, carrying its last rate on would add decades to their lives
 _CONSTRUCTORS = {
     "probability": "from_probabilities",
     "rate": "from_rates",
@@ -79,7 +78,7 @@ class TableReader:
         try:
             if (closed := schedule.closed_bands()) is not None:
                 size, alive = closed
-                if schedule.said_to_stop or alive > MOST or self.last_expectancy is not None:
+                if schedule.said_to_stop or self.last_expectancy is not None:
                     return self._without_open_age(kind, schedule, size)
                 if size == len(schedule.table.ages) and self.open_age is None:
                     end = schedule.table.ages[-1] + schedule.widths()[-1]

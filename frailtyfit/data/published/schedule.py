@@ -112,8 +112,7 @@ class TableRecipe:
             go_on = np.nansum(self.others.get("deaths", np.zeros(1))[size:]) > 0
             stops = alive > (0.05 if go_on or self.said_to_stop else 0.5)
         elif self.measure == "probability":
-            closed = not np.isinf(self.table.widths[-1]) and self._last_expectancy() is None
-            stops = closed and alive > 0.5
+            return None  # its constructor closes it, or warns
         else:
             stops = self.table.last_is_closed and alive > 0.1
         return (size, alive) if stops else None

@@ -150,6 +150,14 @@ def test_a_last_band_that_is_closed_is_carried_on_with_a_warning():
     assert read(rows, last_expectancy=5).life_expectancy(85) == pytest.approx(5)
 
 
+def test_probabilities_that_end_early_still_serve_as_a_background():
+    rows = column("qx")[20:61]
+    with pytest.warns(ff.DataWarning, match="ends with .* alive"):
+        table = read([["age", "qx"], *rows])
+    assert table.open_ended
+    assert read([["age", "qx"], *rows], last_expectancy=20).life_expectancy(60) == pytest.approx(20)
+
+
 def test_spaces_between_columns_and_commas_in_numbers():
     rows = [[age, rate.replace(".", ",")] for age, rate in column("mx")]
     assert_is(read([["Sterbetafel 2019, Frauen"], ["Alter", "mx"], *rows], " ", sex="female"))
