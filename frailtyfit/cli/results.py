@@ -118,6 +118,7 @@ def beyond_horizon(source: Source, options: Mapping[str, Any]) -> Iterator[str]:
         return
     if np.isinf(whole_life.summary().loc["baseline", "life_years"]):
         yield (
-            "With no horizon, the mean time would be infinite under this model, because too many "
-            "people escape the event for too long. The restricted mean given here is finite."
+            "Life expectancy is infinite under this model: too many people escape the event for "
+            "the time until it to have a mean. So the forecast gives the restricted mean, up to "
+            "its horizon."
         )
