@@ -17,6 +17,7 @@ from frailtyfit.cli.fitting import flag, taken
 from frailtyfit.cli.outputs import check_paths, write_csv
 from frailtyfit.cli.running import USUAL, analysis_module
 from frailtyfit.cli.settings import parse
+from frailtyfit.cli.sources import dataset_words, is_bundled
 from frailtyfit.cli.terms import Terms
 from frailtyfit.core.description import describe
 from frailtyfit.core.errors import InputError, listing
@@ -41,6 +42,8 @@ def _kind(name: str) -> tuple[str, Path]:
     if not os.path.isfile(path):
         if name.lower().replace("_", "-") in model_file.analyses():
             return "model", model_file.locate(name)
+        if is_bundled(name):
+            return "table", path
         raise InputError(
             f"There is no file {name}. Give a fit saved by `frailtyfit fit --save`, a model file "
             "or a life table."
@@ -59,7 +62,9 @@ def _kind(name: str) -> tuple[str, Path]:
 
 def _life_table(path: Path, given: dict[str, Any]) -> Document:
     intervention = forecast_flags.intervention(given)
-    table = {"file": str(path), **backgrounds.reading_options(taken(given, *TABLE, "where", "per"))}
+    bundled = is_bundled(str(path))
+    table = backgrounds.reading_options(taken(given, *TABLE, "where", "per"))
+    table["dataset" if bundled else "file"] = str(path)
     if str(table.get("year")).isdecimal():
         table["year"] = int(table["year"])
     if unit_name(given.pop("time_unit", "years")) != "years":
@@ -74,7 +79,8 @@ def _life_table(path: Path, given: dict[str, Any]) -> Document:
             f"{path} is not a saved fit or a model file. If it is a life table, give the variance "
             "of frailty to assume, as in --variance 0.25."
         )
-    settings |= {"title": f"Forecast from {path.name}", "table": table}
+    name = dataset_words(path.name) if bundled else path.name
+    settings |= {"title": f"Forecast from {name}", "table": table}
     settings["intervention"] = [] if intervention is None else [describe(intervention)]
     return analysis_module("life-table").run(settings, Path())
 

@@ -78,9 +78,14 @@ class StoredTable(Settings):
         )
 
 
+def is_bundled(name: str) -> bool:
+    """Whether a name is that of a bundled data set, and of no file."""
+    return not os.path.isfile(name) and name.lower().replace("-", "_") in ff.dataset_names()
+
+
 def table_source(name: str) -> tuple[TableLike, str]:
     """A file's path or, if there is no such file, a bundled data set; with a sentence about it."""
-    if not os.path.isfile(name) and name.lower().replace("-", "_") in ff.dataset_names():
+    if is_bundled(name):
         return dataset(name)
     return name, f"Read from {os.path.basename(name)}."
 

@@ -72,6 +72,13 @@ def test_a_life_table(command):
     )
 
 
+def test_a_bundled_life_table(command):
+    flags = "--year 2010 --sex female --variance 0.25 --hazard-ratio 0.7 --from-age 60 --json"
+    years = summary(command(f"assess us_life_tables {flags}"))["life_years"]
+    table = ff.LifeTable.read(ff.load_dataset("us_life_tables"), year=2010, sex="female")
+    assert years["baseline"] == pytest.approx(table.life_expectancy(60), rel=1e-5)
+
+
 def test_files_are_written(command, saved):
     outputs = "--export-curves c.csv --export-draws d.csv --report r.html"
     command(f"assess --hazard-ratio 0.5 --horizon 90 --times 30 --draws 10 {outputs}", saved)
