@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import frailtyfit as ff
+from benchmarks.memory import peak_bytes
 
 SIZE = 200e6  # bytes
 ROWS = 200_000  # drawn once, and written again and again under new identifiers
@@ -63,15 +64,7 @@ def one(reader: str, path: str) -> tuple[float, float]:
     began = time.process_time()
     read(path)
     seconds = time.process_time() - began
-    return seconds, _peak() / 1e9
-
-
-def _peak() -> int:
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    return seconds, peak_bytes() / 1e9
 
 
 def _best(reader: str, path: Path) -> tuple[float, float]:

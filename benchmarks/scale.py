@@ -1,7 +1,6 @@
 """Time and memory from one million rows to ten million, each in a process of its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -9,6 +8,7 @@ import time
 import pandas as pd
 
 import frailtyfit as ff
+from benchmarks.memory import peak_bytes
 from benchmarks.speed import cohort_table, fit
 
 MODELS = {"Weibull": (None, 0, 1), "Weibull-gamma, clusters of 5": (ff.Gamma(), 0.5, 5)}
@@ -21,12 +21,7 @@ def one(name: str, n: int) -> tuple[float, float, float]:
     fit(table.head(1000), ff.Weibull())  # so that imports are not timed
     began = time.perf_counter()
     fit(table, ff.Weibull(), law, "cluster" if size > 1 else None)
-    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return (
-        seconds,
-        table.memory_usage().sum() / 1e9,
-        peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
-    )
+    return time.perf_counter() - began, table.memory_usage().sum() / 1e9, peak_bytes() / 1e9
 
 
 def measure() -> pd.DataFrame:

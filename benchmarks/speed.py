@@ -20,6 +20,7 @@ from frailtyfit.inference.compatibility import convergence
 COVARIATES = list("abcde")
 FORMULA = " + ".join(COVARIATES)
 SLOPES = np.array([0.5, -0.3, 0.2, 0.1, 0.0])
+TURNS, TURN = 4, 0.6  # each side is timed so many times, for at least so many seconds
 Row = dict[str, str]
 
 
@@ -55,9 +56,9 @@ def fit(
 
 
 def timed(work: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
-    """The best time over as many runs as fit the budget (at least two, unless one is very long)."""
+    """The best time over as many runs as fit the budget, and the result."""
     runs: list[float] = []
-    while not runs or (len(runs) < 50 and sum(runs) < (budget if len(runs) > 1 else 10 * budget)):
+    while len(runs) < 50 and sum(runs) < budget:
         began = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -88,7 +89,9 @@ def race(
     theirs: Callable[[], float],
     higher_counts: bool = False,
 ) -> Row:
-    (our_time, our_value), (their_time, their_value) = timed(ours), timed(theirs)
+    # The sides take turns, so that a slow spell of the machine cannot fall on one alone.
+    turns = [(timed(ours, TURN), timed(theirs, TURN)) for _ in range(TURNS)]
+    (our_time, our_value), (their_time, their_value) = map(min, zip(*turns, strict=True))
     gap, ratio = our_value - their_value, their_time / our_time
     same = abs(gap) < max(1e-3, 1e-8 * abs(our_value))
     result = times(ratio) if same or (higher_counts and gap > 0) else "does not count"
