@@ -1,4 +1,4 @@
-"""Every parametric, cure, semiparametric and joint answer of the R packages, from the default call.
+"""The reference answers for one lifetime and for dependent ones, beside the default call's.
 
 Run ``python -m benchmarks.peer_answers FOLDER``, where the folder holds ``answers.json`` and
 ``data/``. The exit status is 1 if any case disagrees.
@@ -33,8 +33,12 @@ LAWS = {
     "lognormal": ff.LogNormalFrailty(centre="median"),
 }
 NAMES = {"rate": "lambda", "shape": "rho", "slope": "b", "variance": "theta", "tau": "nu"}
+NAMES |= {"variance[outer]": "var_outer", "variance[inner]": "var_inner", "heritability": "h2"}
+NAMES |= {"correlation": "corr", "correlation[1]": "corr_mz", "correlation[0]": "corr_dz"}
 TOLERANCES = {"log-likelihood": 1e-4, "estimate, in SEs": 0.01, "standard error": 0.02}
-KINDS = ("parametric", "cure", "semiparametric", "joint_frailty")
+DEPENDENT = ("joint_frailty", "correlated", "nested")
+KINDS = ("parametric", "cure", "semiparametric", *DEPENDENT)
+NOT_COMPARED = {"shape_covariates", "variance_covariates"}  # settings that `fit_case` does not read
 PARTS = {"event]": "rec_", "death]": "death_"}  # of a joint model, and the peer's prefixes
 
 
@@ -46,9 +50,30 @@ def _joint_fit(case: dict[str, Any], table: pd.DataFrame) -> ff.Fit:
     return ff.fit(model, ff.Cohort(table, time=case["stop"], **roles))
 
 
+def _members_fit(case: dict[str, Any], table: pd.DataFrame) -> ff.Fit:
+    if case["kind"] == "nested":
+        level = LAWS[case["frailty"]]
+        law, cluster = ff.Nested(level, level), [case["outer"], case["inner"]]
+    else:
+        structure = {"structure": "AE"} if case["structure"] == "AE" else {}
+        law, cluster = ff.CorrelatedGamma(by=case["zygosity"], **structure), case["cluster"]
+    roles = {role: case.get(role) for role in ("time", "event", "start")}
+    model = ff.Frailty(BASELINES[case["baseline"]], law, " + ".join(case["covariates"]) or None)
+    return ff.fit(model, ff.Cohort(table, cluster=cluster, **roles))
+
+
+def _is_compared(case: dict[str, Any]) -> bool:
+    """Dependent lifetimes take no Cox baseline."""
+    if case["kind"] not in KINDS or case["baseline"] not in BASELINES or NOT_COMPARED & case.keys():
+        return False
+    return case["kind"] not in DEPENDENT or not isinstance(BASELINES[case["baseline"]], ff.Cox)
+
+
 def fit_case(case: dict[str, Any], table: pd.DataFrame) -> Any:
     if case["kind"] == "joint_frailty":
         return _joint_fit(case, table)
+    if case["kind"] in DEPENDENT:
+        return _members_fit(case, table)
     if case.get("lower"):
         cohort = ff.Cohort.from_intervals(table, lower=case["lower"], upper=case["upper"])
     else:
@@ -69,14 +94,17 @@ def fit_case(case: dict[str, Any], table: pd.DataFrame) -> Any:
 
 def _converted(case: dict[str, Any], params: pd.Series) -> pd.Series:
     """Our parameters under the peers' names and on their scales."""
-    p = {name.replace("share[0]:", "cure_").removesuffix("[1]"): x for name, x in params.items()}
+    uncured = "[1]" if case["kind"] == "cure" else ""
+    p = {name.replace("share[0]:", "cure_").removesuffix(uncured): x for name, x in params.items()}
     if "share[0]" in p:
         p["cure_logit"] = special.logit(p["share[0]"])
     if case["baseline"] == "gompertz":
         p["a"] = p["rate"]
     if case["baseline"] == "loglogistic":
         p |= {"alpha": -p["shape"] * np.log(p["scale"]), "kappa": p["shape"]}
-    if case["frailty"] == "lognormal":
+    if case["frailty"] == "lognormal" and case["kind"] == "nested":
+        p |= {name: np.log1p(x) for name, x in p.items() if name.startswith("variance")}
+    elif case["frailty"] == "lognormal":
         p["sigma2"] = np.log1p(p["variance"])
     for name in list(p) if case["kind"] == "joint_frailty" else ():
         stem, _, part = name.partition("[")
@@ -87,7 +115,7 @@ def _converted(case: dict[str, Any], params: pd.Series) -> pd.Series:
 def target(case: dict[str, Any]) -> dict[str, Any]:
     """What to match: the peer where it is right, and otherwise the separate check."""
     check = case["check"] or {}
-    if case["kind"] == "joint_frailty":
+    if case["kind"] in DEPENDENT:
         return check
     if case["status"] == "laplace_approximation":
         return check["quadrature"]
@@ -123,7 +151,7 @@ def gaps(case: dict[str, Any], wanted: dict[str, Any], result: Any) -> dict[str,
 def measure(folder: Path) -> pd.DataFrame:
     rows = []
     for case in json.loads((folder / "answers.json").read_text()):
-        if case["kind"] not in KINDS or case["baseline"] not in BASELINES:
+        if not _is_compared(case):
             continue
         result = fit_case(case, pd.read_csv(folder / "data" / case["data"]))
         found = gaps(case, target(case), result)
