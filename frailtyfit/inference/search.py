@@ -245,22 +245,24 @@ class Search:
             return None
         curvatures, axes = optimum.axes(free)
         if (flat := curvatures < max(FLAT, 1e-13 * curvatures[-1])).any():
-            involved = listing(moving(self.likelihood, theta, axes[:, flat]))
             if curvatures[0] < -1e-4:
+                involved = listing(moving(self.likelihood, theta, axes[:, flat]))
                 return f"it stopped at a saddle, not a peak, in {involved}"
-            return f"the likelihood is flat in {involved}: the data give no finite best value"
+            return self._flat_along(theta, axes[:, flat])
         if (lost := optimum.errors(free) > self.noise).any():
-            involved = listing(moving(self.likelihood, theta, np.eye(len(theta))[:, lost]))
-            return f"the likelihood is flat in {involved}: the data give no finite best value"
+            return self._flat_along(theta, np.eye(len(theta))[:, lost])
         step = axes @ (optimum.at.gradient @ axes / curvatures)
         promise = step @ optimum.at.gradient / 2
         if promise > 100 * resolution(optimum.at.value) or np.abs(step).max() > 0.05:
             involved = listing(moving(self.likelihood, theta, step[:, None]))
             return f"the likelihood is still rising in {involved}"
         if (ridge := self._ridges(optimum, free)).size:
-            involved = listing(moving(self.likelihood, theta, ridge))
-            return f"the likelihood is flat in {involved}: the data give no finite best value"
+            return self._flat_along(theta, ridge)
         return None
+
+    def _flat_along(self, theta: Array, directions: Array) -> str:
+        involved = listing(moving(self.likelihood, theta, directions))
+        return f"the likelihood is flat in {involved}: the data give no finite best value"
 
     def _ridges(self, optimum: Optimum, free: Array) -> Array:
         """The directions whose curvature vanishes on the very crest, as columns.
